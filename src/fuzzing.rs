@@ -15,9 +15,9 @@ use serde_json::{Value, json};
 use crate::{
     api::{Algorithm, Duration, names::entry},
     engine::{State, advance_generating, status},
-    jose::{Jwk, Kind, Material, import::parse},
+    jose::{Jwk, KeyKind, Material, import::parse},
     render::Templates,
-    ring::{Deliveries, Inputs, Intent, Ring, Second, Summary, recover},
+    ring::{Deliveries, Inputs, Ring, Summary, UnixTime, ValidatedSpec, recover},
     token::{Checks, KeySet},
 };
 
@@ -51,7 +51,7 @@ pub fn recovery(input: &[u8]) {
     let Some(summary) = lines.next().and_then(|line| Summary::from_json(str::from_utf8(line).ok()?)) else { return };
     let (jwks, current, old) = (lines.next().unwrap_or_default(), lines.next(), &STATES[0].ring);
     let stale = lines.next().map(|_| old);
-    if let Some(ring) = recover(summary, jwks, current, stale, old.terms, Second(START + 200)) {
+    if let Some(ring) = recover(summary, jwks, current, stale, old.settings, UnixTime(START + 200)) {
         live_on(ring);
     }
 }
@@ -145,7 +145,7 @@ pub fn seed(target: &str) {
 }
 
 fn generate(algorithm: Algorithm) -> Material {
-    Kind { algorithm, bits: algorithm.is_rsa().then_some(2048) }.generate().expect("keys can be made").material
+    KeyKind { algorithm, bits: algorithm.is_rsa().then_some(2048) }.generate().expect("keys can be made").material
 }
 
 /// A new key in each form that [`import`] takes.
@@ -163,27 +163,31 @@ fn encodings(index: u8, algorithm: Algorithm) -> Vec<Vec<u8>> {
     forms.into_iter().map(|(label, bytes)| [vec![index, label], bytes].concat()).collect()
 }
 
-fn intent(algorithm: Algorithm, force: &str) -> Intent {
+fn intent(algorithm: Algorithm, force: &str) -> ValidatedSpec {
     let spec = json!({
         "algorithm": algorithm, "ttl": "60s", "propagationDelay": "10s", "rotation": {"interval": "100s"},
         "revoke": [{"kid": "gone"}], "secret": {"templates": {"KID": "{{ previous.kid }}"}},
     });
     let annotations = BTreeMap::from([(crate::api::names::annotation::FORCE_ROTATE.into(), force.into())]);
-    Intent::of("fuzz", &annotations, &serde_json::from_value(spec).expect("the spec is valid"))
+    ValidatedSpec::of("fuzz", &annotations, &serde_json::from_value(spec).expect("the spec is valid"))
 }
 
 /// The state after a step at `seconds` from the start. Whatever a step stores must open again.
-fn step(stored: Option<&State>, intent: &Intent, seconds: i64) -> Option<State> {
+fn step(stored: Option<&State>, intent: &ValidatedSpec, seconds: i64) -> Option<State> {
     let deliveries = &Deliveries { settled: true, ..Deliveries::default() };
-    let now = Second(START + seconds).timestamp();
-    let step = advance_generating(stored, Inputs { intent, deliveries, imported: None, spares: &[], lost: false, now });
+    let now = UnixTime(START + seconds).timestamp();
+    let step = advance_generating(
+        stored,
+        Inputs { spec: intent, deliveries, imported: None, generated_keys: &[], lost: false, now },
+    );
     let step = step.ok()?;
     serde_json::to_vec(&status(&step, "fuzz")).expect("a status can be written");
     step.state.inspect(|state| assert_eq!(Ring::from_json(state.ring.to_json().expose()).err(), None))
 }
 
 fn live_on(ring: Ring) {
-    static INTENTS: LazyLock<[Intent; 2]> = LazyLock::new(|| ["a", "b"].map(|force| intent(Algorithm::HS256, force)));
+    static INTENTS: LazyLock<[ValidatedSpec; 2]> =
+        LazyLock::new(|| ["a", "b"].map(|force| intent(Algorithm::HS256, force)));
     let mut state = State::of(ring).ok();
     for (intent, seconds) in INTENTS.iter().zip([400, 100_000]) {
         state = state.and_then(|state| step(Some(&state), intent, seconds));

@@ -16,17 +16,21 @@ pub mod fuzzing;
 #[cfg(feature = "operator")]
 mod jose;
 #[cfg(feature = "operator")]
+mod local;
+#[cfg(feature = "operator")]
+mod manifest;
+#[cfg(feature = "operator")]
 mod operator;
 #[cfg(feature = "operator")]
 mod process;
 #[cfg(feature = "operator")]
 mod render;
 #[cfg(feature = "operator")]
+mod resource;
+#[cfg(feature = "operator")]
 mod ring;
 #[cfg(feature = "operator")]
 mod serve;
-#[cfg(feature = "operator")]
-mod usage;
 
 /// The binary's entry point. It is not part of the library's interface.
 #[cfg(feature = "operator")]

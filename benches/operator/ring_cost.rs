@@ -8,7 +8,7 @@ use serde_json::json;
 use crate::{
     engine::{State, Step, advance_generating},
     quantile,
-    ring::{Deliveries, Inputs, Intent, Ring},
+    ring::{Deliveries, Inputs, Ring, ValidatedSpec},
     row,
 };
 
@@ -19,11 +19,15 @@ pub fn run() {
             "maxKeys": 1000, "ttl": "498h40m", "retentionFactor": 1, "maxRetention": "720h",
             "cleanupInterval": cleanup, "rotation": {"interval": "30m"},
         });
-        Intent::of("bench", &Default::default(), &serde_json::from_value(spec).unwrap())
+        ValidatedSpec::of("bench", &Default::default(), &serde_json::from_value(spec).unwrap())
     };
     let deliveries = &Deliveries { settled: true, ..Deliveries::default() };
-    let step = |state: Option<&State>, intent: &Intent, now| -> Step {
-        advance_generating(state, Inputs { intent, deliveries, imported: None, spares: &[], lost: false, now }).unwrap()
+    let step = |state: Option<&State>, intent: &ValidatedSpec, now| -> Step {
+        advance_generating(
+            state,
+            Inputs { spec: intent, deliveries, imported: None, generated_keys: &[], lost: false, now },
+        )
+        .unwrap()
     };
 
     let (hoarding, sweeping) = (intent("3650d"), intent("1s"));

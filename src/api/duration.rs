@@ -7,15 +7,15 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 const PART: &str = "[0-9]{1,9}([.][0-9]{1,6})?[wdhms]";
-const MOST_PARTS: usize = 5;
-const MOST_CHARS: usize = 32;
+const MAX_PARTS: usize = 5;
+const MAX_CHARS: usize = 32;
 const UNITS: [(char, u32); 5] = [('w', 604_800), ('d', 86_400), ('h', 3_600), ('m', 60), ('s', 1)];
 const MICRO: u64 = 1_000_000;
-const LONGEST: u32 = 3_650 * 86_400;
+const MAX_SECONDS: u32 = 3_650 * 86_400;
 const ADVICE: &str = "must be a duration such as 90s, 90m, 1h30m, 1.5h or 7d (units w, d, h, m, s), at most 3650d";
 
 fn grammar() -> String {
-    format!("^({PART}){{1,{MOST_PARTS}}}$")
+    format!("^({PART}){{1,{MAX_PARTS}}}$")
 }
 
 /// A length of time of at most ten years, such as `90s`, `1h30m`, `1.5h` or `7d`. It keeps its spelling.
@@ -58,7 +58,7 @@ impl Duration {
     pub(super) fn cel_seconds(field: &str) -> String {
         let scale: String = UNITS[..4].iter().map(|(unit, n)| format!("p.endsWith('{unit}') ? {n}.0 : ")).collect();
         format!(
-            "{field}.findAll('[0-9.]+[wdhms]', {MOST_PARTS}).map(p, double(p.substring(0, p.size() - 1)) * ({scale}1.0)).sum()"
+            "{field}.findAll('[0-9.]+[wdhms]', {MAX_PARTS}).map(p, double(p.substring(0, p.size() - 1)) * ({scale}1.0)).sum()"
         )
     }
 
@@ -73,7 +73,7 @@ impl FromStr for Duration {
 
     fn from_str(text: &str) -> Result<Self, DurationError> {
         static GRAMMAR: LazyLock<Regex> = LazyLock::new(|| Regex::new(&grammar()).expect("the grammar is a constant"));
-        if text.len() > MOST_CHARS || !GRAMMAR.is_match(text) {
+        if text.len() > MAX_CHARS || !GRAMMAR.is_match(text) {
             return Err(DurationError);
         }
         let mut micros = 0u128;
@@ -86,7 +86,8 @@ impl FromStr for Duration {
             let millionths: u128 = format!("{whole}{fraction:0<6}").parse().map_err(|_| DurationError)?;
             micros += millionths * u128::from(unit);
         }
-        let micros = u64::try_from(micros).ok().filter(|&n| n <= u64::from(LONGEST) * MICRO).ok_or(DurationError)?;
+        let micros =
+            u64::try_from(micros).ok().filter(|&n| n <= u64::from(MAX_SECONDS) * MICRO).ok_or(DurationError)?;
         Ok(Self { text: text.to_owned(), micros })
     }
 }
@@ -120,10 +121,10 @@ impl JsonSchema for Duration {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        let in_range = Self::cel_at_most(&Self::cel_seconds("self"), &format!("{LONGEST}.0"));
+        let in_range = Self::cel_at_most(&Self::cel_seconds("self"), &format!("{MAX_SECONDS}.0"));
         json_schema!({
             "type": "string",
-            "maxLength": MOST_CHARS,
+            "maxLength": MAX_CHARS,
             // A bare number fails on its type, before any CEL rule can give advice. Every string passes the second
             // branch and no number does, so for `3600` the API server lists the spellings in the first.
             "anyOf": [{"enum": ["90s", "1h30m", "7d"]}, {"minimum": 1, "maximum": 0}],

@@ -7,24 +7,24 @@ use croner::{
 };
 use jiff::{Timestamp, tz::TimeZone};
 
-use super::{Duration, Rotation, validate::Fault};
+use super::{Duration, Rotation, validate::FieldError};
 
 const DEFAULT_INTERVAL: u32 = 30 * 86_400;
 
 #[derive(Clone, Debug)]
-pub enum Cadence {
+pub enum Schedule {
     Every(u32),
     Cron(Box<Cron>, TimeZone),
 }
 
-impl Cadence {
-    pub fn of(rotation: Option<&Rotation>) -> Result<Self, Fault> {
+impl Schedule {
+    pub fn of(rotation: Option<&Rotation>) -> Result<Self, FieldError> {
         let Some(rotation) = rotation else { return Ok(Self::Every(DEFAULT_INTERVAL)) };
         let zone = rotation.time_zone.as_deref().map_or(Ok(TimeZone::UTC), zone)?;
         match &rotation.schedule {
             Some(schedule) => Self::parse(schedule.trim(), zone).map_err(|problem| {
                 let advice = "write five fields as for a CronJob, such as \"0 2 1 * *\", or @monthly";
-                Fault::new("spec.rotation.schedule", format!("{problem}; {advice}"))
+                FieldError::new("spec.rotation.schedule", format!("{problem}; {advice}"))
             }),
             None => Ok(Self::Every(rotation.interval.as_ref().map_or(DEFAULT_INTERVAL, Duration::seconds))),
         }
@@ -68,9 +68,12 @@ impl Cadence {
     }
 }
 
-fn zone(name: &str) -> Result<TimeZone, Fault> {
+fn zone(name: &str) -> Result<TimeZone, FieldError> {
     TimeZone::get(name).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
-        Fault::new("spec.rotation.timeZone", format!("{name:?} is not a time zone; use a name such as Europe/Paris"))
+        FieldError::new(
+            "spec.rotation.timeZone",
+            format!("{name:?} is not a time zone; use a name such as Europe/Paris"),
+        )
     })
 }
 
@@ -78,9 +81,9 @@ fn zone(name: &str) -> Result<TimeZone, Fault> {
 mod tests {
     use super::*;
 
-    fn cadence(schedule: &str, zone: &str) -> Result<Cadence, Fault> {
+    fn cadence(schedule: &str, zone: &str) -> Result<Schedule, FieldError> {
         let rotation = Rotation { schedule: Some(schedule.into()), time_zone: Some(zone.into()), ..Default::default() };
-        Cadence::of(Some(&rotation))
+        Schedule::of(Some(&rotation))
     }
 
     #[test]

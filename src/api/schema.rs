@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{
     Duration, JwtSecretPolicy,
-    validate::{ISSUER, LONGEST_POLICY_NAME, MOST_RETENTION, MOST_RSA_KEYS, says},
+    validate::{ISSUER, MAX_POLICY_NAME_LENGTH, MAX_RETENTION, MAX_RSA_KEYS, messages},
 };
 
 /// The CRD as it is installed.
@@ -61,11 +61,11 @@ fn root_rules() -> Value {
         )
     };
     json!([
-        {"rule": format!("self.metadata.name.size() <= {LONGEST_POLICY_NAME}"), "message": says::NAME_TOO_LONG},
+        {"rule": format!("self.metadata.name.size() <= {MAX_POLICY_NAME_LENGTH}"), "message": messages::NAME_TOO_LONG},
         {
             "rule": format!("{} == {}", secret_name("self"), secret_name("oldSelf")),
             "fieldPath": ".spec.secret.name",
-            "message": says::SECRET_NAME_CHANGED,
+            "message": messages::SECRET_NAME_CHANGED,
         },
     ])
 }
@@ -77,38 +77,42 @@ fn spec_rules() -> Value {
 
     let mut rules: Vec<Value> = ["ttl", "cleanupInterval", "propagationDelay", "rotation.interval"]
         .iter()
-        .map(|field| duration_rule(&[field], &Duration::cel_at_most("1.0", &seconds(field)), says::UNDER_A_SECOND))
+        .map(|field| duration_rule(&[field], &Duration::cel_at_most("1.0", &seconds(field)), messages::UNDER_A_SECOND))
         .collect();
     rules.extend([
         duration_rule(
             &["maxRetention"],
-            &Duration::cel_at_most(&seconds("maxRetention"), &format!("{MOST_RETENTION}.0")),
-            says::RETENTION_TOO_LONG,
+            &Duration::cel_at_most(&seconds("maxRetention"), &format!("{MAX_RETENTION}.0")),
+            messages::RETENTION_TOO_LONG,
         ),
         duration_rule(
             &["maxRetention", "ttl"],
             &Duration::cel_at_most(&seconds("ttl"), &seconds("maxRetention")),
-            says::RETENTION_UNDER_TTL,
+            messages::RETENTION_UNDER_TTL,
         ),
         duration_rule(
             &["rotation.interval", "propagationDelay"],
             &Duration::cel_at_most(&seconds("propagationDelay"), &seconds("rotation.interval")),
-            says::INTERVAL_UNDER_DELAY,
+            messages::INTERVAL_UNDER_DELAY,
         ),
         rule(
             &["rotation"],
             "!has(self.rotation.interval) || !has(self.rotation.schedule)",
-            says::INTERVAL_AND_SCHEDULE,
+            messages::INTERVAL_AND_SCHEDULE,
         ),
-        rule(&["keySize", "algorithm"], rsa, says::KEY_SIZE_WITHOUT_RSA),
-        rule(&["maxKeys", "algorithm"], &format!("!{rsa} || self.maxKeys <= {MOST_RSA_KEYS}"), says::TOO_MANY_RSA_KEYS),
-        rule(&["publish", "algorithm"], &format!("!{}", hmac("self")), says::PUBLISH_HMAC),
-        rule(&["publish.issuer"], &format!("self.publish.issuer.matches(r'{ISSUER}')"), says::BAD_ISSUER),
-        rule(&["share.secret"], "!('*' in self.share.secret)", says::SECRET_TO_ANY),
+        rule(&["keySize", "algorithm"], rsa, messages::KEY_SIZE_WITHOUT_RSA),
+        rule(
+            &["maxKeys", "algorithm"],
+            &format!("!{rsa} || self.maxKeys <= {MAX_RSA_KEYS}"),
+            messages::TOO_MANY_RSA_KEYS,
+        ),
+        rule(&["publish", "algorithm"], &format!("!{}", hmac("self")), messages::PUBLISH_HMAC),
+        rule(&["publish.issuer"], &format!("self.publish.issuer.matches(r'{ISSUER}')"), messages::BAD_ISSUER),
+        rule(&["share.secret"], "!('*' in self.share.secret)", messages::SECRET_TO_ANY),
         rule(
             &["algorithm", "maxKeys"],
             &format!("self.maxKeys != 2 || {} == {}", hmac("self"), hmac("oldSelf")),
-            says::TWO_KEYS_CHANGE_FAMILY,
+            messages::TWO_KEYS_CHANGE_FAMILY,
         ),
     ]);
     rules.into()

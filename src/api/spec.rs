@@ -34,7 +34,7 @@ pub struct JwtSecretPolicySpec {
     /// maxRetention, so 30d is the longest.
     pub ttl: Duration,
     /// A retired key is accepted for ttl times this factor, up to maxRetention. From 1 to 1000.
-    #[schemars(range(min = 1, max = MOST_FACTOR))]
+    #[schemars(range(min = 1, max = MAX_FACTOR))]
     pub retention_factor: f64,
     /// The cap on retention. At least ttl, at most 720h.
     pub max_retention: Duration,
@@ -45,7 +45,7 @@ pub struct JwtSecretPolicySpec {
     pub propagation_delay: Duration,
     /// The most keys accepted at once: 2 to 1000, or 2 to 100 for RSA. A rotation that would exceed it waits.
     /// With 2, the Secret also has secondary.key, for apps that know only two keys.
-    #[schemars(range(min = 2, max = MOST_KEYS))]
+    #[schemars(range(min = 2, max = MAX_KEYS))]
     pub max_keys: i32,
     /// What happens to the objects that the operator created when the policy is deleted: Retain or Delete.
     pub deletion_policy: DeletionPolicy,
@@ -56,11 +56,11 @@ pub struct JwtSecretPolicySpec {
     pub rotation: Option<Rotation>,
     /// Roll back: sign with the accepted key that has this kid, and rotate no further while set.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = LONGEST_KID))]
+    #[schemars(length(min = 1, max = MAX_KID_LENGTH))]
     pub pin: Option<String>,
     /// Keys never to accept again. Once seen, a revocation stands even if its entry is removed.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = MOST_REVOCATIONS))]
+    #[schemars(length(max = MAX_REVOCATIONS))]
     pub revoke: Vec<Revoke>,
     /// Start from the keys that an app has today, or follow keys that are made elsewhere.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -139,15 +139,15 @@ pub struct Rotation {
     pub interval: Option<Duration>,
     /// When to rotate, in CronJob's syntax, such as "0 2 1 * *" or "@monthly". Not with interval.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = LONGEST_TEXT))]
+    #[schemars(length(min = 1, max = MAX_TEXT_LENGTH))]
     pub schedule: Option<String>,
     /// The time zone of schedule, such as Europe/Paris. UTC unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = LONGEST_TEXT))]
+    #[schemars(length(min = 1, max = MAX_TEXT_LENGTH))]
     pub time_zone: Option<String>,
     /// Any change of this value asks for a rotation. A git SHA rotates on every deploy.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = LONGEST_TEXT))]
+    #[schemars(length(max = MAX_TEXT_LENGTH))]
     pub trigger: Option<String>,
     /// Requests sooner than this after a promotion wait, and merge into one. 0s unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -159,7 +159,7 @@ pub struct Rotation {
 #[non_exhaustive]
 pub struct Revoke {
     /// The key's kid.
-    #[schemars(length(min = 1, max = LONGEST_KID))]
+    #[schemars(length(min = 1, max = MAX_KID_LENGTH))]
     pub kid: String,
     /// The key is accepted until this time at the latest: now, unless set. An edit can only bring it earlier.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -174,7 +174,7 @@ pub struct Revoke {
 pub struct Import {
     /// A Secret in this namespace that has the label keywheel.dev/policy with this policy's name. It may be the
     /// policy's own Secret.
-    #[schemars(length(max = LONGEST_NAME), regex(pattern = OBJECT_NAME))]
+    #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = OBJECT_NAME))]
     pub secret_name: String,
     /// The key that the app signs with today.
     pub current: ImportEntry,
@@ -191,11 +191,11 @@ pub struct Import {
 #[non_exhaustive]
 pub struct ImportEntry {
     /// The entry's name. It holds HMAC text, a PEM key (PKCS#1, PKCS#8 or SEC1), a JWK or a JWKS.
-    #[schemars(length(max = LONGEST_NAME), regex(pattern = ENTRY_NAME))]
+    #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = ENTRY_NAME))]
     pub key: String,
     /// The kid that the app's tokens carry. Unless set: the JWK's own, else "imported-" and a digest of the key.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = LONGEST_KID))]
+    #[schemars(length(min = 1, max = MAX_KID_LENGTH))]
     pub kid: Option<String>,
 }
 
@@ -206,19 +206,19 @@ pub struct ImportEntry {
 pub struct SecretOutput {
     /// Its name: the policy's, unless set. It cannot be changed.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = LONGEST_NAME), regex(pattern = OBJECT_NAME))]
+    #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = OBJECT_NAME))]
     pub name: Option<String>,
     /// Labels to put on it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    #[schemars(extend("maxProperties" = MOST_ITEMS))]
+    #[schemars(extend("maxProperties" = MAX_ITEMS))]
     pub labels: BTreeMap<String, String>,
     /// Annotations to put on it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    #[schemars(extend("maxProperties" = MOST_ITEMS))]
+    #[schemars(extend("maxProperties" = MAX_ITEMS))]
     pub annotations: BTreeMap<String, String>,
     /// More entries, by name, each a minijinja template such as "{{ current.key }}".
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    #[schemars(extend("maxProperties" = MOST_ITEMS))]
+    #[schemars(extend("maxProperties" = MAX_ITEMS))]
     pub templates: BTreeMap<String, String>,
 }
 
@@ -229,11 +229,11 @@ pub struct SecretOutput {
 pub struct Publish {
     /// The ConfigMap that gets jwks.json: the policy's name and "-jwks", unless set.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = LONGEST_NAME), regex(pattern = OBJECT_NAME))]
+    #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = OBJECT_NAME))]
     pub config_map: Option<String>,
     /// If set, `keywheel serve` serves the keys over HTTP, with OIDC discovery for this issuer URL.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = LONGEST_URL))]
+    #[schemars(length(max = MAX_URL_LENGTH))]
     pub issuer: Option<String>,
 }
 
@@ -244,10 +244,10 @@ pub struct Publish {
 pub struct Share {
     /// Namespaces that may subscribe to the public keys. "*" lets in any, but those cannot hold a rotation back.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = MOST_NAMESPACES), inner(regex(pattern = NAMESPACE_OR_ANY)))]
+    #[schemars(length(max = MAX_NAMESPACES), inner(regex(pattern = NAMESPACE_OR_ANY)))]
     pub public_keys: Vec<String>,
     /// Namespaces that may subscribe to the whole Secret, signing key included. Each must be named.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = MOST_NAMESPACES), inner(regex(pattern = NAMESPACE_OR_ANY)))]
+    #[schemars(length(max = MAX_NAMESPACES), inner(regex(pattern = NAMESPACE_OR_ANY)))]
     pub secret: Vec<String>,
 }

@@ -10,22 +10,22 @@ use regex_lite::Regex;
 use super::{Duration, JwtSecretPolicySpec, names::annotation};
 
 pub const KEY_SIZES: [i32; 3] = [2048, 3072, 4096];
-pub const MOST_FACTOR: u32 = 1000;
-pub const MOST_RETENTION: u32 = 720 * 3_600;
-pub const MOST_KEYS: i32 = 1000;
+pub const MAX_FACTOR: u32 = 1000;
+pub const MAX_RETENTION: u32 = 720 * 3_600;
+pub const MAX_KEYS: i32 = 1000;
 /// A ring of more RSA keys would not fit in a Secret.
-pub const MOST_RSA_KEYS: i32 = 100;
-pub const MOST_REVOCATIONS: usize = 1000;
-pub const MOST_NAMESPACES: usize = 256;
-pub const MOST_ITEMS: usize = 32;
+pub const MAX_RSA_KEYS: i32 = 100;
+pub const MAX_REVOCATIONS: usize = 1000;
+pub const MAX_NAMESPACES: usize = 256;
+pub const MAX_ITEMS: usize = 32;
 /// A policy's name is also a label value.
-pub const LONGEST_POLICY_NAME: usize = 63;
-pub const LONGEST_NAME: usize = 253;
-pub const LONGEST_KID: usize = 128;
-pub const LONGEST_TEXT: usize = 256;
-pub const LONGEST_URL: usize = 1024;
-/// With [`MOST_ITEMS`], this leaves room for the operator's own annotations in an object's 256 KiB.
-const LONGEST_ANNOTATION: usize = 2048;
+pub const MAX_POLICY_NAME_LENGTH: usize = 63;
+pub const MAX_NAME_LENGTH: usize = 253;
+pub const MAX_KID_LENGTH: usize = 128;
+pub const MAX_TEXT_LENGTH: usize = 256;
+pub const MAX_URL_LENGTH: usize = 1024;
+/// With [`MAX_ITEMS`], this leaves room for the operator's own annotations in an object's 256 KiB.
+const MAX_ANNOTATION_LENGTH: usize = 2048;
 
 pub const OBJECT_NAME: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
 pub const ENTRY_NAME: &str = "^[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$";
@@ -37,7 +37,7 @@ pub const TIME: &str =
 const LABEL_PART: &str = "^[a-zA-Z0-9]([-._a-zA-Z0-9]{0,61}[a-zA-Z0-9])?$";
 
 /// The messages that the CRD's rules and [`refusals`] share.
-pub mod says {
+pub mod messages {
     pub const NAME_TOO_LONG: &str = "a policy's name has at most 63 characters, since it is used as a label value";
     pub const UNDER_A_SECOND: &str = "must be at least 1s";
     pub const RETENTION_TOO_LONG: &str = "must be at most 720h, which is also the longest ttl";
@@ -59,18 +59,18 @@ pub mod says {
 
 /// A field, and what is wrong with it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fault {
+pub struct FieldError {
     pub field: String,
     pub message: String,
 }
 
-impl Fault {
+impl FieldError {
     pub fn new(field: impl Into<String>, message: impl Into<String>) -> Self {
         Self { field: field.into(), message: message.into() }
     }
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for FieldError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.field, self.message)
     }
@@ -84,7 +84,7 @@ macro_rules! matches_pattern {
 }
 
 pub fn is_object_name(name: &str) -> bool {
-    name.len() <= LONGEST_NAME && matches_pattern!(OBJECT_NAME, name)
+    name.len() <= MAX_NAME_LENGTH && matches_pattern!(OBJECT_NAME, name)
 }
 
 pub fn is_time(text: &str) -> bool {
@@ -92,28 +92,28 @@ pub fn is_time(text: &str) -> bool {
 }
 
 pub fn is_entry_name(name: &str) -> bool {
-    name.len() <= LONGEST_NAME && matches_pattern!(ENTRY_NAME, name)
+    name.len() <= MAX_NAME_LENGTH && matches_pattern!(ENTRY_NAME, name)
 }
 
 #[derive(Default)]
-struct Faults(Vec<Fault>);
+struct FieldErrors(Vec<FieldError>);
 
-impl Faults {
+impl FieldErrors {
     fn refuse(&mut self, wrong: bool, field: &str, message: &str) {
         if wrong {
-            self.0.push(Fault::new(field, message));
+            self.0.push(FieldError::new(field, message));
         }
     }
 
     fn length(&mut self, field: &str, text: Option<&String>, least: usize, most: usize) {
         if text.is_some_and(|text| !(least..=most).contains(&text.chars().count())) {
-            self.0.push(Fault::new(field, format!("must have {least} to {most} characters")));
+            self.0.push(FieldError::new(field, format!("must have {least} to {most} characters")));
         }
     }
 
     fn count(&mut self, field: &str, count: usize, most: usize) {
         if count > most {
-            self.0.push(Fault::new(field, format!("must have at most {most} items")));
+            self.0.push(FieldError::new(field, format!("must have at most {most} items")));
         }
     }
 
@@ -124,36 +124,36 @@ impl Faults {
 }
 
 /// What the API server refuses in a new policy that has the right fields and types.
-pub fn refusals(name: &str, spec: &JwtSecretPolicySpec) -> Vec<Fault> {
-    let mut faults = Faults::default();
-    faults.refuse(name.len() > LONGEST_POLICY_NAME, "metadata.name", says::NAME_TOO_LONG);
-    keys(spec, &mut faults);
-    timing(spec, &mut faults);
-    requests(spec, &mut faults);
-    outputs(spec, &mut faults);
-    faults.0
+pub fn errors(name: &str, spec: &JwtSecretPolicySpec) -> Vec<FieldError> {
+    let mut errors = FieldErrors::default();
+    errors.refuse(name.len() > MAX_POLICY_NAME_LENGTH, "metadata.name", messages::NAME_TOO_LONG);
+    keys(spec, &mut errors);
+    timing(spec, &mut errors);
+    requests(spec, &mut errors);
+    outputs(spec, &mut errors);
+    errors.0
 }
 
-fn keys(spec: &JwtSecretPolicySpec, faults: &mut Faults) {
+fn keys(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
     let rsa = spec.algorithm.is_rsa();
     if let Some(size) = spec.key_size {
-        faults.refuse(!KEY_SIZES.contains(&size), "spec.keySize", "must be 2048, 3072 or 4096");
-        faults.refuse(!rsa, "spec.keySize", says::KEY_SIZE_WITHOUT_RSA);
+        errors.refuse(!KEY_SIZES.contains(&size), "spec.keySize", "must be 2048, 3072 or 4096");
+        errors.refuse(!rsa, "spec.keySize", messages::KEY_SIZE_WITHOUT_RSA);
     }
-    faults.refuse(!(2..=MOST_KEYS).contains(&spec.max_keys), "spec.maxKeys", "must be from 2 to 1000");
-    faults.refuse(rsa && spec.max_keys > MOST_RSA_KEYS, "spec.maxKeys", says::TOO_MANY_RSA_KEYS);
+    errors.refuse(!(2..=MAX_KEYS).contains(&spec.max_keys), "spec.maxKeys", "must be from 2 to 1000");
+    errors.refuse(rsa && spec.max_keys > MAX_RSA_KEYS, "spec.maxKeys", messages::TOO_MANY_RSA_KEYS);
     if let Some(import) = &spec.import {
-        faults.name("spec.import.secretName", Some(&import.secret_name));
+        errors.name("spec.import.secretName", Some(&import.secret_name));
         for (field, entry) in [("current", Some(&import.current)), ("previous", import.previous.as_ref())] {
             let Some(entry) = entry else { continue };
             let advice = "must be the name of a Secret's entry: letters, digits, '-', '_' and '.'";
-            faults.refuse(!is_entry_name(&entry.key), &format!("spec.import.{field}.key"), advice);
-            faults.length(&format!("spec.import.{field}.kid"), entry.kid.as_ref(), 1, LONGEST_KID);
+            errors.refuse(!is_entry_name(&entry.key), &format!("spec.import.{field}.key"), advice);
+            errors.length(&format!("spec.import.{field}.kid"), entry.kid.as_ref(), 1, MAX_KID_LENGTH);
         }
     }
 }
 
-fn timing(spec: &JwtSecretPolicySpec, faults: &mut Faults) {
+fn timing(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
     let interval = spec.rotation.as_ref().and_then(|rotation| rotation.interval.as_ref());
     let second = Duration::from_seconds(1);
     for (field, duration) in [
@@ -162,65 +162,73 @@ fn timing(spec: &JwtSecretPolicySpec, faults: &mut Faults) {
         ("spec.propagationDelay", Some(&spec.propagation_delay)),
         ("spec.rotation.interval", interval),
     ] {
-        faults.refuse(duration.is_some_and(|duration| duration.is_shorter_than(&second)), field, says::UNDER_A_SECOND);
+        errors.refuse(
+            duration.is_some_and(|duration| duration.is_shorter_than(&second)),
+            field,
+            messages::UNDER_A_SECOND,
+        );
     }
-    let factor_fits = (1.0..=f64::from(MOST_FACTOR)).contains(&spec.retention_factor);
-    faults.refuse(!factor_fits, "spec.retentionFactor", "must be from 1 to 1000");
-    faults.refuse(spec.max_retention.seconds() > MOST_RETENTION, "spec.maxRetention", says::RETENTION_TOO_LONG);
-    faults.refuse(spec.max_retention.is_shorter_than(&spec.ttl), "spec.maxRetention", says::RETENTION_UNDER_TTL);
+    let factor_fits = (1.0..=f64::from(MAX_FACTOR)).contains(&spec.retention_factor);
+    errors.refuse(!factor_fits, "spec.retentionFactor", "must be from 1 to 1000");
+    errors.refuse(spec.max_retention.seconds() > MAX_RETENTION, "spec.maxRetention", messages::RETENTION_TOO_LONG);
+    errors.refuse(spec.max_retention.is_shorter_than(&spec.ttl), "spec.maxRetention", messages::RETENTION_UNDER_TTL);
     let too_fast = interval.is_some_and(|interval| interval.is_shorter_than(&spec.propagation_delay));
-    faults.refuse(too_fast, "spec.rotation.interval", says::INTERVAL_UNDER_DELAY);
+    errors.refuse(too_fast, "spec.rotation.interval", messages::INTERVAL_UNDER_DELAY);
     if let Some(rotation) = &spec.rotation {
-        faults.refuse(interval.is_some() && rotation.schedule.is_some(), "spec.rotation", says::INTERVAL_AND_SCHEDULE);
-        faults.length("spec.rotation.schedule", rotation.schedule.as_ref(), 1, LONGEST_TEXT);
-        faults.length("spec.rotation.timeZone", rotation.time_zone.as_ref(), 1, LONGEST_TEXT);
-        faults.length("spec.rotation.trigger", rotation.trigger.as_ref(), 0, LONGEST_TEXT);
+        errors.refuse(
+            interval.is_some() && rotation.schedule.is_some(),
+            "spec.rotation",
+            messages::INTERVAL_AND_SCHEDULE,
+        );
+        errors.length("spec.rotation.schedule", rotation.schedule.as_ref(), 1, MAX_TEXT_LENGTH);
+        errors.length("spec.rotation.timeZone", rotation.time_zone.as_ref(), 1, MAX_TEXT_LENGTH);
+        errors.length("spec.rotation.trigger", rotation.trigger.as_ref(), 0, MAX_TEXT_LENGTH);
     }
 }
 
-fn requests(spec: &JwtSecretPolicySpec, faults: &mut Faults) {
-    faults.length("spec.pin", spec.pin.as_ref(), 1, LONGEST_KID);
-    faults.count("spec.revoke", spec.revoke.len(), MOST_REVOCATIONS);
+fn requests(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
+    errors.length("spec.pin", spec.pin.as_ref(), 1, MAX_KID_LENGTH);
+    errors.count("spec.revoke", spec.revoke.len(), MAX_REVOCATIONS);
     for (index, revoke) in spec.revoke.iter().enumerate() {
-        faults.length(&format!("spec.revoke[{index}].kid"), Some(&revoke.kid), 1, LONGEST_KID);
+        errors.length(&format!("spec.revoke[{index}].kid"), Some(&revoke.kid), 1, MAX_KID_LENGTH);
     }
 }
 
-fn outputs(spec: &JwtSecretPolicySpec, faults: &mut Faults) {
+fn outputs(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
     if let Some(secret) = &spec.secret {
-        faults.name("spec.secret.name", secret.name.as_ref());
-        faults.count("spec.secret.labels", secret.labels.len(), MOST_ITEMS);
-        faults.count("spec.secret.annotations", secret.annotations.len(), MOST_ITEMS);
-        faults.count("spec.secret.templates", secret.templates.len(), MOST_ITEMS);
+        errors.name("spec.secret.name", secret.name.as_ref());
+        errors.count("spec.secret.labels", secret.labels.len(), MAX_ITEMS);
+        errors.count("spec.secret.annotations", secret.annotations.len(), MAX_ITEMS);
+        errors.count("spec.secret.templates", secret.templates.len(), MAX_ITEMS);
     }
     if let Some(publish) = &spec.publish {
-        faults.refuse(spec.algorithm.is_hmac(), "spec.publish", says::PUBLISH_HMAC);
-        faults.name("spec.publish.configMap", publish.config_map.as_ref());
-        let fits = |issuer: &String| issuer.len() <= LONGEST_URL && matches_pattern!(ISSUER, issuer);
-        faults.refuse(!publish.issuer.as_ref().is_none_or(fits), "spec.publish.issuer", says::BAD_ISSUER);
+        errors.refuse(spec.algorithm.is_hmac(), "spec.publish", messages::PUBLISH_HMAC);
+        errors.name("spec.publish.configMap", publish.config_map.as_ref());
+        let fits = |issuer: &String| issuer.len() <= MAX_URL_LENGTH && matches_pattern!(ISSUER, issuer);
+        errors.refuse(!publish.issuer.as_ref().is_none_or(fits), "spec.publish.issuer", messages::BAD_ISSUER);
     }
     if let Some(share) = &spec.share {
         for (field, namespaces) in [("spec.share.publicKeys", &share.public_keys), ("spec.share.secret", &share.secret)]
         {
-            faults.count(field, namespaces.len(), MOST_NAMESPACES);
+            errors.count(field, namespaces.len(), MAX_NAMESPACES);
             let wrong = !namespaces.iter().all(|name| matches_pattern!(NAMESPACE_OR_ANY, name));
-            faults.refuse(wrong, field, "must list names of namespaces");
+            errors.refuse(wrong, field, "must list names of namespaces");
         }
-        faults.refuse(share.secret.iter().any(|name| name == "*"), "spec.share.secret", says::SECRET_TO_ANY);
+        errors.refuse(share.secret.iter().any(|name| name == "*"), "spec.share.secret", messages::SECRET_TO_ANY);
     }
 }
 
 /// Why an item of `spec.secret.labels` cannot go on the Secret. The API server would refuse the whole write.
-pub fn bad_label(key: &str, value: &str) -> Option<Fault> {
+pub fn bad_label(key: &str, value: &str) -> Option<FieldError> {
     let bad_value = !value.is_empty() && !matches_pattern!(LABEL_PART, value);
     let advice = bad_key(key).or(bad_value.then_some("a value has at most 63 letters, digits, '-', '_' and '.'"))?;
-    Some(Fault::new(format!("spec.secret.labels[{key:?}]"), advice))
+    Some(FieldError::new(format!("spec.secret.labels[{key:?}]"), advice))
 }
 
 /// Why an item of `spec.secret.annotations` cannot go on the Secret.
-pub fn bad_annotation(key: &str, value: &str) -> Option<Fault> {
-    let advice = bad_key(key).or((value.len() > LONGEST_ANNOTATION).then_some("a value has at most 2048 bytes"))?;
-    Some(Fault::new(format!("spec.secret.annotations[{key:?}]"), advice))
+pub fn bad_annotation(key: &str, value: &str) -> Option<FieldError> {
+    let advice = bad_key(key).or((value.len() > MAX_ANNOTATION_LENGTH).then_some("a value has at most 2048 bytes"))?;
+    Some(FieldError::new(format!("spec.secret.annotations[{key:?}]"), advice))
 }
 
 fn bad_key(key: &str) -> Option<&'static str> {

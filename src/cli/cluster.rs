@@ -15,7 +15,7 @@ use serde_json::Value;
 
 use crate::{
     api::{JwtSecretPolicy, JwtSecretPolicyStatus, validate::is_object_name},
-    jose::Hidden,
+    jose::SecretBytes,
     process::Connection,
     render::Entries,
 };
@@ -144,7 +144,7 @@ impl Cluster {
     /// A Secret's entries and annotations.
     pub async fn secret(&self, name: &str) -> Result<(Entries, BTreeMap<String, String>)> {
         let secret: Secret = self.call(self.api(Some(&self.namespace)).get(name)).await?;
-        let entries = secret.data.into_iter().flatten().map(|(name, bytes)| (name, Hidden::from(bytes.0)));
+        let entries = secret.data.into_iter().flatten().map(|(name, bytes)| (name, SecretBytes::from(bytes.0)));
         Ok((entries.collect(), secret.metadata.annotations.unwrap_or_default()))
     }
 

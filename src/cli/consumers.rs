@@ -24,7 +24,7 @@ use crate::{
         reason::Reason,
     },
     process::Connection,
-    usage::{Container, PodSpec, Store, Use, Via},
+    resource::pod::{Container, PodSpec, Store, Use, Via},
 };
 
 #[derive(Debug, clap::Args)]

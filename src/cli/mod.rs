@@ -2,8 +2,6 @@
 
 mod cluster;
 mod consumers;
-mod local;
-mod manifest;
 mod plan;
 mod request;
 mod screen;
@@ -17,7 +15,7 @@ use std::{path::Path, process::ExitCode};
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::{api::schema, operator, process::Connection, serve};
+use crate::{api::schema, local, operator, process::Connection, serve};
 
 /// Rotates JWT signing keys on Kubernetes without rejecting a valid token
 #[derive(Debug, Parser)]

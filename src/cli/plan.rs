@@ -9,7 +9,6 @@ use serde_json::{Value, json};
 
 use super::{
     cluster::status_of,
-    manifest::{self, Manifest},
     screen::{Output, inline, note},
     simulation::{Event, Simulation, events_table},
 };
@@ -20,8 +19,9 @@ use crate::{
         reason::{Reason, stalled},
     },
     engine::State,
-    jose::Kind,
-    ring::{Intent, Key, Retirement, Second, Terms},
+    jose::KeyKind,
+    manifest::{self, Manifest},
+    ring::{Key, Retirement, Settings, UnixTime, ValidatedSpec},
 };
 
 /// The exit code for a policy that the API server takes and the operator stalls on.
@@ -48,7 +48,7 @@ fn time(text: &str) -> Result<Timestamp, &'static str> {
 
 struct Forecast {
     name: String,
-    terms: Option<Terms>,
+    settings: Option<Settings>,
     events: Vec<Event>,
     stalls: Vec<String>,
     notes: Vec<String>,
@@ -72,14 +72,14 @@ impl Options {
     }
 }
 
-fn forecast(policy: &JwtSecretPolicy, start: Second, rotations: usize) -> Result<Forecast> {
-    let intent = Intent::of(&policy.name_any(), policy.annotations(), &policy.spec);
-    let (terms, live) = (intent.terms, status_of(policy).current_kid.is_some());
+fn forecast(policy: &JwtSecretPolicy, start: UnixTime, rotations: usize) -> Result<Forecast> {
+    let intent = ValidatedSpec::of(&policy.name_any(), policy.annotations(), &policy.spec);
+    let (settings, live) = (intent.settings, status_of(policy).current_kid.is_some());
     let mut notes = Vec::new();
     let mut remark = |applies: bool, text: &str| notes.extend(applies.then(|| text.to_owned()));
     remark(intent.follows, "Keys are followed: each new value of spec.import.current is a rotation.");
     remark(intent.imports && !intent.follows && !live, "The first key stands for the one in spec.import.");
-    let retention = terms.map(|terms| Duration::from_seconds(terms.retention).to_string());
+    let retention = settings.map(|settings| Duration::from_seconds(settings.retention).to_string());
     remark(
         live && status_of(policy).retention != retention,
         "Retention differs from the status, which does not say what ttl the live keys signed under: their deadlines may differ.",
@@ -94,7 +94,8 @@ fn forecast(policy: &JwtSecretPolicy, start: Second, rotations: usize) -> Result
     // No file holds the keys that are imported, and only a status holds the one that is pinned.
     let suspend = intent.suspend || intent.follows || (intent.pin.is_some() && !live);
     let pin = intent.pin.clone().filter(|_| live);
-    let mut run = Simulation::new(Intent { imports: false, follows: false, suspend, pin, ..intent }, None, start);
+    let mut run =
+        Simulation::new(ValidatedSpec { imports: false, follows: false, suspend, pin, ..intent }, None, start);
     run.settle()?;
     if live {
         continue_from_status(&mut run, policy)?;
@@ -102,30 +103,30 @@ fn forecast(policy: &JwtSecretPolicy, start: Second, rotations: usize) -> Result
     let rotated = |run: &Simulation| run.events.iter().filter(|it| it.record.action == Reason::KeyRotated).count();
     let mut crowded = false;
     while rotated(&run) < rotations && !stalled(&run.findings) && run.advance()? {
-        crowded |= run.outlook.waiting.as_ref().is_some_and(|it| it.reason == Reason::WaitingForRoom);
+        crowded |= run.upcoming.waiting.as_ref().is_some_and(|it| it.reason == Reason::WaitingForRoom);
     }
-    let advice = terms.as_ref().map_or("", Terms::how_to_make_room);
+    let advice = settings.as_ref().map_or("", Settings::how_to_make_room);
     remark(crowded, &format!("Rotations come late, as they wait for old keys to expire: {advice}."));
     let (stalls, warnings): (Vec<_>, Vec<_>) = run.findings.into_iter().partition(|it| it.reason.stalls());
     notes.extend(warnings.iter().map(|it| format!("It would be Degraded: {}", inline(&it.message))));
     let stalls = stalls.into_iter().map(|it| it.message).collect();
-    Ok(Forecast { name: policy.name_any(), terms, events: run.events, stalls, notes })
+    Ok(Forecast { name: policy.name_any(), settings, events: run.events, stalls, notes })
 }
 
 /// Swaps a new ring's keys for stand-ins with the kids and times in the policy's status.
 fn continue_from_status(run: &mut Simulation, policy: &JwtSecretPolicy) -> Result<()> {
     let (Some(mut ring), status) = (run.ring().cloned(), status_of(policy)) else { return Ok(()) };
-    let terms = ring.terms;
+    let settings = ring.settings;
     (ring.current, ring.next) = (None, None);
     ring.created_at = policy.creation_timestamp().map_or(ring.created_at, |at| at.0.into());
     ring.rotated_at = status.last_rotation_at.as_ref().map_or(ring.rotated_at, |at| at.0.into());
     for listed in &status.keys {
-        let bits = listed.algorithm.is_rsa().then(|| terms.kind.bits.unwrap_or(2048));
-        let kind = Kind { algorithm: listed.algorithm, bits };
-        let key = stand_in(run, listed, kind, &terms)?;
+        let bits = listed.algorithm.is_rsa().then(|| settings.kind.bits.unwrap_or(2048));
+        let kind = KeyKind { algorithm: listed.algorithm, bits };
+        let key = stand_in(run, listed, kind, &settings)?;
         match listed.state {
             // If the file names another algorithm, the planner then sees that as the edit that it is.
-            KeyState::Current => (ring.current, ring.terms.kind) = (Some(key), kind),
+            KeyState::Current => (ring.current, ring.settings.kind) = (Some(key), kind),
             KeyState::Next => ring.next = Some(key),
             KeyState::Retired => ring.retired.push(key),
             KeyState::Expired => ring.expired.push(key),
@@ -138,11 +139,11 @@ fn continue_from_status(run: &mut Simulation, policy: &JwtSecretPolicy) -> Resul
     run.settle()
 }
 
-fn stand_in(run: &mut Simulation, listed: &KeyStatus, kind: Kind, terms: &Terms) -> Result<Key> {
+fn stand_in(run: &mut Simulation, listed: &KeyStatus, kind: KeyKind, settings: &Settings) -> Result<Key> {
     let [activated_at, retired_at, expires_at] =
-        [&listed.activated_at, &listed.retired_at, &listed.expires_at].map(|at| Some(Second::from(at.as_ref()?.0)));
+        [&listed.activated_at, &listed.retired_at, &listed.expires_at].map(|at| Some(UnixTime::from(at.as_ref()?.0)));
     // The status has the deadline that the key's longest ttl gave, though not that ttl.
-    let kept = retired_at.zip(expires_at).map(|(from, until)| until.0 - from.0 - i64::from(terms.propagation_delay));
+    let kept = retired_at.zip(expires_at).map(|(from, until)| until.0 - from.0 - i64::from(settings.propagation_delay));
     Ok(Key {
         kid: listed.kid.clone(),
         algorithm: listed.algorithm,
@@ -150,9 +151,9 @@ fn stand_in(run: &mut Simulation, listed: &KeyStatus, kind: Kind, terms: &Terms)
         serial: 0,
         imported: false,
         created_at: listed.created_at.0.into(),
-        published_at: Some(listed.created_at.0.into()),
+        delivered_at: Some(listed.created_at.0.into()),
         activated_at,
-        longest_ttl: kept.and_then(|kept| kept.try_into().ok()).unwrap_or(terms.ttl),
+        longest_ttl: kept.and_then(|kept| kept.try_into().ok()).unwrap_or(settings.ttl),
         retirement: retired_at.map(|at| Retirement { at, held: false, forecast: false }),
         expired_at: expires_at.filter(|_| listed.state == KeyState::Expired),
         revoked_at: expires_at.filter(|_| listed.state == KeyState::Current),
@@ -161,15 +162,17 @@ fn stand_in(run: &mut Simulation, listed: &KeyStatus, kind: Kind, terms: &Terms)
 
 impl Forecast {
     fn text(&self) -> String {
-        let Some(terms) = self.terms else { return self.name.clone() };
-        let [ttl, retention, delay] = [terms.ttl, terms.retention, terms.propagation_delay].map(Duration::from_seconds);
-        let head = format!("{}: {}, ttl {ttl}, retention {retention}, propagationDelay {delay}", self.name, terms.kind);
+        let Some(settings) = self.settings else { return self.name.clone() };
+        let [ttl, retention, delay] =
+            [settings.ttl, settings.retention, settings.propagation_delay].map(Duration::from_seconds);
+        let head =
+            format!("{}: {}, ttl {ttl}, retention {retention}, propagationDelay {delay}", self.name, settings.kind);
         let events = (!self.events.is_empty()).then(|| events_table(&self.events));
         [head].into_iter().chain(self.notes.iter().cloned()).chain(events).collect::<Vec<_>>().join("\n")
     }
 
     fn data(&self) -> Value {
-        let retention = self.terms.map(|terms| Duration::from_seconds(terms.retention));
+        let retention = self.settings.map(|settings| Duration::from_seconds(settings.retention));
         json!({"name": self.name, "retention": retention, "events": self.events, "stalled": self.stalls, "notes": self.notes})
     }
 }

@@ -9,6 +9,9 @@ use anyhow::{Context, Result};
 use jiff::Timestamp;
 use serde_json::Value;
 
+use crate::process::escape::escape_controls;
+pub use crate::process::escape::inline;
+
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Output {
     /// Print for a program instead of a person
@@ -29,7 +32,7 @@ impl Output {
         match self.output {
             None => say(text),
             // An escape means the character only inside double quotes, and JSON is YAML that always has them.
-            Some(Format::Yaml) if harmless(&json) == json => say(serde_saphyr::to_string(data)?.trim_end()),
+            Some(Format::Yaml) if escape_controls(&json) == json => say(serde_saphyr::to_string(data)?.trim_end()),
             Some(_) => say(json),
         }
     }
@@ -45,32 +48,13 @@ pub fn write(bytes: &[u8]) -> Result<()> {
 
 /// Prints a result.
 pub fn say(text: impl AsRef<str>) -> Result<()> {
-    write((harmless(text.as_ref()) + "\n").as_bytes())
+    write((escape_controls(text.as_ref()) + "\n").as_bytes())
 }
 
 /// Prints progress, a warning or an error.
 pub fn note(text: impl AsRef<str>) {
     // There is nowhere left to report a failure.
-    let _ = writeln!(io::stderr(), "{}", harmless(text.as_ref()));
-}
-
-/// `text` with all that a terminal would act on, except line feeds, escaped as in JSON.
-fn harmless(text: &str) -> String {
-    let reorders = |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    let mut shown = String::with_capacity(text.len());
-    for c in text.chars() {
-        if (c.is_control() && c != '\n') || reorders(c) {
-            shown += &format!("\\u{:04x}", u32::from(c));
-        } else {
-            shown.push(c);
-        }
-    }
-    shown
-}
-
-/// Somebody's text on one line, so that it cannot pass for a line of ours.
-pub fn inline(text: impl Display) -> String {
-    harmless(&text.to_string()).replace('\n', "\\n")
+    let _ = writeln!(io::stderr(), "{}", escape_controls(text.as_ref()));
 }
 
 /// The text, or a dash.

@@ -7,22 +7,22 @@ use super::screen::{or_dash, table};
 use crate::{
     api::reason::Finding,
     engine::{self, State},
-    jose::{Fresh, Kind},
-    ring::{Deliveries, Inputs, Intent, Outlook, Record, Ring, Second},
+    jose::{GeneratedKey, KeyKind},
+    ring::{Deliveries, Inputs, Record, Ring, UnixTime, Upcoming, ValidatedSpec},
 };
 
 /// Enough to decide a change and record its delivery, several times over.
-const MOST_ROUNDS: usize = 6;
+const MAX_ROUNDS: usize = 6;
 
 pub struct Simulation {
-    pub intent: Intent,
+    pub intent: ValidatedSpec,
     pub state: Option<State>,
-    pub now: Second,
+    pub now: UnixTime,
     pub events: Vec<Event>,
     pub findings: Vec<Finding>,
-    pub outlook: Outlook,
+    pub upcoming: Upcoming,
     /// One key of each kind stands in for all, since RSA keys are slow to make and none of these signs anything.
-    samples: Vec<Fresh>,
+    samples: Vec<GeneratedKey>,
     made: usize,
 }
 
@@ -36,16 +36,16 @@ pub struct Event {
 }
 
 impl Simulation {
-    pub fn new(intent: Intent, state: Option<State>, now: Second) -> Self {
+    pub fn new(intent: ValidatedSpec, state: Option<State>, now: UnixTime) -> Self {
         let (events, findings, samples) = Default::default();
-        Self { intent, state, now, events, findings, outlook: Outlook::default(), samples, made: 0 }
+        Self { intent, state, now, events, findings, upcoming: Upcoming::default(), samples, made: 0 }
     }
 
     pub fn ring(&self) -> Option<&Ring> {
         self.state.as_ref().map(|state| &state.ring)
     }
 
-    pub fn sample(&mut self, kind: Kind) -> Result<Fresh> {
+    pub fn sample(&mut self, kind: KeyKind) -> Result<GeneratedKey> {
         if let Some(sample) = self.samples.iter().find(|sample| sample.kind == kind) {
             return Ok(sample.clone());
         }
@@ -62,11 +62,11 @@ impl Simulation {
     /// Does all that is due now.
     pub fn settle(&mut self) -> Result<()> {
         let mut records = Vec::new();
-        for round in 0..MOST_ROUNDS {
+        for round in 0..MAX_ROUNDS {
             let step = self.step(round > 0)?;
             let changed = step.state.as_ref().map(|state| &state.ring) != self.ring();
             records.extend(step.records);
-            (self.state, self.findings, self.outlook) = (step.state, step.findings, step.outlook);
+            (self.state, self.findings, self.upcoming) = (step.state, step.findings, step.upcoming);
             if !changed {
                 break;
             }
@@ -78,7 +78,7 @@ impl Simulation {
 
     /// Moves on to the next moment at which something is due, if there is one.
     pub fn advance(&mut self) -> Result<bool> {
-        let Some(wake) = self.outlook.wake.filter(|wake| Second::from(wake.timestamp()) > self.now) else {
+        let Some(wake) = self.upcoming.wake.filter(|wake| UnixTime::from(wake.timestamp()) > self.now) else {
             return Ok(false);
         };
         self.now = wake;
@@ -87,14 +87,21 @@ impl Simulation {
 
     fn step(&mut self, tried: bool) -> Result<engine::Step> {
         let deliveries = Deliveries { settled: true, tried, ..Deliveries::default() };
-        let mut spares = Vec::new();
+        let mut generated_keys = Vec::new();
         loop {
             let (intent, now) = (&self.intent, self.now.timestamp());
-            let inputs = Inputs { intent, deliveries: &deliveries, imported: None, spares: &spares, lost: false, now };
+            let inputs = Inputs {
+                spec: intent,
+                deliveries: &deliveries,
+                imported: None,
+                generated_keys: &generated_keys,
+                lost: false,
+                now,
+            };
             let step = engine::advance(self.state.as_ref(), inputs)?;
-            let Some(want) = step.want else { return Ok(step) };
+            let Some(keys_needed) = step.keys_needed else { return Ok(step) };
             self.made += 1;
-            spares.push(Fresh { suffix: format!("new{}", self.made), ..self.sample(want.kind)? });
+            generated_keys.push(GeneratedKey { suffix: format!("new{}", self.made), ..self.sample(keys_needed.kind)? });
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::api::{JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus};
 
 /// The characters on each side of now. The past and the future each have their own scale.
 const SIDE: i64 = 12;
-const MOST_COMING: usize = 8;
+const MAX_DEADLINES_SHOWN: usize = 8;
 
 pub fn accepted(status: &JwtSecretPolicyStatus) -> impl Iterator<Item = &KeyStatus> {
     status.keys.iter().filter(|key| key.state != KeyState::Expired)
@@ -79,7 +79,7 @@ pub fn coming(policy: &JwtSecretPolicy, now: Timestamp) -> Vec<String> {
     });
     let mut changes: Vec<_> = ending.collect();
     changes.sort();
-    changes.truncate(MOST_COMING);
+    changes.truncate(MAX_DEADLINES_SHOWN);
     if let Some(at) = &status.next_rotation_at {
         changes.insert(0, (at.0, format!("{} starts signing", status.next_kid.as_deref().unwrap_or("a new key"))));
     }

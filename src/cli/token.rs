@@ -14,19 +14,19 @@ use serde_json::{Map, Value, json};
 
 use super::{
     cluster::{Cluster, policy_name, refused, status_of},
-    local::Stamp,
     screen::{Output, inline, note, say, when},
     status::warn_if_unattended,
 };
 use crate::{
     api::{Duration, JwtSecretPolicyStatus, KeyState, names::annotation, reason::Reason},
+    local::Stamp,
     process::Connection,
     ring::Summary,
     token::{Checks, KeySet, Keys, Verified, VerifyError},
 };
 
 /// More than any token that is accepted, so that the library is the one to say that it is too long.
-const MOST_INPUT: u64 = 64 * 1024;
+const MAX_INPUT_BYTES: u64 = 64 * 1024;
 
 #[derive(Debug, clap::Args)]
 struct Source {
@@ -157,7 +157,7 @@ impl Verify {
         let mut text = self.token.clone();
         if text == "-" {
             let mut bytes = Vec::new();
-            std::io::stdin().take(MOST_INPUT).read_to_end(&mut bytes).context("cannot read standard input")?;
+            std::io::stdin().take(MAX_INPUT_BYTES).read_to_end(&mut bytes).context("cannot read standard input")?;
             text = encoding_rs::UTF_8.decode(&bytes).0.into();
         }
         let is_label = |word: &&str| ["authorization:", "bearer"].iter().any(|it| it.eq_ignore_ascii_case(word));

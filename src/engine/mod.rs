@@ -13,7 +13,7 @@ pub use status::{conditions, status};
 use crate::{
     api::reason::{Finding, Reason, stalled},
     render::{Rendered, Templates, render},
-    ring::{Inputs, Intent, Outlook, Plan, Record, Ring, Second, Summary, Want, plan},
+    ring::{Inputs, KeysNeeded, Plan, Record, Ring, Summary, UnixTime, Upcoming, ValidatedSpec, plan},
 };
 
 /// A ring and what it renders to.
@@ -29,7 +29,7 @@ impl State {
     }
 
     /// For a ring rebuilt from its Secret, which does not say what its templates were.
-    pub fn recovered(mut ring: Ring, intent: &Intent) -> Result<Self, Finding> {
+    pub fn recovered(mut ring: Ring, intent: &ValidatedSpec) -> Result<Self, Finding> {
         accept_templates(&mut ring, intent);
         Self::of(ring)
     }
@@ -41,24 +41,24 @@ pub struct Step {
     pub state: Option<State>,
     pub records: Vec<Record>,
     pub findings: Vec<Finding>,
-    pub want: Option<Want>,
-    pub outlook: Outlook,
+    pub keys_needed: Option<KeysNeeded>,
+    pub upcoming: Upcoming,
 }
 
 /// Plans and renders. It fails only if the ring holds a damaged key.
 pub fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Finding> {
-    let (mut intent, mut deliveries) = (inputs.intent.clone(), inputs.deliveries.clone());
+    let (mut intent, mut deliveries) = (inputs.spec.clone(), inputs.deliveries.clone());
     let mut ring = stored.map(|stored| stored.ring.clone());
     if let Some((ring, stored)) = ring.as_mut().zip(stored) {
-        intent.findings.extend(accept_templates(ring, inputs.intent));
+        intent.findings.extend(accept_templates(ring, inputs.spec));
         // An entry may only now be starting to carry the Next key.
         if ring.templates.iter().any(|(name, text)| stored.ring.templates.get(name) != Some(text)) {
             deliveries.lacking.extend(ring.next.iter().map(|next| next.kid.clone()));
             deliveries.settled = false;
         }
     }
-    let attempt = |intent: &Intent| {
-        finish(stored, plan(ring.clone(), Inputs { intent, deliveries: &deliveries, ..inputs }), inputs)
+    let attempt = |intent: &ValidatedSpec| {
+        finish(stored, plan(ring.clone(), Inputs { spec: intent, deliveries: &deliveries, ..inputs }), inputs)
     };
     let step = attempt(&intent)?;
 
@@ -73,16 +73,17 @@ pub fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Finding> 
 
 /// As [`advance`], making every key that it wants on this thread.
 pub fn advance_generating(stored: Option<&State>, inputs: Inputs) -> Result<Step, Finding> {
-    let mut spares = inputs.spares.to_vec();
+    let mut generated_keys = inputs.generated_keys.to_vec();
     loop {
-        let step = advance(stored, Inputs { spares: &spares, ..inputs })?;
-        let Some(want) = step.want else { return Ok(step) };
-        spares.push(want.kind.generate().map_err(|why| Reason::KeyringUnavailable.because(why.to_string()))?);
+        let step = advance(stored, Inputs { generated_keys: &generated_keys, ..inputs })?;
+        let Some(keys_needed) = step.keys_needed else { return Ok(step) };
+        generated_keys
+            .push(keys_needed.kind.generate().map_err(|why| Reason::KeyringUnavailable.because(why.to_string()))?);
     }
 }
 
 /// Takes each of the spec's templates that renders, and keeps the last good text of each that does not.
-fn accept_templates(ring: &mut Ring, intent: &Intent) -> Vec<Finding> {
+fn accept_templates(ring: &mut Ring, intent: &ValidatedSpec) -> Vec<Finding> {
     let mut accepted = std::mem::take(&mut ring.templates);
     accepted.retain(|name, _| intent.templates.contains_key(name));
     let mut failures = Vec::new();
@@ -101,7 +102,7 @@ fn accept_templates(ring: &mut Ring, intent: &Intent) -> Vec<Finding> {
 
 /// Renders a plan's ring, and counts a revision if an output would show a difference.
 fn finish(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Step, Finding> {
-    let Plan { ring, records, mut findings, want, outlook } = plan;
+    let Plan { ring, records, mut findings, keys_needed, upcoming } = plan;
     let state = match (ring, stored) {
         (None, _) => None,
         (Some(ring), Some(stored)) if ring == stored.ring => Some(stored.clone()),
@@ -109,14 +110,14 @@ fn finish(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Step, Fi
             let State { mut ring, mut rendered } = State::of(ring)?;
             let changed = rendered.entries != stored.rendered.entries;
             if changed {
-                ring.changed_at = Some(Second::from(inputs.now));
+                ring.changed_at = Some(UnixTime::from(inputs.now));
                 rendered.summary = Summary::of(&ring).to_json();
             }
             ring.revision += u64::from(changed || rendered.summary != stored.rendered.summary);
             Some(State { ring, rendered })
         }
         (Some(mut ring), None) => {
-            findings.extend(accept_templates(&mut ring, inputs.intent));
+            findings.extend(accept_templates(&mut ring, inputs.spec));
             ring.revision = 1;
             Some(State::of(ring)?)
         }
@@ -126,5 +127,5 @@ fn finish(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Step, Fi
             findings.push(failure.clone());
         }
     }
-    Ok(Step { state, records, findings, want, outlook })
+    Ok(Step { state, records, findings, keys_needed, upcoming })
 }

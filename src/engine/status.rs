@@ -10,10 +10,10 @@ use crate::{
         names::condition,
         reason::{Finding, Reason, clip},
     },
-    ring::{Record, Second},
+    ring::{Record, UnixTime},
 };
 
-const LONGEST_MESSAGE: usize = 2048;
+const MAX_MESSAGE_LENGTH: usize = 2048;
 
 /// Everything but the conditions and the generation.
 pub fn status(step: &Step, secret_name: &str) -> JwtSecretPolicyStatus {
@@ -24,18 +24,18 @@ pub fn status(step: &Step, secret_name: &str) -> JwtSecretPolicyStatus {
         algorithm: key.algorithm,
         created_at: key.created_at.into(),
         activated_at: key.activated_at.map(Into::into),
-        retired_at: key.retired_at(&ring.terms).map(Into::into),
+        retired_at: key.retired_at(&ring.settings).map(Into::into),
         expires_at: ring.deadline(state, key).map(Into::into),
     });
     JwtSecretPolicyStatus {
         observed_generation: None,
         conditions: Vec::new(),
         secret_name: Some(secret_name.to_owned()),
-        retention: Some(Duration::from_seconds(ring.terms.retention).to_string()),
+        retention: Some(Duration::from_seconds(ring.settings.retention).to_string()),
         current_kid: ring.current.as_ref().map(|key| key.kid.clone()),
         next_kid: ring.next.as_ref().map(|key| key.kid.clone()),
         last_rotation_at: Some(ring.rotated_at.into()),
-        next_rotation_at: step.outlook.rotation.map(Into::into),
+        next_rotation_at: step.upcoming.rotation.map(Into::into),
         accepted_keys: i32::try_from(ring.accepted_count()).ok(),
         keys: keys.collect(),
         history: ring.history.iter().map(Record::entry).collect(),
@@ -75,7 +75,7 @@ pub fn conditions(
             reason: finding.reason.to_string(),
             message: finding.message.clone(),
             observed_generation: generation,
-            last_transition_time: unchanged.map_or(Second::from(now).into(), |old| old.last_transition_time.clone()),
+            last_transition_time: unchanged.map_or(UnixTime::from(now).into(), |old| old.last_transition_time.clone()),
         }
     };
     [(condition::READY, ready)].into_iter().chain(others).map(build).collect()
@@ -85,5 +85,5 @@ pub fn conditions(
 fn merge(findings: &[Finding], stalls: bool) -> Option<Finding> {
     let findings: Vec<&Finding> = findings.iter().filter(|finding| finding.reason.stalls() == stalls).collect();
     let messages: Vec<&str> = findings.iter().map(|finding| finding.message.as_str()).collect();
-    Some(findings.first()?.reason.because(clip(&messages.join("\n"), LONGEST_MESSAGE)))
+    Some(findings.first()?.reason.because(clip(&messages.join("\n"), MAX_MESSAGE_LENGTH)))
 }

@@ -11,7 +11,7 @@ use pkcs8::{
     der::{Decode, Encode, asn1::OctetStringRef},
 };
 
-use super::{Curve, Hidden, KeyError, Material, PrivateKey, PublicKey};
+use super::{Curve, KeyError, Material, PrivateKey, PublicKey, SecretBytes};
 
 const CURVES: [Curve; 2] = [Curve::P256, Curve::P384];
 
@@ -40,7 +40,7 @@ pub fn from_pkcs8(der: &[u8]) -> Result<Material, KeyError> {
 
 pub fn from_pkcs1(der: &[u8]) -> Result<Material, KeyError> {
     let key = RsaPrivateKeyRef::from_der(der).map_err(damaged)?;
-    let hide = |number: UintRef| Hidden::from(number.as_bytes());
+    let hide = |number: UintRef| SecretBytes::from(number.as_bytes());
     let crt = [key.prime1, key.prime2, key.exponent1, key.exponent2, key.coefficient].map(hide);
     let private = PrivateKey { d: hide(key.private_exponent), crt: Some(Box::new(crt)) };
     Ok(Material::Pair(rsa_public(&key.public_key()), Some(private)))
@@ -105,7 +105,7 @@ fn spki(public: &PublicKey) -> Result<PublicKeyX509Der<'static>, KeyError> {
     parsed.map_err(damaged)?.as_der().map_err(damaged)
 }
 
-fn pkcs8(public: &PublicKey, private: &PrivateKey) -> Result<Hidden, KeyError> {
+fn pkcs8(public: &PublicKey, private: &PrivateKey) -> Result<SecretBytes, KeyError> {
     let d = private.d.expose();
     let document = match public {
         PublicKey::Rsa { n, e } => {
@@ -121,7 +121,7 @@ fn pkcs8(public: &PublicKey, private: &PrivateKey) -> Result<Hidden, KeyError> {
     Ok(document.map_err(damaged)?.as_ref().into())
 }
 
-fn rsa_pkcs8(n: &[u8], e: &[u8], d: &[u8], [p, q, dp, dq, qi]: &[Hidden; 5]) -> pkcs8::der::Result<Hidden> {
+fn rsa_pkcs8(n: &[u8], e: &[u8], d: &[u8], [p, q, dp, dq, qi]: &[SecretBytes; 5]) -> pkcs8::der::Result<SecretBytes> {
     let key = RsaPrivateKeyRef {
         modulus: UintRef::new(n)?,
         public_exponent: UintRef::new(e)?,
@@ -133,7 +133,7 @@ fn rsa_pkcs8(n: &[u8], e: &[u8], d: &[u8], [p, q, dp, dq, qi]: &[Hidden; 5]) -> 
         coefficient: UintRef::new(qi.expose())?,
         other_prime_infos: None,
     };
-    let inner = Hidden::from(key.to_der()?);
+    let inner = SecretBytes::from(key.to_der()?);
     Ok(PrivateKeyInfoRef::new(pkcs1::ALGORITHM_ID, OctetStringRef::new(inner.expose())?).to_der()?.into())
 }
 
@@ -157,6 +157,6 @@ pub fn public_pem(public: &PublicKey) -> Result<String, KeyError> {
     Ok(to_pem("PUBLIC KEY", spki(public)?.as_ref()))
 }
 
-pub fn private_pem(public: &PublicKey, private: &PrivateKey) -> Result<Hidden, KeyError> {
+pub fn private_pem(public: &PublicKey, private: &PrivateKey) -> Result<SecretBytes, KeyError> {
     Ok(to_pem("PRIVATE KEY", pkcs8(public, private)?.expose()).into())
 }

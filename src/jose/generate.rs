@@ -17,7 +17,7 @@ use crate::api::{Algorithm, Family};
 
 /// What sort of key to make.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Kind {
+pub struct KeyKind {
     pub algorithm: Algorithm,
     /// RSA only.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -26,19 +26,19 @@ pub struct Kind {
 
 /// A key that no ring has held, with the random part of its kid.
 #[derive(Clone, Debug)]
-pub struct Fresh {
-    pub kind: Kind,
+pub struct GeneratedKey {
+    pub kind: KeyKind,
     pub material: Material,
     pub suffix: String,
 }
 
-impl Kind {
-    /// Whether [`Kind::generate`] takes long enough to need a thread of its own.
+impl KeyKind {
+    /// Whether [`KeyKind::generate`] takes long enough to need a thread of its own.
     pub fn is_slow(self) -> bool {
         self.algorithm.is_rsa()
     }
 
-    pub fn generate(self) -> Result<Fresh, KeyError> {
+    pub fn generate(self) -> Result<GeneratedKey, KeyError> {
         let material = match self.algorithm.family() {
             // The key is the text, so an app that reads it as a string and one that reads the JWKS agree.
             Family::Hmac => {
@@ -53,11 +53,11 @@ impl Kind {
         // 32 divides 256, so each of the 12 characters carries 5 unbiased bits.
         let letters = b"0123456789abcdefghjkmnpqrstvwxyz";
         let suffix = random(12)?.iter().map(|byte| char::from(letters[usize::from(byte % 32)])).collect();
-        Ok(Fresh { kind: self, material, suffix })
+        Ok(GeneratedKey { kind: self, material, suffix })
     }
 }
 
-impl fmt::Display for Kind {
+impl fmt::Display for KeyKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.bits {
             Some(bits) => write!(f, "{} with {bits} bits", self.algorithm),

@@ -5,10 +5,10 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use super::{Jwk, Jwks, KeyError, Material, der, strength};
-use crate::api::{Algorithm, validate::LONGEST_KID};
+use crate::api::{Algorithm, validate::MAX_KID_LENGTH};
 
-const MOST_BYTES: usize = 256 * 1024;
-const MOST_KEYS: usize = 32;
+const MAX_BYTES: usize = 256 * 1024;
+const MAX_KEYS: usize = 32;
 const HMAC_BYTES: std::ops::RangeInclusive<usize> = 16..=512;
 const RSA_BITS: std::ops::RangeInclusive<u32> = 2048..=4096;
 
@@ -33,7 +33,7 @@ pub struct Found {
 
 /// Reads every signing key in `bytes`, each of which must fit `algorithm`.
 pub fn parse(bytes: &[u8], algorithm: Algorithm) -> Result<(Format, Vec<Found>), KeyError> {
-    if bytes.len() > MOST_BYTES {
+    if bytes.len() > MAX_BYTES {
         return Err("it is over 256 KiB, which is too large for a key".into());
     }
     let text = decode(bytes);
@@ -91,8 +91,8 @@ fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<Named>), K
         _ => return Err("it looks like JSON, but is not a valid JWK or JWKS".into()),
     };
     jwks.retain(|jwk| jwk.usage.as_deref() != Some("enc"));
-    if !(1..=MOST_KEYS).contains(&jwks.len()) {
-        return Err(KeyError(format!("it must hold 1 to {MOST_KEYS} signing keys")));
+    if !(1..=MAX_KEYS).contains(&jwks.len()) {
+        return Err(KeyError(format!("it must hold 1 to {MAX_KEYS} signing keys")));
     }
     let named = |mut jwk: Jwk| {
         if jwk.alg.is_some() && jwk.algorithm() != Some(algorithm) {
@@ -101,8 +101,8 @@ fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<Named>), K
             )));
         }
         let kid = jwk.kid.take().filter(|kid| !kid.is_empty());
-        if kid.as_ref().is_some_and(|kid| kid.chars().count() > LONGEST_KID) {
-            return Err(KeyError(format!("the kid of its JWK has over {LONGEST_KID} characters")));
+        if kid.as_ref().is_some_and(|kid| kid.chars().count() > MAX_KID_LENGTH) {
+            return Err(KeyError(format!("the kid of its JWK has over {MAX_KID_LENGTH} characters")));
         }
         Ok((Material::try_from(jwk)?, kid))
     };

@@ -3,7 +3,7 @@
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::{Curve, Hidden, KeyError, Material, PrivateKey, PublicKey};
+use super::{Curve, KeyError, Material, PrivateKey, PublicKey, SecretBytes};
 use crate::api::Algorithm;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,7 +49,7 @@ pub struct Jwk {
 
 /// Bytes in base64url.
 #[derive(Clone, Debug)]
-struct Member(Hidden);
+struct Member(SecretBytes);
 
 impl Serialize for Member {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -150,20 +150,20 @@ fn rsa(jwk: Jwk) -> Result<Material, KeyError> {
     Ok(Material::Pair(public, Some(PrivateKey { d: number("d", jwk.d)?, crt: Some(Box::new(crt)) })))
 }
 
-fn required(name: &str, member: Option<Member>) -> Result<Hidden, KeyError> {
+fn required(name: &str, member: Option<Member>) -> Result<SecretBytes, KeyError> {
     let bytes = member.map(|member| member.0).filter(|bytes| !bytes.expose().is_empty());
     bytes.ok_or_else(|| KeyError(format!("its JWK lacks the member {name}")))
 }
 
 /// An integer in its shortest form. Some libraries write a leading zero that others refuse.
-fn number(name: &str, member: Option<Member>) -> Result<Hidden, KeyError> {
+fn number(name: &str, member: Option<Member>) -> Result<SecretBytes, KeyError> {
     let bytes = required(name, member)?;
     let zeros = bytes.expose().iter().take_while(|byte| **byte == 0).count();
     required(name, Some(Member(bytes.expose()[zeros..].into())))
 }
 
 /// A value at its curve's full width. Some libraries drop leading zeros that others need.
-fn padded(name: &str, member: Option<Member>, width: usize) -> Result<Hidden, KeyError> {
+fn padded(name: &str, member: Option<Member>, width: usize) -> Result<SecretBytes, KeyError> {
     let bytes = number(name, member)?;
     let zeros = width.checked_sub(bytes.expose().len());
     let zeros = zeros.ok_or_else(|| KeyError(format!("the member {name} of its JWK is too long for its curve")))?;

@@ -1,6 +1,6 @@
 //! Key material: generating, parsing and encoding it.
 //!
-//! [`Material`] holds a key as its JWK members. Secret members are [`Hidden`]; a [`PublicKey`] has none.
+//! [`Material`] holds a key as its JWK members. Secret members are [`SecretBytes`]; a [`PublicKey`] has none.
 
 mod der;
 mod generate;
@@ -16,28 +16,28 @@ use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-pub use generate::{Fresh, Kind};
+pub use generate::{GeneratedKey, KeyKind};
 pub use jwk::{Jwk, Jwks};
 
 use crate::api::Family;
 
-/// Secret bytes: wiped on drop, absent from `Debug`, and readable only through [`Hidden::expose`].
+/// Secret bytes: wiped on drop, absent from `Debug`, and readable only through [`SecretBytes::expose`].
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct Hidden(Zeroizing<Vec<u8>>);
+pub struct SecretBytes(Zeroizing<Vec<u8>>);
 
-impl Hidden {
+impl SecretBytes {
     pub fn expose(&self) -> &[u8] {
         &self.0
     }
 }
 
-impl<T: Into<Vec<u8>>> From<T> for Hidden {
+impl<T: Into<Vec<u8>>> From<T> for SecretBytes {
     fn from(bytes: T) -> Self {
         Self(Zeroizing::new(bytes.into()))
     }
 }
 
-impl fmt::Debug for Hidden {
+impl fmt::Debug for SecretBytes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("<hidden>")
     }
@@ -60,7 +60,7 @@ where
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Jwk", into = "Jwk")]
 pub enum Material {
-    Hmac(Hidden),
+    Hmac(SecretBytes),
     /// Without its private half, a key only verifies.
     Pair(PublicKey, Option<PrivateKey>),
 }
@@ -74,9 +74,9 @@ pub enum PublicKey {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PrivateKey {
-    d: Hidden,
+    d: SecretBytes,
     /// RSA only: p, q, dp, dq and qi.
-    crt: Option<Box<[Hidden; 5]>>,
+    crt: Option<Box<[SecretBytes; 5]>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,7 +123,7 @@ impl Material {
     }
 
     /// The key as apps take it to sign: HMAC text, or PKCS#8 PEM.
-    pub fn signing_text(&self) -> Result<Hidden, KeyError> {
+    pub fn signing_text(&self) -> Result<SecretBytes, KeyError> {
         match self {
             Self::Hmac(secret) => Ok(secret.clone()),
             Self::Pair(public, Some(private)) => der::private_pem(public, private),
@@ -132,10 +132,10 @@ impl Material {
     }
 
     /// The key as apps take it to verify: HMAC text, or SPKI PEM.
-    pub fn verifying_text(&self) -> Result<Hidden, KeyError> {
+    pub fn verifying_text(&self) -> Result<SecretBytes, KeyError> {
         match self {
             Self::Hmac(secret) => Ok(secret.clone()),
-            Self::Pair(public, _) => der::public_pem(public).map(Hidden::from),
+            Self::Pair(public, _) => der::public_pem(public).map(SecretBytes::from),
         }
     }
 

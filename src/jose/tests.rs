@@ -5,7 +5,7 @@ use super::{import::parse, *};
 use crate::api::Algorithm;
 
 fn generate(algorithm: Algorithm) -> Material {
-    Kind { algorithm, bits: algorithm.is_rsa().then_some(2048) }.generate().unwrap().material
+    KeyKind { algorithm, bits: algorithm.is_rsa().then_some(2048) }.generate().unwrap().material
 }
 
 fn only(bytes: &[u8], algorithm: Algorithm) -> Material {

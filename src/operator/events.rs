@@ -27,7 +27,7 @@ use crate::{
 };
 
 /// One pass raises no more than these. The log and the metrics have the rest.
-const MOST_AT_ONCE: usize = 20;
+const MAX_EVENTS_AT_ONCE: usize = 20;
 
 pub struct Events {
     identity: String,
@@ -71,7 +71,7 @@ pub async fn audit(context: &Context, policy: &Policy, records: &[Record]) {
     let groups: Vec<&[Record]> = records.chunk_by(together).collect();
     for (index, group) in groups.iter().enumerate() {
         let finding = group[0].action.because(note(group));
-        if index + MOST_AT_ONCE < groups.len() {
+        if index + MAX_EVENTS_AT_ONCE < groups.len() {
             context.metrics.raised(finding.reason);
         } else {
             raise(context, Kind::Policy, &policy.meta, &finding, &group[0].at.to_string()).await;

@@ -7,27 +7,27 @@ use std::{collections::HashMap, sync::Arc};
 
 use tokio::sync::Semaphore;
 
-use super::{Context, Shared, id::Id, queue::Cue};
+use super::{Context, Shared, id::Id, queue::Trigger};
 use crate::{
     api::reason::{Finding, Reason},
-    jose::{Fresh, Kind},
-    ring::Want,
+    jose::{GeneratedKey, KeyKind},
+    ring::KeysNeeded,
 };
 
-pub struct Forge {
+pub struct KeyGenerator {
     /// `None` while the keys are being made.
-    orders: Shared<HashMap<Id, Option<Vec<Fresh>>>>,
+    orders: Shared<HashMap<Id, Option<Vec<GeneratedKey>>>>,
     threads: Semaphore,
 }
 
-impl Forge {
+impl KeyGenerator {
     pub fn new() -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self { orders: Shared::default(), threads: Semaphore::new(cores.saturating_sub(1).clamp(1, 8)) }
     }
 
     /// The keys that are ready for `policy`. They are handed out once, so none can enter a ring twice.
-    pub fn collect(&self, policy: &Id) -> Vec<Fresh> {
+    pub fn collect(&self, policy: &Id) -> Vec<GeneratedKey> {
         let mut orders = self.orders.lock();
         if orders.get(policy).is_some_and(Option::is_some) { orders.remove(policy).flatten() } else { None }
             .unwrap_or_default()
@@ -35,7 +35,7 @@ impl Forge {
 }
 
 /// Makes one key now.
-pub async fn make(kind: Kind) -> Result<Fresh, Finding> {
+pub async fn make(kind: KeyKind) -> Result<GeneratedKey, Finding> {
     let made = match kind.is_slow() {
         true => {
             tokio::task::spawn_blocking(move || kind.generate()).await.unwrap_or_else(|_| Err("it was cut off".into()))
@@ -46,7 +46,7 @@ pub async fn make(kind: Kind) -> Result<Fresh, Finding> {
 }
 
 /// Has the keys made in the background, unless they already are.
-pub fn order(context: &Arc<Context>, policy: &Id, want: Want) {
+pub fn order(context: &Arc<Context>, policy: &Id, keys_needed: KeysNeeded) {
     if context.forge.orders.lock().insert(policy.clone(), None).is_some_and(|old| old.is_none()) {
         return;
     }
@@ -54,8 +54,8 @@ pub fn order(context: &Arc<Context>, policy: &Id, want: Want) {
     tokio::spawn(async move {
         let _thread = context.forge.threads.acquire().await;
         let mut keys = Vec::new();
-        while keys.len() < want.count && context.cache.contains(&policy) {
-            match make(want.kind).await {
+        while keys.len() < keys_needed.count && context.cache.contains(&policy) {
+            match make(keys_needed.kind).await {
                 Ok(key) => keys.push(key),
                 Err(error) => {
                     tracing::error!(%error, "retrying");
@@ -64,6 +64,6 @@ pub fn order(context: &Arc<Context>, policy: &Id, want: Want) {
             }
         }
         context.forge.orders.lock().insert(policy.clone(), Some(keys));
-        context.queue.push(policy, Cue::Change);
+        context.queue.push(policy, Trigger::Change);
     });
 }

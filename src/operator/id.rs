@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use kube::api::{ApiResource, GroupVersionKind};
 
-use crate::usage::Store;
+use crate::resource::pod::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Kind {

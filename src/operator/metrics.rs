@@ -12,7 +12,7 @@ use prometheus_client::{
 use super::{Shared, id::Id};
 use crate::{
     api::{names::condition, reason::Reason},
-    ring::Second,
+    ring::UnixTime,
 };
 
 const HOUR: f64 = 3_600.0;
@@ -24,10 +24,10 @@ const CONDITIONS: [&str; 4] = [condition::READY, condition::STALLED, condition::
 pub struct Gauges {
     pub accepted: Option<u32>,
     pub overdue: u32,
-    pub rotated: Option<Second>,
-    pub due: Option<Second>,
-    pub expiry: Option<Second>,
-    pub lost: Option<Second>,
+    pub rotated: Option<UnixTime>,
+    pub due: Option<UnixTime>,
+    pub expiry: Option<UnixTime>,
+    pub lost: Option<UnixTime>,
 }
 
 #[derive(Debug, Default)]

@@ -29,7 +29,7 @@ use anyhow::{Context as _, Result, bail};
 use tokio::{net::TcpListener, sync::watch::channel};
 
 use self::{
-    cache::Cache, cluster::Cluster, events::Events, forge::Forge, lease::Lease, metrics::Metrics, queue::Queue,
+    cache::Cache, cluster::Cluster, events::Events, forge::KeyGenerator, lease::Lease, metrics::Metrics, queue::Queue,
 };
 use crate::{
     api,
@@ -69,9 +69,9 @@ pub struct Options {
     logging: Logging,
 }
 
-fn seconds<const LEAST: u32, const MOST: u32>(text: &str) -> Result<u32, String> {
+fn seconds<const MIN: u32, const MAX: u32>(text: &str) -> Result<u32, String> {
     let seconds = text.parse::<api::Duration>().map_err(|error| error.to_string())?.seconds();
-    (LEAST..=MOST).contains(&seconds).then_some(seconds).ok_or_else(|| format!("must be from {LEAST}s to {MOST}s"))
+    (MIN..=MAX).contains(&seconds).then_some(seconds).ok_or_else(|| format!("must be from {MIN}s to {MAX}s"))
 }
 
 impl Options {
@@ -86,7 +86,7 @@ struct Context {
     cluster: Cluster,
     cache: Cache,
     queue: Queue,
-    forge: Forge,
+    forge: KeyGenerator,
     events: Events,
     metrics: Metrics,
 }
@@ -134,7 +134,7 @@ async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
         cluster,
         cache: Cache::default(),
         queue: Queue::default(),
-        forge: Forge::new(),
+        forge: KeyGenerator::new(),
         events: Events::new(identity),
         metrics: Metrics::new(),
     });

@@ -12,8 +12,8 @@ use super::{
 };
 use crate::{
     api::names::{self, label},
-    jose::Hidden,
-    ring::Second,
+    jose::SecretBytes,
+    ring::UnixTime,
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,9 +30,9 @@ pub struct Meta {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub generate_name: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub creation_timestamp: Option<Second>,
+    pub creation_timestamp: Option<UnixTime>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub deletion_timestamp: Option<Second>,
+    pub deletion_timestamp: Option<UnixTime>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub labels: BTreeMap<String, String>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
@@ -73,9 +73,9 @@ impl Meta {
     }
 
     /// When the operator last wrote it, by the API server's clock. Known only from a live read.
-    pub fn written_at(&self) -> Option<Second> {
+    pub fn written_at(&self) -> Option<UnixTime> {
         let writer = self.managed_fields.iter().find(|writer| writer.manager == names::OPERATOR)?;
-        writer.time.as_ref()?.parse::<jiff::Timestamp>().ok().map(Second::from)
+        writer.time.as_ref()?.parse::<jiff::Timestamp>().ok().map(UnixTime::from)
     }
 
     /// Makes `owner`, or nobody, the policy that it is deleted with. Other owners stay.
@@ -126,14 +126,14 @@ impl Object {
         self.immutable == Some(true)
     }
 
-    pub fn entry(&self, name: &str) -> Option<Hidden> {
+    pub fn entry(&self, name: &str) -> Option<SecretBytes> {
         match (self.data.get(name), &self.secret_type) {
             (Some(text), None) => Some(text.as_str().into()),
-            (encoded, _) => STANDARD.decode(encoded.or(self.binary_data.get(name))?).ok().map(Hidden::from),
+            (encoded, _) => STANDARD.decode(encoded.or(self.binary_data.get(name))?).ok().map(SecretBytes::from),
         }
     }
 
-    pub fn set_entry(&mut self, name: &str, bytes: &Hidden) {
+    pub fn set_entry(&mut self, name: &str, bytes: &SecretBytes) {
         let text = match self.secret_type {
             Some(_) => STANDARD.encode(bytes.expose()),
             None => String::from_utf8_lossy(bytes.expose()).into_owned(),

@@ -19,7 +19,7 @@ use crate::{
     engine::State,
     jose::Jwks,
     render::{Entries, Rendered},
-    ring::{Deliveries, Second},
+    ring::{Deliveries, UnixTime},
 };
 
 static NOTHING: Entries = Entries::new();
@@ -35,7 +35,7 @@ pub enum Role {
     /// A placeholder in a namespace that `share` names.
     SharedPublic,
     /// A placeholder in a namespace that only `"*"` lets in.
-    Guest,
+    WildcardSubscriber,
     /// An output of the policy's own that the spec no longer names. Revocations would not reach it, so it is emptied.
     Abandoned,
     /// A filled placeholder that is not let in, and is emptied too. Anyone can make one, so it says nothing of the policy.
@@ -45,11 +45,11 @@ pub enum Role {
 impl Role {
     /// Whether rotation waits for it.
     pub fn holds(self) -> bool {
-        self < Self::Guest
+        self < Self::WildcardSubscriber
     }
 
     pub fn is_public(self) -> bool {
-        matches!(self, Self::Published | Self::SharedPublic | Self::Guest)
+        matches!(self, Self::Published | Self::SharedPublic | Self::WildcardSubscriber)
     }
 
     pub fn is_emptied(self) -> bool {
@@ -58,7 +58,7 @@ impl Role {
 
     /// Whether the policy's owner chose it, so that what it holds can be believed.
     pub fn is_chosen(self) -> bool {
-        !matches!(self, Self::Guest | Self::Withdrawn)
+        !matches!(self, Self::WildcardSubscriber | Self::Withdrawn)
     }
 
     fn is_own(self) -> bool {
@@ -73,7 +73,7 @@ impl Role {
             (true, Kind::Secret) => Some(Self::SharedSecret),
             (true, _) => Some(Self::SharedPublic),
             _ if lists(&share.public_keys, id.namespace()) => Some(Self::SharedPublic),
-            _ => lists(&share.public_keys, "*").then_some(Self::Guest),
+            _ => lists(&share.public_keys, "*").then_some(Self::WildcardSubscriber),
         }
     }
 }
@@ -131,7 +131,7 @@ impl Output {
         Self::was_filled(object) && last.is_none_or(|name| name == policy.meta.name)
     }
 
-    pub fn written_at(&self) -> Option<Second> {
+    pub fn written_at(&self) -> Option<UnixTime> {
         self.object.as_ref()?.metadata.written_at()
     }
 

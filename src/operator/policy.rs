@@ -13,9 +13,9 @@ use crate::{
         DeletionPolicy, JwtSecretPolicySpec, JwtSecretPolicyStatus,
         names::{annotation, condition},
         reason::{Finding, Reason, clip},
-        validate::{self, Fault},
+        validate::{self, FieldError},
     },
-    ring::Intent,
+    ring::ValidatedSpec,
 };
 
 /// A policy with its spec not yet decoded.
@@ -70,29 +70,29 @@ pub struct Policy {
     pub spec: JwtSecretPolicySpec,
     /// As [`shortened`] leaves it.
     pub status: JwtSecretPolicyStatus,
-    pub intent: Intent,
+    pub intent: ValidatedSpec,
     /// Set if it is not even known where the keys should go. Nothing but the status is then written.
     pub unusable: Option<Finding>,
 }
 
 impl From<RawPolicy> for Policy {
     fn from(RawPolicy { metadata: meta, spec, status }: RawPolicy) -> Self {
-        let (spec, faults) = match JwtSecretPolicySpec::deserialize(&spec) {
+        let (spec, errors) = match JwtSecretPolicySpec::deserialize(&spec) {
             Ok(typed) if spec.as_object().is_some_and(|it| !it.iter().any(is_stray_list)) => (typed, Vec::new()),
             _ => salvage(spec),
         };
-        let mut intent = Intent::of(&meta.name, &meta.annotations, &spec);
-        faults.iter().for_each(|fault| intent.distrust(fault));
+        let mut intent = ValidatedSpec::of(&meta.name, &meta.annotations, &spec);
+        errors.iter().for_each(|error| intent.distrust(error));
 
         let source = spec.import.as_ref().map(|import| import.secret_name.clone());
         let names = [Some(spec.secret_name(&meta.name).to_owned()), spec.config_map_name(&meta.name), source];
         let misnamed = !names.iter().flatten().all(|name| validate::is_object_name(name));
         let lost =
-            |fault: &&Fault| ["spec", "spec.secret", "spec.publish", "spec.share"].contains(&fault.field.as_str());
-        let unusable = match faults.iter().find(lost) {
-            Some(fault) => Some(Reason::InvalidSpec.because(fault.to_string())),
+            |error: &&FieldError| ["spec", "spec.secret", "spec.publish", "spec.share"].contains(&error.field.as_str());
+        let unusable = match errors.iter().find(lost) {
+            Some(error) => Some(Reason::InvalidSpec.because(error.to_string())),
             None if spec.names_keyring(&meta.name) => {
-                Some(Reason::InvalidSpec.because(validate::says::SECRET_IS_KEYRING))
+                Some(Reason::InvalidSpec.because(validate::messages::SECRET_IS_KEYRING))
             }
             None => intent.findings.first().filter(|_| misnamed).cloned(),
         };
@@ -106,12 +106,12 @@ fn is_stray_list((name, value): (&String, &Value)) -> bool {
 }
 
 /// Decodes each field on its own, so that keys still expire and revocations still act under a spec that is partly bad.
-fn salvage(spec: Value) -> (JwtSecretPolicySpec, Vec<Fault>) {
-    let mut faults = Vec::new();
+fn salvage(spec: Value) -> (JwtSecretPolicySpec, Vec<FieldError>) {
+    let mut errors = Vec::new();
     let mut fields = match spec {
         Value::Object(fields) => fields,
         Value::Null => Map::new(),
-        _ => return (JwtSecretPolicySpec::default(), vec![Fault::new("spec", "must be an object")]),
+        _ => return (JwtSecretPolicySpec::default(), vec![FieldError::new("spec", "must be an object")]),
     };
     fields.retain(|name, value| {
         let alone = Value::Object(Map::from_iter([(name.clone(), value.clone())]));
@@ -121,10 +121,10 @@ fn salvage(spec: Value) -> (JwtSecretPolicySpec, Vec<Fault>) {
             }
             Err(error) => (!value.is_null()).then(|| clip(&error.to_string(), 300)),
         };
-        faults.extend(error.as_ref().map(|error| Fault::new(format!("spec.{name}"), error)));
+        errors.extend(error.as_ref().map(|error| FieldError::new(format!("spec.{name}"), error)));
         error.is_none() && !value.is_null()
     });
-    (JwtSecretPolicySpec::deserialize(Value::Object(fields)).unwrap_or_default(), faults)
+    (JwtSecretPolicySpec::deserialize(Value::Object(fields)).unwrap_or_default(), errors)
 }
 
 impl Policy {

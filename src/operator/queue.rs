@@ -17,18 +17,18 @@ use super::{
     id::Id,
     reconcile::{Outcome, reconcile},
 };
-use crate::ring::Second;
+use crate::ring::UnixTime;
 
 /// Sleeps run on the monotonic clock, so this is how late a jump of the wall clock is noticed.
-const LONGEST_SLEEP: Duration = Duration::from_secs(1);
-const FIRST_RETRY: Duration = Duration::from_millis(50);
-const LONGEST_RETRY: Duration = Duration::from_secs(15);
+const MAX_SLEEP: Duration = Duration::from_secs(1);
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(50);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(15);
 /// How long work in hand may take to finish at shutdown. Cutting it off is safe, as any crash is.
 const GRACE: Duration = Duration::from_secs(3);
 
 /// Why a policy needs a look, from least to most pressing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Cue {
+pub enum Trigger {
     /// It has no keys yet, so nothing of it can be late.
     Backlog,
     /// Something in the cache changed, or the operator has just started.
@@ -50,48 +50,49 @@ struct State {
     lanes: [VecDeque<Id>; 3],
     /// Whether the last one taken was a change.
     took_change: bool,
-    wakes: BTreeSet<(Second, Id)>,
+    wakes: BTreeSet<(UnixTime, Id)>,
     retries: BTreeSet<(Instant, Id)>,
 }
 
 #[derive(Default)]
 struct Slot {
-    cue: Option<Cue>,
+    trigger: Option<Trigger>,
     /// The cues that it has had since it was last taken.
     queued: [bool; 3],
     running: bool,
     failures: u32,
-    wake: Option<Second>,
+    wake: Option<UnixTime>,
     retry: Option<Instant>,
 }
 
 impl Queue {
-    pub fn push(&self, id: Id, cue: Cue) {
-        self.state.lock().push(id, cue);
+    pub fn push(&self, id: Id, trigger: Trigger) {
+        self.state.lock().push(id, trigger);
         self.changed.notify_one();
     }
 }
 
 impl State {
-    fn push(&mut self, id: Id, cue: Cue) {
+    fn push(&mut self, id: Id, trigger: Trigger) {
         let slot = self.slots.entry(id.clone()).or_default();
         // It may wait in two lanes: a revocation must not be stuck behind its own policy's deadline.
-        let is_new = !std::mem::replace(&mut slot.queued[cue as usize], true);
+        let is_new = !std::mem::replace(&mut slot.queued[trigger as usize], true);
         if is_new && !slot.running {
-            self.lanes[cue as usize].push_back(id);
+            self.lanes[trigger as usize].push_back(id);
         }
-        slot.cue = slot.cue.max(Some(cue));
+        slot.trigger = slot.trigger.max(Some(trigger));
     }
 
-    fn pop(&mut self) -> Option<(Id, Cue)> {
+    fn pop(&mut self) -> Option<(Id, Trigger)> {
         loop {
-            let turns = if self.took_change { [Cue::Check, Cue::Change] } else { [Cue::Change, Cue::Check] };
-            let mut lanes = turns.into_iter().chain([Cue::Backlog]);
+            let turns =
+                if self.took_change { [Trigger::Check, Trigger::Change] } else { [Trigger::Change, Trigger::Check] };
+            let mut lanes = turns.into_iter().chain([Trigger::Backlog]);
             let (lane, id) = lanes.find_map(|lane| Some((lane, self.lanes[lane as usize].pop_front()?)))?;
             let Some(slot) = self.slots.get_mut(&id).filter(|slot| !slot.running) else { continue };
-            if let Some(cue) = slot.cue.take() {
-                (slot.running, slot.queued, self.took_change) = (true, [false; 3], lane == Cue::Change);
-                return Some((id, cue));
+            if let Some(trigger) = slot.trigger.take() {
+                (slot.running, slot.queued, self.took_change) = (true, [false; 3], lane == Trigger::Change);
+                return Some((id, trigger));
             }
         }
     }
@@ -101,7 +102,7 @@ impl State {
         old.wake.map(|at| self.wakes.remove(&(at, id.clone())));
         old.retry.map(|at| self.retries.remove(&(at, id.clone())));
 
-        let backoff = FIRST_RETRY.saturating_mul(1 << old.failures.min(16)).min(LONGEST_RETRY);
+        let backoff = FIRST_RETRY_DELAY.saturating_mul(1 << old.failures.min(16)).min(MAX_RETRY_DELAY);
         let retry = outcome.retry.then(|| Instant::now() + backoff.mul_f32(rand::random_range(0.5..1.0)));
         self.wakes.extend(outcome.wake.map(|at| (at, id.clone())));
         self.retries.extend(retry.map(|at| (at, id.clone())));
@@ -109,8 +110,8 @@ impl State {
             let failures = if outcome.retry { old.failures.saturating_add(1) } else { 0 };
             self.slots.insert(id.clone(), Slot { failures, wake: outcome.wake, retry, ..Slot::default() });
         }
-        if let Some(cue) = old.cue {
-            self.push(id, cue);
+        if let Some(trigger) = old.trigger {
+            self.push(id, trigger);
         }
     }
 
@@ -119,15 +120,15 @@ impl State {
         let (now, instant) = (Timestamp::now(), Instant::now());
         while let Some((_, id)) = self.wakes.first().filter(|(at, _)| at.timestamp() <= now).cloned() {
             self.wakes.pop_first();
-            self.push(id, Cue::Check);
+            self.push(id, Trigger::Check);
         }
         while let Some((_, id)) = self.retries.first().filter(|(at, _)| *at <= instant).cloned() {
             self.retries.pop_first();
-            self.push(id, Cue::Check);
+            self.push(id, Trigger::Check);
         }
         let wake = self.wakes.first().map(|(at, _)| at.timestamp().duration_since(now).unsigned_abs());
         let retry = self.retries.first().map(|(at, _)| *at - instant);
-        wake.into_iter().chain(retry).fold(LONGEST_SLEEP, Duration::min)
+        wake.into_iter().chain(retry).fold(MAX_SLEEP, Duration::min)
     }
 }
 
@@ -141,10 +142,10 @@ pub async fn dispatch(context: &Arc<Context>, stop: impl Future<Output = ()>) {
             let mut state = queue.state.lock();
             let sleep = state.ring_timers();
             while tasks.len() < context.options.concurrency.get()
-                && let Some((id, cue)) = state.pop()
+                && let Some((id, trigger)) = state.pop()
             {
                 let context = context.clone();
-                tasks.spawn(async move { (reconcile(&context, &id, cue).await, id) });
+                tasks.spawn(async move { (reconcile(&context, &id, trigger).await, id) });
             }
             sleep
         };
@@ -168,15 +169,15 @@ mod tests {
     use super::*;
     use crate::operator::id::Kind;
 
-    fn order(pushes: &[(&str, Cue)]) -> String {
+    fn order(pushes: &[(&str, Trigger)]) -> String {
         let mut state = State::default();
-        pushes.iter().for_each(|(name, cue)| state.push(Id::new(Kind::Policy, "test", name), *cue));
+        pushes.iter().for_each(|(name, trigger)| state.push(Id::new(Kind::Policy, "test", name), *trigger));
         std::iter::from_fn(|| state.pop()).map(|(id, _)| id.name().to_owned()).collect()
     }
 
     #[test]
     fn edits_and_deadlines_take_turns_ahead_of_new_policies() {
-        use Cue::{Backlog, Change, Check};
+        use Trigger::{Backlog, Change, Check};
         assert_eq!(order(&[("n", Backlog), ("a", Change), ("b", Change), ("c", Change), ("1", Check)]), "a1bcn");
         assert_eq!(order(&[("1", Check), ("2", Check), ("3", Check), ("3", Change), ("3", Change)]), "312");
     }

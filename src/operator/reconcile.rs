@@ -14,7 +14,7 @@ use super::{
     object::Object,
     output::{Output, Role},
     policy::{Policy, RawPolicy},
-    queue::Cue,
+    queue::Trigger,
     report::Report,
     world::{Reader, World},
 };
@@ -24,18 +24,18 @@ use crate::{
         reason::{Finding, Reason},
     },
     engine::{State, Step},
-    jose::Fresh,
-    ring::{Record, Second},
+    jose::GeneratedKey,
+    ring::{Record, UnixTime},
 };
 
 /// A rotation takes two rounds, one to decide and one to record its delivery. More mean that time keeps moving things.
-const MOST_ROUNDS: usize = 6;
+const MAX_ROUNDS: usize = 6;
 const WRITES_AT_ONCE: usize = 8;
 
 /// When to look at the policy again, if nothing changes before.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outcome {
-    pub wake: Option<Second>,
+    pub wake: Option<UnixTime>,
     /// After a back-off, since the fault can clear without any watch seeing it.
     pub retry: bool,
 }
@@ -55,9 +55,9 @@ impl From<ApiError> for Failure {
     }
 }
 
-pub async fn reconcile(context: &Arc<Context>, id: &Id, cue: Cue) -> Outcome {
+pub async fn reconcile(context: &Arc<Context>, id: &Id, trigger: Trigger) -> Outcome {
     let started = Instant::now();
-    let (result, outcome) = match visit(context, id, cue).await {
+    let (result, outcome) = match visit(context, id, trigger).await {
         Ok(outcome) => (if outcome.retry { "error" } else { "ok" }, outcome),
         Err(Failure::Conflict) => ("conflict", Outcome { wake: None, retry: true }),
         Err(Failure::Found(_)) => ("error", Outcome { wake: None, retry: true }),
@@ -66,18 +66,19 @@ pub async fn reconcile(context: &Arc<Context>, id: &Id, cue: Cue) -> Outcome {
             ("error", Outcome { wake: None, retry: true })
         }
     };
-    tracing::debug!(namespace = id.namespace(), policy = id.name(), ?cue, result, "reconciled");
+    tracing::debug!(namespace = id.namespace(), policy = id.name(), ?trigger, result, "reconciled");
     context.metrics.reconciled(result, started.elapsed());
     outcome
 }
 
-async fn visit(context: &Arc<Context>, id: &Id, cue: Cue) -> Result<Outcome, Failure> {
-    let spares = context.forge.collect(id);
+async fn visit(context: &Arc<Context>, id: &Id, trigger: Trigger) -> Result<Outcome, Failure> {
+    let generated_keys = context.forge.collect(id);
     let Some(cached) = context.cache.get::<RawPolicy>(id).map(Policy::from) else {
         return Ok(forget(context, id).await);
     };
-    let untouched = cue != Cue::Check && cached.status.conditions.is_empty() && context.cache.linked_to(id).is_empty();
-    if cue != Cue::Check
+    let untouched =
+        trigger != Trigger::Check && cached.status.conditions.is_empty() && context.cache.linked_to(id).is_empty();
+    if trigger != Trigger::Check
         && !untouched
         && let Some(outcome) = idle(context, cached.clone()).await
     {
@@ -86,7 +87,7 @@ async fn visit(context: &Arc<Context>, id: &Id, cue: Cue) -> Result<Outcome, Fai
     let Some((world, gathered)) = Reader::live(context).gather_current(cached, untouched).await? else {
         return Ok(Outcome::default());
     };
-    let mut pass = Pass { context, world, spares, records: Vec::new(), notices: Vec::new() };
+    let mut pass = Pass { context, world, generated_keys, records: Vec::new(), notices: Vec::new() };
     let result = match gathered {
         Ok(()) => pass.converge().await,
         Err(finding) => Err(Failure::Found(finding)),
@@ -124,13 +125,13 @@ fn outcome(world: &World, step: &Step) -> Outcome {
     let unwatched =
         |it: &Finding| matches!(it.reason, ConsentMissing | KeyringUnavailable | OutputFailed | RolloutBlocked);
     let failed = world.outputs.iter().any(|output| output.failure.is_some());
-    Outcome { wake: step.outlook.wake, retry: failed || step.findings.iter().any(unwatched) }
+    Outcome { wake: step.upcoming.wake, retry: failed || step.findings.iter().any(unwatched) }
 }
 
 struct Pass<'a> {
     context: &'a Arc<Context>,
     world: World,
-    spares: Vec<Fresh>,
+    generated_keys: Vec<GeneratedKey>,
     /// What is stored and has yet to be raised.
     records: Vec<Record>,
     /// Repairs and restarts, each with the version that it wrote.
@@ -144,7 +145,7 @@ impl Pass<'_> {
         if !self.world.recovered {
             self.records = self.backlog();
         }
-        for round in 0..MOST_ROUNDS {
+        for round in 0..MAX_ROUNDS {
             let step = self.plan(round > 0).await.map_err(Failure::Found)?;
             let Some(state) = &step.state else { return Ok(step) };
             let stored = self.store(state, &step.records).await?;
@@ -159,15 +160,17 @@ impl Pass<'_> {
 
     async fn plan(&mut self, tried: bool) -> Result<Step, Finding> {
         loop {
-            let step = self.world.decide(&self.spares, tried, Timestamp::now())?;
-            match step.want {
-                Some(want) if want.urgent || !want.kind.is_slow() => {
-                    while self.spares.iter().filter(|spare| spare.kind == want.kind).count() < want.count {
-                        self.spares.push(forge::make(want.kind).await?);
+            let step = self.world.decide(&self.generated_keys, tried, Timestamp::now())?;
+            match step.keys_needed {
+                Some(keys_needed) if keys_needed.urgent || !keys_needed.kind.is_slow() => {
+                    while self.generated_keys.iter().filter(|spare| spare.kind == keys_needed.kind).count()
+                        < keys_needed.count
+                    {
+                        self.generated_keys.push(forge::make(keys_needed.kind).await?);
                     }
                 }
-                Some(want) => {
-                    forge::order(self.context, &self.world.policy.id, want);
+                Some(keys_needed) => {
+                    forge::order(self.context, &self.world.policy.id, keys_needed);
                     return Ok(step);
                 }
                 None => return Ok(step),
@@ -179,7 +182,7 @@ impl Pass<'_> {
     async fn store(&mut self, state: &State, records: &[Record]) -> Result<bool, Failure> {
         let Some(object) = self.world.keyring_update(&state.ring) else { return Ok(false) };
         // Even a write that fails may have landed, so its keys are never offered again.
-        self.spares.clear();
+        self.generated_keys.clear();
         let keyring =
             write(self.context, &self.world.keyring_id(), &object).await.map_err(|error| match error.into() {
                 Failure::Api(error) => Failure::Found(Reason::KeyringUnavailable.because(error.to_string())),
@@ -191,7 +194,7 @@ impl Pass<'_> {
         for record in records.iter().filter(|record| record.action == Reason::KeyExpired) {
             let rings = self.world.state.iter().map(|before| &before.ring);
             let key = rings.filter_map(|ring| ring.find(record.kid.as_ref()?)).next();
-            let retired_at = key.and_then(|(_, key)| key.retired_at(&state.ring.terms));
+            let retired_at = key.and_then(|(_, key)| key.retired_at(&state.ring.settings));
             self.context.metrics.expired(&self.world.policy.id, retired_at.map(|at| (record.at.0 - at.0).max(0)));
         }
         self.records.extend_from_slice(records);
@@ -255,7 +258,7 @@ impl Pass<'_> {
         }
         match result {
             // Its first keys are being made.
-            Ok(step) if step.state.is_none() && step.want.is_some() => Ok(Outcome::default()),
+            Ok(step) if step.state.is_none() && step.keys_needed.is_some() => Ok(Outcome::default()),
             Ok(step) => {
                 let published = Report::of(&self.world, &step).publish(context, policy).await;
                 events::refuse(context, &policy.id, &self.world.strangers).await;

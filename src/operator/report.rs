@@ -33,7 +33,7 @@ impl Report {
         let secret = &world.outputs[0];
         let delivered = step.state.as_ref().is_some_and(|state| secret.holds_entries(&state.rendered));
         let status = engine::status(step, secret.id.name());
-        Self::new(&world.policy, status, &step.findings, step.outlook.waiting.as_ref(), delivered, gauges(world, step))
+        Self::new(&world.policy, status, &step.findings, step.upcoming.waiting.as_ref(), delivered, gauges(world, step))
     }
 
     /// For a pass that could not read or store the ring.
@@ -108,7 +108,7 @@ fn gauges(world: &World, step: &Step) -> Option<Gauges> {
         accepted: ring.accepted_count().try_into().ok(),
         overdue: overdue.len().try_into().unwrap_or(u32::MAX),
         rotated: Some(ring.rotated_at),
-        due: step.outlook.due,
+        due: step.upcoming.due,
         expiry: ring.accepted().filter_map(|(state, key)| ring.deadline(state, key)).min(),
         lost: (ring.origin == Origin::Replacement).then_some(ring.created_at),
     })

@@ -23,15 +23,15 @@ use crate::{
         reason::{Finding, Reason},
     },
     engine::State,
-    jose::{Hidden, digest},
+    jose::{SecretBytes, digest},
     render::Rendered,
-    ring::{Restart, Ring, Running, Second},
+    ring::{Restart, Ring, UnixTime, WorkloadRecord},
 };
 
 /// The ring must stay inside a Secret's size limit.
-pub const MOST_WORKLOADS: usize = 200;
+pub const MAX_WORKLOADS: usize = 200;
 /// StatefulSets and DaemonSets have no progress deadline, so this is a Deployment's default.
-const PATIENCE: u32 = 600;
+const ROLLOUT_TIMEOUT: u32 = 600;
 
 /// A labelled workload whose pods use an output.
 pub struct Consumer {
@@ -61,7 +61,7 @@ impl Read<'_> {
     }
 
     /// A digest of the entries, with `bytes` giving the value of each.
-    fn digest(&self, rendered: &Rendered, bytes: impl Fn(&str, &Hidden) -> Option<Hidden>) -> String {
+    fn digest(&self, rendered: &Rendered, bytes: impl Fn(&str, &SecretBytes) -> Option<SecretBytes>) -> String {
         let is_read = |name: &str| self.entry.is_none_or(|entry| entry == name) && !self.taken.contains(&name);
         let entries = self.output.entries(rendered).iter().filter(|(name, _)| is_read(name));
         let values: Vec<_> = entries.filter_map(|(name, wanted)| Some((name, bytes(name, wanted)?))).collect();
@@ -96,7 +96,7 @@ impl Consumer {
     }
 
     fn reads<'a>(&'a self, outputs: &'a [Output], state: &'a State) -> Vec<Read<'a>> {
-        let read = |it: crate::usage::Use<'a>| {
+        let read = |it: crate::resource::pod::Use<'a>| {
             let id = self.id.beside(it.store.into(), it.name);
             let output = outputs.iter().find(|output| output.id == id && output.refusal.is_none())?;
             let entries = output.entries(&state.rendered);
@@ -129,12 +129,18 @@ impl Consumer {
         let changed_at = ring.changed_at?;
         match self.mark() {
             _ if self.workload.metadata.creation_timestamp > Some(changed_at) => None,
-            Some(mark) if Second::from(mark) >= changed_at => Some(Restart { mark, begun: true }),
+            Some(mark) if UnixTime::from(mark) >= changed_at => Some(Restart { mark, begun: true }),
             _ => Some(Restart { mark: now, begun: false }),
         }
     }
 
-    fn track(&self, old: Option<&Running>, state: &State, outputs: &[Output], now: Timestamp) -> Option<Running> {
+    fn track(
+        &self,
+        old: Option<&WorkloadRecord>,
+        state: &State,
+        outputs: &[Output],
+        now: Timestamp,
+    ) -> Option<WorkloadRecord> {
         let State { ring, rendered } = state;
         let (mut reads, mut stale) = (BTreeMap::new(), false);
         for read in self.reads(outputs, state) {
@@ -159,7 +165,7 @@ impl Consumer {
             };
             (!finished).then_some(Restart { begun: restart.begun || marked, ..restart })
         });
-        Some(Running { reads, restart })
+        Some(WorkloadRecord { reads, restart })
     }
 
     /// Whether its annotation was removed during a restart, which can roll it back to its old pods.
@@ -199,13 +205,13 @@ impl Consumer {
     }
 
     /// Whether rotation is waiting for it, by `records`.
-    pub fn is_awaited(&self, records: &BTreeMap<String, Running>) -> bool {
+    pub fn is_awaited(&self, records: &BTreeMap<String, WorkloadRecord>) -> bool {
         self.holds && records.get(&self.key()).is_some_and(|running| running.restart.is_some())
     }
 
     /// When a rollout that is merely slow counts as stuck.
-    pub fn stuck_at(&self, ring: &Ring) -> Option<Second> {
-        self.restart(ring).filter(|restart| restart.begun).map(|restart| Second::from(restart.mark) + PATIENCE)
+    pub fn stuck_at(&self, ring: &Ring) -> Option<UnixTime> {
+        self.restart(ring).filter(|restart| restart.begun).map(|restart| UnixTime::from(restart.mark) + ROLLOUT_TIMEOUT)
     }
 
     pub fn finding(&self, ring: &Ring, now: Timestamp) -> Option<Finding> {
@@ -229,11 +235,11 @@ impl Consumer {
 /// What the ring should record of `consumers`, if its entries are those of `state`.
 pub fn track(
     consumers: &[Consumer],
-    old: &BTreeMap<String, Running>,
+    old: &BTreeMap<String, WorkloadRecord>,
     state: &State,
     outputs: &[Output],
     now: Timestamp,
-) -> BTreeMap<String, Running> {
+) -> BTreeMap<String, WorkloadRecord> {
     let track = |consumer: &Consumer| {
         let key = consumer.key();
         let running = consumer.track(old.get(&key), state, outputs, now)?;

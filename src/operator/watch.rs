@@ -12,7 +12,7 @@ use super::{
     id::Kind,
     object::Object,
     policy::RawPolicy,
-    queue::Cue,
+    queue::Trigger,
     workload::Workload,
 };
 use crate::{
@@ -62,16 +62,16 @@ fn fill<T: Cached>(
     watch.spawn(move |event: Event<T>| {
         let cache = &context.cache;
         let put = |object: T, source| {
-            let cue = if object.can_wait() { Cue::Backlog } else { Cue::Change };
-            (cache.put(&object.meta().id(kind), &object, source), cue)
+            let trigger = if object.can_wait() { Trigger::Backlog } else { Trigger::Change };
+            (cache.put(&object.meta().id(kind), &object, source), trigger)
         };
-        let (policies, cue) = match event {
+        let (policies, trigger) = match event {
             Event::Init => return listing += 1,
             Event::InitApply(object) => put(object, Source::List(listing)),
             Event::Apply(object) => put(object, Source::Watch),
-            Event::Delete(object) => (cache.remove(&object.meta().id(kind)), Cue::Check),
-            Event::InitDone => (cache.remove_unlisted(kind, namespace.as_deref(), listing), Cue::Check),
+            Event::Delete(object) => (cache.remove(&object.meta().id(kind)), Trigger::Check),
+            Event::InitDone => (cache.remove_unlisted(kind, namespace.as_deref(), listing), Trigger::Check),
         };
-        policies.into_iter().for_each(|policy| context.queue.push(policy, cue));
+        policies.into_iter().for_each(|policy| context.queue.push(policy, trigger));
     })
 }

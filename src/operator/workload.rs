@@ -10,7 +10,7 @@ use super::{
     id::{Id, Kind},
     object::Meta,
 };
-use crate::usage::{PodSpec, Use};
+use crate::resource::pod::{PodSpec, Use};
 
 /// The fields of all three kinds that matter here.
 #[derive(Clone, Default, Serialize, Deserialize)]

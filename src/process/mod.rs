@@ -1,6 +1,7 @@
 //! What the commands share as processes: their connection to a cluster, their watches, their HTTP listener, their log and their end.
 
 mod connection;
+pub mod escape;
 pub mod listener;
 mod logging;
 pub mod watch;

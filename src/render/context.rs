@@ -10,8 +10,8 @@ use minijinja::{
 use super::{jwks, signing_jwk, verifying_jwk};
 use crate::{
     api::KeyState,
-    jose::{Hidden, KeyError},
-    ring::{Key, Ring, Second},
+    jose::{KeyError, SecretBytes},
+    ring::{Key, Ring, UnixTime},
 };
 
 pub const KEY_NAMES: [&str; 4] = ["current", "next", "previous", "secondary"];
@@ -21,15 +21,15 @@ pub const KEY_FIELDS: [&str; 11] =
 
 pub fn context(ring: &Ring) -> Value {
     let view = |(state, key): (KeyState, &Key)| {
-        let (retired_at, expires_at) = (key.retired_at(&ring.terms), ring.deadline(state, key));
+        let (retired_at, expires_at) = (key.retired_at(&ring.settings), ring.deadline(state, key));
         Value::from_object(KeyView { key: key.clone(), state, retired_at, expires_at })
     };
     let mut names: BTreeMap<&str, Value> = BTreeMap::from([
         ("keys", ring.accepted().map(view).collect()),
         ("jwks", Serde(jwks(ring)).into()),
-        ("ttl", ring.terms.ttl.into()),
-        ("retention", ring.terms.retention.into()),
-        ("propagationDelay", ring.terms.propagation_delay.into()),
+        ("ttl", ring.settings.ttl.into()),
+        ("retention", ring.settings.retention.into()),
+        ("propagationDelay", ring.settings.propagation_delay.into()),
     ]);
     if let Some(current) = &ring.current {
         // As with `secondary`, a slot never holds a public key while the app signs with HMAC, nor the reverse.
@@ -49,16 +49,16 @@ pub fn context(ring: &Ring) -> Value {
 struct KeyView {
     key: Key,
     state: KeyState,
-    retired_at: Option<Second>,
-    expires_at: Option<Second>,
+    retired_at: Option<UnixTime>,
+    expires_at: Option<UnixTime>,
 }
 
 impl Object for KeyView {
     fn get_value(self: &Arc<Self>, field: &Value) -> Option<Value> {
         let (key, signs) = (&self.key, self.state == KeyState::Current);
-        let time = |at: Option<Second>| Some(at.map(|at| at.to_string()).into());
+        let time = |at: Option<UnixTime>| Some(at.map(|at| at.to_string()).into());
         // Bytes that are not UTF-8 are undefined, since printing them would change them.
-        let text = |bytes: Result<Hidden, KeyError>| Some(std::str::from_utf8(bytes.ok()?.expose()).ok()?.into());
+        let text = |bytes: Result<SecretBytes, KeyError>| Some(std::str::from_utf8(bytes.ok()?.expose()).ok()?.into());
         match field.as_str()? {
             "kid" => Some(key.kid.as_str().into()),
             "key" if signs => text(key.material.signing_text()),

@@ -14,15 +14,12 @@ pub use contain::abort_on_other_panics;
 pub use template::Templates;
 
 use crate::{
-    api::{
-        names::entry,
-        reason::{Finding, Reason},
-    },
-    jose::{Hidden, Jwk, Jwks, KeyError, import::Format},
-    ring::{Adopted, Key, Ring, Slot, Summary},
+    api::{names::entry, reason::Finding},
+    jose::{Jwk, Jwks, KeyError, SecretBytes, import::Format},
+    ring::{AdoptedEntry, Key, Ring, Slot, Summary, damaged},
 };
 
-pub type Entries = BTreeMap<String, Hidden>;
+pub type Entries = BTreeMap<String, SecretBytes>;
 
 #[derive(Clone, Debug)]
 pub struct Rendered {
@@ -51,10 +48,7 @@ impl PublicJwks {
 }
 
 pub fn render(ring: &Ring) -> Result<Rendered, Finding> {
-    let mut entries = standard_entries(ring).map_err(|why| {
-        let advice = "restore it from a backup, or delete it to have it rebuilt from the keys that apps read";
-        Reason::KeyringUnreadable.because(format!("a key in the key ring is damaged ({why}); {advice}"))
-    })?;
+    let mut entries = standard_entries(ring).map_err(|why| damaged("a key in the key ring", why))?;
     let mut failures = Vec::new();
     let mut templates = Templates::new(ring);
     for (name, text) in &ring.templates {
@@ -68,9 +62,9 @@ pub fn render(ring: &Ring) -> Result<Rendered, Finding> {
 
 fn standard_entries(ring: &Ring) -> Result<Entries, KeyError> {
     let mut entries = Entries::new();
-    let mut put = |name: &str, bytes: Hidden| entries.insert(name.into(), bytes);
+    let mut put = |name: &str, bytes: SecretBytes| entries.insert(name.into(), bytes);
     put(entry::JWKS, json(&jwks(ring)));
-    put(entry::TTL, ring.terms.ttl.to_string().into());
+    put(entry::TTL, ring.settings.ttl.to_string().into());
     let Some(current) = &ring.current else { return Ok(entries) };
     let secondary = ring.secondary().map_or(current, |(_, key)| key);
 
@@ -84,14 +78,14 @@ fn standard_entries(ring: &Ring) -> Result<Entries, KeyError> {
     if !current.algorithm.is_hmac() {
         put(entry::CURRENT_PUB, current.material.verifying_text()?);
     }
-    if ring.terms.is_two_key() {
+    if ring.settings.is_two_key() {
         put(entry::SECONDARY_KEY, secondary.material.verifying_text()?);
         put(entry::SECONDARY_KID, secondary.kid.as_str().into());
     }
     Ok(entries)
 }
 
-fn adopted_entry(adopted: Adopted, current: &Key, secondary: &Key) -> Result<Hidden, KeyError> {
+fn adopted_entry(adopted: AdoptedEntry, current: &Key, secondary: &Key) -> Result<SecretBytes, KeyError> {
     // An app that took HMAC text here would take a public key for its secret, and anyone could sign for it.
     let secret_only = adopted.hmac && !secondary.algorithm.is_hmac();
     Ok(match (adopted.slot, adopted.format) {
@@ -120,6 +114,6 @@ fn verifying_jwk(key: &Key) -> Jwk {
     Jwk::verifying(&key.material).named(&key.kid, key.algorithm)
 }
 
-fn json(value: &impl Serialize) -> Hidden {
+fn json(value: &impl Serialize) -> SecretBytes {
     serde_json::to_vec(value).expect("a JWK has only strings in it").into()
 }

@@ -16,13 +16,13 @@ use crate::{
         reason::{Finding, Reason, clip},
         validate::is_entry_name,
     },
-    jose::Hidden,
+    jose::SecretBytes,
     ring::Ring,
 };
 
-const LONGEST_TEXT: usize = 8 * 1024;
+const MAX_TEXT_LENGTH: usize = 8 * 1024;
 /// For all of a policy's templates. With the standard entries, that stays inside a Secret's 1 MiB.
-const MOST_OUTPUT: usize = 512 * 1024;
+const MAX_OUTPUT_BYTES: usize = 512 * 1024;
 /// minijinja charges one for an instruction or 64 bytes, so with [`vet`] this bounds both time and memory.
 const FUEL: u64 = 30_000;
 
@@ -52,23 +52,23 @@ pub struct Templates<'a> {
 
 impl<'a> Templates<'a> {
     pub fn new(ring: &'a Ring) -> Self {
-        Self { ring, context: OnceCell::new(), room: MOST_OUTPUT }
+        Self { ring, context: OnceCell::new(), room: MAX_OUTPUT_BYTES }
     }
 
-    pub fn render(&mut self, name: &str, text: &str) -> Result<Hidden, Finding> {
+    pub fn render(&mut self, name: &str, text: &str) -> Result<SecretBytes, Finding> {
         contain(|| self.run(name, text)).unwrap_or_else(|| Err("it cannot be computed; simplify it".into())).map_err(
             |why| Reason::InvalidTemplate.because(format!("spec.secret.templates[{:?}]: {why}", clip(name, 253))),
         )
     }
 
-    fn run(&mut self, name: &str, text: &str) -> Result<Hidden, String> {
+    fn run(&mut self, name: &str, text: &str) -> Result<SecretBytes, String> {
         if !is_entry_name(name) {
             return Err("an entry's name has only letters, digits, '-', '_' and '.'".into());
         }
         if entry::STANDARD.contains(&name) {
             return Err("that entry is the operator's own; choose another name".into());
         }
-        if text.len() > LONGEST_TEXT {
+        if text.len() > MAX_TEXT_LENGTH {
             return Err("a template has at most 8 KiB".into());
         }
         vet(text)?;
@@ -86,7 +86,7 @@ impl<'a> Templates<'a> {
             ));
         }
         let context = self.context.get_or_init(|| context(self.ring)).clone();
-        let output = Hidden::from(template.render(context).map_err(|error| explain(&error))?);
+        let output = SecretBytes::from(template.render(context).map_err(|error| explain(&error))?);
         let room = self.room.checked_sub(output.expose().len());
         self.room = room.ok_or("a policy's templates may give at most 512 KiB together")?;
         Ok(output)

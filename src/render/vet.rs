@@ -13,9 +13,9 @@ use minijinja::machinery::{
 
 use super::context::{KEY_NAMES, OTHER_NAMES};
 
-const MOST_TOKENS_IN_A_TAG: usize = 200;
-const MOST_TAGS: usize = 400;
-const MOST_COPIES: u32 = 32;
+const MAX_TOKENS_IN_A_TAG: usize = 200;
+const MAX_TAGS: usize = 400;
+const MAX_COPIES: u32 = 32;
 const NUMBERS: [&str; 3] = ["ttl", "retention", "propagationDelay"];
 
 /// Says what is not allowed in `text`. Syntax errors are left for the compiler to explain.
@@ -26,7 +26,7 @@ pub fn vet(text: &str) -> Result<(), &'static str> {
             Token::BlockStart | Token::VariableStart => (tags, tokens) = (tags + 1, 0),
             _ => tokens += 1,
         }
-        if tags > MOST_TAGS || tokens > MOST_TOKENS_IN_A_TAG {
+        if tags > MAX_TAGS || tokens > MAX_TOKENS_IN_A_TAG {
             return Err("a template has at most 400 tags, each of at most 200 words and signs");
         }
     }
@@ -49,7 +49,7 @@ impl Shape {
 
     fn and(self, other: Self) -> Vetted<Self> {
         match self.copies + other.copies {
-            copies @ ..=MOST_COPIES => Ok(Self { copies, is_number: false }),
+            copies @ ..=MAX_COPIES => Ok(Self { copies, is_number: false }),
             _ => Err("an expression combines at most 32 values; write them one after another instead"),
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use jiff::SignedDuration;
 
-use super::{Key, Ring, Second, key::Retirement, plan::Planner};
+use super::{Key, Ring, UnixTime, key::Retirement, plan::Planner};
 
 /// Clocks that differ by more seconds than this are not merely skewed.
 pub(super) const CLOCK_TOLERANCE: u32 = 300;
@@ -15,9 +15,9 @@ pub struct Deliveries {
     /// Every output holds what the ring renders to, and every restarted workload runs with it.
     pub settled: bool,
     /// Since when, if that is known to be earlier than now.
-    pub since: Option<Second>,
+    pub since: Option<UnixTime>,
     /// A time that another clock, such as the API server's, has already passed.
-    pub witnessed: Option<Second>,
+    pub witnessed: Option<UnixTime>,
     /// Delivery of this very ring has just been tried.
     pub tried: bool,
     /// There are workloads to restart, so a change will not settle at once.
@@ -36,8 +36,8 @@ impl Deliveries {
 
 impl Planner<'_> {
     /// When a write that is decided now should have landed.
-    fn forecast(&self) -> Second {
-        Second::after(self.inputs.now.saturating_add(SignedDuration::from_millis(500)).unwrap_or(self.inputs.now))
+    fn forecast(&self) -> UnixTime {
+        UnixTime::after(self.inputs.now.saturating_add(SignedDuration::from_millis(500)).unwrap_or(self.inputs.now))
     }
 
     pub fn retired(&self, key: Key) -> Key {
@@ -49,24 +49,24 @@ impl Planner<'_> {
         let Deliveries { settled, since, witnessed, tried, lacking, .. } = self.inputs.deliveries;
         // A wait that starts by a clock that is behind would be cut short when the clock is corrected.
         let now = witnessed.map_or(self.now, |witnessed| witnessed.max(self.now)) + 1;
-        let (terms, forecast) = (self.ring.terms, self.forecast().max(now));
+        let (settings, forecast) = (self.ring.settings, self.forecast().max(now));
         let delivered = since.map_or(now, |since| since.min(now));
 
         // An imported ring's schedule starts when the import is delivered.
-        let first = |key: &Key| key.imported && key.published_at.is_none() && key.serial == 1;
+        let first = |key: &Key| key.imported && key.delivered_at.is_none() && key.serial == 1;
         let just_rotated = self.ring.retired.iter().any(|key| key.retirement.is_some_and(|it| it.forecast));
         let behind = just_rotated && now > self.now + CLOCK_TOLERANCE;
         if behind || (*settled && self.ring.current.as_ref().is_some_and(first)) {
-            self.ring.rotated_at = self.ring.rotated_at.max(Second(delivered.0 - 1));
+            self.ring.rotated_at = self.ring.rotated_at.max(UnixTime(delivered.0 - 1));
         }
         for key in self.ring.next.iter_mut().chain(&mut self.ring.retired).filter(|key| lacking.contains(&key.kid)) {
-            key.published_at = None;
+            key.delivered_at = None;
         }
         for key in self.ring.current.iter_mut().chain(&mut self.ring.next).chain(&mut self.ring.retired) {
             if *settled {
-                key.published_at.get_or_insert(now);
+                key.delivered_at.get_or_insert(now);
             }
-            let latest = key.retired_at(&terms);
+            let latest = key.retired_at(&settings);
             let Some(retirement) = &mut key.retirement else { continue };
             if *settled && retirement.forecast {
                 *retirement = Retirement { at: retirement.at.max(delivered), held: false, forecast: false };

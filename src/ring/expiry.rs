@@ -1,67 +1,68 @@
 //! The end of a key's life: expiry, and the sweep.
 
-use super::{Key, Ring, Second, history::Credit, plan::Planner};
+use super::{Key, Ring, UnixTime, history::Requester, plan::Planner};
 use crate::api::reason::Reason;
 
-const MOST_EXPIRED: usize = 100;
+const MAX_EXPIRED_KEYS: usize = 100;
 
 impl Ring {
     /// The first sweep after `key` expired. Sweeps count from the ring's creation.
-    pub fn sweep_of(&self, key: &Key) -> Option<Second> {
-        let interval = i64::from(self.terms.cleanup_interval);
+    pub fn sweep_of(&self, key: &Key) -> Option<UnixTime> {
+        let interval = i64::from(self.settings.cleanup_interval);
         let sweeps = (key.expired_at?.0 - self.created_at.0).div_euclid(interval) + 1;
-        Some(Second(self.created_at.0 + sweeps * interval))
+        Some(UnixTime(self.created_at.0 + sweeps * interval))
     }
 }
 
 impl Planner<'_> {
     pub fn expire(&mut self) {
-        let (terms, now) = (self.ring.terms, self.now);
-        let is_due = |key: &mut Key| key.expires_at(&terms).is_some_and(|at| at <= now);
+        let (settings, now) = (self.ring.settings, self.now);
+        let is_due = |key: &mut Key| key.expires_at(&settings).is_some_and(|at| at <= now);
         let due: Vec<Key> = self.ring.retired.extract_if(.., is_due).collect();
         for key in due.into_iter().rev() {
-            self.record(Reason::KeyExpired, Some(&key.kid), Credit::default());
-            self.ring.expired.insert(0, Key { expired_at: key.expires_at(&terms), published_at: None, ..key });
+            self.record(Reason::KeyExpired, Some(&key.kid), Requester::default());
+            self.ring.expired.insert(0, Key { expired_at: key.expires_at(&settings), delivered_at: None, ..key });
         }
         self.restore();
     }
 
     /// Brings back keys whose deadline the spec has moved. A clock that jumps back moves none.
     fn restore(&mut self) {
-        let (terms, now) = (self.ring.terms, self.now);
-        let extended = |key: &Key| key.revoked_at.is_none() && key.expires_at(&terms) > key.expired_at.max(Some(now));
+        let (settings, now) = (self.ring.settings, self.now);
+        let extended =
+            |key: &Key| key.revoked_at.is_none() && key.expires_at(&settings) > key.expired_at.max(Some(now));
         while self.ring.has_room()
             && let Some(index) = self.ring.expired.iter().position(extended)
         {
             let key = Key { expired_at: None, ..self.ring.expired.remove(index) };
-            self.record(Reason::KeyRestored, Some(&key.kid), Credit::cause("retention was raised"));
+            self.record(Reason::KeyRestored, Some(&key.kid), Requester::cause("retention was raised"));
             let place = self.ring.retired.partition_point(|other| other.activated_at >= key.activated_at);
             self.ring.retired.insert(place, key);
         }
     }
 
     /// Makes room for one key by ending those nearest their deadline. Only a forced rotation does this.
-    pub fn evict(&mut self, credit: &Credit) {
-        let terms = self.ring.terms;
+    pub fn evict(&mut self, requester: &Requester) {
+        let settings = self.ring.settings;
         while !self.ring.has_room()
             && let Some(index) =
-                (0..self.ring.retired.len()).rev().min_by_key(|&i| self.ring.retired[i].expires_at(&terms))
+                (0..self.ring.retired.len()).rev().min_by_key(|&i| self.ring.retired[i].expires_at(&settings))
         {
             let key = self.ring.retired.remove(index);
-            let credit = Credit::new(credit.by.as_deref(), Some("evicted by a forced rotation, for maxKeys"));
-            self.record(Reason::KeyExpired, Some(&key.kid), credit.clone());
-            self.record(Reason::KeyPruned, Some(&key.kid), credit);
+            let requester = Requester::new(requester.by.as_deref(), Some("evicted by a forced rotation, for maxKeys"));
+            self.record(Reason::KeyExpired, Some(&key.kid), requester.clone());
+            self.record(Reason::KeyPruned, Some(&key.kid), requester);
         }
     }
 
     pub fn sweep(&mut self) {
         let mut kept = 0;
         for key in std::mem::take(&mut self.ring.expired) {
-            if kept < MOST_EXPIRED && self.ring.sweep_of(&key).is_some_and(|at| self.now < at) {
+            if kept < MAX_EXPIRED_KEYS && self.ring.sweep_of(&key).is_some_and(|at| self.now < at) {
                 kept += 1;
                 self.ring.expired.push(key);
             } else {
-                self.record(Reason::KeyPruned, Some(&key.kid), Credit::default());
+                self.record(Reason::KeyPruned, Some(&key.kid), Requester::default());
             }
         }
     }

@@ -13,13 +13,19 @@ use crate::{
         KeyState,
         reason::{Finding, Reason},
     },
-    jose::Hidden,
+    jose::SecretBytes,
 };
 
 pub(super) const VERSION: u32 = 1;
 
+/// Tells the user that `what`, the ring or a part of it, cannot be used, and how to get a working ring back.
+pub fn damaged(what: &str, why: impl std::fmt::Display) -> Finding {
+    let advice = "restore it from a backup, or delete it to have it rebuilt from the keys that apps read";
+    Reason::KeyringUnreadable.because(format!("{what} is damaged ({why}); {advice}"))
+}
+
 impl Ring {
-    pub fn to_json(&self) -> Hidden {
+    pub fn to_json(&self) -> SecretBytes {
         serde_json::to_vec(self).expect("a ring has only strings for map keys").into()
     }
 
@@ -28,10 +34,7 @@ impl Ring {
         struct Versioned {
             version: u32,
         }
-        let damaged = |what: &str| {
-            let advice = "restore it from a backup, or delete it to have it rebuilt from the keys that apps read";
-            Reason::KeyringUnreadable.because(format!("the key ring is damaged ({what}); {advice}"))
-        };
+        let damaged = |why: &str| damaged("the key ring", why);
         let newer = |version| {
             let advice = "upgrade keywheel to the release that wrote it";
             Reason::KeyringUnreadable.because(format!("the key ring has format version {version}; {advice}"))
@@ -51,7 +54,7 @@ impl Ring {
     pub(super) fn check(&self) -> Result<(), &'static str> {
         let require = |holds: bool, otherwise| holds.then_some(()).ok_or(otherwise);
         require(self.version == VERSION, "its version is unknown")?;
-        require(self.terms.cleanup_interval > 0 && self.terms.max_keys >= 2, "its terms are out of range")?;
+        require(self.settings.cleanup_interval > 0 && self.settings.max_keys >= 2, "its terms are out of range")?;
         require(self.revision.max(self.serial) < 1 << 62, "a counter is out of range")?;
         require(self.current.is_some() || !self.revocations.is_empty(), "it has no Current key")?;
         let mut kids = HashSet::new();

@@ -2,18 +2,18 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Ring, Second};
+use super::{Ring, UnixTime};
 use crate::api::{
     HistoryEntry,
     reason::{Reason, clip},
 };
 
-const MOST_RECORDS: usize = 50;
-const LONGEST_NOTE: usize = 256;
+const MAX_RECORDS: usize = 50;
+const MAX_NOTE_LENGTH: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Record {
-    pub at: Second,
+    pub at: UnixTime,
     pub action: Reason,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
@@ -25,16 +25,16 @@ pub struct Record {
 
 /// Who asked for something, and why.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Credit {
+pub struct Requester {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
 }
 
-impl Credit {
+impl Requester {
     pub fn new(by: Option<&str>, reason: Option<&str>) -> Self {
-        Self { by: by.map(|by| clip(by, LONGEST_NOTE)), reason: reason.map(|reason| clip(reason, LONGEST_NOTE)) }
+        Self { by: by.map(|by| clip(by, MAX_NOTE_LENGTH)), reason: reason.map(|reason| clip(reason, MAX_NOTE_LENGTH)) }
     }
 
     /// Something that the operator did unasked.
@@ -47,7 +47,7 @@ impl Credit {
         Self::new(self.by.as_deref(), self.reason.as_deref().or(Some(cause)))
     }
 
-    pub fn record(self, at: Second, action: Reason, kid: Option<&str>) -> Record {
+    pub fn record(self, at: UnixTime, action: Reason, kid: Option<&str>) -> Record {
         Record { at, action, kid: kid.map(str::to_owned), by: self.by, reason: self.reason }
     }
 }
@@ -62,7 +62,7 @@ impl Record {
 impl Ring {
     pub(super) fn remember(&mut self, records: &[Record]) {
         self.history.extend_from_slice(records);
-        self.history.drain(..self.history.len().saturating_sub(MOST_RECORDS));
+        self.history.drain(..self.history.len().saturating_sub(MAX_RECORDS));
     }
 
     pub(super) fn remembers(&self, kid: &str) -> bool {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, history::Credit, plan::Planner};
+use super::{Key, history::Requester, plan::Planner};
 use crate::{
     api::{
         Algorithm, Import, ImportEntry, KeyState,
@@ -12,7 +12,7 @@ use crate::{
         reason::{Finding, Reason},
     },
     jose::{
-        Hidden, Material,
+        Material, SecretBytes,
         import::{Format, Found, parse},
     },
 };
@@ -24,12 +24,12 @@ pub struct Imported {
     current: Found,
     /// The other keys that the app accepts today.
     others: Vec<Found>,
-    adopted: BTreeMap<String, Adopted>,
+    adopted: BTreeMap<String, AdoptedEntry>,
 }
 
 /// An entry that was imported in place. The app goes on reading it, so it follows the ring, in the same format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Adopted {
+pub struct AdoptedEntry {
     pub slot: Slot,
     pub format: Format,
     pub hmac: bool,
@@ -56,13 +56,13 @@ impl Imported {
         import: &Import,
         algorithm: Algorithm,
         in_place: bool,
-        read: impl Fn(&str) -> Option<Hidden>,
+        read: impl Fn(&str) -> Option<SecretBytes>,
     ) -> Result<Self, Finding> {
         let bytes = |field, entry: &ImportEntry| {
             let missing = || refused(field, entry, format!("the Secret {} has no such entry", import.secret_name));
             read(&entry.key).ok_or_else(missing)
         };
-        let keys = |field, entry: &ImportEntry, bytes: &Hidden| {
+        let keys = |field, entry: &ImportEntry, bytes: &SecretBytes| {
             let (format, mut keys) = parse(bytes.expose(), algorithm).map_err(|why| refused(field, entry, why))?;
             if let ([only], Some(kid)) = (&mut keys[..], &entry.kid) {
                 only.kid = Some(kid.clone());
@@ -72,7 +72,7 @@ impl Imported {
 
         let (format, mut others) = keys("current", &import.current, &bytes("current", &import.current)?)?;
         let current = others.remove(signer(&others, &import.current)?);
-        let adopt = |slot, format| Adopted { slot, format, hmac: algorithm.is_hmac() };
+        let adopt = |slot, format| AdoptedEntry { slot, format, hmac: algorithm.is_hmac() };
         let mut adopted = BTreeMap::from([(import.current.key.clone(), adopt(Slot::Current, format))]);
         if let Some(previous) = &import.previous {
             // Many apps keep an empty PREVIOUS until their first rotation, and a vault may stop providing one.
@@ -124,13 +124,13 @@ impl Planner<'_> {
             if self.holding(&found.material).is_none()
                 && let Some(key) = self.admit(found, imported.algorithm)
             {
-                let key = self.retired(Key { longest_ttl: self.ring.terms.ttl, ..key });
+                let key = self.retired(Key { longest_ttl: self.ring.settings.ttl, ..key });
                 self.ring.retired.push(key);
             }
         }
         self.ring.adopted = imported.adopted.clone();
         let reads_two = imported.adopted.values().any(|it| it.slot == Slot::Secondary || it.format == Format::Jwks);
-        let warning = match (imported.adopted.is_empty(), reads_two, self.ring.terms.is_two_key()) {
+        let warning = match (imported.adopted.is_empty(), reads_two, self.ring.settings.is_two_key()) {
             (true, ..) | (_, true, true) => return,
             (_, true, false) => "an app that reads only the imported entries needs maxKeys: 2, or it can lose tokens",
             (_, false, _) => {
@@ -138,7 +138,7 @@ impl Planner<'_> {
             }
         };
         let kid = self.ring.current.as_ref().map(|key| key.kid.clone());
-        self.record(Reason::ImportWarning, kid.as_deref(), Credit::cause(warning));
+        self.record(Reason::ImportWarning, kid.as_deref(), Requester::cause(warning));
     }
 
     fn holding(&self, material: &Material) -> Option<(KeyState, &Key)> {
@@ -161,15 +161,15 @@ impl Planner<'_> {
     fn admit(&mut self, found: &Found, algorithm: Algorithm) -> Option<Key> {
         let kid = self.kid_for(found);
         if self.is_barred(found) {
-            if self.intent.follows && self.ring.current.is_none() && self.ring.serial == 0 {
+            if self.spec.follows && self.ring.current.is_none() && self.ring.serial == 0 {
                 self.report_revoked_source();
             }
-            self.record(Reason::ImportWarning, Some(&kid), Credit::cause("it is revoked, so it was not imported"));
+            self.record(Reason::ImportWarning, Some(&kid), Requester::cause("it is revoked, so it was not imported"));
             return None;
         }
-        self.record(Reason::KeyImported, Some(&kid), Credit::default());
+        self.record(Reason::KeyImported, Some(&kid), Requester::default());
         for warning in &found.warnings {
-            self.record(Reason::ImportWarning, Some(&kid), Credit::cause(warning));
+            self.record(Reason::ImportWarning, Some(&kid), Requester::cause(warning));
         }
         if found.kid.as_ref() == Some(&kid) {
             self.ring.handled.note_given(&kid, found.material.fingerprint());
@@ -185,7 +185,7 @@ impl Planner<'_> {
 
     /// The followed entry's value, if the ring has yet to take it.
     pub fn new_value(&self) -> Option<&Found> {
-        let found = &self.inputs.imported.filter(|_| self.intent.follows)?.current;
+        let found = &self.inputs.imported.filter(|_| self.spec.follows)?.current;
         (self.ring.handled.followed != Some(found.material.fingerprint())).then_some(found)
     }
 
@@ -207,7 +207,7 @@ impl Planner<'_> {
             Some((KeyState::Current, ..)) => self.ring.pending = None,
             Some((KeyState::Next, ..)) => self.ask("the followed entry changed", false),
             Some((KeyState::Retired, kid, propagated)) => {
-                if self.ring.current.is_some() && (!propagated || self.intent.pin.is_some()) {
+                if self.ring.current.is_some() && (!propagated || self.spec.pin.is_some()) {
                     return;
                 }
                 // The ring may have had only the public half, from `previous`.
@@ -215,18 +215,18 @@ impl Planner<'_> {
                     key.material = found.material.clone().into();
                 }
                 self.ring.pending = None;
-                self.roll_back(&kid, Credit::cause("the followed entry went back to this key"));
+                self.roll_back(&kid, Requester::cause("the followed entry went back to this key"));
             }
             Some((KeyState::Expired, ..)) | None => {
-                if self.is_forced() && self.intent.pin.is_none() {
-                    self.evict(&self.credit.clone());
+                if self.is_forced() && self.spec.pin.is_none() {
+                    self.evict(&self.requester.clone());
                 }
                 if !self.ring.has_room() && self.ring.current.is_some() {
                     return;
                 }
                 self.ring.expired.retain(|key| Some(key.material.fingerprint()) != fingerprint);
                 let Some(key) = self.admit(found, imported.algorithm) else { return };
-                self.record(Reason::KeyStaged, Some(&key.kid), Credit::default());
+                self.record(Reason::KeyStaged, Some(&key.kid), Requester::default());
                 self.ring.next = Some(key);
                 self.ask("the followed entry changed", false);
             }

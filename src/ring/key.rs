@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Second, Terms};
+use super::{Settings, UnixTime};
 use crate::{
     api::Algorithm,
-    jose::{Kind, Material},
+    jose::{KeyKind, Material},
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -21,12 +21,12 @@ pub struct Key {
     pub serial: u64,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub imported: bool,
-    pub created_at: Second,
+    pub created_at: UnixTime,
     /// Since when every output has carried it. Absent until that is known, and again if an output is found without it.
+    #[serde(rename = "publishedAt", default, skip_serializing_if = "Option::is_none")]
+    pub delivered_at: Option<UnixTime>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub published_at: Option<Second>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub activated_at: Option<Second>,
+    pub activated_at: Option<UnixTime>,
     /// The longest `ttl` in force while it signed.
     #[serde(default)]
     pub longest_ttl: u32,
@@ -35,10 +35,10 @@ pub struct Key {
     pub retirement: Option<Retirement>,
     /// On Expired keys: the deadline that it expired under.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub expired_at: Option<Second>,
+    pub expired_at: Option<UnixTime>,
     /// It is accepted until then at the latest, and never again begins to sign.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub revoked_at: Option<Second>,
+    pub revoked_at: Option<UnixTime>,
 }
 
 /// When a key stopped signing. That is when its replacement was delivered, which is not known when it is decided.
@@ -48,7 +48,7 @@ pub struct Key {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Retirement {
     /// The delivery, or when `held`, the start of the hold.
-    pub at: Second,
+    pub at: UnixTime,
     /// An output or a rollout is yet to follow.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub held: bool,
@@ -58,7 +58,7 @@ pub struct Retirement {
 }
 
 impl Key {
-    pub(super) fn new(kid: String, algorithm: Algorithm, material: Material, serial: u64, now: Second) -> Self {
+    pub(super) fn new(kid: String, algorithm: Algorithm, material: Material, serial: u64, now: UnixTime) -> Self {
         Self {
             kid,
             algorithm,
@@ -66,7 +66,7 @@ impl Key {
             serial,
             imported: false,
             created_at: now,
-            published_at: None,
+            delivered_at: None,
             activated_at: None,
             longest_ttl: 0,
             retirement: None,
@@ -75,22 +75,22 @@ impl Key {
         }
     }
 
-    pub fn kind(&self) -> Kind {
-        Kind { algorithm: self.algorithm, bits: self.material.rsa_bits() }
+    pub fn kind(&self) -> KeyKind {
+        KeyKind { algorithm: self.algorithm, bits: self.material.rsa_bits() }
     }
 
     /// A hold counts for at most `maxRetention`, so a broken output cannot keep a key alive for ever.
-    pub fn retired_at(&self, terms: &Terms) -> Option<Second> {
-        self.retirement.map(|retirement| retirement.at + if retirement.held { terms.max_retention } else { 0 })
+    pub fn retired_at(&self, settings: &Settings) -> Option<UnixTime> {
+        self.retirement.map(|retirement| retirement.at + if retirement.held { settings.max_retention } else { 0 })
     }
 
     /// When the last token that it can have signed is gone. It follows the present terms.
-    pub fn expires_at(&self, terms: &Terms) -> Option<Second> {
-        Some(self.retired_at(terms)? + terms.propagation_delay + terms.retention.max(self.longest_ttl))
+    pub fn expires_at(&self, settings: &Settings) -> Option<UnixTime> {
+        Some(self.retired_at(settings)? + settings.propagation_delay + settings.retention.max(self.longest_ttl))
     }
 
     /// When even the slowest consumer accepts it.
-    pub fn propagated_at(&self, terms: &Terms) -> Option<Second> {
-        Some(self.published_at? + terms.propagation_delay)
+    pub fn propagated_at(&self, settings: &Settings) -> Option<UnixTime> {
+        Some(self.delivered_at? + settings.propagation_delay)
     }
 }

@@ -1,6 +1,6 @@
 //! The keys of one policy, and their life. Nothing here has a client, a clock or I/O.
 //!
-//! A [`Ring`] is the only state. [`plan`] takes it, the policy's [`Intent`], what is known of [`Deliveries`] and the
+//! A [`Ring`] is the only state. [`plan`] takes it, the policy's [`ValidatedSpec`], what is known of [`Deliveries`] and the
 //! time, and gives the ring that should replace it. The field names of these types are the stored format.
 
 mod delivery;
@@ -8,34 +8,35 @@ mod expiry;
 mod format;
 mod history;
 mod import;
-mod intent;
 mod key;
-mod outlook;
 mod plan;
 mod recover;
 mod requests;
 mod revocation;
 mod rotation;
-mod second;
+mod spec;
 mod summary;
+mod time;
+mod upcoming;
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 pub use delivery::Deliveries;
+pub use format::damaged;
 pub use history::Record;
-pub use import::{Adopted, Imported, Slot};
-pub use intent::{Intent, Terms};
+pub use import::{AdoptedEntry, Imported, Slot};
 pub use key::{Key, Retirement};
-pub use outlook::Outlook;
-pub use plan::{Inputs, Plan, Want, plan};
+pub use plan::{Inputs, KeysNeeded, Plan, plan};
 pub use recover::recover;
-pub use second::Second;
+pub use spec::{Settings, ValidatedSpec};
 pub use summary::Summary;
+pub use time::UnixTime;
+pub use upcoming::Upcoming;
 
 use self::{
-    requests::{Handled, Request},
+    requests::{HandledRequests, PendingRotation},
     revocation::Revocation,
 };
 use crate::api::KeyState;
@@ -46,15 +47,16 @@ pub struct Ring {
     version: u32,
     /// Counts the changes that show in an output. Of two rings, the later-created one overrules, then the higher count.
     pub revision: u64,
-    pub created_at: Second,
+    pub created_at: UnixTime,
     /// The last promotion, from which the schedule counts.
-    pub rotated_at: Second,
+    pub rotated_at: UnixTime,
     /// When an entry's bytes last changed, if ever.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub changed_at: Option<Second>,
+    pub changed_at: Option<UnixTime>,
     pub origin: Origin,
     /// The last valid terms, so that keys still expire under a spec that has become invalid.
-    pub terms: Terms,
+    #[serde(rename = "terms")]
+    pub settings: Settings,
 
     /// Absent only when a revocation has left no successor.
     pub current: Option<Key>,
@@ -71,20 +73,20 @@ pub struct Ring {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     revocations: Vec<Revocation>,
     #[serde(default)]
-    handled: Handled,
+    handled: HandledRequests,
     /// A rotation that was asked for and has yet to happen.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pending: Option<Request>,
+    pending: Option<PendingRotation>,
 
     /// The last text of each template that rendered.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub templates: BTreeMap<String, String>,
     /// The entries that were imported in place, which the app still reads.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub adopted: BTreeMap<String, Adopted>,
+    pub adopted: BTreeMap<String, AdoptedEntry>,
     /// What each restarted workload runs with, by `kind/namespace/name`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub workloads: BTreeMap<String, Running>,
+    pub workloads: BTreeMap<String, WorkloadRecord>,
 
     /// Oldest first.
     pub history: Vec<Record>,
@@ -102,7 +104,7 @@ pub enum Origin {
 
 /// What a workload's pods run with, or are being restarted to run with.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Running {
+pub struct WorkloadRecord {
     /// A digest of each thing that they read.
     pub reads: BTreeMap<String, String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -145,10 +147,10 @@ impl Ring {
     }
 
     /// When `key` leaves the outputs, if that is settled.
-    pub fn deadline(&self, state: KeyState, key: &Key) -> Option<Second> {
+    pub fn deadline(&self, state: KeyState, key: &Key) -> Option<UnixTime> {
         match state {
             KeyState::Expired => key.expired_at,
-            _ => key.expires_at(&self.terms).into_iter().chain(key.revoked_at).min(),
+            _ => key.expires_at(&self.settings).into_iter().chain(key.revoked_at).min(),
         }
     }
 
@@ -157,7 +159,7 @@ impl Ring {
     }
 
     fn has_room(&self) -> bool {
-        self.accepted_count() < self.terms.max_keys
+        self.accepted_count() < self.settings.max_keys
     }
 
     fn keys_mut(&mut self) -> impl Iterator<Item = &mut Key> {

@@ -3,26 +3,26 @@
 use jiff::Timestamp;
 
 use super::{
-    Deliveries, Imported, Intent, Key, Origin, Outlook, Record, Ring, Second, Terms, delivery::CLOCK_TOLERANCE,
-    format::VERSION, history::Credit, requests::Request,
+    Deliveries, Imported, Key, Origin, Record, Ring, Settings, UnixTime, Upcoming, ValidatedSpec,
+    delivery::CLOCK_TOLERANCE, format::VERSION, history::Requester, requests::PendingRotation,
 };
 use crate::{
     api::{
         reason::{Finding, Reason, stalled},
-        validate::says,
+        validate::messages,
     },
-    jose::{Fresh, Kind},
+    jose::{GeneratedKey, KeyKind},
 };
 
 /// Everything that a plan depends on, besides the ring.
 #[derive(Clone, Copy)]
 pub struct Inputs<'a> {
-    pub intent: &'a Intent,
+    pub spec: &'a ValidatedSpec,
     pub deliveries: &'a Deliveries,
     /// The keys that `spec.import` points to. Needed for a new ring, and for as long as they are followed.
     pub imported: Option<&'a Imported>,
     /// New keys for the plan to use if it needs any. None may have been in a plan that was sent to be stored.
-    pub spares: &'a [Fresh],
+    pub generated_keys: &'a [GeneratedKey],
     /// There is no ring, but signs that there was one.
     pub lost: bool,
     pub now: Timestamp,
@@ -36,13 +36,13 @@ pub struct Plan {
     pub records: Vec<Record>,
     pub findings: Vec<Finding>,
     /// The plan is sound as it stands, but would do more with more spares.
-    pub want: Option<Want>,
-    pub outlook: Outlook,
+    pub keys_needed: Option<KeysNeeded>,
+    pub upcoming: Upcoming,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Want {
-    pub kind: Kind,
+pub struct KeysNeeded {
+    pub kind: KeyKind,
     /// How many spares in all.
     pub count: usize,
     /// A revocation or a forced rotation is waiting for it.
@@ -53,7 +53,7 @@ pub fn plan(ring: Option<Ring>, inputs: Inputs) -> Plan {
     let Some(ring) = ring else { return create(inputs) };
     let mut planner = Planner::new(ring, inputs);
     planner.confirm_deliveries();
-    planner.adopt_terms();
+    planner.apply_settings();
     planner.note_requests();
     planner.note_revocations();
     planner.destroy_revoked();
@@ -67,30 +67,35 @@ pub fn plan(ring: Option<Ring>, inputs: Inputs) -> Plan {
 }
 
 fn create(inputs: Inputs) -> Plan {
-    let nothing =
-        |findings, want| Plan { ring: None, records: Vec::new(), findings, want, outlook: Outlook::default() };
-    let Inputs { intent, imported, lost, .. } = inputs;
-    let Some(terms) = intent.terms.filter(|_| intent.imports == imported.is_some()) else {
-        return nothing(intent.findings.clone(), None);
+    let nothing = |findings, keys_needed| Plan {
+        ring: None,
+        records: Vec::new(),
+        findings,
+        keys_needed,
+        upcoming: Upcoming::default(),
+    };
+    let Inputs { spec, imported, lost, .. } = inputs;
+    let Some(settings) = spec.settings.filter(|_| spec.imports == imported.is_some()) else {
+        return nothing(spec.findings.clone(), None);
     };
     let origin = match (lost, imported) {
         (true, _) => Origin::Replacement,
         (false, Some(_)) => Origin::Imported,
         (false, None) => Origin::Generated,
     };
-    let mut planner = Planner::new(Ring::empty(terms, origin, inputs.now.into()), inputs);
-    planner.ring.handled.accept_all(intent);
+    let mut planner = Planner::new(Ring::empty(settings, origin, inputs.now.into()), inputs);
+    planner.ring.handled.accept_all(spec);
     if let Some(imported) = imported {
         planner.import(imported);
     }
-    if planner.ring.current.is_none() && !intent.follows {
+    if planner.ring.current.is_none() && !spec.follows {
         planner.generate_first_keys();
     }
     let Some(kid) = planner.ring.current.as_ref().map(|key| key.kid.clone()) else {
-        return nothing(planner.findings, planner.want);
+        return nothing(planner.findings, planner.keys_needed);
     };
     if lost {
-        planner.record(Reason::KeysLost, Some(&kid), Credit::cause("the key ring and its Secret were both deleted"));
+        planner.record(Reason::KeysLost, Some(&kid), Requester::cause("the key ring and its Secret were both deleted"));
     }
     planner.note_revocations();
     planner.stage();
@@ -98,7 +103,7 @@ fn create(inputs: Inputs) -> Plan {
 }
 
 impl Ring {
-    pub(super) fn empty(terms: Terms, origin: Origin, now: Second) -> Self {
+    pub(super) fn empty(settings: Settings, origin: Origin, now: UnixTime) -> Self {
         Self {
             version: VERSION,
             revision: 0,
@@ -106,7 +111,7 @@ impl Ring {
             rotated_at: now,
             changed_at: None,
             origin,
-            terms,
+            settings,
             current: None,
             next: None,
             retired: Vec::new(),
@@ -127,18 +132,18 @@ impl Ring {
 pub(super) struct Planner<'a> {
     pub ring: Ring,
     pub inputs: Inputs<'a>,
-    pub intent: &'a Intent,
-    pub now: Second,
+    pub spec: &'a ValidatedSpec,
+    pub now: UnixTime,
     pub findings: Vec<Finding>,
     /// Who is behind the requests that this plan sees for the first time.
-    pub credit: Credit,
+    pub requester: Requester,
     /// A rotation that this plan sees asked for, and has not carried out.
-    pub requested: Option<Credit>,
+    pub requested: Option<Requester>,
     /// Who revoked the Current key, if this plan has destroyed it.
-    pub signer_revoked_by: Option<Credit>,
+    pub signer_revoked_by: Option<Requester>,
     records: Vec<Record>,
-    spares_used: usize,
-    want: Option<Want>,
+    generated_keys_used: usize,
+    keys_needed: Option<KeysNeeded>,
 }
 
 impl<'a> Planner<'a> {
@@ -146,20 +151,20 @@ impl<'a> Planner<'a> {
         Self {
             ring,
             inputs,
-            intent: inputs.intent,
+            spec: inputs.spec,
             now: inputs.now.into(),
-            findings: inputs.intent.findings.clone(),
-            credit: Credit::default(),
+            findings: inputs.spec.findings.clone(),
+            requester: Requester::default(),
             requested: None,
             signer_revoked_by: None,
             records: Vec::new(),
-            spares_used: 0,
-            want: None,
+            generated_keys_used: 0,
+            keys_needed: None,
         }
     }
 
-    pub fn record(&mut self, action: Reason, kid: Option<&str>, credit: Credit) {
-        self.records.push(credit.record(self.now, action, kid));
+    pub fn record(&mut self, action: Reason, kid: Option<&str>, requester: Requester) {
+        self.records.push(requester.record(self.now, action, kid));
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -168,7 +173,7 @@ impl<'a> Planner<'a> {
 
     /// Whether ordinary staging and promotion are stopped.
     pub fn is_halted(&self) -> bool {
-        self.intent.suspend || self.is_stalled()
+        self.spec.suspend || self.is_stalled()
     }
 
     pub fn next_serial(&mut self) -> u64 {
@@ -176,25 +181,25 @@ impl<'a> Planner<'a> {
         self.ring.serial
     }
 
-    fn spare(&mut self, ahead: usize, urgent: bool) -> Option<&'a Fresh> {
-        let (kind, index) = (self.ring.terms.kind, self.spares_used + ahead);
-        let spare = self.inputs.spares.iter().filter(|spare| spare.kind == kind).nth(index);
+    fn spare(&mut self, ahead: usize, urgent: bool) -> Option<&'a GeneratedKey> {
+        let (kind, index) = (self.ring.settings.kind, self.generated_keys_used + ahead);
+        let spare = self.inputs.generated_keys.iter().filter(|spare| spare.kind == kind).nth(index);
         if spare.is_none() {
-            self.want.get_or_insert(Want { kind, count: index + 1, urgent });
+            self.keys_needed.get_or_insert(KeysNeeded { kind, count: index + 1, urgent });
         }
         spare
     }
 
     /// A new key, or else a note that one is wanted.
     pub fn new_key(&mut self, urgent: bool) -> Option<Key> {
-        let Fresh { kind, material, suffix } = self.spare(0, urgent)?.clone();
-        self.spares_used += 1;
+        let GeneratedKey { kind, material, suffix } = self.spare(0, urgent)?.clone();
+        self.generated_keys_used += 1;
         let kid = format!("{}-{suffix}", self.inputs.now.strftime("%Y%m%d-%H%M%S"));
         Some(Key::new(kid, kind.algorithm, material, self.next_serial(), self.now))
     }
 
     fn generate_first_keys(&mut self) {
-        let count = if self.ring.accepted_count() + 2 <= self.ring.terms.max_keys { 2 } else { 1 };
+        let count = if self.ring.accepted_count() + 2 <= self.ring.settings.max_keys { 2 } else { 1 };
         if self.spare(count - 1, false).is_none() {
             return;
         }
@@ -203,8 +208,8 @@ impl<'a> Planner<'a> {
             && let Some(mut key) = self.new_key(false)
         {
             // Unless something was imported, nobody holds a view without these keys, so they need no wait.
-            key.published_at = self.inputs.imported.is_none().then_some(Second(0));
-            self.record(Reason::KeysCreated, Some(&key.kid), Credit::default());
+            key.delivered_at = self.inputs.imported.is_none().then_some(UnixTime(0));
+            self.record(Reason::KeysCreated, Some(&key.kid), Requester::default());
             keys.push(key);
         }
         let mut keys = keys.into_iter();
@@ -212,24 +217,24 @@ impl<'a> Planner<'a> {
         self.ring.next = keys.next();
     }
 
-    fn adopt_terms(&mut self) {
-        let old = self.ring.terms;
-        let mut new = self.intent.terms.unwrap_or(old);
+    fn apply_settings(&mut self) {
+        let old = self.ring.settings;
+        let mut new = self.spec.settings.unwrap_or(old);
         let crosses = |key: &Key| key.algorithm.is_hmac() != new.kind.algorithm.is_hmac();
         if new.is_two_key() && self.ring.current.as_ref().is_some_and(crosses) {
             self.findings
-                .push(Reason::InvalidSpec.because(format!("spec.algorithm: {}", says::TWO_KEYS_CHANGE_FAMILY)));
+                .push(Reason::InvalidSpec.because(format!("spec.algorithm: {}", messages::TWO_KEYS_CHANGE_FAMILY)));
             new.kind = self.ring.current.as_ref().map_or(old.kind, Key::kind);
         }
-        self.ring.terms = new;
+        self.ring.settings = new;
 
-        if new.kind != old.kind && !self.intent.follows {
+        if new.kind != old.kind && !self.spec.follows {
             let migrate = self.ring.current.as_ref().is_some_and(|current| current.kind() != new.kind);
-            self.ring.pending = Request::with_migration(self.ring.pending.take(), migrate, self.now);
+            self.ring.pending = PendingRotation::with_migration(self.ring.pending.take(), migrate, self.now);
         }
         // Two-key apps are only now starting to read the second slot.
         if let Some(next) = self.ring.next.as_mut().filter(|_| new.is_two_key() && !old.is_two_key()) {
-            next.published_at = None;
+            next.delivered_at = None;
         }
         // A lagging pod still signs with a key that was just retired.
         let now = self.now;
@@ -242,9 +247,15 @@ impl<'a> Planner<'a> {
     fn finish(mut self) -> Plan {
         self.record_request();
         self.notice_oddities();
-        let outlook = self.outlook();
+        let upcoming = self.upcoming();
         self.ring.remember(&self.records);
-        Plan { ring: Some(self.ring), records: self.records, findings: self.findings, want: self.want, outlook }
+        Plan {
+            ring: Some(self.ring),
+            records: self.records,
+            findings: self.findings,
+            keys_needed: self.keys_needed,
+            upcoming,
+        }
     }
 
     fn notice_oddities(&mut self) {
@@ -252,7 +263,7 @@ impl<'a> Planner<'a> {
             let message = "the signing key was revoked and has no successor; put a new key in spec.import.current";
             self.findings.insert(0, Reason::NoSigningKey.because(message));
         }
-        if self.intent.imports && !self.intent.follows && self.ring.origin == Origin::Generated {
+        if self.spec.imports && !self.spec.follows && self.ring.origin == Origin::Generated {
             self.findings.push(Reason::ImportIgnored.because(
                 "spec.import is read only when the key ring is created, and this one has keys of its own; remove \
                  spec.import, or delete the key ring and the policy's entries in its Secret to start again",

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use super::{
-    Key, Ring, Second, Summary, Terms,
-    history::Credit,
+    Key, Ring, Settings, Summary, UnixTime,
+    history::Requester,
     key::Retirement,
     summary::{HELD, IMPORTED, KeySummary},
 };
@@ -21,8 +21,8 @@ pub fn recover(
     jwks: &[u8],
     current: Option<&[u8]>,
     stale: Option<&Ring>,
-    terms: Terms,
-    now: Second,
+    settings: Settings,
+    now: UnixTime,
 ) -> Option<Ring> {
     let mut materials = materials(jwks, current, stale)?;
     let mut ring = Ring {
@@ -33,20 +33,20 @@ pub fn recover(
         handled: summary.handled,
         pending: summary.pending,
         adopted: summary.adopted,
-        ..Ring::empty(Terms { kind: summary.kind, ..terms }, summary.origin, summary.created)
+        ..Ring::empty(Settings { kind: summary.kind, ..settings }, summary.origin, summary.created)
     };
     let mut unusable = None;
     for KeySummary(kid, state, serial, longest_ttl, flags, created, times) in summary.keys {
         let (algorithm, material) = materials.remove(&kid)?;
-        let [activated_at, retired_at, _, revoked_at] = times.map(|at| at.map(|at| Second(at).timestamp().into()));
+        let [activated_at, retired_at, _, revoked_at] = times.map(|at| at.map(|at| UnixTime(at).timestamp().into()));
         let key = Key {
             imported: flags.contains(IMPORTED),
-            published_at: (state == KeyState::Current).then_some(now),
+            delivered_at: (state == KeyState::Current).then_some(now),
             activated_at,
             longest_ttl,
             retirement: retired_at.map(|at| Retirement { at, held: flags.contains(HELD), forecast: false }),
             revoked_at,
-            ..Key::new(kid, algorithm, material, serial, Second(created).timestamp().into())
+            ..Key::new(kid, algorithm, material, serial, UnixTime(created).timestamp().into())
         };
         match state {
             KeyState::Current => ring.current = Some(key),
@@ -57,7 +57,7 @@ pub fn recover(
                     ring.handled.followed = None;
                 }
                 let retirement = Some(Retirement { at: now, held: false, forecast: true });
-                unusable = Some(Key { retirement, longest_ttl: terms.ttl, ..key });
+                unusable = Some(Key { retirement, longest_ttl: settings.ttl, ..key });
             }
             _ => ring.retired.push(key),
         }
@@ -73,7 +73,7 @@ pub fn recover(
     }
     let cause = if stale.is_some() { "the key ring was older than its Secret" } else { "the key ring was deleted" };
     let kid = ring.current.as_ref().map(|key| key.kid.clone());
-    ring.remember(&[Credit::cause(cause).record(now, Reason::KeyringRecovered, kid.as_deref())]);
+    ring.remember(&[Requester::cause(cause).record(now, Reason::KeyringRecovered, kid.as_deref())]);
     ring.check().is_ok().then_some(ring)
 }
 
@@ -82,7 +82,7 @@ impl Ring {
     ///
     /// That write can have landed after the retirement that it forecast, and the ring that would have corrected that is
     /// gone. One that comes over a minute later, or changed the entries later, was for something else.
-    pub fn allow_for_late_write(&mut self, written: Second) {
+    pub fn allow_for_late_write(&mut self, written: UnixTime) {
         for retirement in self.retired.iter_mut().filter_map(|key| key.retirement.as_mut()) {
             if self.changed_at < Some(retirement.at) && (retirement.at..retirement.at + 60).contains(&written) {
                 retirement.at = written + 1;

@@ -4,16 +4,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Intent, Second, history::Credit, plan::Planner};
+use super::{UnixTime, ValidatedSpec, history::Requester, plan::Planner};
 use crate::{api::reason::Reason, jose::digest};
 
 /// GitOps tools put old values back, so this many of each annotation are remembered.
-const MOST_VALUES: usize = 50;
+const MAX_REMEMBERED_VALUES: usize = 50;
 
 /// Digests of the values that have been seen. The values themselves can be of any size.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Handled {
+pub struct HandledRequests {
     #[serde(skip_serializing_if = "Option::is_none")]
     trigger: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -31,8 +31,8 @@ pub struct Handled {
     #[serde(skip_serializing_if = "Option::is_none")]
     pin: Option<String>,
     /// Who set the pin, until it takes effect.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub pin_credit: Option<Credit>,
+    #[serde(rename = "pinCredit", skip_serializing_if = "Option::is_none")]
+    pub pin_requester: Option<Requester>,
     /// The fingerprint of the last value followed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub followed: Option<String>,
@@ -46,19 +46,19 @@ struct News {
     trigger: bool,
     rotate: bool,
     force_rotate: bool,
-    credit: Credit,
+    requester: Requester,
 }
 
-impl Handled {
+impl HandledRequests {
     /// Counts the present values as handled, as for a new ring.
-    pub fn accept_all(&mut self, intent: &Intent) {
-        self.take_in(intent);
-        (self.suspend, self.pin) = (intent.suspend, intent.pin.clone());
+    pub fn accept_all(&mut self, spec: &ValidatedSpec) {
+        self.take_in(spec);
+        (self.suspend, self.pin) = (spec.suspend, spec.pin.clone());
     }
 
     /// What the consumer Secret carries of this: no names or reasons.
     pub fn anonymous(&self) -> Self {
-        Self { pin_credit: None, ..self.clone() }
+        Self { pin_requester: None, ..self.clone() }
     }
 
     /// The fingerprint of the key that an import gave this kid to.
@@ -69,11 +69,11 @@ impl Handled {
 
     pub fn note_given(&mut self, kid: &str, fingerprint: String) {
         self.given_kids.push((digest([kid.as_bytes()]), fingerprint));
-        self.given_kids.drain(..self.given_kids.len().saturating_sub(MOST_VALUES));
+        self.given_kids.drain(..self.given_kids.len().saturating_sub(MAX_REMEMBERED_VALUES));
     }
 
-    fn take_in(&mut self, intent: &Intent) -> News {
-        let announced = is_unseen(&mut self.request_id, intent.request_id.as_deref());
+    fn take_in(&mut self, spec: &ValidatedSpec) -> News {
+        let announced = is_unseen(&mut self.request_id, spec.request_id.as_deref());
         let fresh = |last: &mut Option<String>, value: &Option<String>| {
             let changed = has_changed(last, value.as_deref());
             if value.is_none() {
@@ -81,13 +81,12 @@ impl Handled {
             }
             value.clone().filter(|_| changed || announced)
         };
-        let (by, reason) =
-            (fresh(&mut self.requested_by, &intent.requested_by), fresh(&mut self.reason, &intent.reason));
+        let (by, reason) = (fresh(&mut self.requested_by, &spec.requested_by), fresh(&mut self.reason, &spec.reason));
         News {
-            trigger: has_changed(&mut self.trigger, intent.trigger.as_deref()),
-            rotate: is_unseen(&mut self.rotate, intent.rotate.as_deref()),
-            force_rotate: is_unseen(&mut self.force_rotate, intent.force_rotate.as_deref()),
-            credit: Credit::new(by.as_deref(), reason.as_deref()),
+            trigger: has_changed(&mut self.trigger, spec.trigger.as_deref()),
+            rotate: is_unseen(&mut self.rotate, spec.rotate.as_deref()),
+            force_rotate: is_unseen(&mut self.force_rotate, spec.force_rotate.as_deref()),
+            requester: Requester::new(by.as_deref(), reason.as_deref()),
         }
     }
 }
@@ -102,17 +101,17 @@ fn is_unseen(seen: &mut Vec<String>, value: Option<&str>) -> bool {
         return false;
     };
     seen.push(value);
-    seen.drain(..seen.len().saturating_sub(MOST_VALUES));
+    seen.drain(..seen.len().saturating_sub(MAX_REMEMBERED_VALUES));
     true
 }
 
 /// Every reason to rotate ahead of the schedule, merged. One promotion answers them all.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Request {
-    pub since: Second,
+pub struct PendingRotation {
+    pub since: UnixTime,
     /// Who asked first, or who forced it. Absent if only the algorithm changed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub asked: Option<Credit>,
+    pub asked: Option<Requester>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub forced: bool,
     /// The Current key is not of the kind that the spec names.
@@ -120,30 +119,30 @@ pub struct Request {
     pub migration: bool,
 }
 
-impl Request {
-    fn new(since: Second) -> Self {
+impl PendingRotation {
+    fn new(since: UnixTime) -> Self {
         Self { since, asked: None, forced: false, migration: false }
     }
 
-    pub fn with_migration(pending: Option<Self>, migration: bool, now: Second) -> Option<Self> {
+    pub fn with_migration(pending: Option<Self>, migration: bool, now: UnixTime) -> Option<Self> {
         let request = Self { migration, ..pending.unwrap_or_else(|| Self::new(now)) };
         (migration || request.asked.is_some()).then_some(request)
     }
 
     pub fn anonymous(&self) -> Self {
-        Self { asked: self.asked.as_ref().map(|_| Credit::default()), ..self.clone() }
+        Self { asked: self.asked.as_ref().map(|_| Requester::default()), ..self.clone() }
     }
 
-    pub fn credit(&self) -> Credit {
-        self.asked.clone().unwrap_or_else(|| Credit::cause("the algorithm or key size changed"))
+    pub fn requester(&self) -> Requester {
+        self.asked.clone().unwrap_or_else(|| Requester::cause("the algorithm or key size changed"))
     }
 }
 
 impl Planner<'_> {
     pub fn note_requests(&mut self) {
-        let intent = self.intent;
-        let news = self.ring.handled.take_in(intent);
-        self.credit = news.credit;
+        let spec = self.spec;
+        let news = self.ring.handled.take_in(spec);
+        self.requester = news.requester;
         if news.force_rotate {
             self.ask("forced", true);
         } else if news.rotate {
@@ -153,34 +152,34 @@ impl Planner<'_> {
         }
 
         let handled = &mut self.ring.handled;
-        let was_suspended = std::mem::replace(&mut handled.suspend, intent.suspend);
-        let old_pin = std::mem::replace(&mut handled.pin, intent.pin.clone());
-        if old_pin != intent.pin {
-            handled.pin_credit = intent.pin.as_ref().map(|_| self.credit.clone());
+        let was_suspended = std::mem::replace(&mut handled.suspend, spec.suspend);
+        let old_pin = std::mem::replace(&mut handled.pin, spec.pin.clone());
+        if old_pin != spec.pin {
+            handled.pin_requester = spec.pin.as_ref().map(|_| self.requester.clone());
         }
         let kid = self.ring.current.as_ref().map(|key| key.kid.clone());
-        if intent.suspend && !was_suspended {
-            self.record(Reason::Suspended, kid.as_deref(), self.credit.clone());
-        } else if (was_suspended && !intent.suspend) || (old_pin.is_some() && intent.pin.is_none()) {
-            self.record(Reason::Resumed, kid.as_deref(), self.credit.clone());
+        if spec.suspend && !was_suspended {
+            self.record(Reason::Suspended, kid.as_deref(), self.requester.clone());
+        } else if (was_suspended && !spec.suspend) || (old_pin.is_some() && spec.pin.is_none()) {
+            self.record(Reason::Resumed, kid.as_deref(), self.requester.clone());
         }
     }
 
     pub fn ask(&mut self, cause: &str, forced: bool) {
-        let credit = self.credit.or_cause(cause);
-        let request = self.ring.pending.get_or_insert_with(|| Request::new(self.now));
+        let requester = self.requester.or_cause(cause);
+        let request = self.ring.pending.get_or_insert_with(|| PendingRotation::new(self.now));
         if forced || request.asked.is_none() {
-            request.asked = Some(credit.clone());
+            request.asked = Some(requester.clone());
         }
         request.forced |= forced;
-        self.requested = Some(credit);
+        self.requested = Some(requester);
     }
 
     /// Puts a request in the history if no promotion has done so.
     pub fn record_request(&mut self) {
-        if let Some(credit) = self.requested.take() {
+        if let Some(requester) = self.requested.take() {
             let kid = self.ring.current.as_ref().map(|key| key.kid.clone());
-            self.record(Reason::RotationRequested, kid.as_deref(), credit);
+            self.record(Reason::RotationRequested, kid.as_deref(), requester);
         }
     }
 }

@@ -4,17 +4,17 @@ use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Ring, Second, history::Credit, import::imported_kid, plan::Planner};
+use super::{Key, Ring, UnixTime, history::Requester, import::imported_kid, plan::Planner};
 use crate::{api::reason::Reason, jose::Material};
 
 /// How many are remembered once their key is destroyed and the spec no longer lists them.
-pub(super) const MOST_FORGOTTEN: usize = 200;
+pub(super) const MAX_PAST_REVOCATIONS: usize = 200;
 
 /// What outlives a revoked key, so that it is never imported again.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Revocation {
     pub kid: String,
-    pub at: Second,
+    pub at: UnixTime,
     /// Of the key that it names. Absent if the ring has not met such a key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<String>,
@@ -28,7 +28,7 @@ pub struct Revocation {
 
 impl Ring {
     /// When the key with this kid was or will be revoked.
-    pub fn revoked_at(&self, kid: &str) -> Option<Second> {
+    pub fn revoked_at(&self, kid: &str) -> Option<UnixTime> {
         let stored = self.revocations.iter().find(|revocation| revocation.kid == kid);
         stored.map(|revocation| revocation.at).or_else(|| self.find(kid)?.1.revoked_at)
     }
@@ -36,7 +36,8 @@ impl Ring {
 
 /// Drops the oldest of `revocations` beyond the limit, sparing those of importable keys as long as possible.
 pub(super) fn trim(revocations: &mut Vec<Revocation>, needed: impl Fn(&Revocation) -> bool) {
-    let mut excess = revocations.iter().filter(|revocation| !needed(revocation)).count().saturating_sub(MOST_FORGOTTEN);
+    let mut excess =
+        revocations.iter().filter(|revocation| !needed(revocation)).count().saturating_sub(MAX_PAST_REVOCATIONS);
     for importable in [false, true] {
         revocations.retain(|revocation| {
             let forget = excess > 0 && revocation.importable == importable && !needed(revocation);
@@ -51,7 +52,7 @@ impl Planner<'_> {
         self.store_revocations();
         self.mark_revoked_keys();
 
-        let listed: HashSet<&str> = self.intent.revoke.iter().map(|(kid, _)| kid.as_str()).collect();
+        let listed: HashSet<&str> = self.spec.revoke.iter().map(|(kid, _)| kid.as_str()).collect();
         let unknown = self.ring.revocations.iter().filter(|stored| !stored.known && listed.contains(&*stored.kid));
         let unknown: Vec<String> = unknown.map(|stored| format!("{:?}", stored.kid)).take(10).collect();
         if !unknown.is_empty() {
@@ -62,7 +63,7 @@ impl Planner<'_> {
             )));
         }
         let mut revocations = std::mem::take(&mut self.ring.revocations);
-        if revocations.len() > MOST_FORGOTTEN {
+        if revocations.len() > MAX_PAST_REVOCATIONS {
             let held: HashSet<&str> = self.ring.keys().map(|(_, key)| key.kid.as_str()).collect();
             trim(&mut revocations, |stored| listed.contains(&*stored.kid) || held.contains(&*stored.kid));
         }
@@ -70,7 +71,7 @@ impl Planner<'_> {
     }
 
     fn store_revocations(&mut self) {
-        for (kid, at) in &self.intent.revoke {
+        for (kid, at) in &self.spec.revoke {
             let at = at.unwrap_or(self.now);
             match self.ring.revocations.iter_mut().find(|stored| stored.kid == *kid) {
                 Some(stored) if stored.at > self.now => stored.at = stored.at.min(at.max(self.now)),
@@ -109,7 +110,7 @@ impl Planner<'_> {
         }
         self.ring.revocations = revocations;
         for kid in scheduled {
-            self.record(Reason::RevocationScheduled, Some(&kid), self.credit.clone());
+            self.record(Reason::RevocationScheduled, Some(&kid), self.requester.clone());
         }
     }
 
@@ -128,15 +129,15 @@ impl Planner<'_> {
     }
 
     /// Who revoked `kid`: whoever scheduled it, unless somebody has just brought it forward.
-    pub fn revoker(&self, kid: &str, at: Second) -> Credit {
+    pub fn revoker(&self, kid: &str, at: UnixTime) -> Requester {
         let scheduled = |record: &&super::Record| {
             record.action == Reason::RevocationScheduled && record.kid.as_deref() == Some(kid)
         };
         match self.ring.history.iter().rfind(scheduled) {
-            Some(record) if at != self.now || self.credit == Credit::default() => {
-                Credit::new(record.by.as_deref(), record.reason.as_deref())
+            Some(record) if at != self.now || self.requester == Requester::default() => {
+                Requester::new(record.by.as_deref(), record.reason.as_deref())
             }
-            _ => self.credit.clone(),
+            _ => self.requester.clone(),
         }
     }
 
@@ -150,11 +151,11 @@ impl Planner<'_> {
         due.extend(ring.retired.extract_if(.., is_due));
         due.extend(ring.expired.extract_if(.., is_due));
         for key in due {
-            let credit = self.revoker(&key.kid, key.revoked_at.unwrap_or(now));
+            let requester = self.revoker(&key.kid, key.revoked_at.unwrap_or(now));
             if signer.as_ref() == Some(&key.kid) {
-                self.signer_revoked_by = Some(credit.clone());
+                self.signer_revoked_by = Some(requester.clone());
             }
-            self.record(Reason::KeyRevoked, Some(&key.kid), credit);
+            self.record(Reason::KeyRevoked, Some(&key.kid), requester);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Which key signs: staging, promotion and rollback.
 
-use super::{Key, Second, history::Credit, plan::Planner};
+use super::{Key, UnixTime, history::Requester, plan::Planner};
 use crate::api::{KeyState, reason::Reason};
 
 impl Planner<'_> {
@@ -16,12 +16,12 @@ impl Planner<'_> {
     /// A Next key has signed nothing, so one that no longer fits the spec can simply go.
     pub fn drop_unfit_next(&mut self) {
         let Some(next) = &self.ring.next else { return };
-        let terms = &self.ring.terms;
-        let cause = if self.ring.accepted_count() > terms.max_keys {
+        let settings = &self.ring.settings;
+        let cause = if self.ring.accepted_count() > settings.max_keys {
             "maxKeys was lowered"
-        } else if self.intent.follows && !next.imported {
+        } else if self.spec.follows && !next.imported {
             "keys are now followed"
-        } else if !self.intent.follows && next.kind() != terms.kind {
+        } else if !self.spec.follows && next.kind() != settings.kind {
             "the algorithm or key size changed"
         } else {
             return;
@@ -34,33 +34,33 @@ impl Planner<'_> {
             if next.imported {
                 self.ring.handled.followed = None;
             }
-            self.record(Reason::KeyPruned, Some(&next.kid), Credit::cause(cause));
+            self.record(Reason::KeyPruned, Some(&next.kid), Requester::cause(cause));
         }
     }
 
     pub fn choose_signer(&mut self) {
-        let pinned = self.intent.pin.as_ref().is_some_and(|kid| self.obey_pin(kid));
+        let pinned = self.spec.pin.as_ref().is_some_and(|kid| self.obey_pin(kid));
         if self.ring.current.is_none() {
-            let credit = self.signer_revoked_by.take().unwrap_or_default();
-            self.promote_now(credit.or_cause("the signing key was revoked"));
+            let requester = self.signer_revoked_by.take().unwrap_or_default();
+            self.promote_now(requester.or_cause("the signing key was revoked"));
         } else if self.is_forced() && !pinned {
-            let credit = self.ring.pending.as_ref().map(|request| request.credit()).unwrap_or_default();
-            self.promote_now(credit);
-        } else if let Some((due, credit)) = self.due()
+            let requester = self.ring.pending.as_ref().map(|request| request.requester()).unwrap_or_default();
+            self.promote_now(requester);
+        } else if let Some((due, requester)) = self.due()
             && due <= self.now
             && self.ring.next.as_ref().is_some_and(|next| self.inputs.deliveries.settled && self.has_propagated(next))
             && let Some(next) = self.ring.next.take()
         {
-            self.promote(next, Reason::KeyRotated, credit);
+            self.promote(next, Reason::KeyRotated, requester);
         }
         // Force is for the moment in which it is asked. Kept for later, it would skip the waits when nobody expects it.
-        if let Some(request) = self.ring.pending.as_mut().filter(|_| pinned || self.intent.follows) {
+        if let Some(request) = self.ring.pending.as_mut().filter(|_| pinned || self.spec.follows) {
             request.forced = false;
         }
     }
 
     /// When the next safe rotation is wanted and why, leaving aside whether a key is ready for it.
-    pub fn due(&self) -> Option<(Second, Credit)> {
+    pub fn due(&self) -> Option<(UnixTime, Requester)> {
         let ring = &self.ring;
         if let Some(Key { kid, revoked_at: Some(at), .. }) = &ring.current {
             return Some((
@@ -68,23 +68,26 @@ impl Planner<'_> {
                 self.revoker(kid, *at).or_cause("the signing key was revoked"),
             ));
         }
-        if self.is_halted() || self.intent.pin.is_some() {
+        if self.is_halted() || self.spec.pin.is_some() {
             return None;
         }
         let requested = ring.pending.as_ref().map(|request| {
-            let waits = !request.migration && self.intent.min_interval > 0;
-            let allowed = if waits { ring.rotated_at + self.intent.min_interval } else { request.since };
-            (allowed.max(request.since), request.credit())
+            let waits = !request.migration && self.spec.min_interval > 0;
+            let allowed = if waits { ring.rotated_at + self.spec.min_interval } else { request.since };
+            (allowed.max(request.since), request.requester())
         });
-        let scheduled = self.intent.cadence.as_ref().and_then(|cadence| cadence.after(ring.rotated_at.0)).map(Second);
+        let scheduled =
+            self.spec.schedule.as_ref().and_then(|schedule| schedule.after(ring.rotated_at.0)).map(UnixTime);
         match (requested, scheduled) {
-            (Some((at, credit)), scheduled) => Some((scheduled.map_or(at, |scheduled| at.min(scheduled)), credit)),
-            (None, scheduled) => Some((scheduled?, Credit::cause("scheduled"))),
+            (Some((at, requester)), scheduled) => {
+                Some((scheduled.map_or(at, |scheduled| at.min(scheduled)), requester))
+            }
+            (None, scheduled) => Some((scheduled?, Requester::cause("scheduled"))),
         }
     }
 
     pub fn has_propagated(&self, key: &Key) -> bool {
-        key.propagated_at(&self.ring.terms).is_some_and(|at| at <= self.now)
+        key.propagated_at(&self.ring.settings).is_some_and(|at| at <= self.now)
     }
 
     /// Signs with the pinned key as soon as that is safe. Returns whether the pin is valid.
@@ -99,9 +102,9 @@ impl Planner<'_> {
         };
         // A Retired key needs no finished rollout: pods old and new accept it, and a stuck rollout is a reason to go back.
         let ready = self.has_propagated(key) && (state == KeyState::Retired || self.inputs.deliveries.settled);
-        if state != KeyState::Current && ready && !self.intent.suspend {
-            let credit = self.ring.handled.pin_credit.take().unwrap_or_default();
-            self.roll_back(kid, credit.or_cause("spec.pin"));
+        if state != KeyState::Current && ready && !self.spec.suspend {
+            let requester = self.ring.handled.pin_requester.take().unwrap_or_default();
+            self.roll_back(kid, requester.or_cause("spec.pin"));
         }
         true
     }
@@ -117,38 +120,38 @@ impl Planner<'_> {
     }
 
     /// Makes an accepted key Current. Requests go on waiting, since they asked for a new key.
-    pub fn roll_back(&mut self, kid: &str, credit: Credit) {
+    pub fn roll_back(&mut self, kid: &str, requester: Requester) {
         let next = self.ring.next.take_if(|key| key.kid == kid);
         if let Some(key) = next.or_else(|| self.ring.retired.extract_if(.., |key| key.kid == kid).next()) {
-            self.promote(key, Reason::RolledBack, credit);
+            self.promote(key, Reason::RolledBack, requester);
         }
     }
 
     /// Promotes without waiting for propagation or room.
-    fn promote_now(&mut self, credit: Credit) {
+    fn promote_now(&mut self, requester: Requester) {
         if self.ring.next.is_none()
-            && !self.intent.follows
+            && !self.spec.follows
             && let Some(key) = self.new_key(true)
         {
             if self.ring.current.is_some() {
-                self.evict(&credit);
+                self.evict(&requester);
             }
-            self.record(Reason::KeyStaged, Some(&key.kid), Credit::default());
+            self.record(Reason::KeyStaged, Some(&key.kid), Requester::default());
             self.ring.next = Some(key);
         }
         if let Some(next) = self.ring.next.take() {
-            self.promote(next, Reason::KeyRotated, credit);
+            self.promote(next, Reason::KeyRotated, requester);
         }
     }
 
-    fn promote(&mut self, key: Key, action: Reason, credit: Credit) {
+    fn promote(&mut self, key: Key, action: Reason, requester: Requester) {
         if action == Reason::KeyRotated {
             self.ring.pending = None;
             // A request that merges into an earlier one is still part of the audit trail.
-            self.requested.take_if(|requested| *requested == credit || requested.by.is_none());
+            self.requested.take_if(|requested| *requested == requester || requested.by.is_none());
             self.record_request();
         }
-        self.record(action, Some(&key.kid), credit);
+        self.record(action, Some(&key.kid), requester);
         let key = self.activated(key);
         if let Some(old) = self.ring.current.replace(key) {
             let old = self.retired(old);
@@ -158,7 +161,7 @@ impl Planner<'_> {
     }
 
     pub fn activated(&self, key: Key) -> Key {
-        let longest_ttl = key.longest_ttl.max(self.ring.terms.ttl);
+        let longest_ttl = key.longest_ttl.max(self.ring.settings.ttl);
         Key { activated_at: Some(self.now), longest_ttl, retirement: None, ..key }
     }
 
@@ -166,11 +169,11 @@ impl Planner<'_> {
         let urgent = self.must_replace_signer();
         if self.ring.next.is_none()
             && self.ring.has_room()
-            && !self.intent.follows
+            && !self.spec.follows
             && (urgent || !self.is_halted())
             && let Some(key) = self.new_key(urgent)
         {
-            self.record(Reason::KeyStaged, Some(&key.kid), Credit::default());
+            self.record(Reason::KeyStaged, Some(&key.kid), Requester::default());
             self.ring.next = Some(key);
         }
     }

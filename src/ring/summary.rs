@@ -7,30 +7,30 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Adopted, Origin, Ring, Second,
-    requests::{Handled, Request},
+    AdoptedEntry, Origin, Ring, UnixTime,
+    requests::{HandledRequests, PendingRotation},
     revocation::{self, Revocation},
 };
-use crate::{api::KeyState, jose::Kind};
+use crate::{api::KeyState, jose::KeyKind};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
-    pub created: Second,
-    pub(super) rotated: Second,
+    pub created: UnixTime,
+    pub(super) rotated: UnixTime,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) changed: Option<Second>,
+    pub(super) changed: Option<UnixTime>,
     pub(super) origin: Origin,
-    pub(super) kind: Kind,
+    pub(super) kind: KeyKind,
     pub(super) serial: u64,
     pub(super) keys: Vec<KeySummary>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub revoked: Vec<Revocation>,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(super) handled: Handled,
+    pub(super) handled: HandledRequests,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) pending: Option<Request>,
+    pub(super) pending: Option<PendingRotation>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub(super) adopted: BTreeMap<String, Adopted>,
+    pub(super) adopted: BTreeMap<String, AdoptedEntry>,
 }
 
 /// A thousand of these must fit in an annotation, so it is an array, with times in Unix seconds:
@@ -43,8 +43,8 @@ pub(super) const IMPORTED: char = 'i';
 /// Its retirement is held, and the time given is the start of the hold.
 pub(super) const HELD: char = 'h';
 
-fn is_default(handled: &Handled) -> bool {
-    *handled == Handled::default()
+fn is_default(handled: &HandledRequests) -> bool {
+    *handled == HandledRequests::default()
 }
 
 impl Summary {
@@ -63,12 +63,12 @@ impl Summary {
             rotated: ring.rotated_at,
             changed: ring.changed_at,
             origin: ring.origin,
-            kind: ring.terms.kind,
+            kind: ring.settings.kind,
             serial: ring.serial,
             keys: keys.collect(),
             revoked,
             handled: ring.handled.anonymous(),
-            pending: ring.pending.as_ref().map(Request::anonymous),
+            pending: ring.pending.as_ref().map(PendingRotation::anonymous),
             adopted: ring.adopted.clone(),
         }
     }

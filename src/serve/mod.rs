@@ -18,7 +18,7 @@ use self::catalog::Catalog;
 use crate::process::{Connection, Logging, listener, shutdown};
 
 /// A pod with no CPU limit sees every core of its node, and each thread costs memory.
-const MOST_THREADS: usize = 4;
+const MAX_THREADS: usize = 4;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
@@ -35,7 +35,7 @@ pub struct Options {
 /// Runs until a signal.
 pub fn run(connection: &Connection, options: Options) -> Result<()> {
     options.logging.start();
-    let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get).min(MOST_THREADS);
+    let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get).min(MAX_THREADS);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let result = runtime.block_on(serve(connection, options));
     // Nothing waits for a name lookup that hangs.

@@ -16,7 +16,7 @@ use crate::{
     process::watch::Slim,
 };
 
-const LONGEST_MAX_AGE: u32 = 300;
+const MAX_CACHE_SECONDS: u32 = 300;
 
 /// Either kind of object. A spec may be anything, so that a policy stored under a looser schema cannot stop the watch.
 #[derive(Clone, Default, Deserialize)]
@@ -69,7 +69,7 @@ impl Publication {
         Some(Self {
             config_map: known.config_map_name(&metadata.name)?,
             issuer: known.publish?.issuer?,
-            max_age: (delay / 2).min(LONGEST_MAX_AGE),
+            max_age: (delay / 2).min(MAX_CACHE_SECONDS),
         })
     }
 }

@@ -9,19 +9,19 @@ use crate::{
     api::{
         Duration, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, Revoke,
         names::{annotation, condition},
-        validate::MOST_REVOCATIONS,
+        validate::MAX_REVOCATIONS,
     },
     cli::{
         cluster::{is_observed, status_of},
         screen::inline,
         timeline::accepted,
     },
-    ring::Second,
+    ring::UnixTime,
 };
 
 /// Past this many entries, `spec.revoke` loses those that have done their work.
-const CROWDED: usize = MOST_REVOCATIONS * 9 / 10;
-const MOST_NAMED: usize = 10;
+const CROWDED: usize = MAX_REVOCATIONS * 9 / 10;
+const MAX_KIDS_SHOWN: usize = 10;
 
 pub enum Ask {
     Rotate {
@@ -58,7 +58,7 @@ pub struct Goal {
     pub signer: Option<String>,
     pub revoked: Vec<String>,
     /// When `revoked` go, if not at once.
-    pub deadline: Option<Second>,
+    pub deadline: Option<UnixTime>,
     /// It does not act on a Stalled policy.
     pub needs_health: bool,
 }
@@ -85,7 +85,7 @@ impl Change {
 /// A few kids for a sentence.
 pub fn some_of<'a>(kids: impl IntoIterator<Item = &'a String>) -> String {
     let kids: Vec<String> = kids.into_iter().map(inline).collect();
-    match kids.split_at_checked(MOST_NAMED) {
+    match kids.split_at_checked(MAX_KIDS_SHOWN) {
         Some((named, rest @ [_, ..])) => format!("{} and {} more", named.join(", "), rest.len()),
         _ => kids.join(", "),
     }
@@ -157,7 +157,7 @@ impl Subject<'_> {
     fn revocation(&self, kids: Vec<String>, grace: Option<&Duration>) -> Result<Change> {
         let (name, spec) = (&self.name, &self.policy.spec);
         let grace = grace.map(Duration::seconds).filter(|seconds| *seconds > 0);
-        let deadline = grace.map(|seconds| Second::from(Timestamp::now()) + seconds);
+        let deadline = grace.map(|seconds| UnixTime::from(Timestamp::now()) + seconds);
         let when = deadline.map_or("now".into(), |at| format!("at {at}"));
         let patch = json!({"revoke": self.revoke_list(&kids, deadline)?});
         let mut change = Change::new(patch, format!("revoke {} {when}", some_of(&kids)));
@@ -185,7 +185,7 @@ impl Subject<'_> {
     }
 
     /// `spec.revoke` with `kids` in it. An entry that is there already can only come earlier.
-    fn revoke_list(&self, kids: &[String], deadline: Option<Second>) -> Result<Vec<Revoke>> {
+    fn revoke_list(&self, kids: &[String], deadline: Option<UnixTime>) -> Result<Vec<Revoke>> {
         let mut list = self.policy.spec.revoke.clone();
         for kid in kids {
             let at = deadline.map(Into::into);
@@ -201,8 +201,8 @@ impl Subject<'_> {
             !prune
         });
         ensure!(
-            list.len() <= MOST_REVOCATIONS,
-            "spec.revoke would have over {MOST_REVOCATIONS} entries; remove those of keys that are long gone"
+            list.len() <= MAX_REVOCATIONS,
+            "spec.revoke would have over {MAX_REVOCATIONS} entries; remove those of keys that are long gone"
         );
         Ok(list)
     }

@@ -17,12 +17,12 @@ use crate::{
         simulation::{Event, Simulation, events_table},
     },
     engine::State,
-    ring::{Intent, Key, Ring, Second},
+    ring::{Key, Ring, UnixTime, ValidatedSpec},
 };
 
 /// Bounds the run when a long grace spans a fast schedule.
-const MOST_STEPS: usize = 2000;
-const MOST_SHOWN: usize = 40;
+const MAX_STEPS: usize = 2000;
+const MAX_EVENTS_SHOWN: usize = 40;
 
 pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &Change) -> Result<()> {
     let name = patched.name_any();
@@ -32,20 +32,20 @@ pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &Change)
     })?;
     let before = Ring::from_json(entries.get(entry::KEYRING).map_or(&[], |bytes| bytes.expose()))?;
 
-    let intent = Intent::of(&name, patched.annotations(), &patched.spec);
+    let intent = ValidatedSpec::of(&name, patched.annotations(), &patched.spec);
     let start = Timestamp::now().into();
     let mut run = Simulation::new(intent, Some(State::of(before.clone())?), start);
     run.settle()?;
     let mut lines = vec![format!("{name}: {} (dry run: nothing is changed)", change.summary)];
-    lines.extend(run.outlook.waiting.iter().map(|waiting| format!("It would wait: {}", inline(waiting))));
+    lines.extend(run.upcoming.waiting.iter().map(|waiting| format!("It would wait: {}", inline(waiting))));
     lines.extend(run.findings.iter().map(|finding| format!("{}: {}", finding.reason, inline(finding))));
-    for _ in 0..MOST_STEPS {
+    for _ in 0..MAX_STEPS {
         if is_over(&run, &change.goal) || !run.advance()? {
             break;
         }
     }
     if !run.events.is_empty() {
-        lines.push(format!("\n{}\n", events_table(&run.events[..run.events.len().min(MOST_SHOWN)])));
+        lines.push(format!("\n{}\n", events_table(&run.events[..run.events.len().min(MAX_EVENTS_SHOWN)])));
     }
     let lost = before.accepted().filter_map(|(state, key)| lost_tokens(&before, state, key, &run.events));
     let harms: Vec<String> = lost.chain(early_signer(&before, &run.events, start)).map(inline).collect();
@@ -73,9 +73,9 @@ fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[Event]) -> O
     let end = events.iter().find(ends)?.record.at;
     let stop = match state {
         KeyState::Current => events.iter().find(changes_signer).map_or(end, |event| event.record.at),
-        _ => key.retired_at(&before.terms)?.min(end),
+        _ => key.retired_at(&before.settings)?.min(end),
     };
-    let oldest_alive = Second(end.0 - i64::from(key.longest_ttl));
+    let oldest_alive = UnixTime(end.0 - i64::from(key.longest_ttl));
     // An imported key signed before the ring knew it.
     let from = key.activated_at.filter(|_| !key.imported).map_or(oldest_alive, |at| at.max(oldest_alive));
     (oldest_alive < stop)
@@ -83,12 +83,12 @@ fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[Event]) -> O
 }
 
 /// The key that would sign before every consumer has it.
-fn early_signer(before: &Ring, events: &[Event], start: Second) -> Option<String> {
+fn early_signer(before: &Ring, events: &[Event], start: UnixTime) -> Option<String> {
     let record = &events.iter().find(changes_signer)?.record;
     let kid = record.kid.as_ref()?;
     let staged = events.iter().find(|event| event.record.kid.as_ref() == Some(kid)).map(|event| event.record.at);
-    let published = before.find(kid).map_or(staged, |(_, key)| key.published_at).unwrap_or(start);
-    let safe = published + before.terms.propagation_delay;
+    let published = before.find(kid).map_or(staged, |(_, key)| key.delivered_at).unwrap_or(start);
+    let safe = published + before.settings.propagation_delay;
     (record.at < safe)
         .then(|| format!("New tokens of {kid} could be refused until {safe}, by consumers yet to see it."))
 }

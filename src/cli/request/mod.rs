@@ -26,9 +26,9 @@ use crate::{
     process::Connection,
 };
 
-const MOST_ATTEMPTS: usize = 50;
+const MAX_ATTEMPTS: usize = 50;
 /// The history keeps no more.
-const LONGEST_REASON: usize = 256;
+const MAX_REASON_LENGTH: usize = 256;
 const TURN: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
@@ -92,8 +92,8 @@ pub struct Rollback {
 }
 
 fn reason(text: &str) -> Result<String, String> {
-    if text.len() > LONGEST_REASON {
-        return Err(format!("the history keeps at most {LONGEST_REASON} bytes; link to the rest"));
+    if text.len() > MAX_REASON_LENGTH {
+        return Err(format!("the history keeps at most {MAX_REASON_LENGTH} bytes; link to the rest"));
     }
     Ok(text.into())
 }
@@ -176,7 +176,7 @@ impl Target {
         id: &str,
         by: Option<&str>,
     ) -> Result<(Change, JwtSecretPolicy)> {
-        for _ in 0..MOST_ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let change = ask.change(&policy)?;
             if matches!(ask, Ask::Rotate { .. }) && change.goal.revoked != proposed.goal.revoked {
                 let kid = proposed.goal.revoked.join(" ");
@@ -199,7 +199,7 @@ impl Target {
                 Err(error) => return Err(error),
             }
         }
-        bail!("the policy changed during each of {MOST_ATTEMPTS} attempts, so nothing was requested; try again")
+        bail!("the policy changed during each of {MAX_ATTEMPTS} attempts, so nothing was requested; try again")
     }
 }
 

@@ -26,10 +26,10 @@ fn a_version_1_secret_rebuilds_its_ring() {
     let entry = |name: &str| secret["entries"][name].as_str().unwrap().as_bytes();
     let summary = Summary::from_json(secret["summary"].as_str().unwrap()).unwrap();
     let rebuilt =
-        recover(summary, entry("jwks.json"), Some(entry("current.jwk")), None, ring.terms, ring.rotated_at).unwrap();
+        recover(summary, entry("jwks.json"), Some(entry("current.jwk")), None, ring.settings, ring.rotated_at).unwrap();
     assert_eq!(rebuilt.current.as_ref().unwrap().material, ring.current.as_ref().unwrap().material);
     for key in &ring.retired {
-        assert_eq!(rebuilt.find(&key.kid).unwrap().1.expires_at(&ring.terms), key.expires_at(&ring.terms));
+        assert_eq!(rebuilt.find(&key.kid).unwrap().1.expires_at(&ring.settings), key.expires_at(&ring.settings));
     }
 }
 

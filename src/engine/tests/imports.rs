@@ -38,7 +38,7 @@ fn the_clocks_of_an_import_start_at_its_delivery_and_its_next_key_is_not_exempt(
     rig.run(5 * HOUR);
     rig.output_fails = false;
     rig.pass();
-    assert_eq!(rig.step().outlook.rotation, Some(Second(START + 5 * HOUR + DAY)));
+    assert_eq!(rig.step().upcoming.rotation, Some(UnixTime(START + 5 * HOUR + DAY)));
     rig.annotate(&[("rotate", "1")]);
     rig.run(3 * HOUR);
     assert_eq!(rig.times(Reason::KeyRotated), [5 * HOUR + 1 + 10 * MINUTE]);

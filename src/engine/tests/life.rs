@@ -20,7 +20,7 @@ fn retention_is_ttl_times_the_factor_as_typed_rounded_up_and_capped() {
         ("72h", 1000.0, 72 * HOUR),
     ] {
         let rig = Rig::new(json!({"ttl": ttl, "retentionFactor": factor}));
-        assert_eq!(i64::from(rig.ring().terms.retention), seconds, "{ttl} x {factor}");
+        assert_eq!(i64::from(rig.ring().settings.retention), seconds, "{ttl} x {factor}");
     }
 }
 
@@ -195,7 +195,7 @@ fn suspend_and_a_bad_spec_stop_promotion_but_not_expiry() {
         rig.run(9 * DAY);
         assert_eq!(rig.times(Reason::KeyRotated), [DAY]);
         assert_eq!(rig.times(Reason::KeyExpired), [DAY + 1 + 10 * MINUTE + 2 * HOUR]);
-        assert_eq!(rig.step().outlook.wake, None);
+        assert_eq!(rig.step().upcoming.wake, None);
     }
 }
 

@@ -16,9 +16,9 @@ use serde_json::{Value, json};
 use super::{State, Step, advance_generating};
 use crate::{
     api::{JwtSecretPolicySpec, KeyState, names::entry, reason::Reason},
-    jose::Hidden,
+    jose::SecretBytes,
     render::Rendered,
-    ring::{Deliveries, Imported, Inputs, Intent, Record, Ring, Second, Summary, recover},
+    ring::{Deliveries, Imported, Inputs, Record, Ring, Summary, UnixTime, ValidatedSpec, recover},
 };
 
 const MINUTE: i64 = 60;
@@ -48,9 +48,9 @@ struct Rig {
     spec: Value,
     annotations: BTreeMap<String, String>,
     /// The entries of the Secret to import from.
-    source: BTreeMap<String, Hidden>,
+    source: BTreeMap<String, SecretBytes>,
     /// The stored ring, as bytes.
-    keyring: Option<Hidden>,
+    keyring: Option<SecretBytes>,
     writes: Vec<Written>,
     output_fails: bool,
     records: Vec<Record>,
@@ -83,7 +83,7 @@ impl Rig {
     }
 
     /// The stored ring, or the one rebuilt from an output that is ahead of it.
-    fn open(&self, intent: &Intent) -> Option<State> {
+    fn open(&self, intent: &ValidatedSpec) -> Option<State> {
         let stored = self.keyring.as_ref().map(|bytes| Ring::from_json(bytes.expose()).unwrap());
         let Some(ahead) =
             self.writes.last().filter(|it| stored.as_ref().is_none_or(|ring| ring.revision < it.revision))
@@ -91,9 +91,9 @@ impl Rig {
             return stored.map(|ring| State::of(ring).unwrap());
         };
         let (summary, entries) = (Summary::from_json(&ahead.rendered.summary).unwrap(), &ahead.rendered.entries);
-        let (jwks, current) = (entries[entry::JWKS].expose(), entries.get(entry::CURRENT_JWK).map(Hidden::expose));
+        let (jwks, current) = (entries[entry::JWKS].expose(), entries.get(entry::CURRENT_JWK).map(SecretBytes::expose));
         let mut ring =
-            recover(summary, jwks, current, stored.as_ref(), intent.terms.unwrap(), self.now.into()).unwrap();
+            recover(summary, jwks, current, stored.as_ref(), intent.settings.unwrap(), self.now.into()).unwrap();
         ring.revision = ahead.revision + 1;
         Some(State::recovered(ring, intent).unwrap())
     }
@@ -104,7 +104,7 @@ impl Rig {
 
     fn pass_until(&mut self, crash: Option<Crash>) {
         let spec = self.typed_spec();
-        let mut intent = Intent::of("auth", &self.annotations, &spec);
+        let mut intent = ValidatedSpec::of("auth", &self.annotations, &spec);
         let mut state = self.open(&intent);
         let imported = spec.import.as_ref().filter(|import| import.follow || state.is_none()).and_then(|import| {
             let read =
@@ -114,13 +114,13 @@ impl Rig {
         for round in 0..5 {
             let output = self.writes.last();
             let settled = state.as_ref().zip(output).is_some_and(|(a, b)| a.rendered.entries == b.rendered.entries);
-            let since = output.filter(|_| round == 0).map(|output| Second::after(output.at));
+            let since = output.filter(|_| round == 0).map(|output| UnixTime::after(output.at));
             let deliveries = &Deliveries { settled, since, tried: round > 0, ..Deliveries::default() };
             let inputs = Inputs {
-                intent: &intent,
+                spec: &intent,
                 deliveries,
                 imported: imported.as_ref(),
-                spares: &[],
+                generated_keys: &[],
                 lost: false,
                 now: self.now,
             };
@@ -147,7 +147,7 @@ impl Rig {
     /// Lets time pass, with the operator waking only when it asked to.
     fn run(&mut self, seconds: i64) {
         let end = self.now + SignedDuration::from_secs(seconds);
-        while let Some(wake) = self.step().outlook.wake.map(Second::timestamp).filter(|wake| *wake <= end) {
+        while let Some(wake) = self.step().upcoming.wake.map(UnixTime::timestamp).filter(|wake| *wake <= end) {
             self.now = wake;
             self.pass();
         }
@@ -178,7 +178,7 @@ impl Rig {
     }
 
     fn revoke(&mut self, kid: &str, grace: i64) {
-        self.edit(json!({"revoke": [{"kid": kid, "at": Second(self.now.as_second() + grace)}]}));
+        self.edit(json!({"revoke": [{"kid": kid, "at": UnixTime(self.now.as_second() + grace)}]}));
     }
 
     fn step(&self) -> &Step {
@@ -223,7 +223,7 @@ impl Rig {
     }
 
     fn waiting(&self) -> Option<Reason> {
-        self.step().outlook.waiting.as_ref().map(|finding| finding.reason)
+        self.step().upcoming.waiting.as_ref().map(|finding| finding.reason)
     }
 }
 

@@ -41,7 +41,7 @@ fn millis(duration: &crate::api::Duration) -> i64 {
 }
 
 impl Witness {
-    pub fn revoke(&mut self, kid: String, at: Second) {
+    pub fn revoke(&mut self, kid: String, at: UnixTime) {
         let earliest = self.revoked.entry(kid).or_insert(at.0 * 1000);
         *earliest = (at.0 * 1000).min(*earliest);
     }

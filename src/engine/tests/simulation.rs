@@ -81,7 +81,7 @@ fn event() -> impl Strategy<Value = Event> {
 struct Simulation {
     rig: Rig,
     witness: Witness,
-    backup: Option<Hidden>,
+    backup: Option<SecretBytes>,
     asked: u32,
 }
 
@@ -93,7 +93,7 @@ impl Simulation {
     }
 
     fn wake(&self) -> Option<Timestamp> {
-        self.rig.step().outlook.wake.map(Second::timestamp)
+        self.rig.step().upcoming.wake.map(UnixTime::timestamp)
     }
 
     fn wait(&mut self, seconds: i64) {
@@ -139,7 +139,7 @@ impl Simulation {
                 self.witness.forcing = how == "force-rotate";
             }
             Event::Revoke(key, grace) => {
-                let (kid, at) = (self.pick(key), Second(self.rig.now.as_second() + grace));
+                let (kid, at) = (self.pick(key), UnixTime(self.rig.now.as_second() + grace));
                 self.rig.set(json!({"revoke": [{"kid": kid, "at": at}]}));
                 self.witness.revoke(kid, at);
             }

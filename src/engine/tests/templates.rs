@@ -115,7 +115,7 @@ fn the_largest_templates_allowed_fit_the_stack_and_the_fuel() {
     let mut rig = Rig::new(json!({"maxKeys": 1000}));
     let mut ring = rig.ring().clone();
     let key = ring.next.clone().unwrap();
-    let retirement = serde_json::from_value(json!({"at": Second(START)})).unwrap();
+    let retirement = serde_json::from_value(json!({"at": UnixTime(START)})).unwrap();
     ring.retired =
         (0..998).map(|n| crate::ring::Key { kid: format!("{}{n}", key.kid), retirement, ..key.clone() }).collect();
     rig.keyring = Some(ring.to_json());

@@ -8,17 +8,17 @@ use super::World;
 use crate::{
     api::reason::{Finding, Reason},
     engine::{self, State, Step},
-    jose::Fresh,
+    jose::GeneratedKey,
     operator::{
         output::Output,
-        restart::{MOST_WORKLOADS, track},
+        restart::{MAX_WORKLOADS, track},
     },
-    ring::{Deliveries, Inputs, Outlook, Running},
+    ring::{Deliveries, Inputs, Upcoming, WorkloadRecord},
 };
 
 impl World {
     /// `tried` says that this pass has delivered the stored ring as far as it could.
-    pub fn decide(&self, spares: &[Fresh], tried: bool, now: Timestamp) -> Result<Step, Finding> {
+    pub fn decide(&self, generated_keys: &[GeneratedKey], tried: bool, now: Timestamp) -> Result<Step, Finding> {
         let stored = self.state.as_ref();
         let mut intent = self.policy.intent.clone();
         intent.findings.extend(self.findings.iter().cloned().chain(self.output_findings(stored)));
@@ -32,8 +32,14 @@ impl World {
         let deliveries = self.deliveries(&running, tried);
         let was_filled = |output: &Output| output.role.is_chosen() && output.revision().is_some();
         let lost = self.policy.status.current_kid.is_some() || self.outputs.iter().any(was_filled);
-        let inputs =
-            Inputs { intent: &intent, deliveries: &deliveries, imported: self.imported.as_ref(), spares, lost, now };
+        let inputs = Inputs {
+            spec: &intent,
+            deliveries: &deliveries,
+            imported: self.imported.as_ref(),
+            generated_keys,
+            lost,
+            now,
+        };
         let mut step = engine::advance(stored, inputs)?;
 
         let Some(state) = &mut step.state else { return Ok(step) };
@@ -50,7 +56,7 @@ impl World {
         self.outputs.iter().filter_map(move |output| output.finding(state, self.is_trusting()))
     }
 
-    fn deliveries(&self, running: &BTreeMap<String, Running>, tried: bool) -> Deliveries {
+    fn deliveries(&self, running: &BTreeMap<String, WorkloadRecord>, tried: bool) -> Deliveries {
         let slow = self.consumers.iter().any(|consumer| consumer.holds);
         let restarted = !self.crowded && !self.consumers.iter().any(|consumer| consumer.is_awaited(running));
         let mut deliveries = Deliveries { settled: restarted, tried, slow, ..Deliveries::default() };
@@ -70,15 +76,15 @@ impl World {
         let Some(ring) = step.state.as_ref().map(|state| &state.ring) else { return };
         if self.crowded {
             step.findings.push(Reason::RolloutBlocked.because(format!(
-                "over {MOST_WORKLOADS} workloads are labelled for restart; have some of them reload their keys instead"
+                "over {MAX_WORKLOADS} workloads are labelled for restart; have some of them reload their keys instead"
             )));
         }
         step.findings.extend(self.consumers.iter().filter_map(|consumer| consumer.finding(ring, now)));
         let stuck = self.consumers.iter().filter_map(|consumer| consumer.stuck_at(ring)).filter(|at| *at > now.into());
-        step.outlook.wake = stuck.chain(step.outlook.wake).min();
+        step.upcoming.wake = stuck.chain(step.upcoming.wake).min();
 
         let awaited = self.consumers.iter().find(|consumer| consumer.is_awaited(&ring.workloads));
-        if let Some((waiting, consumer)) = step.outlook.waiting.as_mut().zip(awaited)
+        if let Some((waiting, consumer)) = step.upcoming.waiting.as_mut().zip(awaited)
             && waiting.reason == Reason::WaitingForDelivery
         {
             waiting.message += &format!("; {} is restarting", consumer.id);
@@ -88,7 +94,7 @@ impl World {
     /// Whether carrying out `step` would write to the ring, an output or a workload.
     pub fn has_work(&self, step: &Step) -> bool {
         let Some(state) = &step.state else { return true };
-        step.want.is_some()
+        step.keys_needed.is_some()
             || self.keyring_update(&state.ring).is_some()
             || self.outputs.iter().any(|output| output.update(&self.policy, state, self.is_trusting()).is_some())
             || self
@@ -99,5 +105,5 @@ impl World {
 }
 
 fn nothing(findings: Vec<Finding>) -> Step {
-    Step { state: None, records: Vec::new(), findings, want: None, outlook: Outlook::default() }
+    Step { state: None, records: Vec::new(), findings, keys_needed: None, upcoming: Upcoming::default() }
 }

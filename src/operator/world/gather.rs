@@ -19,7 +19,7 @@ use crate::{
         object::Object,
         output::{Output, Role, consents, grant_command},
         policy::{Policy, RawPolicy},
-        restart::{Consumer, MOST_WORKLOADS},
+        restart::{Consumer, MAX_WORKLOADS},
         workload::Workload,
     },
     ring::Imported,
@@ -50,8 +50,8 @@ impl<'a> Reader<'a> {
         let object = cluster.get::<T>(id).await?;
         // The watch will not report what the cache already has, so other policies that it matters to are told here.
         if let Some(object) = &object {
-            let cue = crate::operator::queue::Cue::Change;
-            cache.put(id, object, Source::Reply).into_iter().for_each(|policy| queue.push(policy, cue));
+            let trigger = crate::operator::queue::Trigger::Change;
+            cache.put(id, object, Source::Reply).into_iter().for_each(|policy| queue.push(policy, trigger));
         }
         Ok(object)
     }
@@ -190,8 +190,8 @@ impl<'a> Reader<'a> {
         }
         let mut found: Vec<(Id, bool)> = found.into_iter().collect();
         found.sort_by_key(|(_, holds)| !holds);
-        world.crowded = found.get(MOST_WORKLOADS).is_some_and(|(_, holds)| *holds);
-        found.truncate(MOST_WORKLOADS);
+        world.crowded = found.get(MAX_WORKLOADS).is_some_and(|(_, holds)| *holds);
+        found.truncate(MAX_WORKLOADS);
 
         for (id, holds) in found {
             let (workload, failure) = match self.when(holds).get::<Workload>(&id).await {

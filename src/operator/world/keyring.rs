@@ -41,7 +41,7 @@ impl World {
         }
 
         let intent = &self.policy.intent;
-        let Some(terms) = intent.terms.or(stored.as_ref().map(|ring| ring.terms)) else {
+        let Some(settings) = intent.settings.or(stored.as_ref().map(|ring| ring.settings)) else {
             let invalid = Reason::InvalidSpec.because("the spec must be valid before the key ring can be rebuilt");
             return Err(intent.findings.first().cloned().unwrap_or(invalid));
         };
@@ -52,7 +52,7 @@ impl World {
                 jwks.expose(),
                 current.as_ref().map(|jwk| jwk.expose()),
                 stored.as_ref(),
-                terms,
+                settings,
                 now.into(),
             )
         };

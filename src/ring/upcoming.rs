@@ -2,40 +2,40 @@
 //!
 //! Nothing here may depend on the exact time of the plan, or an idle policy's status would keep changing.
 
-use super::{Key, Second, plan::Planner};
+use super::{Key, UnixTime, plan::Planner};
 use crate::api::{
     KeyState,
     reason::{Finding, Reason},
 };
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Outlook {
+pub struct Upcoming {
     /// When the schedule or a request wants the next rotation.
-    pub due: Option<Second>,
+    pub due: Option<UnixTime>,
     /// The earliest that it can happen, given the waits that are known.
-    pub rotation: Option<Second>,
+    pub rotation: Option<UnixTime>,
     /// Why a rotation that is wanted has not happened, and until when.
     pub waiting: Option<Finding>,
     /// When a plan would next differ, if nothing else changes.
-    pub wake: Option<Second>,
+    pub wake: Option<UnixTime>,
 }
 
 impl Planner<'_> {
-    pub fn outlook(&self) -> Outlook {
-        let (ring, terms) = (&self.ring, &self.ring.terms);
-        let pinned = self.intent.pin.as_ref().and_then(|kid| self.pinnable(kid).ok());
+    pub fn upcoming(&self) -> Upcoming {
+        let (ring, settings) = (&self.ring, &self.ring.settings);
+        let pinned = self.spec.pin.as_ref().and_then(|kid| self.pinnable(kid).ok());
         let rollback = pinned.filter(|(state, _)| *state != KeyState::Current).map(|(_, key)| key);
         let followed = self.new_value().filter(|_| !self.is_halted()).map(|_| ring.rotated_at);
         let due = self.due().map(|(at, _)| at).or(followed);
         let ready = match &ring.next {
-            Some(next) => next.propagated_at(terms),
-            None => self.room_at().map(|at| at + terms.propagation_delay),
+            Some(next) => next.propagated_at(settings),
+            None => self.room_at().map(|at| at + settings.propagation_delay),
         };
         let revoked_at = ring.current.as_ref().and_then(|current| current.revoked_at);
         let rotation = due.map(|due| due.max(ready.unwrap_or(due))).into_iter().chain(revoked_at).min();
 
         let waiting = match (rollback, due) {
-            (Some(_), _) if self.intent.suspend => {
+            (Some(_), _) if self.spec.suspend => {
                 Some(Reason::Suspended.because("spec.pin waits while suspend is true"))
             }
             (Some(key), _) => Some(self.why_not_signing(key)),
@@ -50,15 +50,16 @@ impl Planner<'_> {
         let deadlines = ring.accepted().filter_map(|(state, key)| ring.deadline(state, key));
         let ends = ring.expired.iter().flat_map(|key| [ring.sweep_of(key), key.revoked_at]).flatten();
         let returning = rollback.or(self.new_value().and_then(|_| ring.retired.first()));
-        let starts = [due, due.and(rotation), returning.and_then(|key| key.propagated_at(terms))].into_iter().flatten();
+        let starts =
+            [due, due.and(rotation), returning.and_then(|key| key.propagated_at(settings))].into_iter().flatten();
         let wake = deadlines.chain(ends).chain(starts).filter(|at| *at > self.now).min();
-        Outlook { due, rotation, waiting, wake }
+        Upcoming { due, rotation, waiting, wake }
     }
 
     /// When enough keys will have expired to stage one, if there is no room now.
-    fn room_at(&self) -> Option<Second> {
+    fn room_at(&self) -> Option<UnixTime> {
         let ring = &self.ring;
-        let excess = ring.accepted_count().checked_sub(ring.terms.max_keys)?;
+        let excess = ring.accepted_count().checked_sub(ring.settings.max_keys)?;
         let mut deadlines: Vec<_> =
             ring.retired.iter().filter_map(|key| ring.deadline(KeyState::Retired, key)).collect();
         deadlines.sort_unstable();
@@ -70,10 +71,10 @@ impl Planner<'_> {
             (Some(next), _) => self.why_not_signing(next),
             (None, Some(at)) => Reason::WaitingForRoom.because(format!(
                 "maxKeys is {}, so the next key waits until an old one expires at {at}; {}",
-                self.ring.terms.max_keys,
-                self.ring.terms.how_to_make_room()
+                self.ring.settings.max_keys,
+                self.ring.settings.how_to_make_room()
             )),
-            (None, None) if self.intent.follows => {
+            (None, None) if self.spec.follows => {
                 Reason::WaitingForKey.because("waiting for a new value in spec.import.current")
             }
             (None, None) => Reason::WaitingForKey.because("the next key is being generated"),
@@ -81,7 +82,7 @@ impl Planner<'_> {
     }
 
     fn why_not_signing(&self, key: &Key) -> Finding {
-        match key.propagated_at(&self.ring.terms).filter(|at| *at > self.now) {
+        match key.propagated_at(&self.ring.settings).filter(|at| *at > self.now) {
             Some(at) => Reason::WaitingForPropagation
                 .because(format!("the key {} may sign from {at}, once every consumer has had time to see it", key.kid)),
             None => Reason::WaitingForDelivery.because(format!(
@@ -94,7 +95,7 @@ impl Planner<'_> {
     fn why_stopped(&self) -> Finding {
         if self.is_stalled() {
             Reason::PolicyStalled.because("the request waits until the policy is no longer Stalled")
-        } else if self.intent.suspend {
+        } else if self.spec.suspend {
             Reason::Suspended.because("the request waits until suspend is false")
         } else {
             Reason::Pinned.because("the request waits until spec.pin is removed")

@@ -4,23 +4,23 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Second;
+use super::UnixTime;
 use crate::{
     api::{
         Duration, JwtSecretPolicySpec,
         names::annotation,
         reason::{Finding, Reason},
-        schedule::Cadence,
-        validate::{self, Fault},
+        schedule::Schedule,
+        validate::{self, FieldError},
     },
-    jose::Kind,
+    jose::KeyKind,
 };
 
 /// The numbers that govern keys, with durations in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Terms {
-    pub kind: Kind,
+pub struct Settings {
+    pub kind: KeyKind,
     pub ttl: u32,
     pub retention: u32,
     pub max_retention: u32,
@@ -29,13 +29,13 @@ pub struct Terms {
     pub max_keys: usize,
 }
 
-impl Terms {
+impl Settings {
     /// `spec` must be free of [`validate::refusals`].
     fn of(spec: &JwtSecretPolicySpec) -> Self {
         let bits = spec.algorithm.is_rsa().then(|| spec.key_size.map_or(2048, i32::unsigned_abs));
         let (ttl, max_retention) = (spec.ttl.seconds(), spec.max_retention.seconds());
         Self {
-            kind: Kind { algorithm: spec.algorithm, bits },
+            kind: KeyKind { algorithm: spec.algorithm, bits },
             ttl,
             retention: times(ttl, spec.retention_factor).unwrap_or(u32::MAX).min(max_retention),
             max_retention,
@@ -65,15 +65,15 @@ fn times(seconds: u32, factor: f64) -> Option<u32> {
 }
 
 #[derive(Clone, Debug)]
-pub struct Intent {
+pub struct ValidatedSpec {
     /// Absent if the spec is invalid. The ring then keeps the terms that it has.
-    pub terms: Option<Terms>,
+    pub settings: Option<Settings>,
     /// Absent if the schedule is invalid, or keys are followed rather than generated.
-    pub cadence: Option<Cadence>,
+    pub schedule: Option<Schedule>,
     pub min_interval: u32,
     pub suspend: bool,
     pub pin: Option<String>,
-    pub revoke: Vec<(String, Option<Second>)>,
+    pub revoke: Vec<(String, Option<UnixTime>)>,
     pub imports: bool,
     pub follows: bool,
     pub trigger: Option<String>,
@@ -87,23 +87,23 @@ pub struct Intent {
     pub findings: Vec<Finding>,
 }
 
-impl Intent {
+impl ValidatedSpec {
     pub fn of(name: &str, annotations: &BTreeMap<String, String>, spec: &JwtSecretPolicySpec) -> Self {
         let annotated = |key: &str| annotations.get(key).filter(|value| !value.is_empty()).cloned();
         let rotation = spec.rotation.as_ref();
         let follows = spec.import.as_ref().is_some_and(|import| import.follow);
-        let mut faults = validate::refusals(name, spec);
-        let terms = faults.is_empty().then(|| Terms::of(spec));
-        let cadence = Cadence::of(rotation).map_err(|fault| faults.push(fault)).ok().filter(|_| !follows);
+        let mut faults = validate::errors(name, spec);
+        let settings = faults.is_empty().then(|| Settings::of(spec));
+        let schedule = Schedule::of(rotation).map_err(|fault| faults.push(fault)).ok().filter(|_| !follows);
         if let Some(secret) = &spec.secret {
             faults.extend(secret.labels.iter().filter_map(|(key, value)| validate::bad_label(key, value)));
             faults.extend(secret.annotations.iter().filter_map(|(key, value)| validate::bad_annotation(key, value)));
         }
-        let misnamed = spec.names_keyring(name).then(|| validate::says::SECRET_IS_KEYRING.to_owned());
-        let faults = faults.iter().map(Fault::to_string).chain(misnamed);
+        let misnamed = spec.names_keyring(name).then(|| validate::messages::SECRET_IS_KEYRING.to_owned());
+        let faults = faults.iter().map(FieldError::to_string).chain(misnamed);
         Self {
-            terms,
-            cadence,
+            settings,
+            schedule,
             min_interval: rotation.and_then(|rotation| rotation.min_interval.as_ref()).map_or(0, Duration::seconds),
             suspend: spec.suspend,
             pin: spec.pin.clone(),
@@ -126,8 +126,8 @@ impl Intent {
     }
 
     /// Records that a field could not be decoded, so the spec's numbers are not to be trusted.
-    pub fn distrust(&mut self, fault: &Fault) {
-        self.terms = None;
+    pub fn distrust(&mut self, fault: &FieldError) {
+        self.settings = None;
         self.findings.insert(0, Reason::InvalidSpec.because(fault.to_string()));
     }
 }

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 /// Unix seconds, stored as RFC 3339.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "Timestamp", into = "Timestamp")]
-pub struct Second(pub i64);
+pub struct UnixTime(pub i64);
 
-impl Second {
+impl UnixTime {
     /// The first whole second after `time`. A wait counted from it is never short.
     pub fn after(time: Timestamp) -> Self {
         Self::from(time) + 1
@@ -22,25 +22,25 @@ impl Second {
     }
 }
 
-impl From<Timestamp> for Second {
+impl From<Timestamp> for UnixTime {
     fn from(time: Timestamp) -> Self {
         Self(time.as_second())
     }
 }
 
-impl From<Second> for Timestamp {
-    fn from(second: Second) -> Self {
+impl From<UnixTime> for Timestamp {
+    fn from(second: UnixTime) -> Self {
         second.timestamp()
     }
 }
 
-impl From<Second> for Time {
-    fn from(second: Second) -> Self {
+impl From<UnixTime> for Time {
+    fn from(second: UnixTime) -> Self {
         Self(second.timestamp())
     }
 }
 
-impl Add<u32> for Second {
+impl Add<u32> for UnixTime {
     type Output = Self;
 
     fn add(self, seconds: u32) -> Self {
@@ -48,7 +48,7 @@ impl Add<u32> for Second {
     }
 }
 
-impl fmt::Display for Second {
+impl fmt::Display for UnixTime {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.timestamp().to_string())
     }

@@ -10,29 +10,27 @@ use crate::{
     api::{
         JwtSecretPolicy,
         reason::{Finding, Reason},
-        validate::says,
+        validate::messages,
     },
-    cli::{
-        manifest::{self, Manifest},
-        screen::inline,
-    },
-    jose::Hidden,
+    jose::SecretBytes,
+    manifest::{self, Manifest},
+    process::escape::inline,
     render::Entries,
-    ring::{Imported, Intent},
+    ring::{Imported, ValidatedSpec},
 };
 
 /// The last good policy, so that keys still expire if the file is broken at the next start.
 const LAST_GOOD: &str = "policy.json";
 
 /// A policy, and the entries of the Secret that it imports from if the file has that.
-pub struct Wish {
+pub struct LocalPolicy {
     policy: JwtSecretPolicy,
     secret: Option<Entries>,
 }
 
-impl Wish {
-    pub fn intent(&self) -> Intent {
-        Intent::of(&self.policy.name_any(), self.policy.annotations(), &self.policy.spec)
+impl LocalPolicy {
+    pub fn intent(&self) -> ValidatedSpec {
+        ValidatedSpec::of(&self.policy.name_any(), self.policy.annotations(), &self.policy.spec)
     }
 
     /// Why it may not take the place of `last`.
@@ -42,10 +40,10 @@ impl Wish {
             return Some(format!("these keys are those of the policy {name}; give another policy its own --dir"));
         }
         let crosses = spec.max_keys == 2 && spec.algorithm.is_hmac() != last.spec.algorithm.is_hmac();
-        crosses.then(|| format!("spec.algorithm: {}", says::TWO_KEYS_CHANGE_FAMILY))
+        crosses.then(|| format!("spec.algorithm: {}", messages::TWO_KEYS_CHANGE_FAMILY))
     }
 
-    pub fn imported(&self, intent: &Intent) -> Result<Option<Imported>, Finding> {
+    pub fn imported(&self, intent: &ValidatedSpec) -> Result<Option<Imported>, Finding> {
         let spec = &self.policy.spec;
         let Some(import) = &spec.import else { return Ok(None) };
         let Some(secret) = &self.secret else {
@@ -60,7 +58,7 @@ impl Wish {
     }
 }
 
-type Reading = Result<Hidden, String>;
+type Reading = Result<SecretBytes, String>;
 
 pub struct Source {
     path: PathBuf,
@@ -70,7 +68,7 @@ pub struct Source {
     /// What was last acted on, and what was last seen.
     taken: Reading,
     seen: Reading,
-    wish: Option<Wish>,
+    wish: Option<LocalPolicy>,
     fault: Option<String>,
 }
 
@@ -106,7 +104,7 @@ impl Source {
     }
 
     /// The policy in force, which is also stored in `state`.
-    pub fn wish(&mut self, state: &Directory) -> Result<&Wish> {
+    pub fn wish(&mut self, state: &Directory) -> Result<&LocalPolicy> {
         state.keep()?;
         let stored = state.read(LAST_GOOD)?;
         let last: Option<JwtSecretPolicy> = stored.as_ref().and_then(|it| serde_json::from_slice(it.expose()).ok());
@@ -114,7 +112,7 @@ impl Source {
             (self.wish, self.fault) = (None, Some(fault));
         }
         if self.wish.is_none() {
-            self.wish = last.map(|policy| Wish { policy, secret: None });
+            self.wish = last.map(|policy| LocalPolicy { policy, secret: None });
             self.report_fault();
         }
         let wish = self.wish.as_ref().with_context(|| self.fault.clone().unwrap_or_default())?;
@@ -138,7 +136,7 @@ impl Source {
         }
     }
 
-    fn parse(&self, bytes: &Hidden) -> Result<Wish> {
+    fn parse(&self, bytes: &SecretBytes) -> Result<LocalPolicy> {
         let manifest = Manifest::parse(&self.path, bytes)?;
         manifest.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let mut chosen = manifest.policies.iter().filter(|it| self.name.is_none() || it.metadata.name == self.name);
@@ -150,6 +148,6 @@ impl Source {
             tracing::info!("spec.publish and spec.share do nothing without a cluster");
         }
         let secret = policy.spec.import.as_ref().map(|import| manifest.secret(&import.secret_name)).transpose()?;
-        Ok(Wish { policy: JwtSecretPolicy { status: None, ..policy.clone() }, secret: secret.flatten() })
+        Ok(LocalPolicy { policy: JwtSecretPolicy { status: None, ..policy.clone() }, secret: secret.flatten() })
     }
 }

@@ -12,9 +12,9 @@ use super::{disk::Directory, keeper::Delivery};
 
 /// The digest of the entries that the command last succeeded for.
 const SIGNALLED: &str = "signalled";
-const LONGEST_RUN: Duration = Duration::from_secs(60);
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
 
 pub struct Hook<'a> {
     command: String,
@@ -36,7 +36,7 @@ impl<'a> Hook<'a> {
             started: Instant::now(),
             digest: String::new(),
             child: None,
-            retry: FIRST_RETRY,
+            retry: FIRST_RETRY_DELAY,
         }
     }
 
@@ -50,7 +50,7 @@ impl<'a> Hook<'a> {
         if self.state.read(SIGNALLED)?.is_some_and(|digest| digest.expose() == delivery.digest.as_bytes()) {
             return Ok(());
         }
-        self.retry = if is_new { FIRST_RETRY } else { (self.retry * 2).min(LONGEST_RETRY) };
+        self.retry = if is_new { FIRST_RETRY_DELAY } else { (self.retry * 2).min(MAX_RETRY_DELAY) };
         (self.started, self.digest) = (Instant::now(), delivery.digest.clone());
         let mut shell = Command::new("sh");
         shell.args(["-c", &self.command]).stdin(Stdio::null());
@@ -72,7 +72,7 @@ impl<'a> Hook<'a> {
     fn collect(&mut self) -> Result<()> {
         let Some(child) = &mut self.child else { return Ok(()) };
         let Some(status) = child.try_wait()? else {
-            if self.started.elapsed() >= LONGEST_RUN {
+            if self.started.elapsed() >= TIMEOUT {
                 child.kill()?;
             }
             return Ok(());
@@ -80,8 +80,8 @@ impl<'a> Hook<'a> {
         self.child = None;
         match status.success() {
             true => self.state.write(SIGNALLED, self.digest.as_bytes()),
-            false if self.started.elapsed() >= LONGEST_RUN => {
-                bail!("the --exec command was killed after {LONGEST_RUN:?}")
+            false if self.started.elapsed() >= TIMEOUT => {
+                bail!("the --exec command was killed after {TIMEOUT:?}")
             }
             false => bail!("the --exec command failed ({status})"),
         }

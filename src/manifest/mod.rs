@@ -10,22 +10,22 @@ use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::Value;
 
-use super::screen::inline;
-use crate::{api::JwtSecretPolicy, jose::Hidden, render::Entries};
+use crate::process::escape::inline;
+use crate::{api::JwtSecretPolicy, jose::SecretBytes, render::Entries};
 
-const MOST_BYTES: u64 = 1024 * 1024;
-const MOST_FAULTS: usize = 20;
+const MAX_BYTES: u64 = 1024 * 1024;
+const MAX_ERRORS_SHOWN: usize = 20;
 const KIND: &str = "JwtSecretPolicy";
 
 /// The bytes of a file, or of standard input for `-`.
-pub fn read(path: &Path) -> Result<Hidden> {
+pub fn read(path: &Path) -> Result<SecretBytes> {
     ensure!(!path.is_dir(), "{} is a directory; name one file, or pipe them all in with -f -", name(path));
     let mut bytes = Vec::new();
-    let mut take = |source: &mut dyn Read| source.take(MOST_BYTES + 1).read_to_end(&mut bytes);
+    let mut take = |source: &mut dyn Read| source.take(MAX_BYTES + 1).read_to_end(&mut bytes);
     let length =
         if path == "-" { take(&mut std::io::stdin()) } else { File::open(path).and_then(|mut file| take(&mut file)) };
     let length = length.with_context(|| format!("cannot read {}", name(path)))?;
-    ensure!(length as u64 <= MOST_BYTES, "{} is over 1 MiB; put the policies in a file of their own", name(path));
+    ensure!(length as u64 <= MAX_BYTES, "{} is over 1 MiB; put the policies in a file of their own", name(path));
     Ok(bytes.into())
 }
 
@@ -41,30 +41,31 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    pub fn parse(path: &Path, bytes: &Hidden) -> Result<Self> {
+    pub fn parse(path: &Path, bytes: &SecretBytes) -> Result<Self> {
         Self::of(bytes.expose()).with_context(|| name(path))
     }
 
     fn of(bytes: &[u8]) -> Result<Self> {
         let (documents, warnings) = text::documents(bytes)?;
         let mut manifest = Self { policies: Vec::new(), warnings, secrets: Vec::new() };
-        let mut faults = Vec::new();
+        let mut errors = Vec::new();
         for (index, object) in documents.into_iter().flat_map(unpack).enumerate() {
             let [version, kind] = ["apiVersion", "kind"].map(|field| object[field].as_str().unwrap_or_default());
             let title = object["metadata"]["name"].as_str().map_or(format!("object {}", index + 1), str::to_owned);
             if version.is_empty() || kind.is_empty() {
-                faults.push(format!("{title}: apiVersion and kind must be set, as in keywheel.dev/v1 and {KIND}"));
+                errors.push(format!("{title}: apiVersion and kind must be set, as in keywheel.dev/v1 and {KIND}"));
             } else if kind.eq_ignore_ascii_case(KIND) || version.starts_with("keywheel.dev") {
                 match check::policy(object) {
                     Ok(policy) => manifest.policies.push(policy),
-                    Err(found) => faults.extend(found.iter().map(|fault| format!("{title}: {fault}"))),
+                    Err(found) => errors.extend(found.iter().map(|error| format!("{title}: {error}"))),
                 }
             } else if (version, kind) == ("v1", "Secret") {
                 manifest.secrets.push(object);
             }
         }
-        if !faults.is_empty() {
-            let lines: String = faults.iter().take(MOST_FAULTS).map(|fault| format!("\n  {}", inline(fault))).collect();
+        if !errors.is_empty() {
+            let lines: String =
+                errors.iter().take(MAX_ERRORS_SHOWN).map(|error| format!("\n  {}", inline(error))).collect();
             bail!("`kubectl apply` would refuse it:{lines}");
         }
         ensure!(!manifest.policies.is_empty(), "it holds no {KIND}");
@@ -77,11 +78,11 @@ impl Manifest {
         let mut entries = Entries::new();
         for (field, encoded) in [("data", true), ("stringData", false)] {
             for (key, value) in secret[field].as_object().into_iter().flatten() {
-                let fault = |what| format!("the Secret {name}: {field}.{key} must be {what}");
-                let text = value.as_str().with_context(|| fault("a string; quote it"))?;
+                let error = |what| format!("the Secret {name}: {field}.{key} must be {what}");
+                let text = value.as_str().with_context(|| error("a string; quote it"))?;
                 let bytes = match encoded {
                     true => {
-                        BASE64_STANDARD.decode(text.replace(['\r', '\n'], "")).ok().with_context(|| fault("base64"))?
+                        BASE64_STANDARD.decode(text.replace(['\r', '\n'], "")).ok().with_context(|| error("base64"))?
                     }
                     false => text.into(),
                 };

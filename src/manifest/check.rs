@@ -12,10 +12,10 @@ use crate::api::{
     names::annotation,
     reason::clip,
     schema,
-    validate::{self, Fault},
+    validate::{self, FieldError},
 };
 
-const MOST_ANNOTATION_BYTES: usize = 256 * 1024;
+const MAX_ANNOTATION_BYTES: usize = 256 * 1024;
 const UNKNOWN: &str = "unknown field";
 
 static SCHEMA: LazyLock<Value> = LazyLock::new(|| {
@@ -27,55 +27,55 @@ static SCHEMA: LazyLock<Value> = LazyLock::new(|| {
     root
 });
 
-pub fn policy(mut object: Value) -> Result<JwtSecretPolicy, Vec<Fault>> {
-    let mut faults = Vec::new();
-    walk(&mut object, &SCHEMA, "", &mut faults);
+pub fn policy(mut object: Value) -> Result<JwtSecretPolicy, Vec<FieldError>> {
+    let mut errors = Vec::new();
+    walk(&mut object, &SCHEMA, "", &mut errors);
     // The API server discards the status of a new object, once it has looked for unknown fields.
-    faults.retain(|fault| !fault.field.starts_with("status") || fault.message.starts_with(UNKNOWN));
-    if !faults.is_empty() {
-        return Err(faults);
+    errors.retain(|error| !error.field.starts_with("status") || error.message.starts_with(UNKNOWN));
+    if !errors.is_empty() {
+        return Err(errors);
     }
     let part = |name: &str| object.get(name).cloned().unwrap_or(json!({}));
-    let undecodable = |field, error: serde_json::Error| vec![Fault::new(field, clip(&error.to_string(), 200))];
+    let undecodable = |field, error: serde_json::Error| vec![FieldError::new(field, clip(&error.to_string(), 200))];
     let metadata = ObjectMeta::deserialize(part("metadata")).map_err(|error| undecodable("metadata", error))?;
     let spec = JwtSecretPolicySpec::deserialize(part("spec")).map_err(|error| undecodable("spec", error))?;
-    faults.extend(check_metadata(&metadata));
-    faults.extend(validate::refusals(metadata.name.as_deref().unwrap_or_default(), &spec));
+    errors.extend(check_metadata(&metadata));
+    errors.extend(validate::errors(metadata.name.as_deref().unwrap_or_default(), &spec));
     let status = serde_json::from_value(part("status")).ok();
-    if faults.is_empty() { Ok(JwtSecretPolicy { metadata, spec, status }) } else { Err(faults) }
+    if errors.is_empty() { Ok(JwtSecretPolicy { metadata, spec, status }) } else { Err(errors) }
 }
 
 /// Checks `value` against `schema`, and makes the changes that applying it would: nulls go, and 2.0 becomes 2.
-fn walk(value: &mut Value, schema: &Value, path: &str, faults: &mut Vec<Fault>) {
+fn walk(value: &mut Value, schema: &Value, path: &str, errors: &mut Vec<FieldError>) {
     let kind = schema["type"].as_str().unwrap_or_default();
     if let Some(number) = value.as_f64().filter(|it| kind == "integer" && it.fract() == 0.0 && it.abs() < 1e15) {
         *value = json!(number as i64);
     }
     match value {
-        Value::Object(fields) if kind == "object" => walk_fields(fields, schema, path, faults),
+        Value::Object(fields) if kind == "object" => walk_fields(fields, schema, path, errors),
         Value::Array(items) if kind == "array" => {
             for (index, item) in items.iter_mut().enumerate() {
-                walk(item, &schema["items"], &format!("{path}[{index}]"), faults);
+                walk(item, &schema["items"], &format!("{path}[{index}]"), errors);
             }
         }
-        _ => faults.extend(scalar_fault(value, schema, kind).map(|message| Fault::new(path, message))),
+        _ => errors.extend(scalar_fault(value, schema, kind).map(|message| FieldError::new(path, message))),
     }
 }
 
-fn walk_fields(fields: &mut Map<String, Value>, schema: &Value, path: &str, faults: &mut Vec<Fault>) {
+fn walk_fields(fields: &mut Map<String, Value>, schema: &Value, path: &str, errors: &mut Vec<FieldError>) {
     let inside = |name: &str| if path.is_empty() { clip(name, 80) } else { format!("{path}.{}", clip(name, 80)) };
     let known = schema["properties"].as_object();
     fields.retain(|_, value| !value.is_null());
     for (name, value) in fields.iter_mut() {
         match (schema["properties"].get(name).or(schema.get("additionalProperties")), known) {
-            (Some(schema), _) => walk(value, schema, &inside(name), faults),
-            (None, Some(known)) => faults.push(Fault::new(inside(name), unknown(name, known))),
+            (Some(schema), _) => walk(value, schema, &inside(name), errors),
+            (None, Some(known)) => errors.push(FieldError::new(inside(name), unknown(name, known))),
             (None, None) => {}
         }
     }
     let required = schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
-    faults.extend(
-        required.filter(|name| !fields.contains_key(*name)).map(|name| Fault::new(inside(name), "must be set")),
+    errors.extend(
+        required.filter(|name| !fields.contains_key(*name)).map(|name| FieldError::new(inside(name), "must be set")),
     );
 }
 
@@ -111,29 +111,29 @@ fn scalar_fault(value: &Value, schema: &Value, kind: &str) -> Option<String> {
     (!fits).then(|| format!("must be {wanted}"))
 }
 
-fn check_metadata(metadata: &ObjectMeta) -> Vec<Fault> {
-    let mut faults = Vec::new();
+fn check_metadata(metadata: &ObjectMeta) -> Vec<FieldError> {
+    let mut errors = Vec::new();
     if !metadata.name.as_deref().is_some_and(validate::is_object_name) {
-        faults.push(Fault::new("metadata.name", "must be set, to lower-case letters, digits, '-' and '.'"));
+        errors.push(FieldError::new("metadata.name", "must be set, to lower-case letters, digits, '-' and '.'"));
     }
     let fits =
         |name: &str| name.is_empty() || (validate::is_object_name(name) && name.len() < 64 && !name.contains('.'));
     if !metadata.namespace.as_deref().is_none_or(fits) {
-        faults.push(Fault::new("metadata.namespace", "must be at most 63 lower-case letters, digits and '-'"));
+        errors.push(FieldError::new("metadata.namespace", "must be at most 63 lower-case letters, digits and '-'"));
     }
     // The rules are those for the Secret's labels, except that a policy may use keywheel's own prefix.
     let foreign = |key: &str| key.strip_prefix(annotation::PREFIX).map_or(key.into(), |name| format!("other/{name}"));
     for (key, value) in metadata.labels.iter().flatten() {
-        let fault = validate::bad_label(&foreign(key), value);
-        faults.extend(fault.map(|fault| Fault::new(format!("metadata.labels[{key:?}]"), fault.message)));
+        let error = validate::bad_label(&foreign(key), value);
+        errors.extend(error.map(|error| FieldError::new(format!("metadata.labels[{key:?}]"), error.message)));
     }
     let annotations = || metadata.annotations.iter().flatten();
     for (key, _) in annotations() {
-        let fault = validate::bad_annotation(&foreign(&key.to_lowercase()), "");
-        faults.extend(fault.map(|fault| Fault::new(format!("metadata.annotations[{key:?}]"), fault.message)));
+        let error = validate::bad_annotation(&foreign(&key.to_lowercase()), "");
+        errors.extend(error.map(|error| FieldError::new(format!("metadata.annotations[{key:?}]"), error.message)));
     }
-    if annotations().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MOST_ANNOTATION_BYTES {
-        faults.push(Fault::new("metadata.annotations", "must have at most 256 KiB in all"));
+    if annotations().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_ANNOTATION_BYTES {
+        errors.push(FieldError::new("metadata.annotations", "must have at most 256 KiB in all"));
     }
-    faults
+    errors
 }

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use crate::jose::Hidden;
+use crate::jose::SecretBytes;
 
 /// A directory that this process alone writes to. The system drops the lock however the process ends.
 pub struct Directory {
@@ -40,10 +40,10 @@ impl Directory {
     }
 
     /// Only a file that does not exist is `None`.
-    pub fn read(&self, name: &str) -> Result<Option<Hidden>> {
+    pub fn read(&self, name: &str) -> Result<Option<SecretBytes>> {
         let path = self.path.join(name);
         let bytes = present(fs::read(&path)).with_context(|| format!("cannot read {}", path.display()))?;
-        Ok(bytes.map(Hidden::from))
+        Ok(bytes.map(SecretBytes::from))
     }
 
     /// Replaces a file in one step.

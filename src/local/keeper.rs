@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::{
     disk::Directory,
-    source::Wish,
+    source::LocalPolicy,
     volume::{Contents, Volume},
 };
 use crate::{
@@ -15,14 +15,14 @@ use crate::{
         names::entry,
         reason::{Finding, Reason},
     },
-    cli::screen::inline,
     engine::{State, Step, advance_generating},
     jose::{Jwks, digest},
-    ring::{Deliveries, Inputs, Intent, Record, Ring, Second, recover},
+    process::escape::inline,
+    ring::{Deliveries, Inputs, Record, Ring, UnixTime, ValidatedSpec, recover},
 };
 
 /// A rotation takes two rounds, one to decide and one to record its delivery.
-const MOST_ROUNDS: usize = 6;
+const MAX_ROUNDS: usize = 6;
 
 pub struct Keeper<'a> {
     volume: Volume<'a>,
@@ -34,7 +34,7 @@ pub struct Keeper<'a> {
 
 pub struct Outcome {
     pub delivery: Delivery,
-    pub wake: Option<Second>,
+    pub wake: Option<UnixTime>,
     /// Why the policy needs a person.
     pub stall: Option<String>,
 }
@@ -51,20 +51,20 @@ impl<'a> Keeper<'a> {
     }
 
     /// Only the disk is trusted, so a pass after a crash is like any other.
-    pub fn pass(&mut self, wish: &Wish) -> Result<Outcome> {
+    pub fn pass(&mut self, wish: &LocalPolicy) -> Result<Outcome> {
         let mut intent = wish.intent();
         let mut found = self.volume.read()?;
         let mut stored = self.open(&found, &intent)?;
         let imported = if stored.is_none() || intent.follows { wish.imported(&intent) } else { Ok(None) };
         let imported = imported.map_err(|finding| intent.findings.push(finding)).ok().flatten();
 
-        for round in 0..MOST_ROUNDS {
+        for round in 0..MAX_ROUNDS {
             let deliveries = stored.as_ref().map(|state| self.deliveries(state, &found, round > 0));
             let inputs = Inputs {
-                intent: &intent,
+                spec: &intent,
                 deliveries: &deliveries.unwrap_or(Deliveries { settled: true, ..Deliveries::default() }),
                 imported: imported.as_ref(),
-                spares: &[],
+                generated_keys: &[],
                 lost: self.had_keys,
                 now: Timestamp::now(),
             };
@@ -86,11 +86,11 @@ impl<'a> Keeper<'a> {
             self.volume.write(state, &found)?;
             (found, stored) = (self.volume.read()?, step.state);
         }
-        bail!("the keys were still changing after {MOST_ROUNDS} rounds")
+        bail!("the keys were still changing after {MAX_ROUNDS} rounds")
     }
 
     /// The stored ring, or one rebuilt from the entries if they are ahead of it.
-    fn open(&self, found: &Contents, intent: &Intent) -> Result<Option<State>> {
+    fn open(&self, found: &Contents, intent: &ValidatedSpec) -> Result<Option<State>> {
         let path = self.state.path().join(entry::KEYRING);
         let ring = self.state.read(entry::KEYRING)?.map(|bytes| Ring::from_json(bytes.expose())).transpose();
         let ring = ring.with_context(|| path.display().to_string())?;
@@ -105,7 +105,7 @@ impl<'a> Keeper<'a> {
         let rebuild = || {
             let (stamp, entry) = (found.stamp.as_ref()?, |name| found.entries.get(name).map(|bytes| bytes.expose()));
             let (jwks, current, now) = (entry(entry::JWKS)?, entry(entry::CURRENT_JWK), Timestamp::now().into());
-            let mut ring = recover(stamp.keys.clone(), jwks, current, ring.as_ref(), intent.terms?, now)?;
+            let mut ring = recover(stamp.keys.clone(), jwks, current, ring.as_ref(), intent.settings?, now)?;
             ring.revision = stamp.revision.saturating_add(1);
             Some(ring)
         };
@@ -141,7 +141,7 @@ impl<'a> Keeper<'a> {
 
     fn conclude(&mut self, state: &State, step: &Step) -> Outcome {
         let entries = &state.rendered.entries;
-        let mut findings: Vec<Finding> = step.findings.iter().chain(&step.outlook.waiting).cloned().collect();
+        let mut findings: Vec<Finding> = step.findings.iter().chain(&step.upcoming.waiting).cloned().collect();
         findings
             .extend(self.volume.require_room(entries).err().map(|it| Reason::EntryConflict.because(it.to_string())));
         for Finding { reason, message } in findings.iter().filter(|finding| !self.reported.contains(finding)) {
@@ -157,7 +157,7 @@ impl<'a> Keeper<'a> {
         self.reported = findings;
         let digest = digest(entries.iter().flat_map(|(name, bytes)| [name.as_bytes(), bytes.expose()]));
         let kid = state.ring.current.as_ref().map(|key| key.kid.clone()).unwrap_or_default();
-        Outcome { delivery: Delivery { digest, kid }, wake: step.outlook.wake, stall }
+        Outcome { delivery: Delivery { digest, kid }, wake: step.upcoming.wake, stall }
     }
 }
 

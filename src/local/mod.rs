@@ -17,8 +17,7 @@ use jiff::Timestamp;
 pub use volume::Stamp;
 
 use self::{disk::Directory, hook::Hook, keeper::Keeper, source::Source, volume::Volume};
-use super::screen::inline;
-use crate::process::{Logging, shutdown};
+use crate::process::{Logging, escape::inline, shutdown};
 
 /// How often the policy file, the clock and the command are looked at.
 const TICK: Duration = Duration::from_millis(250);

@@ -6,8 +6,8 @@ use serde_json::Value;
 use serde_saphyr::{Budget, DuplicateKeyPolicy, Options};
 
 /// What aliases may expand a file to, in bytes of text and in YAML events.
-const MOST_EXPANDED_BYTES: usize = 4 * 1024 * 1024;
-const MOST_REPLAYED_EVENTS: usize = 50_000;
+const MAX_EXPANDED_BYTES: usize = 4 * 1024 * 1024;
+const MAX_REPLAYED_EVENTS: usize = 50_000;
 
 /// The documents, and any warnings.
 pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
@@ -35,12 +35,12 @@ pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
 
 fn yaml(text: &str, duplicate_keys: DuplicateKeyPolicy) -> Result<Vec<Value>, serde_saphyr::Error> {
     let mut budget = Budget::default();
-    budget.max_total_scalar_bytes = MOST_EXPANDED_BYTES;
+    budget.max_total_scalar_bytes = MAX_EXPANDED_BYTES;
     budget.max_documents = usize::MAX;
     budget.enforce_alias_anchor_ratio = false;
     let mut options = Options::default();
     options.budget = Some(budget);
-    options.alias_limits.max_total_replayed_events = MOST_REPLAYED_EVENTS;
+    options.alias_limits.max_total_replayed_events = MAX_REPLAYED_EVENTS;
     options.duplicate_keys = duplicate_keys;
     // kubectl reads YAML 1.1, in which 010 is eight and `yes` is true.
     options.legacy_octal_numbers = true;

@@ -1,0 +1,3 @@
+//! Kubernetes objects as plain data.
+
+pub mod pod;
