@@ -14,10 +14,11 @@ use serde_json::{Value, json};
 
 use crate::{
     api::{Algorithm, Duration, names::entry},
-    engine::{State, advance_generating, status},
+    engine::{MemoryStore, State},
     jose::{Jwk, KeyKind, Material, import::parse},
     render::Templates,
-    ring::{Deliveries, Inputs, Ring, Summary, UnixTime, ValidatedSpec, recover},
+    resource::{Meta, Policy},
+    ring::{Ring, Summary, UnixTime, recover},
     token::{Checks, KeySet},
 };
 
@@ -41,18 +42,18 @@ pub fn duration(input: &[u8]) {
 /// A ring that opens can be planned and rendered.
 pub fn keyring(input: &[u8]) {
     if let Ok(ring) = Ring::from_json(input) {
-        live_on(ring);
+        keep_running(ring);
     }
 }
 
-/// So can one rebuilt from a Secret. The input is its `keywheel.dev/keys`, `jwks.json` and `current.jwk`, a line each.
+/// A ring that is rebuilt from a Secret can be planned and rendered. The input is its `keywheel.dev/keys`, `jwks.json` and `current.jwk`, a line each.
 pub fn recovery(input: &[u8]) {
     let mut lines = input.split(|byte| *byte == b'\n');
     let Some(summary) = lines.next().and_then(|line| Summary::from_json(str::from_utf8(line).ok()?)) else { return };
     let (jwks, current, old) = (lines.next().unwrap_or_default(), lines.next(), &STATES[0].ring);
     let stale = lines.next().map(|_| old);
     if let Some(ring) = recover(summary, jwks, current, stale, old.settings, UnixTime(START + 200)) {
-        live_on(ring);
+        keep_running(ring);
     }
 }
 
@@ -163,42 +164,37 @@ fn encodings(index: u8, algorithm: Algorithm) -> Vec<Vec<u8>> {
     forms.into_iter().map(|(label, bytes)| [vec![index, label], bytes].concat()).collect()
 }
 
-fn intent(algorithm: Algorithm, force: &str) -> ValidatedSpec {
+fn policy(algorithm: Algorithm, force: &str) -> Policy {
     let spec = json!({
         "algorithm": algorithm, "ttl": "60s", "propagationDelay": "10s", "rotation": {"interval": "100s"},
         "revoke": [{"kid": "gone"}], "secret": {"templates": {"KID": "{{ previous.kid }}"}},
     });
     let annotations = BTreeMap::from([(crate::api::names::annotation::FORCE_ROTATE.into(), force.into())]);
-    ValidatedSpec::of("fuzz", &annotations, &serde_json::from_value(spec).expect("the spec is valid"))
+    let meta = Meta { name: "fuzz".into(), annotations, ..Meta::default() };
+    Policy::new(meta, serde_json::from_value(spec).expect("the spec is valid"))
 }
 
-/// The state after a step at `seconds` from the start. Whatever a step stores must open again.
-fn step(stored: Option<&State>, intent: &ValidatedSpec, seconds: i64) -> Option<State> {
-    let deliveries = &Deliveries { settled: true, ..Deliveries::default() };
+/// The state after a reconcile at `seconds` from the start. Whatever a reconcile stores must open again.
+fn reconcile(store: &mut MemoryStore, policy: Policy, seconds: i64) -> Option<State> {
     let now = UnixTime(START + seconds).timestamp();
-    let step = advance_generating(
-        stored,
-        Inputs { spec: intent, deliveries, imported: None, generated_keys: &[], lost: false, now },
-    );
-    let step = step.ok()?;
-    serde_json::to_vec(&status(&step, "fuzz")).expect("a status can be written");
-    step.state.inspect(|state| assert_eq!(Ring::from_json(state.ring.to_json().expose()).err(), None))
+    let outcome = store.reconcile(policy, now, KeyKind::generate);
+    serde_json::to_vec(&outcome.report(now)?.status).expect("a status can be written");
+    outcome.result.ok()?.state.inspect(|state| assert_eq!(Ring::from_json(state.ring.to_json().expose()).err(), None))
 }
 
-fn live_on(ring: Ring) {
-    static INTENTS: LazyLock<[ValidatedSpec; 2]> =
-        LazyLock::new(|| ["a", "b"].map(|force| intent(Algorithm::HS256, force)));
-    let mut state = State::of(ring).ok();
-    for (intent, seconds) in INTENTS.iter().zip([400, 100_000]) {
-        state = state.and_then(|state| step(Some(&state), intent, seconds));
+fn keep_running(ring: Ring) {
+    let Ok(state) = State::of(ring) else { return };
+    let mut store = MemoryStore::with_state(&policy(Algorithm::HS256, "a"), &state, UnixTime(START).timestamp());
+    for (force, seconds) in [("a", 400), ("b", 100_000)] {
+        reconcile(&mut store, policy(Algorithm::HS256, force), seconds);
     }
 }
 
 /// Rings with a key in every state. The first is HMAC.
 static STATES: LazyLock<[State; 3]> = LazyLock::new(|| {
     [Algorithm::HS256, Algorithm::ES256, Algorithm::EdDSA].map(|algorithm| {
-        let intent = intent(algorithm, "a");
-        let times = [0, 100, 101, 200, 201, 250];
-        times.into_iter().fold(None, |state, at| step(state.as_ref(), &intent, at)).expect("the policy is valid")
+        let mut store = MemoryStore::default();
+        let [.., last] = [0, 100, 101, 200, 201, 250].map(|at| reconcile(&mut store, policy(algorithm, "a"), at));
+        last.expect("the policy is valid")
     })
 });

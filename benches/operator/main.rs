@@ -18,6 +18,9 @@ mod jose;
 #[path = "../../src/render/mod.rs"]
 #[allow(unused)]
 mod render;
+#[path = "../../src/resource/mod.rs"]
+#[allow(unused)]
+mod resource;
 #[path = "../../src/ring/mod.rs"]
 #[allow(unused)]
 mod ring;

@@ -9,6 +9,7 @@ pub(crate) mod names;
 pub(crate) mod reason;
 pub(crate) mod schedule;
 pub(crate) mod schema;
+mod severity;
 mod spec;
 mod status;
 pub(crate) mod validate;

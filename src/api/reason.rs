@@ -1,10 +1,10 @@
-//! The one vocabulary of history, Events, conditions and metrics.
+//! The reasons that the history, Events, conditions and metrics all share.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Reason {
     // History, and Events.
     KeysCreated,
@@ -62,16 +62,6 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// Whether it needs a person, and stops staging and promotion until then.
-    pub fn stalls(self) -> bool {
-        (Self::InvalidSpec..=Self::NoSigningKey).contains(&self)
-    }
-
-    pub fn is_warning(self) -> bool {
-        (Self::InvalidSpec..=Self::ClockBehind).contains(&self)
-            || matches!(self, Self::KeysLost | Self::KeyringRecovered | Self::ImportWarning | Self::PlaceholderRefused)
-    }
-
     pub fn because(self, message: impl Into<String>) -> Finding {
         Finding { reason: self, message: message.into() }
     }

@@ -7,7 +7,7 @@ use std::{fmt, sync::LazyLock};
 
 use regex_lite::Regex;
 
-use super::{Duration, JwtSecretPolicySpec, names::annotation};
+use super::{Algorithm, Duration, JwtSecretPolicySpec, names::annotation};
 
 pub const KEY_SIZES: [i32; 3] = [2048, 3072, 4096];
 pub const MAX_FACTOR: u32 = 1000;
@@ -216,6 +216,15 @@ fn outputs(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
         }
         errors.refuse(share.secret.iter().any(|name| name == "*"), "spec.share.secret", messages::SECRET_TO_ANY);
     }
+}
+
+/// Refuses a change of algorithm that would give a two-key app a public key where it expects its HMAC secret. Anyone
+/// could then sign tokens for that app.
+pub fn check_family_change(is_two_key: bool, from: Algorithm, to: Algorithm) -> Result<(), FieldError> {
+    if is_two_key && from.is_hmac() != to.is_hmac() {
+        return Err(FieldError::new("spec.algorithm", messages::TWO_KEYS_CHANGE_FAMILY));
+    }
+    Ok(())
 }
 
 /// Why an item of `spec.secret.labels` cannot go on the Secret. The API server would refuse the whole write.

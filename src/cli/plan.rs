@@ -18,10 +18,10 @@ use crate::{
         names::condition,
         reason::{Reason, stalled},
     },
-    engine::State,
     jose::KeyKind,
     manifest::{self, Manifest},
-    ring::{Key, Retirement, Settings, UnixTime, ValidatedSpec},
+    resource::Policy,
+    ring::{Key, Retirement, Settings, UnixTime},
 };
 
 /// The exit code for a policy that the API server takes and the operator stalls on.
@@ -73,12 +73,13 @@ impl Options {
 }
 
 fn forecast(policy: &JwtSecretPolicy, start: UnixTime, rotations: usize) -> Result<Forecast> {
-    let intent = ValidatedSpec::of(&policy.name_any(), policy.annotations(), &policy.spec);
-    let (settings, live) = (intent.settings, status_of(policy).current_kid.is_some());
+    let mut simulated = Policy::from(policy);
+    let spec = &mut simulated.validated;
+    let (settings, live) = (spec.settings, status_of(policy).current_kid.is_some());
     let mut notes = Vec::new();
     let mut remark = |applies: bool, text: &str| notes.extend(applies.then(|| text.to_owned()));
-    remark(intent.follows, "Keys are followed: each new value of spec.import.current is a rotation.");
-    remark(intent.imports && !intent.follows && !live, "The first key stands for the one in spec.import.");
+    remark(spec.follows, "Keys are followed: each new value of spec.import.current is a rotation.");
+    remark(spec.imports && !spec.follows && !live, "The first key stands for the one in spec.import.");
     let retention = settings.map(|settings| Duration::from_seconds(settings.retention).to_string());
     remark(
         live && status_of(policy).retention != retention,
@@ -88,26 +89,27 @@ fn forecast(policy: &JwtSecretPolicy, start: UnixTime, rotations: usize) -> Resu
         policy.spec.algorithm.is_hmac() && policy.spec.share.as_ref().is_some_and(|it| !it.public_keys.is_empty()),
         "HMAC keys have no public half, so spec.share.publicKeys gets an empty key set.",
     );
-    remark(intent.suspend, "spec.suspend is true, so nothing rotates.");
-    remark(intent.pin.is_some(), "spec.pin is set, so nothing rotates.");
+    remark(spec.suspend, "spec.suspend is true, so nothing rotates.");
+    remark(spec.pin.is_some(), "spec.pin is set, so nothing rotates.");
 
-    // No file holds the keys that are imported, and only a status holds the one that is pinned.
-    let suspend = intent.suspend || intent.follows || (intent.pin.is_some() && !live);
-    let pin = intent.pin.clone().filter(|_| live);
-    let mut run =
-        Simulation::new(ValidatedSpec { imports: false, follows: false, suspend, pin, ..intent }, None, start);
-    run.settle()?;
+    // The file does not have the keys that it imports, so generated keys stand in for them. A pinned key is known only
+    // from a status. Where the run cannot follow or pin, suspending it gives the same result: nothing rotates.
+    spec.suspend |= spec.follows || (spec.pin.is_some() && !live);
+    spec.pin.take_if(|_| !live);
+    (spec.imports, spec.follows) = (false, false);
+    let mut run = Simulation::new(simulated, start);
+    run.reconcile()?;
     if live {
         continue_from_status(&mut run, policy)?;
     }
     let rotated = |run: &Simulation| run.events.iter().filter(|it| it.record.action == Reason::KeyRotated).count();
-    let mut crowded = false;
-    while rotated(&run) < rotations && !stalled(&run.findings) && run.advance()? {
-        crowded |= run.upcoming.waiting.as_ref().is_some_and(|it| it.reason == Reason::WaitingForRoom);
+    let mut waited_for_room = false;
+    while rotated(&run) < rotations && !stalled(&run.step.findings) && run.advance()? {
+        waited_for_room |= run.step.upcoming.waiting.as_ref().is_some_and(|it| it.reason == Reason::WaitingForRoom);
     }
     let advice = settings.as_ref().map_or("", Settings::how_to_make_room);
-    remark(crowded, &format!("Rotations come late, as they wait for old keys to expire: {advice}."));
-    let (stalls, warnings): (Vec<_>, Vec<_>) = run.findings.into_iter().partition(|it| it.reason.stalls());
+    remark(waited_for_room, &format!("Rotations come late, as they wait for old keys to expire: {advice}."));
+    let (stalls, warnings): (Vec<_>, Vec<_>) = run.step.findings.into_iter().partition(|it| it.reason.stalls());
     notes.extend(warnings.iter().map(|it| format!("It would be Degraded: {}", inline(&it.message))));
     let stalls = stalls.into_iter().map(|it| it.message).collect();
     Ok(Forecast { name: policy.name_any(), settings, events: run.events, stalls, notes })
@@ -133,28 +135,28 @@ fn continue_from_status(run: &mut Simulation, policy: &JwtSecretPolicy) -> Resul
         }
     }
     if status.is_true(condition::ROTATION_PENDING) && policy.spec.pin.is_none() {
-        run.intent.rotate = Some("the request that is pending".into());
+        run.policy.validated.rotate = Some("the request that is pending".into());
     }
-    run.restart(State::of(ring)?);
-    run.settle()
+    run.start_from(ring)?;
+    run.reconcile()
 }
 
 fn stand_in(run: &mut Simulation, listed: &KeyStatus, kind: KeyKind, settings: &Settings) -> Result<Key> {
     let [activated_at, retired_at, expires_at] =
         [&listed.activated_at, &listed.retired_at, &listed.expires_at].map(|at| Some(UnixTime::from(at.as_ref()?.0)));
-    // The status has the deadline that the key's longest ttl gave, though not that ttl.
+    // The status does not have the key's longest ttl, but it can be worked out from the deadline that it gave.
     let kept = retired_at.zip(expires_at).map(|(from, until)| until.0 - from.0 - i64::from(settings.propagation_delay));
     Ok(Key {
         kid: listed.kid.clone(),
         algorithm: listed.algorithm,
-        material: run.sample(kind)?.material.into(),
+        material: run.keys.sample(kind)?.material.into(),
         serial: 0,
         imported: false,
         created_at: listed.created_at.0.into(),
         delivered_at: Some(listed.created_at.0.into()),
         activated_at,
         longest_ttl: kept.and_then(|kept| kept.try_into().ok()).unwrap_or(settings.ttl),
-        retirement: retired_at.map(|at| Retirement { at, held: false, forecast: false }),
+        retirement: retired_at.map(|at| Retirement::Confirmed { at }),
         expired_at: expires_at.filter(|_| listed.state == KeyState::Expired),
         revoked_at: expires_at.filter(|_| listed.state == KeyState::Current),
     })

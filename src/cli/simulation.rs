@@ -1,29 +1,24 @@
-//! The real engine on a made-up clock, with every delivery landing at once. `plan` and `--dry-run` show what it does.
+//! Runs the engine on a made-up clock, with every write landing at once. `plan` and `--dry-run` show what it does.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::Serialize;
 
 use super::screen::{or_dash, table};
 use crate::{
-    api::reason::Finding,
-    engine::{self, State},
-    jose::{GeneratedKey, KeyKind},
-    ring::{Deliveries, Inputs, Record, Ring, UnixTime, Upcoming, ValidatedSpec},
+    engine::{Failure, MemoryStore, State, Step},
+    jose::{GeneratedKey, KeyError, KeyKind},
+    resource::Policy,
+    ring::{Record, Ring, UnixTime},
 };
 
-/// Enough to decide a change and record its delivery, several times over.
-const MAX_ROUNDS: usize = 6;
-
 pub struct Simulation {
-    pub intent: ValidatedSpec,
-    pub state: Option<State>,
+    pub policy: Policy,
     pub now: UnixTime,
     pub events: Vec<Event>,
-    pub findings: Vec<Finding>,
-    pub upcoming: Upcoming,
-    /// One key of each kind stands in for all, since RSA keys are slow to make and none of these signs anything.
-    samples: Vec<GeneratedKey>,
-    made: usize,
+    /// How the last reconcile ended.
+    pub step: Step,
+    pub keys: SampleKeys,
+    store: MemoryStore,
 }
 
 #[derive(Serialize)]
@@ -31,21 +26,19 @@ pub struct Simulation {
 pub struct Event {
     #[serde(flatten)]
     pub record: Record,
-    /// Once everything in that second has happened.
+    /// How many keys are accepted once everything in that second has happened.
     pub accepted_keys: usize,
 }
 
-impl Simulation {
-    pub fn new(intent: ValidatedSpec, state: Option<State>, now: UnixTime) -> Self {
-        let (events, findings, samples) = Default::default();
-        Self { intent, state, now, events, findings, upcoming: Upcoming::default(), samples, made: 0 }
-    }
+/// One key of each kind stands in for all of them, since RSA keys are slow to make and none of these signs anything.
+#[derive(Default)]
+pub struct SampleKeys {
+    samples: Vec<GeneratedKey>,
+    handed_out: usize,
+}
 
-    pub fn ring(&self) -> Option<&Ring> {
-        self.state.as_ref().map(|state| &state.ring)
-    }
-
-    pub fn sample(&mut self, kind: KeyKind) -> Result<GeneratedKey> {
+impl SampleKeys {
+    pub fn sample(&mut self, kind: KeyKind) -> Result<GeneratedKey, KeyError> {
         if let Some(sample) = self.samples.iter().find(|sample| sample.kind == kind) {
             return Ok(sample.clone());
         }
@@ -54,55 +47,51 @@ impl Simulation {
         Ok(sample)
     }
 
-    /// Forgets what has happened so far.
-    pub fn restart(&mut self, state: State) {
-        (self.state, self.made, self.events) = (Some(state), 0, Vec::new());
+    /// A key whose kid ends in `new1`, `new2` and so on, which shows that it does not exist yet.
+    fn next(&mut self, kind: KeyKind) -> Result<GeneratedKey, KeyError> {
+        self.handed_out += 1;
+        Ok(GeneratedKey { suffix: format!("new{}", self.handed_out), ..self.sample(kind)? })
+    }
+}
+
+impl Simulation {
+    /// Starts with no keys.
+    pub fn new(policy: Policy, now: UnixTime) -> Self {
+        let (events, step, keys, store) = Default::default();
+        Self { policy, now, events, step, keys, store }
     }
 
-    /// Does all that is due now.
-    pub fn settle(&mut self) -> Result<()> {
-        let mut records = Vec::new();
-        for round in 0..MAX_ROUNDS {
-            let step = self.step(round > 0)?;
-            let changed = step.state.as_ref().map(|state| &state.ring) != self.ring();
-            records.extend(step.records);
-            (self.state, self.findings, self.upcoming) = (step.state, step.findings, step.upcoming);
-            if !changed {
-                break;
-            }
-        }
-        let accepted_keys = self.ring().map_or(0, Ring::accepted_count);
-        self.events.extend(records.into_iter().map(|record| Event { record, accepted_keys }));
+    /// Goes on from `ring` as if it had been delivered, and forgets what has happened so far.
+    pub fn start_from(&mut self, ring: Ring) -> Result<()> {
+        self.store = MemoryStore::with_state(&self.policy, &State::of(ring)?, self.now.timestamp());
+        (self.keys.handed_out, self.events) = (0, Vec::new());
         Ok(())
     }
 
-    /// Moves on to the next moment at which something is due, if there is one.
+    pub fn ring(&self) -> Option<&Ring> {
+        self.step.state.as_ref().map(|state| &state.ring)
+    }
+
+    /// Does all that is due now.
+    pub fn reconcile(&mut self) -> Result<()> {
+        let outcome = self.store.reconcile(self.policy.clone(), self.now.timestamp(), |kind| self.keys.next(kind));
+        self.step = match outcome.result {
+            Ok(step) => step,
+            Err(Failure::Blocked(finding)) => bail!(finding),
+            Err(Failure::Interrupted) => bail!("the keys never stop changing at {}", self.now),
+        };
+        let accepted_keys = self.ring().map_or(0, Ring::accepted_count);
+        self.events.extend(outcome.changes.records.into_iter().map(|record| Event { record, accepted_keys }));
+        Ok(())
+    }
+
+    /// Moves on to the next moment at which something is due. Returns `false` if there is none.
     pub fn advance(&mut self) -> Result<bool> {
-        let Some(wake) = self.upcoming.wake.filter(|wake| UnixTime::from(wake.timestamp()) > self.now) else {
+        let Some(wake) = self.step.upcoming.wake.filter(|wake| UnixTime::from(wake.timestamp()) > self.now) else {
             return Ok(false);
         };
         self.now = wake;
-        self.settle().map(|()| true)
-    }
-
-    fn step(&mut self, tried: bool) -> Result<engine::Step> {
-        let deliveries = Deliveries { settled: true, tried, ..Deliveries::default() };
-        let mut generated_keys = Vec::new();
-        loop {
-            let (intent, now) = (&self.intent, self.now.timestamp());
-            let inputs = Inputs {
-                spec: intent,
-                deliveries: &deliveries,
-                imported: None,
-                generated_keys: &generated_keys,
-                lost: false,
-                now,
-            };
-            let step = engine::advance(self.state.as_ref(), inputs)?;
-            let Some(keys_needed) = step.keys_needed else { return Ok(step) };
-            self.made += 1;
-            generated_keys.push(GeneratedKey { suffix: format!("new{}", self.made), ..self.sample(keys_needed.kind)? });
-        }
+        self.reconcile().map(|()| true)
     }
 }
 

@@ -1,23 +1,21 @@
-//! A policy's status, all of it derived from one step.
+//! A policy's status. It is derived from the ring and the findings, and keeps no state of its own.
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
-use super::Step;
 use crate::{
     api::{
         Duration, JwtSecretPolicyStatus, KeyStatus,
         names::condition,
         reason::{Finding, Reason, clip},
     },
-    ring::{Record, UnixTime},
+    ring::{Record, Ring, UnixTime, Upcoming},
 };
 
 const MAX_MESSAGE_LENGTH: usize = 2048;
 
-/// Everything but the conditions and the generation.
-pub fn status(step: &Step, secret_name: &str) -> JwtSecretPolicyStatus {
-    let Some(ring) = step.state.as_ref().map(|state| &state.ring) else { return JwtSecretPolicyStatus::default() };
+/// The status without its conditions and its generation.
+pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSecretPolicyStatus {
     let keys = ring.keys().map(|(state, key)| KeyStatus {
         kid: key.kid.clone(),
         state,
@@ -35,14 +33,14 @@ pub fn status(step: &Step, secret_name: &str) -> JwtSecretPolicyStatus {
         current_kid: ring.current.as_ref().map(|key| key.kid.clone()),
         next_kid: ring.next.as_ref().map(|key| key.kid.clone()),
         last_rotation_at: Some(ring.rotated_at.into()),
-        next_rotation_at: step.upcoming.rotation.map(Into::into),
+        next_rotation_at: upcoming.rotation.map(Into::into),
         accepted_keys: i32::try_from(ring.accepted_count()).ok(),
         keys: keys.collect(),
         history: ring.history.iter().map(Record::entry).collect(),
     }
 }
 
-/// Every condition. `delivered` says that the consumer Secret holds the ring's keys.
+/// Every condition. `delivered` says that the consumer Secret has the ring's keys.
 pub fn conditions(
     findings: &[Finding],
     waiting: Option<&Finding>,
@@ -66,8 +64,8 @@ pub fn conditions(
     ];
     let others = others.into_iter().filter_map(|(kind, finding)| Some((kind, (true, finding?))));
 
-    let build = |(kind, (holds, finding)): (&str, (bool, &Finding))| {
-        let status = if holds { "True" } else { "False" };
+    let build = |(kind, (is_true, finding)): (&str, (bool, &Finding))| {
+        let status = if is_true { "True" } else { "False" };
         let unchanged = before.condition(kind).filter(|old| old.status == status);
         Condition {
             type_: kind.into(),
@@ -81,7 +79,7 @@ pub fn conditions(
     [(condition::READY, ready)].into_iter().chain(others).map(build).collect()
 }
 
-/// The findings of one severity as one, under the reason of the first.
+/// Joins the findings that stall, or those that do not, into one. It has the reason of the first.
 fn merge(findings: &[Finding], stalls: bool) -> Option<Finding> {
     let findings: Vec<&Finding> = findings.iter().filter(|finding| finding.reason.stalls() == stalls).collect();
     let messages: Vec<&str> = findings.iter().map(|finding| finding.message.as_str()).collect();

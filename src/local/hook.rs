@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-use super::{disk::Directory, keeper::Delivery};
+use super::{disk::Directory, reconcile::Delivery};
 
 /// The digest of the entries that the command last succeeded for.
 const SIGNALLED: &str = "signalled";

@@ -2,7 +2,7 @@
 
 mod disk;
 mod hook;
-mod keeper;
+mod reconcile;
 mod source;
 mod volume;
 
@@ -16,12 +16,12 @@ use jiff::Timestamp;
 
 pub use volume::Stamp;
 
-use self::{disk::Directory, hook::Hook, keeper::Keeper, source::Source, volume::Volume};
+use self::{disk::Directory, hook::Hook, reconcile::Directories, source::Source, volume::Volume};
 use crate::process::{Logging, escape::inline, shutdown};
 
 /// How often the policy file, the clock and the command are looked at.
 const TICK: Duration = Duration::from_millis(250);
-/// How often the directories are checked for damage, and a pass that failed is tried again.
+/// How often the directories are checked for damage, and a reconcile that failed is tried again.
 const RECHECK: Duration = Duration::from_secs(3);
 
 #[derive(Debug, clap::Args)]
@@ -53,19 +53,19 @@ impl Options {
         self.logging.start();
         let mut source = Source::open(self.filename.clone(), self.policy.clone());
         // With nothing to fall back on, a bad file leaves no directory behind.
-        if let Some(fault) = source.fault().filter(|_| !self.dir.exists()) {
-            bail!("{fault}");
+        if let Some(error) = source.error().filter(|_| !self.dir.exists()) {
+            bail!("{error}");
         }
-        let (entries, state) = self.directories()?;
+        let (entries, state) = self.lock_directories()?;
         let mut hook = self.exec.map(|command| Hook::new(command, &entries, &state));
-        let mut keeper = Keeper::new(Volume::new(&entries), &state);
-        let mut outcome = keeper.pass(source.wish(&state)?)?;
+        let mut directories = Directories::new(Volume::new(&entries), &state);
+        let mut outcome = directories.reconcile(source.in_force(&state)?)?;
         if self.once {
             if let Some(hook) = &mut hook {
                 hook.finish(&outcome.delivery).await?;
             }
-            return match source.fault().or(outcome.stall.as_deref()) {
-                Some(fault) => bail!("{fault}"),
+            return match source.error().or(outcome.stall.as_deref()) {
+                Some(error) => bail!("{error}"),
                 None => Ok(()),
             };
         }
@@ -76,7 +76,7 @@ impl Options {
             let due = outcome.wake.is_some_and(|at| at.timestamp() <= Timestamp::now());
             if source.refresh() || due || checked.elapsed() >= RECHECK {
                 checked = Instant::now();
-                match source.wish(&state).and_then(|wish| keeper.pass(wish)) {
+                match source.in_force(&state).and_then(|policy| directories.reconcile(policy)) {
                     Ok(next) => (outcome, failure) = (next, None),
                     Err(error) => {
                         let error = inline(format!("{error:#}"));
@@ -100,7 +100,7 @@ impl Options {
     }
 
     /// The entries' directory and the ring's, both locked.
-    fn directories(&self) -> Result<(Directory, Directory)> {
+    fn lock_directories(&self) -> Result<(Directory, Directory)> {
         let entries = Directory::lock(&self.dir)?;
         let path = self.keyring_dir.clone().unwrap_or_else(|| entries.path().with_added_extension("keyring"));
         let advice = "the key ring must be kept outside --dir, which apps read; pass another --keyring-dir";

@@ -10,16 +10,17 @@ use crate::{
     api::{
         JwtSecretPolicy,
         reason::{Finding, Reason},
-        validate::messages,
+        validate::check_family_change,
     },
+    engine::Output,
     jose::SecretBytes,
     manifest::{self, Manifest},
     process::escape::inline,
     render::Entries,
-    ring::{Imported, ValidatedSpec},
+    resource::{Id, Object, Policy},
 };
 
-/// The last good policy, so that keys still expire if the file is broken at the next start.
+/// This file keeps the last good policy, so that keys still expire if the file is broken at the next start.
 const LAST_GOOD: &str = "policy.json";
 
 /// A policy, and the entries of the Secret that it imports from if the file has that.
@@ -29,32 +30,28 @@ pub struct LocalPolicy {
 }
 
 impl LocalPolicy {
-    pub fn intent(&self) -> ValidatedSpec {
-        ValidatedSpec::of(&self.policy.name_any(), self.policy.annotations(), &self.policy.spec)
+    pub fn policy(&self) -> Policy {
+        Policy::from(&self.policy)
     }
 
-    /// Why it may not take the place of `last`.
+    /// Why the API server would refuse it as an edit of `last`.
     fn refusal(&self, last: &JwtSecretPolicy) -> Option<String> {
         let (name, spec) = (last.name_any(), &self.policy.spec);
         if self.policy.name_any() != name {
             return Some(format!("these keys are those of the policy {name}; give another policy its own --dir"));
         }
-        let crosses = spec.max_keys == 2 && spec.algorithm.is_hmac() != last.spec.algorithm.is_hmac();
-        crosses.then(|| format!("spec.algorithm: {}", messages::TWO_KEYS_CHANGE_FAMILY))
+        check_family_change(spec.max_keys == 2, last.spec.algorithm, spec.algorithm).err().map(|it| it.to_string())
     }
 
-    pub fn imported(&self, intent: &ValidatedSpec) -> Result<Option<Imported>, Finding> {
-        let spec = &self.policy.spec;
-        let Some(import) = &spec.import else { return Ok(None) };
-        let Some(secret) = &self.secret else {
-            return Err(Reason::ImportRefused.because(format!(
+    /// The Secret to import from. Being in the policy's own file, it needs no label to show that its owner consents.
+    pub fn import_source(&self, policy: &Policy, id: &Id) -> Result<Object, Finding> {
+        let entries = self.secret.as_ref().ok_or_else(|| {
+            Reason::ImportRefused.because(format!(
                 "spec.import: with no cluster, the Secret {} must be another document in the policy's file",
-                import.secret_name
-            )));
-        };
-        let in_place = import.secret_name == spec.secret_name(&self.policy.name_any());
-        Imported::check_source(import, in_place, &intent.templates)?;
-        Imported::read(import, spec.algorithm, in_place, |name| secret.get(name).cloned()).map(Some)
+                id.name()
+            ))
+        })?;
+        Ok(Output::secret_with(policy, entries, None))
     }
 }
 
@@ -65,25 +62,26 @@ pub struct Source {
     name: Option<String>,
     /// Standard input and pipes can be read only once.
     rereadable: bool,
-    /// What was last acted on, and what was last seen.
+    /// The contents that were last acted on.
     taken: Reading,
+    /// The contents that were last read.
     seen: Reading,
-    wish: Option<LocalPolicy>,
-    fault: Option<String>,
+    in_force: Option<LocalPolicy>,
+    error: Option<String>,
 }
 
 impl Source {
     pub fn open(path: PathBuf, name: Option<String>) -> Self {
         let rereadable = path != std::path::Path::new("-") && (path.is_file() || !path.exists());
         let taken = manifest::read(&path).map_err(|error| format!("{error:#}"));
-        let mut source = Self { path, name, rereadable, seen: taken.clone(), taken, wish: None, fault: None };
+        let mut source = Self { path, name, rereadable, seen: taken.clone(), taken, in_force: None, error: None };
         source.take();
         source
     }
 
     /// Why the file is not in force.
-    pub fn fault(&self) -> Option<&str> {
-        self.fault.as_deref()
+    pub fn error(&self) -> Option<&str> {
+        self.error.as_deref()
     }
 
     /// Reads the file again, and returns whether it has changed.
@@ -92,47 +90,50 @@ impl Source {
             return false;
         }
         let reading = manifest::read(&self.path).map_err(|error| format!("{error:#}"));
-        // The first half of a policy is often a valid one, so a file that may still be being written is left alone.
+        // An editor may still be writing the file, and the first half of a policy is often a valid policy. So new
+        // contents count only once two reads in a row have given them.
         let changed = reading == self.seen && reading != self.taken;
         self.seen = reading;
         if changed {
             self.taken = self.seen.clone();
             self.take();
-            self.report_fault();
+            self.report_error();
         }
         changed
     }
 
     /// The policy in force, which is also stored in `state`.
-    pub fn wish(&mut self, state: &Directory) -> Result<&LocalPolicy> {
+    pub fn in_force(&mut self, state: &Directory) -> Result<&LocalPolicy> {
         state.keep()?;
         let stored = state.read(LAST_GOOD)?;
         let last: Option<JwtSecretPolicy> = stored.as_ref().and_then(|it| serde_json::from_slice(it.expose()).ok());
-        if let Some(fault) = self.wish.as_ref().zip(last.as_ref()).and_then(|(wish, last)| wish.refusal(last)) {
-            (self.wish, self.fault) = (None, Some(fault));
+        if let Some(error) =
+            self.in_force.as_ref().zip(last.as_ref()).and_then(|(in_force, last)| in_force.refusal(last))
+        {
+            (self.in_force, self.error) = (None, Some(error));
         }
-        if self.wish.is_none() {
-            self.wish = last.map(|policy| LocalPolicy { policy, secret: None });
-            self.report_fault();
+        if self.in_force.is_none() {
+            self.in_force = last.map(|policy| LocalPolicy { policy, secret: None });
+            self.report_error();
         }
-        let wish = self.wish.as_ref().with_context(|| self.fault.clone().unwrap_or_default())?;
-        let bytes = serde_json::to_vec(&wish.policy)?;
+        let in_force = self.in_force.as_ref().with_context(|| self.error.clone().unwrap_or_default())?;
+        let bytes = serde_json::to_vec(&in_force.policy)?;
         if stored.is_none_or(|stored| stored.expose() != bytes) {
             state.write(LAST_GOOD, &bytes)?;
         }
-        Ok(wish)
+        Ok(in_force)
     }
 
-    fn report_fault(&self) {
-        if let Some(fault) = self.fault.as_ref().filter(|_| self.wish.is_some()) {
-            tracing::warn!("{}; the last good policy stays in force", inline(fault.replace("\n ", "")));
+    fn report_error(&self) {
+        if let Some(error) = self.error.as_ref().filter(|_| self.in_force.is_some()) {
+            tracing::warn!("{}; the last good policy stays in force", inline(error.replace("\n ", "")));
         }
     }
 
     fn take(&mut self) {
         match self.taken.clone().and_then(|bytes| self.parse(&bytes).map_err(|error| format!("{error:#}"))) {
-            Ok(wish) => (self.wish, self.fault) = (Some(wish), None),
-            Err(fault) => self.fault = Some(fault),
+            Ok(in_force) => (self.in_force, self.error) = (Some(in_force), None),
+            Err(error) => self.error = Some(error),
         }
     }
 

@@ -13,12 +13,12 @@ use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::disk::{self, Directory, present};
-use crate::{engine::State, render::Entries, ring::Summary};
+use crate::{render::Entries, ring::Summary};
 
 const DATA: &str = "..data";
 const NEXT_DATA: &str = "..data_tmp";
 const VERSION_PREFIX: &str = "..keywheel_";
-/// No entry's name starts with two dots.
+/// No entry's name can start with two dots, so this cannot clash with one.
 const STAMP: &str = "..stamp.json";
 
 /// What the consumer Secret has in its annotations. With the entries, it is enough to rebuild the ring.
@@ -29,10 +29,6 @@ pub struct Stamp {
 }
 
 impl Stamp {
-    pub fn of(state: &State) -> Self {
-        Self { revision: state.ring.revision, keys: Summary::of(&state.ring) }
-    }
-
     pub fn read(dir: &Path) -> Option<Self> {
         serde_json::from_slice(&fs::read(dir.join(DATA).join(STAMP)).ok()?).ok()
     }
@@ -72,7 +68,7 @@ impl<'a> Volume<'a> {
     }
 
     /// The names among `entries` under which somebody else has a file.
-    pub fn obstacles<'e>(&self, entries: &'e Entries) -> Vec<&'e str> {
+    fn obstacles<'e>(&self, entries: &'e Entries) -> Vec<&'e str> {
         let taken = |name: &&str| self.path().join(name).symlink_metadata().is_ok() && !self.is_linked(name);
         entries.keys().map(String::as_str).filter(taken).collect()
     }
@@ -89,16 +85,22 @@ impl<'a> Volume<'a> {
         Ok(())
     }
 
-    /// Makes the directory show `state`, and finishes whatever a crash left half done.
-    pub fn write(&self, state: &State, found: &Contents) -> Result<()> {
-        let (entries, stamp) = (&state.rendered.entries, Stamp::of(state));
-        let write = || {
-            if found.entries != *entries || found.stamp.as_ref() != Some(&stamp) {
-                self.swap(entries, &stamp)?;
-            }
-            self.tidy(entries)
-        };
-        write().with_context(|| format!("cannot write to {}", self.path().display()))
+    /// Makes the directory show `entries`, all in one step.
+    pub fn write(&self, entries: &Entries, stamp: &Stamp) -> Result<()> {
+        let found = self.read()?;
+        if found.entries != *entries || found.stamp.as_ref() != Some(stamp) {
+            self.swap(entries, stamp).with_context(|| self.cannot_write())?;
+        }
+        self.tidy(entries)
+    }
+
+    /// Finishes whatever a crash left half done after `entries` were written.
+    pub fn tidy(&self, entries: &Entries) -> Result<()> {
+        self.link_and_prune(entries).with_context(|| self.cannot_write())
+    }
+
+    fn cannot_write(&self) -> String {
+        format!("cannot write to {}", self.path().display())
     }
 
     fn swap(&self, entries: &Entries, stamp: &Stamp) -> io::Result<()> {
@@ -117,7 +119,7 @@ impl<'a> Volume<'a> {
     }
 
     /// Links the entries, and removes older versions, which hold keys that are no longer accepted.
-    fn tidy(&self, entries: &Entries) -> io::Result<()> {
+    fn link_and_prune(&self, entries: &Entries) -> io::Result<()> {
         let root = self.path();
         for name in entries.keys().filter(|name| root.join(name).symlink_metadata().is_err()) {
             symlink(Path::new(DATA).join(name), root.join(name))?;

@@ -7,18 +7,33 @@ use kube::runtime::watcher::Event;
 use tokio::sync::oneshot;
 
 use super::{
-    Context,
-    cache::{Cached, Source},
-    id::Kind,
-    object::Object,
-    policy::RawPolicy,
-    queue::Trigger,
-    workload::Workload,
+    context::Context,
+    kubernetes::{Cached, Source},
+    scheduling::Trigger,
 };
 use crate::{
     api::names::label,
     process::watch::{Slim, Watch},
+    resource::{Kind, Object, RawPolicy, Workload},
 };
+
+/// How to queue the policies that a change of this object matters to.
+trait Watched: Cached {
+    fn trigger(&self) -> Trigger {
+        Trigger::Change
+    }
+}
+
+impl Watched for Object {}
+
+impl Watched for Workload {}
+
+impl Watched for RawPolicy {
+    /// A burst of new policies must not hold up a revocation or a deadline of an existing one.
+    fn trigger(&self) -> Trigger {
+        if self.status.current_kid.is_none() { Trigger::NewPolicy } else { Trigger::Change }
+    }
+}
 
 impl<T: Cached> Slim for T {
     fn resource_version(&self) -> &str {
@@ -44,7 +59,7 @@ pub async fn start(context: &Arc<Context>) {
     join_all(listed).await;
 }
 
-fn fill<T: Cached>(
+fn fill<T: Watched>(
     context: &Arc<Context>,
     kind: Kind,
     namespace: Option<&str>,
@@ -52,7 +67,7 @@ fn fill<T: Cached>(
 ) -> oneshot::Receiver<()> {
     let (context, namespace) = (context.clone(), namespace.map(str::to_owned));
     let watch = Watch {
-        client: context.cluster.client.clone(),
+        client: context.client.kube(),
         resource: kind.resource(),
         namespace: namespace.clone(),
         selector: selector.map(str::to_owned),
@@ -61,16 +76,13 @@ fn fill<T: Cached>(
     let mut listing = 0;
     watch.spawn(move |event: Event<T>| {
         let cache = &context.cache;
-        let put = |object: T, source| {
-            let trigger = if object.can_wait() { Trigger::Backlog } else { Trigger::Change };
-            (cache.put(&object.meta().id(kind), &object, source), trigger)
-        };
+        let put = |object: T, source| (cache.put(&object.meta().id(kind), &object, source), object.trigger());
         let (policies, trigger) = match event {
             Event::Init => return listing += 1,
             Event::InitApply(object) => put(object, Source::List(listing)),
             Event::Apply(object) => put(object, Source::Watch),
-            Event::Delete(object) => (cache.remove(&object.meta().id(kind)), Trigger::Check),
-            Event::InitDone => (cache.remove_unlisted(kind, namespace.as_deref(), listing), Trigger::Check),
+            Event::Delete(object) => (cache.remove(&object.meta().id(kind)), Trigger::Recheck),
+            Event::InitDone => (cache.remove_unlisted(kind, namespace.as_deref(), listing), Trigger::Recheck),
         };
         policies.into_iter().for_each(|policy| context.queue.push(policy, trigger));
     })

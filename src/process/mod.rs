@@ -1,11 +1,13 @@
 //! What the commands share as processes: their connection to a cluster, their watches, their HTTP listener, their log and their end.
 
+mod backoff;
 mod connection;
 pub mod escape;
 pub mod listener;
 mod logging;
 pub mod watch;
 
+pub use backoff::Backoff;
 pub use connection::Connection;
 pub use logging::Logging;
 

@@ -1,4 +1,4 @@
-//! A watch that goes on whatever fails.
+//! A watch that keeps going whatever fails: kube's watcher, with retries, and with errors that are safe to log.
 
 use std::{borrow::Cow, error::Error as _, fmt, time::Duration};
 
@@ -12,9 +12,13 @@ use kube::{
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use tokio::sync::oneshot;
 
+use super::Backoff;
+
+const RETRY: Backoff = Backoff { first: Duration::from_millis(200), max: Duration::from_millis(3200) };
 /// A page is decoded whole, so its size sets the peak of memory.
 const PAGE: u32 = 200;
-/// After this many failures in a row, the version to resume from may be one that the API server has lost.
+/// After this many failures in a row, the watch starts again with a list. The version that it was trying to resume from
+/// may be one that the API server has lost, as after a restore of etcd.
 const RELIST_AFTER: u32 = 4;
 
 /// An object with only the fields that are needed.
@@ -28,7 +32,7 @@ pub trait Slim: Clone + DeserializeOwned + Send + 'static {
 pub struct Watch {
     pub client: Client,
     pub resource: ApiResource,
-    /// Absent for all.
+    /// Absent to watch every namespace.
     pub namespace: Option<String>,
     pub selector: Option<String>,
     /// How long one request lasts. One that has gone silent is given up five seconds later.
@@ -50,7 +54,7 @@ impl Watch {
 
     async fn run<T: Slim>(self, mut apply: impl FnMut(Event<T>), mut listed: Option<oneshot::Sender<()>>) {
         let Self { client, resource, namespace, selector, seconds } = self;
-        let api: Api<Seen<T>> = match &namespace {
+        let api: Api<WithVersion<T>> = match &namespace {
             Some(namespace) => Api::namespaced_with(client, namespace, &resource),
             None => Api::all_with(client, &resource),
         };
@@ -75,8 +79,8 @@ impl Watch {
                     if let Some(cause) = cause(&error) {
                         tracing::warn!(resource = resource.plural, namespace, cause, "cannot watch; retrying");
                     }
+                    tokio::time::sleep(RETRY.delay(failures)).await;
                     failures = failures.saturating_add(1);
-                    tokio::time::sleep(Duration::from_millis(100 << failures.min(5))).await;
                     if failures % RELIST_AFTER == 0 {
                         events = open();
                     }
@@ -114,12 +118,12 @@ fn cause(error: &watcher::Error) -> Option<String> {
 
 /// A slim object, in the shape that kube's watcher needs.
 #[derive(Clone)]
-struct Seen<T> {
+struct WithVersion<T> {
     object: T,
     version: ObjectMeta,
 }
 
-impl<'de, T: Slim> Deserialize<'de> for Seen<T> {
+impl<'de, T: Slim> Deserialize<'de> for WithVersion<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let object = T::deserialize(deserializer)?;
         let resource_version = Some(object.resource_version().to_owned());
@@ -127,13 +131,13 @@ impl<'de, T: Slim> Deserialize<'de> for Seen<T> {
     }
 }
 
-impl<T> fmt::Debug for Seen<T> {
+impl<T> fmt::Debug for WithVersion<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Seen").finish_non_exhaustive()
+        f.debug_struct("WithVersion").finish_non_exhaustive()
     }
 }
 
-impl<T> Resource for Seen<T> {
+impl<T> Resource for WithVersion<T> {
     type DynamicType = ApiResource;
     type Scope = DynamicResourceScope;
 

@@ -1,6 +1,6 @@
 //! The end of a key's life: expiry, and the sweep.
 
-use super::{Key, Ring, UnixTime, history::Requester, plan::Planner};
+use super::{Key, Ring, UnixTime, history::Requester, planner::Planner};
 use crate::api::reason::Reason;
 
 const MAX_EXPIRED_KEYS: usize = 100;
@@ -15,6 +15,7 @@ impl Ring {
 }
 
 impl Planner<'_> {
+    /// Stops accepting each Retired key whose deadline has come.
     pub fn expire(&mut self) {
         let (settings, now) = (self.ring.settings, self.now);
         let is_due = |key: &mut Key| key.expires_at(&settings).is_some_and(|at| at <= now);
@@ -26,7 +27,8 @@ impl Planner<'_> {
         self.restore();
     }
 
-    /// Brings back keys whose deadline the spec has moved. A clock that jumps back moves none.
+    /// Accepts an Expired key again if raised retention has moved its deadline into the future. The deadline must be
+    /// later than the one that the key expired under, so a clock that jumps back restores nothing.
     fn restore(&mut self) {
         let (settings, now) = (self.ring.settings, self.now);
         let extended =
@@ -41,7 +43,7 @@ impl Planner<'_> {
         }
     }
 
-    /// Makes room for one key by ending those nearest their deadline. Only a forced rotation does this.
+    /// Makes room for one key by destroying the Retired keys that are nearest their deadline. Only a forced rotation does this.
     pub fn evict(&mut self, requester: &Requester) {
         let settings = self.ring.settings;
         while !self.ring.has_room()
@@ -55,6 +57,7 @@ impl Planner<'_> {
         }
     }
 
+    /// Destroys the Expired keys whose sweep has come, and the oldest of any beyond the limit.
     pub fn sweep(&mut self) {
         let mut kept = 0;
         for key in std::mem::take(&mut self.ring.expired) {

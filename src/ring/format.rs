@@ -50,11 +50,11 @@ impl Ring {
         }
     }
 
-    /// What the planner takes for granted.
-    pub(super) fn check(&self) -> Result<(), &'static str> {
+    /// Checks the invariants that the planner relies on. A ring is checked when it is loaded and before it is stored.
+    pub fn check(&self) -> Result<(), &'static str> {
         let require = |holds: bool, otherwise| holds.then_some(()).ok_or(otherwise);
         require(self.version == VERSION, "its version is unknown")?;
-        require(self.settings.cleanup_interval > 0 && self.settings.max_keys >= 2, "its terms are out of range")?;
+        require(self.settings.cleanup_interval > 0 && self.settings.max_keys >= 2, "its settings are out of range")?;
         require(self.revision.max(self.serial) < 1 << 62, "a counter is out of range")?;
         require(self.current.is_some() || !self.revocations.is_empty(), "it has no Current key")?;
         let mut kids = HashSet::new();

@@ -37,12 +37,12 @@ impl Requester {
         Self { by: by.map(|by| clip(by, MAX_NOTE_LENGTH)), reason: reason.map(|reason| clip(reason, MAX_NOTE_LENGTH)) }
     }
 
-    /// Something that the operator did unasked.
+    /// For something that the operator does by itself, with its reason.
     pub fn cause(cause: &str) -> Self {
         Self::new(None, Some(cause))
     }
 
-    /// The requester's own reason, or else `cause`.
+    /// The same requester, with `cause` as the reason if they gave none.
     pub fn or_cause(&self, cause: &str) -> Self {
         Self::new(self.by.as_deref(), self.reason.as_deref().or(Some(cause)))
     }
@@ -60,12 +60,13 @@ impl Record {
 }
 
 impl Ring {
-    pub(super) fn remember(&mut self, records: &[Record]) {
+    pub(super) fn append_history(&mut self, records: &[Record]) {
         self.history.extend_from_slice(records);
         self.history.drain(..self.history.len().saturating_sub(MAX_RECORDS));
     }
 
-    pub(super) fn remembers(&self, kid: &str) -> bool {
+    /// Whether the ring has a key with this kid, or its history mentions one.
+    pub(super) fn has_seen(&self, kid: &str) -> bool {
         self.find(kid).is_some() || self.history.iter().any(|record| record.kid.as_deref() == Some(kid))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, history::Requester, plan::Planner};
+use super::{Key, history::Requester, planner::Planner, revocation::Revoked};
 use crate::{
     api::{
         Algorithm, Import, ImportEntry, KeyState,
@@ -27,7 +27,8 @@ pub struct Imported {
     adopted: BTreeMap<String, AdoptedEntry>,
 }
 
-/// An entry that was imported in place. The app goes on reading it, so it follows the ring, in the same format.
+/// An entry that was imported from the policy's own Secret. The app goes on reading that entry, so the operator keeps it
+/// up to date, in the format that it had.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AdoptedEntry {
     pub slot: Slot,
@@ -116,13 +117,13 @@ fn signer(keys: &[Found], entry: &ImportEntry) -> Result<usize, Finding> {
 impl Planner<'_> {
     /// Fills a new ring. Revoked keys are left out, so a rebuilt cluster does not bring them back.
     pub fn import(&mut self, imported: &Imported) {
-        if let Some(key) = self.admit(&imported.current, imported.algorithm) {
+        if let Some(key) = self.import_key(&imported.current, imported.algorithm) {
             self.ring.handled.followed = Some(key.material.fingerprint());
             self.ring.current = Some(self.activated(key));
         }
         for found in &imported.others {
-            if self.holding(&found.material).is_none()
-                && let Some(key) = self.admit(found, imported.algorithm)
+            if self.find_by_material(&found.material).is_none()
+                && let Some(key) = self.import_key(found, imported.algorithm)
             {
                 let key = self.retired(Key { longest_ttl: self.ring.settings.ttl, ..key });
                 self.ring.retired.push(key);
@@ -141,26 +142,27 @@ impl Planner<'_> {
         self.record(Reason::ImportWarning, kid.as_deref(), Requester::cause(warning));
     }
 
-    fn holding(&self, material: &Material) -> Option<(KeyState, &Key)> {
+    fn find_by_material(&self, material: &Material) -> Option<(KeyState, &Key)> {
         let fingerprint = material.fingerprint();
         self.ring.keys().find(|(_, key)| key.material.fingerprint() == fingerprint)
     }
 
-    /// The kid given, unless it has named another key: a kid is never reused.
+    /// The kid that the source gives the key. If another key has had that kid, it is one made from the key instead,
+    /// because verifiers cache keys by their kid.
     fn kid_for(&self, found: &Found) -> String {
         let given =
-            found.kid.clone().filter(|kid| !self.ring.remembers(kid) && self.ring.handled.given_to(kid).is_none());
+            found.kid.clone().filter(|kid| !self.ring.has_seen(kid) && self.ring.handled.given_to(kid).is_none());
         given.unwrap_or_else(|| imported_kid(&found.material))
     }
 
-    /// Whether `found` may not enter the ring, which stalls a policy that follows it.
-    fn is_barred(&mut self, found: &Found) -> bool {
-        self.refuses(&self.kid_for(found), &found.material)
+    /// Fails if `found` is revoked. The revocation is then tied to the key, so that it also holds under another kid.
+    fn screen(&mut self, found: &Found) -> Result<(), Revoked> {
+        self.match_revocations(&self.kid_for(found), &found.material)
     }
 
-    fn admit(&mut self, found: &Found, algorithm: Algorithm) -> Option<Key> {
+    fn import_key(&mut self, found: &Found, algorithm: Algorithm) -> Option<Key> {
         let kid = self.kid_for(found);
-        if self.is_barred(found) {
+        if self.screen(found).is_err() {
             if self.spec.follows && self.ring.current.is_none() && self.ring.serial == 0 {
                 self.report_revoked_source();
             }
@@ -172,7 +174,7 @@ impl Planner<'_> {
             self.record(Reason::ImportWarning, Some(&kid), Requester::cause(warning));
         }
         if found.kid.as_ref() == Some(&kid) {
-            self.ring.handled.note_given(&kid, found.material.fingerprint());
+            self.ring.handled.record_given_kid(&kid, found.material.fingerprint());
         }
         let key = Key::new(kid, algorithm, found.material.clone(), self.next_serial(), self.now);
         Some(Key { imported: true, ..key })
@@ -183,34 +185,36 @@ impl Planner<'_> {
         self.findings.push(Reason::ImportRefused.because(message));
     }
 
-    /// The followed entry's value, if the ring has yet to take it.
-    pub fn new_value(&self) -> Option<&Found> {
+    /// The key in the followed entry, if the ring has not taken it in yet.
+    pub fn new_followed_key(&self) -> Option<&Found> {
         let found = &self.inputs.imported.filter(|_| self.spec.follows)?.current;
         (self.ring.handled.followed != Some(found.material.fingerprint())).then_some(found)
     }
 
     /// Stages a new value of the followed entry, and asks for its promotion.
     pub fn follow(&mut self) {
-        let Some(imported) = self.inputs.imported.filter(|_| self.new_value().is_some()) else { return };
+        let Some(imported) = self.inputs.imported.filter(|_| self.new_followed_key().is_some()) else { return };
         let (found, fingerprint) = (&imported.current, Some(imported.current.material.fingerprint()));
-        if self.is_barred(found) {
+        if self.screen(found).is_err() {
             return self.report_revoked_source();
         }
-        if self.is_halted() && !self.must_replace_signer() && !self.is_forced() {
+        if self.is_paused() && !self.must_replace_signer() && !self.is_forced() {
             return;
         }
-        let held = self.holding(&found.material).map(|(state, key)| (state, key.kid.clone(), self.has_propagated(key)));
-        if !matches!(held, Some((KeyState::Next, ..))) {
+        let known = self
+            .find_by_material(&found.material)
+            .map(|(state, key)| (state, key.kid.clone(), self.has_propagated(key)));
+        if !matches!(known, Some((KeyState::Next, ..))) {
             self.drop_next("the followed entry changed again");
         }
-        match held {
+        match known {
             Some((KeyState::Current, ..)) => self.ring.pending = None,
-            Some((KeyState::Next, ..)) => self.ask("the followed entry changed", false),
+            Some((KeyState::Next, ..)) => self.request_rotation("the followed entry changed", false),
             Some((KeyState::Retired, kid, propagated)) => {
                 if self.ring.current.is_some() && (!propagated || self.spec.pin.is_some()) {
                     return;
                 }
-                // The ring may have had only the public half, from `previous`.
+                // If the key was imported as `previous`, the ring may have only its public half.
                 for key in self.ring.retired.iter_mut().filter(|key| key.kid == kid) {
                     key.material = found.material.clone().into();
                 }
@@ -225,10 +229,10 @@ impl Planner<'_> {
                     return;
                 }
                 self.ring.expired.retain(|key| Some(key.material.fingerprint()) != fingerprint);
-                let Some(key) = self.admit(found, imported.algorithm) else { return };
+                let Some(key) = self.import_key(found, imported.algorithm) else { return };
                 self.record(Reason::KeyStaged, Some(&key.kid), Requester::default());
                 self.ring.next = Some(key);
-                self.ask("the followed entry changed", false);
+                self.request_rotation("the followed entry changed", false);
             }
         }
         self.ring.handled.followed = fingerprint;

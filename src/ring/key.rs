@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Settings, UnixTime};
+use super::{Retirement, Settings, UnixTime};
 use crate::{
     api::Algorithm,
     jose::{KeyKind, Material},
@@ -22,39 +22,25 @@ pub struct Key {
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub imported: bool,
     pub created_at: UnixTime,
-    /// Since when every output has carried it. Absent until that is known, and again if an output is found without it.
+    /// Since when every output has had the key. It is absent until that is known, and is cleared if an output is found
+    /// without the key.
     #[serde(rename = "publishedAt", default, skip_serializing_if = "Option::is_none")]
     pub delivered_at: Option<UnixTime>,
+    /// When it last began to sign.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub activated_at: Option<UnixTime>,
     /// The longest `ttl` in force while it signed.
     #[serde(default)]
     pub longest_ttl: u32,
-    /// On Retired and Expired keys.
+    /// Only Retired and Expired keys have this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retirement: Option<Retirement>,
-    /// On Expired keys: the deadline that it expired under.
+    /// The deadline that an Expired key had when it expired.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expired_at: Option<UnixTime>,
-    /// It is accepted until then at the latest, and never again begins to sign.
+    /// When a revocation takes effect. The key is accepted until then at the latest, and is never promoted again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revoked_at: Option<UnixTime>,
-}
-
-/// When a key stopped signing. That is when its replacement was delivered, which is not known when it is decided.
-///
-/// So the decision stores a forecast, and the next plan confirms or moves it. A forecast that holds leaves the outputs
-/// as they are, which saves writing each of them twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Retirement {
-    /// The delivery, or when `held`, the start of the hold.
-    pub at: UnixTime,
-    /// An output or a rollout is yet to follow.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub held: bool,
-    /// No delivery has been tried yet.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub forecast: bool,
 }
 
 impl Key {
@@ -79,17 +65,19 @@ impl Key {
         KeyKind { algorithm: self.algorithm, bits: self.material.rsa_bits() }
     }
 
-    /// A hold counts for at most `maxRetention`, so a broken output cannot keep a key alive for ever.
+    /// When the key stopped signing. A hold counts for at most `maxRetention`, so that a broken output cannot keep
+    /// a key alive for ever.
     pub fn retired_at(&self, settings: &Settings) -> Option<UnixTime> {
-        self.retirement.map(|retirement| retirement.at + if retirement.held { settings.max_retention } else { 0 })
+        self.retirement
+            .map(|retirement| retirement.time() + if retirement.is_held() { settings.max_retention } else { 0 })
     }
 
-    /// When the last token that it can have signed is gone. It follows the present terms.
+    /// When the last token that the key can have signed has expired, according to the present settings.
     pub fn expires_at(&self, settings: &Settings) -> Option<UnixTime> {
         Some(self.retired_at(settings)? + settings.propagation_delay + settings.retention.max(self.longest_ttl))
     }
 
-    /// When even the slowest consumer accepts it.
+    /// When even the slowest consumer accepts the key, so that it is safe to sign with.
     pub fn propagated_at(&self, settings: &Settings) -> Option<UnixTime> {
         Some(self.delivered_at? + settings.propagation_delay)
     }

@@ -1,8 +1,9 @@
 //! The keys of one policy, and their life. Nothing here has a client, a clock or I/O.
 //!
-//! A [`Ring`] is the only state. [`plan`] takes it, the policy's [`ValidatedSpec`], what is known of [`Deliveries`] and the
+//! A [`Ring`] is the only state. [`plan`] takes it, the policy's [`ValidatedSpec`], what is known of [`Delivery`] and the
 //! time, and gives the ring that should replace it. The field names of these types are the stored format.
 
+mod creation;
 mod delivery;
 mod expiry;
 mod format;
@@ -10,30 +11,37 @@ mod history;
 mod import;
 mod key;
 mod plan;
+mod planner;
 mod recover;
 mod requests;
+mod retirement;
 mod revocation;
 mod rotation;
+mod settings;
 mod spec;
 mod summary;
 mod time;
 mod upcoming;
+mod workloads;
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-pub use delivery::Deliveries;
+pub use delivery::Delivery;
 pub use format::damaged;
 pub use history::Record;
 pub use import::{AdoptedEntry, Imported, Slot};
-pub use key::{Key, Retirement};
+pub use key::Key;
 pub use plan::{Inputs, KeysNeeded, Plan, plan};
 pub use recover::recover;
-pub use spec::{Settings, ValidatedSpec};
+pub use retirement::Retirement;
+pub use settings::Settings;
+pub use spec::ValidatedSpec;
 pub use summary::Summary;
 pub use time::UnixTime;
 pub use upcoming::Upcoming;
+pub use workloads::{Restart, WorkloadRecord};
 
 use self::{
     requests::{HandledRequests, PendingRotation},
@@ -45,16 +53,17 @@ use crate::api::KeyState;
 #[serde(rename_all = "camelCase")]
 pub struct Ring {
     version: u32,
-    /// Counts the changes that show in an output. Of two rings, the later-created one overrules, then the higher count.
+    /// Counts the changes that show in an output. Each output carries it, which tells whether the output is behind or
+    /// ahead of the ring.
     pub revision: u64,
     pub created_at: UnixTime,
     /// The last promotion, from which the schedule counts.
     pub rotated_at: UnixTime,
-    /// When an entry's bytes last changed, if ever.
+    /// When the bytes of any entry last changed. It is absent until they first do.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changed_at: Option<UnixTime>,
     pub origin: Origin,
-    /// The last valid terms, so that keys still expire under a spec that has become invalid.
+    /// The last valid settings, so that keys still expire under a spec that has become invalid.
     #[serde(rename = "terms")]
     pub settings: Settings,
 
@@ -102,24 +111,6 @@ pub enum Origin {
     Replacement,
 }
 
-/// What a workload's pods run with, or are being restarted to run with.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct WorkloadRecord {
-    /// A digest of each thing that they read.
-    pub reads: BTreeMap<String, String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub restart: Option<Restart>,
-}
-
-/// A restart that has yet to finish.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Restart {
-    /// When it was decided, and the value for the pod template's annotation. Setting it twice restarts once.
-    pub mark: jiff::Timestamp,
-    /// Whether the annotation has been seen on the workload.
-    pub begun: bool,
-}
-
 impl Ring {
     /// The keys in the outputs: Current, Next, then Retired newest first.
     pub fn accepted(&self) -> impl Iterator<Item = (KeyState, &Key)> {
@@ -137,7 +128,8 @@ impl Ring {
         self.keys().find(|(_, key)| key.kid == kid)
     }
 
-    /// The key that a two-key app accepts besides the Current one. It is never a public key beside an HMAC secret.
+    /// The key that a two-key app accepts besides the Current one: the newest Retired key, or else the Next key. It is
+    /// never a public key while the Current key is an HMAC secret, because the app would take it for a secret.
     pub fn secondary(&self) -> Option<(KeyState, &Key)> {
         let hmac = self.current.as_ref()?.algorithm.is_hmac();
         let retired = self.retired.iter().map(|key| (KeyState::Retired, key));
@@ -146,7 +138,7 @@ impl Ring {
             .find(|(_, key)| key.algorithm.is_hmac() == hmac)
     }
 
-    /// When `key` leaves the outputs, if that is settled.
+    /// When `key` leaves the outputs, if that is known yet.
     pub fn deadline(&self, state: KeyState, key: &Key) -> Option<UnixTime> {
         match state {
             KeyState::Expired => key.expired_at,

@@ -3,9 +3,8 @@
 use std::collections::HashMap;
 
 use super::{
-    Key, Ring, Settings, Summary, UnixTime,
+    Key, Retirement, Ring, Settings, Summary, UnixTime,
     history::Requester,
-    key::Retirement,
     summary::{HELD, IMPORTED, KeySummary},
 };
 use crate::{
@@ -13,9 +12,10 @@ use crate::{
     jose::{Jwk, Jwks, Material},
 };
 
-/// The ring that `summary`, `jwks.json` and `current.jwk` describe, or `None` if they do not agree.
+/// Builds the ring that `summary`, `jwks.json` and `current.jwk` describe. Returns `None` if they do not agree.
 ///
-/// `stale` is an older ring. It lends private halves, templates and history, but keys that only it holds stay dead.
+/// `stale` is an older ring. It supplies private halves, templates and history. A key that only the older ring has is
+/// left out, because it has since expired or been revoked.
 pub fn recover(
     summary: Summary,
     jwks: &[u8],
@@ -44,25 +44,29 @@ pub fn recover(
             delivered_at: (state == KeyState::Current).then_some(now),
             activated_at,
             longest_ttl,
-            retirement: retired_at.map(|at| Retirement { at, held: flags.contains(HELD), forecast: false }),
+            retirement: retired_at.map(|at| match flags.contains(HELD) {
+                true => Retirement::Held { since: at },
+                false => Retirement::Confirmed { at },
+            }),
             revoked_at,
             ..Key::new(kid, algorithm, material, serial, UnixTime(created).timestamp().into())
         };
         match state {
             KeyState::Current => ring.current = Some(key),
             KeyState::Next if key.material.can_sign() => ring.next = Some(key),
-            // It can never sign again, but it may have: a subscriber can be ahead of this Secret.
+            // The Secret has only the public half of this key, so it can never sign. It is kept as a Retired key,
+            // because a subscriber's copy may be ahead of this Secret and have signed with it.
             KeyState::Next => {
                 if key.imported {
                     ring.handled.followed = None;
                 }
-                let retirement = Some(Retirement { at: now, held: false, forecast: true });
+                let retirement = Some(Retirement::Estimated { at: now, will_be_held: false });
                 unusable = Some(Key { retirement, longest_ttl: settings.ttl, ..key });
             }
             _ => ring.retired.push(key),
         }
     }
-    // Last, or it would take the second slot from a key that has live tokens.
+    // It goes last. The first Retired key is the one that two-key apps accept, and that one has live tokens.
     ring.retired.extend(unusable);
     if let Some(stale) = stale {
         ring.templates = stale.templates.clone();
@@ -73,25 +77,27 @@ pub fn recover(
     }
     let cause = if stale.is_some() { "the key ring was older than its Secret" } else { "the key ring was deleted" };
     let kid = ring.current.as_ref().map(|key| key.kid.clone());
-    ring.remember(&[Requester::cause(cause).record(now, Reason::KeyringRecovered, kid.as_deref())]);
+    ring.append_history(&[Requester::cause(cause).record(now, Reason::KeyringRecovered, kid.as_deref())]);
     ring.check().is_ok().then_some(ring)
 }
 
 impl Ring {
-    /// For a ring just rebuilt from a Secret that was written at `written`.
+    /// Corrects the retirement times of a ring that was just rebuilt from a Secret, last written at `written`.
     ///
-    /// That write can have landed after the retirement that it forecast, and the ring that would have corrected that is
-    /// gone. One that comes over a minute later, or changed the entries later, was for something else.
-    pub fn allow_for_late_write(&mut self, written: UnixTime) {
+    /// The Secret has the estimate that was made before it was written. The write may have landed later than that, and
+    /// the ring that would have recorded the real time is gone. A write is not taken to be the rotation's if it came
+    /// over a minute after the estimate, or if the entries have changed since the estimate.
+    pub fn correct_for_late_write(&mut self, written: UnixTime) {
         for retirement in self.retired.iter_mut().filter_map(|key| key.retirement.as_mut()) {
-            if self.changed_at < Some(retirement.at) && (retirement.at..retirement.at + 60).contains(&written) {
-                retirement.at = written + 1;
+            let at = retirement.time();
+            if self.changed_at < Some(at) && (at..at + 60).contains(&written) {
+                *retirement = retirement.moved_to(written + 1);
             }
         }
     }
 }
 
-/// Each published key by kid, with its private half where the Secret or the stale ring has it.
+/// Each key of `jwks` by its kid, with its private half where the Secret or the stale ring has it.
 fn materials(
     jwks: &[u8],
     current: Option<&[u8]>,
@@ -105,8 +111,8 @@ fn materials(
     let jwks: Jwks = serde_json::from_slice(jwks).ok()?;
     let read = |jwk: Jwk| {
         let (kid, algorithm) = (jwk.kid.clone()?, jwk.algorithm()?);
-        let published = Material::try_from(jwk).ok()?;
-        let material = whole.get(&published.fingerprint()).map_or(published, |&whole| whole.clone());
+        let listed = Material::try_from(jwk).ok()?;
+        let material = whole.get(&listed.fingerprint()).map_or(listed, |&whole| whole.clone());
         Some((kid, (algorithm, material)))
     };
     jwks.keys.into_iter().map(read).collect()

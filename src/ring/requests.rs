@@ -1,16 +1,18 @@
 //! Requests made through the policy, each of which acts exactly once.
 //!
-//! What has been handled is stored with the keys, so a crash cannot part a request from its effect.
+//! A request is marked as handled in the same write as the keys that it changes, so a crash can neither lose the request
+//! nor make it act twice.
 
 use serde::{Deserialize, Serialize};
 
-use super::{UnixTime, ValidatedSpec, history::Requester, plan::Planner};
+use super::{UnixTime, ValidatedSpec, history::Requester, planner::Planner};
 use crate::{api::reason::Reason, jose::digest};
 
-/// GitOps tools put old values back, so this many of each annotation are remembered.
+/// GitOps tools put old values of an annotation back, which must not count as new requests. So this many values of each
+/// annotation are remembered.
 const MAX_REMEMBERED_VALUES: usize = 50;
 
-/// Digests of the values that have been seen. The values themselves can be of any size.
+/// The request values that have been seen. It keeps digests, because the values themselves can be of any size.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct HandledRequests {
@@ -41,8 +43,8 @@ pub struct HandledRequests {
     given_kids: Vec<(String, String)>,
 }
 
-/// Which values a policy has that were not handled before.
-struct News {
+/// Which of a policy's request values had not been seen before.
+struct NewValues {
     trigger: bool,
     rotate: bool,
     force_rotate: bool,
@@ -50,13 +52,13 @@ struct News {
 }
 
 impl HandledRequests {
-    /// Counts the present values as handled, as for a new ring.
-    pub fn accept_all(&mut self, spec: &ValidatedSpec) {
-        self.take_in(spec);
+    /// Marks the policy's present values as handled. A new ring does this, since its keys are new already.
+    pub fn mark_all_handled(&mut self, spec: &ValidatedSpec) {
+        self.record_new_values(spec);
         (self.suspend, self.pin) = (spec.suspend, spec.pin.clone());
     }
 
-    /// What the consumer Secret carries of this: no names or reasons.
+    /// A copy for the consumer Secret's annotation, which must not show people's names or reasons.
     pub fn anonymous(&self) -> Self {
         Self { pin_requester: None, ..self.clone() }
     }
@@ -67,36 +69,38 @@ impl HandledRequests {
         self.given_kids.iter().find(|(given, _)| *given == kid).map(|(_, fingerprint)| fingerprint)
     }
 
-    pub fn note_given(&mut self, kid: &str, fingerprint: String) {
+    pub fn record_given_kid(&mut self, kid: &str, fingerprint: String) {
         self.given_kids.push((digest([kid.as_bytes()]), fingerprint));
         self.given_kids.drain(..self.given_kids.len().saturating_sub(MAX_REMEMBERED_VALUES));
     }
 
-    fn take_in(&mut self, spec: &ValidatedSpec) -> News {
-        let announced = is_unseen(&mut self.request_id, spec.request_id.as_deref());
+    fn record_new_values(&mut self, spec: &ValidatedSpec) -> NewValues {
+        let announced = insert_value(&mut self.request_id, spec.request_id.as_deref());
         let fresh = |last: &mut Option<String>, value: &Option<String>| {
-            let changed = has_changed(last, value.as_deref());
+            let changed = replace_value(last, value.as_deref());
             if value.is_none() {
                 *last = None;
             }
             value.clone().filter(|_| changed || announced)
         };
         let (by, reason) = (fresh(&mut self.requested_by, &spec.requested_by), fresh(&mut self.reason, &spec.reason));
-        News {
-            trigger: has_changed(&mut self.trigger, spec.trigger.as_deref()),
-            rotate: is_unseen(&mut self.rotate, spec.rotate.as_deref()),
-            force_rotate: is_unseen(&mut self.force_rotate, spec.force_rotate.as_deref()),
+        NewValues {
+            trigger: replace_value(&mut self.trigger, spec.trigger.as_deref()),
+            rotate: insert_value(&mut self.rotate, spec.rotate.as_deref()),
+            force_rotate: insert_value(&mut self.force_rotate, spec.force_rotate.as_deref()),
             requester: Requester::new(by.as_deref(), reason.as_deref()),
         }
     }
 }
 
-fn has_changed(last: &mut Option<String>, value: Option<&str>) -> bool {
+/// Stores the digest of `value`, if there is one. Like `HashSet::insert`, it returns whether the value was new.
+fn replace_value(last: &mut Option<String>, value: Option<&str>) -> bool {
     let Some(value) = value.map(|value| digest([value.as_bytes()])) else { return false };
     last.replace(value.clone()) != Some(value)
 }
 
-fn is_unseen(seen: &mut Vec<String>, value: Option<&str>) -> bool {
+/// Adds the digest of `value`, if there is one. Like `HashSet::insert`, it returns whether the value was new.
+fn insert_value(seen: &mut Vec<String>, value: Option<&str>) -> bool {
     let Some(value) = value.map(|value| digest([value.as_bytes()])).filter(|value| !seen.contains(value)) else {
         return false;
     };
@@ -105,7 +109,7 @@ fn is_unseen(seen: &mut Vec<String>, value: Option<&str>) -> bool {
     true
 }
 
-/// Every reason to rotate ahead of the schedule, merged. One promotion answers them all.
+/// A rotation that is wanted ahead of the schedule. Several requests merge into it, and one promotion answers them all.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PendingRotation {
     pub since: UnixTime,
@@ -139,16 +143,16 @@ impl PendingRotation {
 }
 
 impl Planner<'_> {
-    pub fn note_requests(&mut self) {
+    pub fn record_requests(&mut self) {
         let spec = self.spec;
-        let news = self.ring.handled.take_in(spec);
-        self.requester = news.requester;
-        if news.force_rotate {
-            self.ask("forced", true);
-        } else if news.rotate {
-            self.ask("requested", false);
-        } else if news.trigger {
-            self.ask("rotation.trigger changed", false);
+        let new = self.ring.handled.record_new_values(spec);
+        self.requester = new.requester;
+        if new.force_rotate {
+            self.request_rotation("forced", true);
+        } else if new.rotate {
+            self.request_rotation("requested", false);
+        } else if new.trigger {
+            self.request_rotation("rotation.trigger changed", false);
         }
 
         let handled = &mut self.ring.handled;
@@ -165,19 +169,19 @@ impl Planner<'_> {
         }
     }
 
-    pub fn ask(&mut self, cause: &str, forced: bool) {
+    pub fn request_rotation(&mut self, cause: &str, forced: bool) {
         let requester = self.requester.or_cause(cause);
         let request = self.ring.pending.get_or_insert_with(|| PendingRotation::new(self.now));
         if forced || request.asked.is_none() {
             request.asked = Some(requester.clone());
         }
         request.forced |= forced;
-        self.requested = Some(requester);
+        self.unanswered_request = Some(requester);
     }
 
-    /// Puts a request in the history if no promotion has done so.
-    pub fn record_request(&mut self) {
-        if let Some(requester) = self.requested.take() {
+    /// Adds a request to the history, unless a promotion in this plan has already answered it.
+    pub fn record_unanswered_request(&mut self) {
+        if let Some(requester) = self.unanswered_request.take() {
             let kid = self.ring.current.as_ref().map(|key| key.kid.clone());
             self.record(Reason::RotationRequested, kid.as_deref(), requester);
         }

@@ -1,27 +1,30 @@
-//! Revocations. Once seen, one is stored, and can only come earlier.
+//! Revocations. The ring stores each one when it first sees it, so a later edit can bring it forward but never undo it.
 
 use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Ring, UnixTime, history::Requester, import::imported_kid, plan::Planner};
+use super::{Key, Ring, UnixTime, history::Requester, import::imported_kid, planner::Planner};
 use crate::{api::reason::Reason, jose::Material};
 
-/// How many are remembered once their key is destroyed and the spec no longer lists them.
+/// How many revocations are remembered after their key is destroyed and the spec no longer lists them.
 pub(super) const MAX_PAST_REVOCATIONS: usize = 200;
 
-/// What outlives a revoked key, so that it is never imported again.
+/// A key that was offered for import is revoked.
+pub(super) struct Revoked;
+
+/// The record of a revocation. It outlives the key, so that the key is never imported again.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Revocation {
     pub kid: String,
     pub at: UnixTime,
-    /// Of the key that it names. Absent if the ring has not met such a key.
+    /// The fingerprint of the key with this kid. It is absent if the ring has never had that key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fingerprint: Option<String>,
-    /// The key was imported, or may yet be.
+    /// The key exists outside the ring, or may do so, and could come back through an import.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub importable: bool,
-    /// The ring has held a key of this name.
+    /// The ring has had a key with this kid, so the kid is not a typing mistake.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub known: bool,
 }
@@ -34,7 +37,8 @@ impl Ring {
     }
 }
 
-/// Drops the oldest of `revocations` beyond the limit, sparing those of importable keys as long as possible.
+/// Drops the oldest revocations beyond the limit, apart from those that are `needed`. Those of importable keys go last,
+/// since only such a key can come back.
 pub(super) fn trim(revocations: &mut Vec<Revocation>, needed: impl Fn(&Revocation) -> bool) {
     let mut excess =
         revocations.iter().filter(|revocation| !needed(revocation)).count().saturating_sub(MAX_PAST_REVOCATIONS);
@@ -48,7 +52,7 @@ pub(super) fn trim(revocations: &mut Vec<Revocation>, needed: impl Fn(&Revocatio
 }
 
 impl Planner<'_> {
-    pub fn note_revocations(&mut self) {
+    pub fn record_revocations(&mut self) {
         self.store_revocations();
         self.mark_revoked_keys();
 
@@ -64,8 +68,8 @@ impl Planner<'_> {
         }
         let mut revocations = std::mem::take(&mut self.ring.revocations);
         if revocations.len() > MAX_PAST_REVOCATIONS {
-            let held: HashSet<&str> = self.ring.keys().map(|(_, key)| key.kid.as_str()).collect();
-            trim(&mut revocations, |stored| listed.contains(&*stored.kid) || held.contains(&*stored.kid));
+            let in_ring: HashSet<&str> = self.ring.keys().map(|(_, key)| key.kid.as_str()).collect();
+            trim(&mut revocations, |stored| listed.contains(&*stored.kid) || in_ring.contains(&*stored.kid));
         }
         self.ring.revocations = revocations;
     }
@@ -77,9 +81,10 @@ impl Planner<'_> {
                 Some(stored) if stored.at > self.now => stored.at = stored.at.min(at.max(self.now)),
                 Some(_) => {}
                 None => {
-                    // Its key may be swept, and would come back from its source under another kid.
+                    // An imported key that has been swept would be imported again under another kid, so the revocation
+                    // must know its fingerprint.
                     let fingerprint = self.ring.handled.given_to(kid).cloned();
-                    let (kid, known) = (kid.clone(), self.ring.remembers(kid) || fingerprint.is_some());
+                    let (kid, known) = (kid.clone(), self.ring.has_seen(kid) || fingerprint.is_some());
                     let revocation = Revocation { kid, at: at.max(self.now), fingerprint, importable: true, known };
                     self.ring.revocations.push(revocation);
                 }
@@ -87,6 +92,7 @@ impl Planner<'_> {
         }
     }
 
+    /// Gives each key the time of the earliest revocation that names it.
     fn mark_revoked_keys(&mut self) {
         let mut revocations = std::mem::take(&mut self.ring.revocations);
         let mut by_kid: HashMap<String, &mut Revocation> =
@@ -114,8 +120,9 @@ impl Planner<'_> {
         }
     }
 
-    /// Whether a key offered for import is revoked, under its own name or another.
-    pub fn refuses(&mut self, kid: &str, material: &Material) -> bool {
+    /// Ties a key that is offered for import to each revocation that names it, by its kid or by its fingerprint. Fails if
+    /// there is any.
+    pub(super) fn match_revocations(&mut self, kid: &str, material: &Material) -> Result<(), Revoked> {
         self.store_revocations();
         let (alias, fingerprint) = (imported_kid(material), Some(material.fingerprint()));
         let mut refused = false;
@@ -125,11 +132,11 @@ impl Planner<'_> {
                 (stored.known, stored.importable, refused) = (true, true, true);
             }
         }
-        refused
+        if refused { Err(Revoked) } else { Ok(()) }
     }
 
     /// Who revoked `kid`: whoever scheduled it, unless somebody has just brought it forward.
-    pub fn revoker(&self, kid: &str, at: UnixTime) -> Requester {
+    pub fn revocation_requester(&self, kid: &str, at: UnixTime) -> Requester {
         let scheduled = |record: &&super::Record| {
             record.action == Reason::RevocationScheduled && record.kid.as_deref() == Some(kid)
         };
@@ -141,6 +148,7 @@ impl Planner<'_> {
         }
     }
 
+    /// Removes each key whose revocation has taken effect. A revoked Next key goes at once, since it has signed nothing.
     pub fn destroy_revoked(&mut self) {
         let now = self.now;
         let is_due = |key: &mut Key| key.revoked_at.is_some_and(|at| at <= now);
@@ -151,7 +159,7 @@ impl Planner<'_> {
         due.extend(ring.retired.extract_if(.., is_due));
         due.extend(ring.expired.extract_if(.., is_due));
         for key in due {
-            let requester = self.revoker(&key.kid, key.revoked_at.unwrap_or(now));
+            let requester = self.revocation_requester(&key.kid, key.revoked_at.unwrap_or(now));
             if signer.as_ref() == Some(&key.kid) {
                 self.signer_revoked_by = Some(requester.clone());
             }

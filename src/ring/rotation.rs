@@ -1,10 +1,10 @@
 //! Which key signs: staging, promotion and rollback.
 
-use super::{Key, UnixTime, history::Requester, plan::Planner};
+use super::{Key, UnixTime, history::Requester, planner::Planner};
 use crate::api::{KeyState, reason::Reason};
 
 impl Planner<'_> {
-    /// Whether the Current key has to be replaced, whatever else is stopped.
+    /// Whether the Current key is revoked or gone. It is then replaced even if the policy is suspended or Stalled.
     pub fn must_replace_signer(&self) -> bool {
         self.ring.current.as_ref().is_none_or(|current| current.revoked_at.is_some())
     }
@@ -14,7 +14,7 @@ impl Planner<'_> {
     }
 
     /// A Next key has signed nothing, so one that no longer fits the spec can simply go.
-    pub fn drop_unfit_next(&mut self) {
+    pub fn drop_outdated_next(&mut self) {
         let Some(next) = &self.ring.next else { return };
         let settings = &self.ring.settings;
         let cause = if self.ring.accepted_count() > settings.max_keys {
@@ -38,8 +38,10 @@ impl Planner<'_> {
         }
     }
 
+    /// Promotes a key if a pin, a revocation, a request or the schedule calls for it.
     pub fn choose_signer(&mut self) {
-        let pinned = self.spec.pin.as_ref().is_some_and(|kid| self.obey_pin(kid));
+        self.apply_pin();
+        let pinned = self.spec.pin.as_ref().is_some_and(|kid| self.find_pinnable(kid).is_ok());
         if self.ring.current.is_none() {
             let requester = self.signer_revoked_by.take().unwrap_or_default();
             self.promote_now(requester.or_cause("the signing key was revoked"));
@@ -48,12 +50,13 @@ impl Planner<'_> {
             self.promote_now(requester);
         } else if let Some((due, requester)) = self.due()
             && due <= self.now
-            && self.ring.next.as_ref().is_some_and(|next| self.inputs.deliveries.settled && self.has_propagated(next))
+            && self.ring.next.as_ref().is_some_and(|next| self.inputs.delivery.complete && self.has_propagated(next))
             && let Some(next) = self.ring.next.take()
         {
             self.promote(next, Reason::KeyRotated, requester);
         }
-        // Force is for the moment in which it is asked. Kept for later, it would skip the waits when nobody expects it.
+        // A forced rotation that cannot happen now becomes an ordinary request. If it stayed forced, it would skip the
+        // waits at some later time, when nobody expects tokens to be refused.
         if let Some(request) = self.ring.pending.as_mut().filter(|_| pinned || self.spec.follows) {
             request.forced = false;
         }
@@ -65,10 +68,10 @@ impl Planner<'_> {
         if let Some(Key { kid, revoked_at: Some(at), .. }) = &ring.current {
             return Some((
                 ring.rotated_at.min(self.now),
-                self.revoker(kid, *at).or_cause("the signing key was revoked"),
+                self.revocation_requester(kid, *at).or_cause("the signing key was revoked"),
             ));
         }
-        if self.is_halted() || self.spec.pin.is_some() {
+        if self.is_paused() || self.spec.pin.is_some() {
             return None;
         }
         let requested = ring.pending.as_ref().map(|request| {
@@ -90,26 +93,27 @@ impl Planner<'_> {
         key.propagated_at(&self.ring.settings).is_some_and(|at| at <= self.now)
     }
 
-    /// Signs with the pinned key as soon as that is safe. Returns whether the pin is valid.
-    fn obey_pin(&mut self, kid: &str) -> bool {
-        let (state, key) = match self.pinnable(kid) {
+    /// Makes the pinned key Current as soon as that is safe, or reports why it cannot be pinned.
+    fn apply_pin(&mut self) {
+        let Some(kid) = &self.spec.pin else { return };
+        let (state, key) = match self.find_pinnable(kid) {
             Ok(found) => found,
             Err(why) => {
                 let message = format!("spec.pin: the key {kid:?} {why}; pin another key, or remove spec.pin");
                 self.findings.push(Reason::PinRefused.because(message));
-                return false;
+                return;
             }
         };
-        // A Retired key needs no finished rollout: pods old and new accept it, and a stuck rollout is a reason to go back.
-        let ready = self.has_propagated(key) && (state == KeyState::Retired || self.inputs.deliveries.settled);
+        // Going back to a Retired key does not wait for a rollout. Old and new pods both accept that key, and a stuck
+        // rollout may be the very reason for going back.
+        let ready = self.has_propagated(key) && (state == KeyState::Retired || self.inputs.delivery.complete);
         if state != KeyState::Current && ready && !self.spec.suspend {
             let requester = self.ring.handled.pin_requester.take().unwrap_or_default();
             self.roll_back(kid, requester.or_cause("spec.pin"));
         }
-        true
     }
 
-    pub fn pinnable(&self, kid: &str) -> Result<(KeyState, &Key), &'static str> {
+    pub fn find_pinnable(&self, kid: &str) -> Result<(KeyState, &Key), &'static str> {
         match self.ring.find(kid) {
             _ if self.ring.revoked_at(kid).is_some() => Err("is revoked"),
             None => Err("is not in the key ring"),
@@ -119,7 +123,7 @@ impl Planner<'_> {
         }
     }
 
-    /// Makes an accepted key Current. Requests go on waiting, since they asked for a new key.
+    /// Makes an accepted key Current. A pending rotation stays pending, since it asked for a new key.
     pub fn roll_back(&mut self, kid: &str, requester: Requester) {
         let next = self.ring.next.take_if(|key| key.kid == kid);
         if let Some(key) = next.or_else(|| self.ring.retired.extract_if(.., |key| key.kid == kid).next()) {
@@ -148,8 +152,8 @@ impl Planner<'_> {
         if action == Reason::KeyRotated {
             self.ring.pending = None;
             // A request that merges into an earlier one is still part of the audit trail.
-            self.requested.take_if(|requested| *requested == requester || requested.by.is_none());
-            self.record_request();
+            self.unanswered_request.take_if(|requested| *requested == requester || requested.by.is_none());
+            self.record_unanswered_request();
         }
         self.record(action, Some(&key.kid), requester);
         let key = self.activated(key);
@@ -165,12 +169,13 @@ impl Planner<'_> {
         Key { activated_at: Some(self.now), longest_ttl, retirement: None, ..key }
     }
 
+    /// Adds a Next key if there is none and there is room for one.
     pub fn stage(&mut self) {
         let urgent = self.must_replace_signer();
         if self.ring.next.is_none()
             && self.ring.has_room()
             && !self.spec.follows
-            && (urgent || !self.is_halted())
+            && (urgent || !self.is_paused())
             && let Some(key) = self.new_key(urgent)
         {
             self.record(Reason::KeyStaged, Some(&key.kid), Requester::default());

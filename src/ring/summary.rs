@@ -33,8 +33,8 @@ pub struct Summary {
     pub(super) adopted: BTreeMap<String, AdoptedEntry>,
 }
 
-/// A thousand of these must fit in an annotation, so it is an array, with times in Unix seconds:
-/// kid, state, serial, longest ttl, flags, then created, activated, retired, expires and revoked.
+/// One key. A thousand of these must fit in an annotation, so it is a JSON array with times in Unix seconds: the kid,
+/// state, serial, longest ttl and flags, then when it was created, activated and retired, expires and is revoked.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct KeySummary(pub String, pub KeyState, pub u64, pub u32, pub String, pub i64, pub [Option<i64>; 4]);
 
@@ -50,9 +50,9 @@ fn is_default(handled: &HandledRequests) -> bool {
 impl Summary {
     pub fn of(ring: &Ring) -> Self {
         let keys = ring.accepted().map(|(state, key)| {
-            let held = key.retirement.is_some_and(|retirement| retirement.held);
+            let held = key.retirement.is_some_and(|retirement| retirement.is_held());
             let flags = [key.imported.then_some(IMPORTED), held.then_some(HELD)].into_iter().flatten().collect();
-            let retired = key.retirement.map(|retirement| retirement.at);
+            let retired = key.retirement.map(|retirement| retirement.time());
             let times = [key.activated_at, retired, ring.deadline(state, key), key.revoked_at].map(|at| Some(at?.0));
             KeySummary(key.kid.clone(), state, key.serial, key.longest_ttl, flags, key.created_at.0, times)
         });

@@ -1,4 +1,4 @@
-//! Time in whole seconds, which is all that Kubernetes and JWTs can say.
+//! Time in whole seconds, which is the precision of Kubernetes' timestamps and of JWTs.
 
 use std::{fmt, ops::Add};
 

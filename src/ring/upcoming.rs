@@ -1,8 +1,9 @@
 //! What happens next, and when to plan again.
 //!
-//! Nothing here may depend on the exact time of the plan, or an idle policy's status would keep changing.
+//! This goes into the status. So nothing here may depend on the exact time of the plan, or the status of an idle policy
+//! would be rewritten at every reconcile.
 
-use super::{Key, UnixTime, plan::Planner};
+use super::{Key, UnixTime, planner::Planner};
 use crate::api::{
     KeyState,
     reason::{Finding, Reason},
@@ -12,7 +13,7 @@ use crate::api::{
 pub struct Upcoming {
     /// When the schedule or a request wants the next rotation.
     pub due: Option<UnixTime>,
-    /// The earliest that it can happen, given the waits that are known.
+    /// The earliest time at which it can happen, given the waits that are known.
     pub rotation: Option<UnixTime>,
     /// Why a rotation that is wanted has not happened, and until when.
     pub waiting: Option<Finding>,
@@ -23,9 +24,9 @@ pub struct Upcoming {
 impl Planner<'_> {
     pub fn upcoming(&self) -> Upcoming {
         let (ring, settings) = (&self.ring, &self.ring.settings);
-        let pinned = self.spec.pin.as_ref().and_then(|kid| self.pinnable(kid).ok());
+        let pinned = self.spec.pin.as_ref().and_then(|kid| self.find_pinnable(kid).ok());
         let rollback = pinned.filter(|(state, _)| *state != KeyState::Current).map(|(_, key)| key);
-        let followed = self.new_value().filter(|_| !self.is_halted()).map(|_| ring.rotated_at);
+        let followed = self.new_followed_key().filter(|_| !self.is_paused()).map(|_| ring.rotated_at);
         let due = self.due().map(|(at, _)| at).or(followed);
         let ready = match &ring.next {
             Some(next) => next.propagated_at(settings),
@@ -39,17 +40,17 @@ impl Planner<'_> {
                 Some(Reason::Suspended.because("spec.pin waits while suspend is true"))
             }
             (Some(key), _) => Some(self.why_not_signing(key)),
-            (None, Some(due)) if due <= self.now => Some(self.why_overdue()),
+            (None, Some(due)) if due <= self.now => Some(self.why_rotation_is_late()),
             (None, Some(due)) => ring.pending.as_ref().map(|_| {
                 Reason::WaitingForMinInterval
                     .because(format!("the request waits until {due}, for rotation.minInterval"))
             }),
-            (None, None) => ring.pending.as_ref().map(|_| self.why_stopped()),
+            (None, None) => ring.pending.as_ref().map(|_| self.why_requests_wait()),
         };
 
         let deadlines = ring.accepted().filter_map(|(state, key)| ring.deadline(state, key));
         let ends = ring.expired.iter().flat_map(|key| [ring.sweep_of(key), key.revoked_at]).flatten();
-        let returning = rollback.or(self.new_value().and_then(|_| ring.retired.first()));
+        let returning = rollback.or(self.new_followed_key().and_then(|_| ring.retired.first()));
         let starts =
             [due, due.and(rotation), returning.and_then(|key| key.propagated_at(settings))].into_iter().flatten();
         let wake = deadlines.chain(ends).chain(starts).filter(|at| *at > self.now).min();
@@ -66,7 +67,7 @@ impl Planner<'_> {
         deadlines.get(excess).copied()
     }
 
-    fn why_overdue(&self) -> Finding {
+    fn why_rotation_is_late(&self) -> Finding {
         match (&self.ring.next, self.room_at()) {
             (Some(next), _) => self.why_not_signing(next),
             (None, Some(at)) => Reason::WaitingForRoom.because(format!(
@@ -92,7 +93,7 @@ impl Planner<'_> {
         }
     }
 
-    fn why_stopped(&self) -> Finding {
+    fn why_requests_wait(&self) -> Finding {
         if self.is_stalled() {
             Reason::PolicyStalled.because("the request waits until the policy is no longer Stalled")
         } else if self.spec.suspend {

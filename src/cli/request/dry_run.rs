@@ -16,11 +16,11 @@ use crate::{
         screen::{inline, say},
         simulation::{Event, Simulation, events_table},
     },
-    engine::State,
-    ring::{Key, Ring, UnixTime, ValidatedSpec},
+    resource::Policy,
+    ring::{Key, Ring, UnixTime},
 };
 
-/// Bounds the run when a long grace spans a fast schedule.
+/// A long grace on a fast schedule could take very many steps, so the run stops after these.
 const MAX_STEPS: usize = 2000;
 const MAX_EVENTS_SHOWN: usize = 40;
 
@@ -32,13 +32,15 @@ pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &Change)
     })?;
     let before = Ring::from_json(entries.get(entry::KEYRING).map_or(&[], |bytes| bytes.expose()))?;
 
-    let intent = ValidatedSpec::of(&name, patched.annotations(), &patched.spec);
     let start = Timestamp::now().into();
-    let mut run = Simulation::new(intent, Some(State::of(before.clone())?), start);
-    run.settle()?;
+    let mut run = Simulation::new(Policy::from(patched), start);
+    // The source of followed keys is not read, so the run sees no new value in it.
+    run.policy.spec.import = None;
+    run.start_from(before.clone())?;
+    run.reconcile()?;
     let mut lines = vec![format!("{name}: {} (dry run: nothing is changed)", change.summary)];
-    lines.extend(run.upcoming.waiting.iter().map(|waiting| format!("It would wait: {}", inline(waiting))));
-    lines.extend(run.findings.iter().map(|finding| format!("{}: {}", finding.reason, inline(finding))));
+    lines.extend(run.step.upcoming.waiting.iter().map(|waiting| format!("It would wait: {}", inline(waiting))));
+    lines.extend(run.step.findings.iter().map(|finding| format!("{}: {}", finding.reason, inline(finding))));
     for _ in 0..MAX_STEPS {
         if is_over(&run, &change.goal) || !run.advance()? {
             break;
@@ -64,7 +66,7 @@ fn changes_signer(event: &&Event) -> bool {
     matches!(event.record.action, Reason::KeyRotated | Reason::RolledBack)
 }
 
-/// The tokens that would outlive `key`.
+/// Describes the tokens that would still be valid when `key` stops being accepted.
 fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[Event]) -> Option<String> {
     let ends = |event: &&Event| {
         matches!(event.record.action, Reason::KeyRevoked | Reason::KeyExpired)
@@ -76,19 +78,19 @@ fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[Event]) -> O
         _ => key.retired_at(&before.settings)?.min(end),
     };
     let oldest_alive = UnixTime(end.0 - i64::from(key.longest_ttl));
-    // An imported key signed before the ring knew it.
+    // An imported key was already signing before it entered the ring.
     let from = key.activated_at.filter(|_| !key.imported).map_or(oldest_alive, |at| at.max(oldest_alive));
     (oldest_alive < stop)
         .then(|| format!("Tokens that {} signed from {from} to {stop} would stop verifying at {end}.", key.kid))
 }
 
-/// The key that would sign before every consumer has it.
+/// Describes the risk from a key that would sign before every consumer has it.
 fn early_signer(before: &Ring, events: &[Event], start: UnixTime) -> Option<String> {
     let record = &events.iter().find(changes_signer)?.record;
     let kid = record.kid.as_ref()?;
     let staged = events.iter().find(|event| event.record.kid.as_ref() == Some(kid)).map(|event| event.record.at);
-    let published = before.find(kid).map_or(staged, |(_, key)| key.delivered_at).unwrap_or(start);
-    let safe = published + before.settings.propagation_delay;
+    let delivered = before.find(kid).map_or(staged, |(_, key)| key.delivered_at).unwrap_or(start);
+    let safe = delivered + before.settings.propagation_delay;
     (record.at < safe)
         .then(|| format!("New tokens of {kid} could be refused until {safe}, by consumers yet to see it."))
 }

@@ -16,7 +16,7 @@ fn importing(secret: &str, follow: bool, more: Value) -> Rig {
 
 fn offer(rig: &mut Rig, value: &str) {
     rig.source.insert("K".into(), value.into());
-    rig.pass();
+    rig.reconcile();
 }
 
 #[test]
@@ -37,7 +37,7 @@ fn the_clocks_of_an_import_start_at_its_delivery_and_its_next_key_is_not_exempt(
     rig.edit(json!({"retentionFactor": 2}));
     rig.run(5 * HOUR);
     rig.output_fails = false;
-    rig.pass();
+    rig.reconcile();
     assert_eq!(rig.step().upcoming.rotation, Some(UnixTime(START + 5 * HOUR + DAY)));
     rig.annotate(&[("rotate", "1")]);
     rig.run(3 * HOUR);

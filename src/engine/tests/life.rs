@@ -71,7 +71,7 @@ fn an_outage_of_any_length_is_followed_by_one_rotation_and_the_old_key_keeps_its
 fn a_key_that_went_on_signing_after_a_crash_is_retained_from_the_real_delivery() {
     let mut rig = daily(json!({}));
     rig.now += SignedDuration::from_secs(DAY);
-    rig.pass_until(Some(Crash::AfterStoring));
+    rig.reconcile_until(Some(Crash::AfterStoring));
     let first = rig.current();
     rig.jump(100 * DAY);
     assert_ne!(rig.current(), first);
@@ -86,7 +86,7 @@ fn a_crash_after_delivery_does_not_extend_the_deadline() {
     let mut rig = daily(json!({}));
     let first = rig.current();
     rig.now += SignedDuration::from_secs(DAY);
-    rig.pass_until(Some(Crash::AfterDelivering));
+    rig.reconcile_until(Some(Crash::AfterDelivering));
     rig.jump(3 * HOUR);
     assert!(!rig.accepts(&first));
 }
@@ -100,7 +100,7 @@ fn a_broken_output_holds_promotion_and_delays_expiry_by_max_retention_at_most() 
     assert_eq!(rig.waiting(), Some(Reason::WaitingForDelivery));
     assert_eq!(rig.times(Reason::KeyExpired), [DAY + 1 + 30 * HOUR + 10 * MINUTE + 2 * HOUR]);
     rig.output_fails = false;
-    rig.pass();
+    rig.reconcile();
     rig.run(HOUR);
     assert_eq!(rig.times(Reason::KeyRotated), [DAY, 10 * DAY + 1 + 10 * MINUTE]);
 }
@@ -205,7 +205,7 @@ fn a_lost_ring_is_rebuilt_with_the_same_entries_deadlines_and_schedule() {
     rig.run(DAY + HOUR);
     let before = rig.writes.last().unwrap().rendered.clone();
     rig.keyring = None;
-    rig.pass();
+    rig.reconcile();
     let after = &rig.writes.last().unwrap().rendered;
     assert_eq!((&after.entries, &after.summary), (&before.entries, &before.summary));
     rig.run(DAY);
@@ -218,7 +218,7 @@ fn a_next_key_that_lost_its_private_half_only_verifies() {
     let mut rig = daily(json!({"algorithm": "ES256"}));
     let (current, next) = (rig.current(), rig.next());
     rig.keyring = None;
-    rig.pass();
+    rig.reconcile();
     assert_eq!((rig.current(), rig.state_of(&next)), (current, Some(KeyState::Retired)));
     rig.edit(json!({"pin": next}));
     assert_eq!(rig.findings(), [Reason::PinRefused]);

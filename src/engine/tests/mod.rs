@@ -13,12 +13,13 @@ use std::collections::BTreeMap;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
-use super::{State, Step, advance_generating};
+use super::{Action, MemoryStore, Output, Reconciler, RequestError, Response, State, Step, keyring_secret};
 use crate::{
     api::{JwtSecretPolicySpec, KeyState, names::entry, reason::Reason},
-    jose::SecretBytes,
+    jose::{KeyKind, SecretBytes},
     render::Rendered,
-    ring::{Deliveries, Imported, Inputs, Record, Ring, Summary, UnixTime, ValidatedSpec, recover},
+    resource::{Meta, Object, Policy},
+    ring::{Record, Ring, Summary, UnixTime, recover},
 };
 
 const MINUTE: i64 = 60;
@@ -31,18 +32,17 @@ const START: i64 = 1_798_761_600;
 #[derive(Clone)]
 struct Written {
     at: Timestamp,
-    revision: u64,
     rendered: Rendered,
 }
 
-/// Where a pass is cut short.
+/// Where a reconcile is cut short.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Crash {
     AfterStoring,
     AfterDelivering,
 }
 
-/// An operator with one output, and everything that it has written.
+/// The engine with one output, driven as the operator drives it, and everything that it has written.
 struct Rig {
     now: Timestamp,
     spec: Value,
@@ -51,6 +51,7 @@ struct Rig {
     source: BTreeMap<String, SecretBytes>,
     /// The stored ring, as bytes.
     keyring: Option<SecretBytes>,
+    secret: Option<Object>,
     writes: Vec<Written>,
     output_fails: bool,
     records: Vec<Record>,
@@ -60,7 +61,7 @@ struct Rig {
 impl Rig {
     fn new(spec: Value) -> Self {
         let mut rig = Self::idle(spec);
-        rig.pass();
+        rig.reconcile();
         rig
     }
 
@@ -71,6 +72,7 @@ impl Rig {
             annotations: BTreeMap::new(),
             source: BTreeMap::new(),
             keyring: None,
+            secret: None,
             writes: Vec::new(),
             output_fails: false,
             records: Vec::new(),
@@ -82,66 +84,49 @@ impl Rig {
         serde_json::from_value(self.spec.clone()).unwrap()
     }
 
-    /// The stored ring, or the one rebuilt from an output that is ahead of it.
-    fn open(&self, intent: &ValidatedSpec) -> Option<State> {
-        let stored = self.keyring.as_ref().map(|bytes| Ring::from_json(bytes.expose()).unwrap());
-        let Some(ahead) =
-            self.writes.last().filter(|it| stored.as_ref().is_none_or(|ring| ring.revision < it.revision))
-        else {
-            return stored.map(|ring| State::of(ring).unwrap());
+    fn reconcile(&mut self) {
+        self.reconcile_until(None);
+    }
+
+    fn reconcile_until(&mut self, crash: Option<Crash>) {
+        let meta = Meta { name: "auth".into(), annotations: self.annotations.clone(), ..Meta::default() };
+        let policy = Policy::new(meta, self.typed_spec());
+        let mut store = MemoryStore {
+            keyring: self.keyring.as_ref().map(|ring| keyring_secret(&policy, ring).into_stored(self.now)),
+            secret: self.secret.take(),
+            import_source: Some(Output::secret_with(&policy, &self.source, None)),
         };
-        let (summary, entries) = (Summary::from_json(&ahead.rendered.summary).unwrap(), &ahead.rendered.entries);
-        let (jwks, current) = (entries[entry::JWKS].expose(), entries.get(entry::CURRENT_JWK).map(SecretBytes::expose));
-        let mut ring =
-            recover(summary, jwks, current, stored.as_ref(), intent.settings.unwrap(), self.now.into()).unwrap();
-        ring.revision = ahead.revision + 1;
-        Some(State::recovered(ring, intent).unwrap())
-    }
-
-    fn pass(&mut self) {
-        self.pass_until(None);
-    }
-
-    fn pass_until(&mut self, crash: Option<Crash>) {
-        let spec = self.typed_spec();
-        let mut intent = ValidatedSpec::of("auth", &self.annotations, &spec);
-        let mut state = self.open(&intent);
-        let imported = spec.import.as_ref().filter(|import| import.follow || state.is_none()).and_then(|import| {
-            let read =
-                Imported::read(import, spec.algorithm, import.secret_name == "auth", |it| self.source.get(it).cloned());
-            read.map_err(|finding| intent.findings.push(finding)).ok()
-        });
-        for round in 0..5 {
-            let output = self.writes.last();
-            let settled = state.as_ref().zip(output).is_some_and(|(a, b)| a.rendered.entries == b.rendered.entries);
-            let since = output.filter(|_| round == 0).map(|output| UnixTime::after(output.at));
-            let deliveries = &Deliveries { settled, since, tried: round > 0, ..Deliveries::default() };
-            let inputs = Inputs {
-                spec: &intent,
-                deliveries,
-                imported: imported.as_ref(),
-                generated_keys: &[],
-                lost: false,
-                now: self.now,
-            };
-            let step = advance_generating(state.as_ref(), inputs).unwrap();
-            self.records.extend(step.records.clone());
-            state = self.last.insert(step).state.clone();
-            let Some(State { ring, rendered }) = &state else { return };
-            let bytes = Some(ring.to_json());
-            if std::mem::replace(&mut self.keyring, bytes.clone()) == bytes && round > 0
-                || crash == Some(Crash::AfterStoring)
-            {
-                return;
-            }
-            if !self.output_fails && self.writes.last().is_none_or(|old| old.revision != ring.revision) {
-                self.writes.push(Written { at: self.now, revision: ring.revision, rendered: rendered.clone() });
-            }
-            if crash == Some(Crash::AfterDelivering) {
-                return;
+        let mut reconciler = Reconciler::new(store.observe(policy), self.now);
+        'running: while let Some(actions) = reconciler.next_actions(self.now) {
+            for action in actions {
+                let response = match action {
+                    Action::WriteOutput(id, _) if self.output_fails => {
+                        Response::OutputWritten(id, Err(RequestError::Failed("the Secret cannot be written".into())))
+                    }
+                    action => store.apply(action, self.now, &mut KeyKind::generate),
+                };
+                let point = match &response {
+                    Response::RingStored(_) => Some(Crash::AfterStoring),
+                    Response::OutputWritten(_, Ok(secret)) => {
+                        self.writes.push(Written::of(secret, reconciler.state().unwrap(), self.now));
+                        Some(Crash::AfterDelivering)
+                    }
+                    _ => None,
+                };
+                reconciler.record(response);
+                if crash.is_some() && crash == point {
+                    break 'running;
+                }
             }
         }
-        panic!("the plans never settle");
+        self.keyring = store.keyring.and_then(|keyring| keyring.entry(entry::KEYRING));
+        self.secret = store.secret;
+        let outcome = reconciler.finish();
+        self.records.extend(outcome.changes.records);
+        match outcome.result {
+            Ok(step) => self.last = Some(step),
+            Err(failure) => assert!(crash.is_some(), "{failure:?}"),
+        }
     }
 
     /// Lets time pass, with the operator waking only when it asked to.
@@ -149,7 +134,7 @@ impl Rig {
         let end = self.now + SignedDuration::from_secs(seconds);
         while let Some(wake) = self.step().upcoming.wake.map(UnixTime::timestamp).filter(|wake| *wake <= end) {
             self.now = wake;
-            self.pass();
+            self.reconcile();
         }
         self.now = end;
     }
@@ -157,7 +142,7 @@ impl Rig {
     /// Moves the clock with the operator stopped, then starts it.
     fn jump(&mut self, seconds: i64) {
         self.now += SignedDuration::from_secs(seconds);
-        self.pass();
+        self.reconcile();
     }
 
     /// Sets top-level fields of the spec; null removes one.
@@ -169,12 +154,12 @@ impl Rig {
 
     fn edit(&mut self, fields: Value) {
         self.set(fields);
-        self.pass();
+        self.reconcile();
     }
 
     fn annotate(&mut self, pairs: &[(&str, &str)]) {
         self.annotations.extend(pairs.iter().map(|(key, value)| (format!("keywheel.dev/{key}"), (*value).to_owned())));
-        self.pass();
+        self.reconcile();
     }
 
     fn revoke(&mut self, kid: &str, grace: i64) {
@@ -228,6 +213,10 @@ impl Rig {
 }
 
 impl Written {
+    fn of(secret: &Object, state: &State, at: Timestamp) -> Self {
+        Self { at, rendered: Rendered { entries: secret.entries(), ..state.rendered.clone() } }
+    }
+
     fn entry(&self, name: &str) -> Option<String> {
         Some(String::from_utf8(self.rendered.entries.get(name)?.expose().to_vec()).unwrap())
     }

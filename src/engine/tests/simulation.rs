@@ -86,8 +86,8 @@ struct Simulation {
 }
 
 impl Simulation {
-    fn pass(&mut self) {
-        self.rig.pass();
+    fn reconcile(&mut self) {
+        self.rig.reconcile();
         self.witness.observe(&self.rig);
         self.witness.check_deadlines(&self.rig, self.rig.now);
     }
@@ -101,7 +101,7 @@ impl Simulation {
         while let Some(wake) = self.wake().filter(|wake| *wake <= end) {
             self.witness.check_deadlines(&self.rig, wake - SignedDuration::from_millis(1));
             self.rig.now = wake;
-            self.pass();
+            self.reconcile();
         }
         self.rig.now = end;
         self.witness.check_deadlines(&self.rig, end);
@@ -122,7 +122,7 @@ impl Simulation {
             Event::Outage(seconds) => self.rig.now += SignedDuration::from_secs(seconds),
             Event::Crash(point, down) => {
                 self.rig.now = self.wake().unwrap_or(self.rig.now);
-                self.rig.pass_until(Some(point));
+                self.rig.reconcile_until(Some(point));
                 self.witness.observe(&self.rig);
                 self.rig.now += SignedDuration::from_secs(down);
             }
@@ -152,11 +152,11 @@ impl Simulation {
             Event::Restore => self.rig.keyring.clone_from(&self.backup),
             Event::LoseRing => self.rig.keyring = None,
         }
-        self.pass();
+        self.reconcile();
         self.witness.forcing = false;
         // Most things do not happen on the second.
         self.rig.now += SignedDuration::from_millis(370);
-        self.pass();
+        self.reconcile();
     }
 }
 
@@ -164,7 +164,7 @@ fn simulate(events: Vec<Event>) -> Simulation {
     let mut rig = Rig::idle(json!({"ttl": "1h", "retentionFactor": 1, "rotation": {"interval": "7d"}}));
     rig.annotate(&[("force-rotate", "first")]);
     let mut simulation = Simulation { backup: rig.keyring.clone(), rig, witness: Witness::default(), asked: 0 };
-    simulation.pass();
+    simulation.reconcile();
     events.into_iter().for_each(|event| simulation.apply(event));
     simulation
 }

@@ -133,6 +133,6 @@ fn rebuilding_an_asymmetric_ring_leaves_the_previous_key_in_its_slot() {
     let previous = rig.current();
     rig.annotate(&[("force-rotate", "1")]);
     rig.keyring = None;
-    rig.pass();
+    rig.reconcile();
     assert_eq!(rig.entry("A"), format!("{previous} {previous}"));
 }

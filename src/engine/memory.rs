@@ -1,0 +1,90 @@
+//! A policy's two Secrets, kept in memory. The dry runs and the tests run the engine against these.
+
+use jiff::Timestamp;
+
+use super::{Action, Observed, Outcome, Output, Reconciler, RequestError, Response, Role, State, keyring_secret};
+use crate::{
+    jose::{GeneratedKey, KeyError, KeyKind},
+    resource::{Object, Policy},
+};
+
+#[derive(Clone, Default)]
+pub struct MemoryStore {
+    pub keyring: Option<Object>,
+    pub secret: Option<Object>,
+    /// The Secret that `spec.import` names.
+    pub import_source: Option<Object>,
+}
+
+impl MemoryStore {
+    /// A store in which `state` has been stored and delivered.
+    pub fn with_state(policy: &Policy, state: &State, now: Timestamp) -> Self {
+        let secret = Output::new(policy, policy.secret_id(), Role::Secret, None).update(policy, state, false);
+        let keyring = keyring_secret(policy, &state.ring.to_json());
+        let [keyring, secret] = [Some(keyring), secret].map(|object| Some(object?.into_stored(now)));
+        Self { keyring, secret, import_source: None }
+    }
+
+    pub fn observe(&self, policy: Policy) -> Observed {
+        let mut observed = Observed::new(policy);
+        observed.outputs.secret =
+            Output::new(&observed.policy, observed.policy.secret_id(), Role::Secret, self.secret.clone());
+        observed.keyring = Ok(self.keyring.clone());
+        observed
+    }
+
+    /// Carries out one action. `generate` makes each key that it asks for.
+    pub fn apply(
+        &mut self,
+        action: Action,
+        now: Timestamp,
+        generate: &mut impl FnMut(KeyKind) -> Result<GeneratedKey, KeyError>,
+    ) -> Response {
+        match action {
+            Action::ReadImportSource(_) => Response::ImportSource(Ok(self.import_source.clone())),
+            Action::GenerateKeys(needed) => Response::Keys((0..needed.count).map(|_| generate(needed.kind)).collect()),
+            Action::StoreRing(_, object) => Response::RingStored(write(&mut self.keyring, object, now)),
+            Action::WriteOutput(id, object) => Response::OutputWritten(id, write(&mut self.secret, object, now)),
+            Action::ListPods { .. } | Action::RestartWorkload { .. } => unreachable!("no workload was observed"),
+        }
+    }
+
+    /// Runs a whole reconcile, in which every write lands at `now`.
+    pub fn reconcile(
+        &mut self,
+        policy: Policy,
+        now: Timestamp,
+        mut generate: impl FnMut(KeyKind) -> Result<GeneratedKey, KeyError>,
+    ) -> Outcome {
+        let mut reconciler = Reconciler::new(self.observe(policy), now);
+        while let Some(actions) = reconciler.next_actions(now) {
+            for action in actions {
+                reconciler.record(self.apply(action, now, &mut generate));
+            }
+        }
+        reconciler.finish()
+    }
+}
+
+/// Replaces `stored` with `object`, on condition that `object` was made from the version that is stored.
+fn write(stored: &mut Option<Object>, object: Object, now: Timestamp) -> Result<Object, RequestError> {
+    let version = stored.as_ref().map_or("", |stored| &stored.metadata.resource_version);
+    if object.metadata.resource_version != version {
+        return Err(RequestError::Conflict);
+    }
+    Ok(stored.insert(object.into_stored(now)).clone())
+}
+
+impl Object {
+    /// The object with a new version, and with `now` as the time of the operator's last write.
+    ///
+    /// The version is a digest of the contents rather than a count. Two stores with the same contents are then equal,
+    /// however they came about, which keeps the number of states in the model check down.
+    pub(super) fn into_stored(mut self, now: Timestamp) -> Self {
+        self.metadata.resource_version.clear();
+        self.metadata.set_written_at(now.into());
+        let contents = serde_json::to_vec(&self).expect("an object has only strings for map keys");
+        self.metadata.resource_version = crate::jose::digest([contents.as_slice()]);
+        self
+    }
+}

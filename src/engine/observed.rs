@@ -1,0 +1,55 @@
+//! Everything that a caller has read about one policy.
+
+use super::{Consumer, Output, Outputs, RequestError, Role};
+use crate::{
+    api::reason::Finding,
+    resource::{Object, Policy},
+};
+
+/// The order of the reads matters, because another operator may be writing meanwhile:
+///
+/// 1. The outputs come first, and the ring after them. An output can then be ahead of the ring only if the ring has
+///    really gone back, as after a restore.
+/// 2. The policy comes last. Otherwise an operator that had been frozen could apply an old spec to a new ring, and no
+///    write would conflict.
+#[derive(Clone)]
+pub struct Observed {
+    pub policy: Policy,
+    /// The Secret that holds the ring, or `None` if it is known not to exist.
+    pub keyring: Result<Option<Object>, RequestError>,
+    pub outputs: Outputs,
+    /// Placeholders in namespaces that `spec.share` does not let in.
+    pub refused_placeholders: Vec<Object>,
+    pub consumers: Vec<Consumer>,
+    /// Workloads that rotation should wait for were left out of `consumers`, because there are too many.
+    pub too_many_workloads: bool,
+    /// What the caller found wrong, apart from outputs and workloads.
+    pub findings: Vec<Finding>,
+}
+
+impl Observed {
+    /// A policy that has no ring and no outputs.
+    pub fn new(policy: Policy) -> Self {
+        let secret = Output::new(&policy, policy.secret_id(), Role::Secret, None);
+        Self {
+            policy,
+            keyring: Ok(None),
+            outputs: Outputs { secret, others: Vec::new() },
+            refused_placeholders: Vec::new(),
+            consumers: Vec::new(),
+            too_many_workloads: false,
+            findings: Vec::new(),
+        }
+    }
+
+    /// The Secret that holds the ring, if it was found.
+    pub fn keyring(&self) -> Option<&Object> {
+        self.keyring.as_ref().ok()?.as_ref()
+    }
+
+    /// Whether the policy's own outputs are known to have been written before. The entries in such an output are the
+    /// operator's even if some tool has since stripped the annotations that say so.
+    pub(super) fn own_outputs_were_written(&self) -> bool {
+        self.keyring().is_some() && self.policy.was_delivered()
+    }
+}

@@ -1,0 +1,67 @@
+//! Which objects are a policy's outputs.
+
+use super::{
+    Output, Role,
+    managed::{was_filled, was_filled_for},
+};
+use crate::{
+    api::names::label,
+    resource::{Id, Kind, Object, Policy},
+};
+
+/// The outputs that a caller should read, besides the policy's own Secret.
+pub struct OutputList {
+    /// Those that rotation waits for come first, so that they are written first.
+    pub others: Vec<(Id, Role)>,
+    /// Placeholders in namespaces that `spec.share` does not let in.
+    pub refused_placeholders: Vec<Object>,
+}
+
+impl OutputList {
+    /// `labelled` are the ids of the objects whose labels name the policy, and `get` gives each as it was last seen.
+    pub fn of(policy: &Policy, labelled: Vec<Id>, get: impl Fn(&Id) -> Option<Object>) -> Self {
+        let published =
+            policy.spec.config_map_name(&policy.meta.name).map(|name| policy.id.beside(Kind::ConfigMap, &name));
+        let known = [Some(policy.secret_id()), Some(policy.keyring_id()), policy.import_source_id(), published.clone()];
+        let mut others = Vec::from_iter(published.map(|id| (id, Role::Published)));
+        let mut refused_placeholders = Vec::new();
+        for id in labelled.into_iter().filter(|id| !known.iter().flatten().any(|known| known == id)) {
+            let Some(object) = get(&id).filter(|object| !object.is_keyring()) else { continue };
+            if object.metadata.label(label::FROM).is_none() {
+                others.extend(was_filled_for(policy, &object).then_some((id, Role::Abandoned)));
+            } else if let Some(role) = Role::of_placeholder(policy, &id) {
+                others.push((id, role));
+            } else if was_filled(&object) && !object.is_immutable() {
+                others.push((id, Role::Withdrawn));
+            } else {
+                refused_placeholders.push(object);
+            }
+        }
+        others.sort_by_key(|(_, role)| !role.blocks_rotation());
+        Self { others, refused_placeholders }
+    }
+}
+
+/// A policy's outputs, as they were read.
+#[derive(Clone)]
+pub struct Outputs {
+    /// The policy's own Secret.
+    pub secret: Output,
+    pub others: Vec<Output>,
+}
+
+impl Outputs {
+    /// Every output, starting with the policy's own Secret.
+    pub fn iter(&self) -> impl Iterator<Item = &Output> {
+        std::iter::once(&self.secret).chain(&self.others)
+    }
+
+    /// The outputs that a rotation waits for.
+    pub fn awaited(&self) -> impl Iterator<Item = &Output> {
+        self.iter().filter(|output| output.role.blocks_rotation())
+    }
+
+    pub fn find_mut(&mut self, id: &Id) -> Option<&mut Output> {
+        std::iter::once(&mut self.secret).chain(&mut self.others).find(|output| output.id == *id)
+    }
+}

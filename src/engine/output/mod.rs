@@ -1,0 +1,193 @@
+//! An output is a place that keys are delivered to: the policy's Secret, its ConfigMap, or a subscriber's placeholder.
+//!
+//! This module says what an output has, what it should have, and what keeps it from having that.
+
+mod consent;
+mod list;
+mod managed;
+mod role;
+mod update;
+
+use std::{collections::BTreeSet, fmt};
+
+pub(super) use consent::{consents, grant_command};
+pub use list::{OutputList, Outputs};
+pub use managed::was_filled;
+pub use role::Role;
+
+use self::managed::{Managed, Owner};
+use super::{RequestError, State};
+use crate::{
+    api::{
+        names::{annotation, entry, label},
+        reason::{Finding, Reason},
+    },
+    jose::{Jwks, SecretBytes},
+    render::{Entries, Rendered},
+    resource::{Id, Kind, Object, Policy},
+    ring::{Delivery, Summary, UnixTime},
+};
+
+static NO_ENTRIES: Entries = Entries::new();
+
+#[derive(Clone)]
+pub struct Output {
+    pub id: Id,
+    pub role: Role,
+    /// The object as it was last read or written. It is absent if it does not exist, or is not the policy's to touch.
+    pub object: Option<Object>,
+    /// Why the policy may not write it at all.
+    pub refusal: Option<Finding>,
+    /// Why it could not be read or written in this reconcile.
+    pub failure: Option<RequestError>,
+    /// What to call it in messages, if it is not really a Kubernetes object.
+    pub display_name: Option<String>,
+}
+
+impl Output {
+    pub fn new(policy: &Policy, id: Id, role: Role, object: Option<Object>) -> Self {
+        let refusal = object.as_ref().filter(|_| role.is_own()).and_then(|it| consent::refusal(policy, &id, it));
+        Self { object: object.filter(|_| refusal.is_none()), id, role, refusal, failure: None, display_name: None }
+    }
+
+    /// The output that a read gave.
+    pub fn read(policy: &Policy, id: Id, role: Role, result: Result<Option<Object>, RequestError>) -> Self {
+        match result {
+            Ok(object) => Self::new(policy, id, role, object),
+            Err(error) => Self { failure: Some(error), ..Self::new(policy, id, role, None) },
+        }
+    }
+
+    /// Whether it is still an output of `policy`. A placeholder stops being one when it is deleted or relabelled.
+    pub fn belongs_to(&self, policy: &Policy) -> bool {
+        let is_labelled =
+            self.object.as_ref().is_some_and(|object| object.metadata.policy().as_ref() == Some(&policy.id));
+        self.role.is_own() || self.failure.is_some() || is_labelled
+    }
+
+    /// The Secret that the operator would have left with these entries, for callers that keep them somewhere else.
+    pub fn secret_with(policy: &Policy, entries: &Entries, stamp: Option<(u64, &Summary)>) -> Object {
+        let mut object = Object::new(&policy.secret_id());
+        entries.iter().for_each(|(name, bytes)| object.set_entry(name, bytes));
+        let owner = Some(Owner { policy: policy.meta.name.clone(), created: true });
+        let managed = Managed { owner, entries: entries.keys().cloned().collect(), ..Managed::default() };
+        let meta = &mut object.metadata;
+        meta.labels.insert(label::POLICY.into(), policy.meta.name.clone());
+        meta.set_annotation(annotation::MANAGED, Some(managed.to_json()));
+        meta.set_annotation(annotation::REVISION, stamp.map(|(revision, _)| revision.to_string()));
+        meta.set_annotation(annotation::KEYS, stamp.map(|(_, summary)| summary.to_json()));
+        object
+    }
+
+    pub fn entry(&self, name: &str) -> Option<SecretBytes> {
+        self.object.as_ref()?.entry(name)
+    }
+
+    pub fn written_at(&self) -> Option<UnixTime> {
+        self.object.as_ref()?.metadata.written_at()
+    }
+
+    /// The revision of the ring that it was last written from.
+    pub fn revision(&self) -> Option<u64> {
+        // A larger number was not written by the operator, and a ring rebuilt with it would have no room to count on.
+        self.object.as_ref()?.metadata.annotation(annotation::REVISION)?.parse().ok().filter(|count| *count < 1 << 53)
+    }
+
+    pub fn summary(&self) -> Option<Summary> {
+        Summary::from_json(self.object.as_ref()?.metadata.annotation(annotation::KEYS)?)
+    }
+
+    /// The kids in its `jwks.json`.
+    pub fn kids(&self) -> BTreeSet<String> {
+        let jwks = self.entry(entry::JWKS).and_then(|bytes| serde_json::from_slice::<Jwks>(bytes.expose()).ok());
+        jwks.into_iter().flat_map(|jwks| jwks.keys).filter_map(|jwk| jwk.kid).collect()
+    }
+
+    /// The entries that it should have. Whatever its role, a ConfigMap only ever gets the public ones.
+    pub fn wanted_entries<'a>(&self, rendered: &'a Rendered) -> &'a Entries {
+        match (self.role, self.id.kind) {
+            (role, _) if role.is_emptied() => &NO_ENTRIES,
+            (Role::Secret | Role::SharedSecret, Kind::Secret) => &rendered.entries,
+            _ => rendered.public.entries(),
+        }
+    }
+
+    /// Whether its consumers see what `rendered` gives, and no entry that is left over from before.
+    pub fn is_up_to_date(&self, rendered: &Rendered) -> bool {
+        let (Some(object), wanted) = (&self.object, self.wanted_entries(rendered)) else { return false };
+        let is_left_over = |name: &String| !wanted.contains_key(name) && object.entry(name).is_some();
+        wanted.iter().all(|(name, bytes)| object.entry(name).as_ref() == Some(bytes))
+            && !Managed::of(object).is_some_and(|managed| managed.entries.iter().any(is_left_over))
+    }
+
+    /// Whether the operator had left it up to date, and somebody else has since deleted or edited it.
+    ///
+    /// `was_delivered` says that the policy's status shows its outputs as written.
+    pub fn was_damaged(&self, state: &State, was_delivered: bool) -> bool {
+        let was_up_to_date = match self.revision() {
+            Some(revision) => revision == state.ring.revision && !self.role.is_emptied(),
+            None => self.role.is_own() && was_delivered,
+        };
+        was_up_to_date && !self.is_up_to_date(&state.rendered)
+    }
+
+    /// Adds what it lacks of `state` to `delivery`.
+    pub fn assess(&self, state: &State, delivery: &mut Delivery) {
+        if self.is_up_to_date(&state.rendered) {
+            return;
+        }
+        if self.revision().is_none_or(|revision| revision == state.ring.revision) {
+            // It is new, was deleted or was edited, so there is no telling what its consumers have seen.
+            return delivery.mark_all_missing(&state.ring);
+        }
+        let kids = self.kids();
+        let owed =
+            state.ring.accepted().map(|(_, key)| key).filter(|key| !self.role.is_public() || !key.algorithm.is_hmac());
+        delivery.missing_kids.extend(owed.map(|key| key.kid.clone()).filter(|kid| !kids.contains(kid)));
+        delivery.complete = false;
+    }
+
+    /// The entries that it should have, but in which another writer has put something else. They are never overwritten.
+    ///
+    /// `was_written` says that the operator is known to have written the policy's own outputs. If the annotations of such
+    /// an output have been stripped, its entries are still taken to be the operator's.
+    pub fn conflicts<'a>(&self, state: &'a State, was_written: bool) -> Vec<&'a str> {
+        let Some(object) = &self.object else { return Vec::new() };
+        let managed = Managed::of(object);
+        if managed.is_none() && (self.revision().is_some() || (was_written && self.role.is_own())) {
+            return Vec::new();
+        }
+        let is_ours = |name: &String| {
+            managed.as_ref().is_some_and(|managed| managed.entries.contains(name))
+                || (self.role == Role::Secret && state.ring.adopted.contains_key(name))
+        };
+        let wanted = self.wanted_entries(&state.rendered).iter().filter(|(name, _)| !is_ours(name));
+        let taken = wanted
+            .filter(|(name, bytes)| object.entry(name).is_some_and(|old| old != **bytes && !old.expose().is_empty()));
+        taken.map(|(name, _)| name.as_str()).collect()
+    }
+
+    /// What keeps it from having all of its entries. Anyone can create a withdrawn placeholder, so one of those is never
+    /// reported on the policy.
+    pub fn finding(&self, state: Option<&State>, was_written: bool) -> Option<Finding> {
+        let conflict = || {
+            let names = Some(self.conflicts(state?, was_written)).filter(|names| !names.is_empty())?.join(", ");
+            // Another namespace's mistake must not stall the policy.
+            let reason = if self.role.is_own() { Reason::EntryConflict } else { Reason::OutputFailed };
+            let advice =
+                if self.role == Role::Secret { "import it with spec.import, or remove it" } else { "remove it" };
+            Some(reason.because(format!("{self} already has {names} from another writer; {advice}")))
+        };
+        let failure = || self.failure.as_ref().map(|error| Reason::OutputFailed.because(error.to_string()));
+        self.refusal.clone().or_else(failure).or_else(conflict).filter(|_| self.role != Role::Withdrawn)
+    }
+}
+
+impl fmt::Display for Output {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.display_name {
+            Some(name) => name.fmt(f),
+            None => self.id.fmt(f),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! What to write to an output. Whatever other writers have put in the object stays.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    Output, Role,
+    managed::{Managed, Owner},
+};
+use crate::{
+    api::{
+        names::{annotation, entry, label},
+        validate::{bad_annotation, bad_label},
+    },
+    engine::State,
+    resource::{Object, Policy},
+};
+
+impl Output {
+    /// The object as it should be, if that differs from how it is and the operator may write it.
+    ///
+    /// `was_written` is as for [`Self::conflicts`].
+    pub fn update(&self, policy: &Policy, state: &State, was_written: bool) -> Option<Object> {
+        if self.refusal.is_some() || self.failure.is_some() || (self.object.is_none() && !self.role.is_own()) {
+            return None;
+        }
+        let mut object = self.object.clone().unwrap_or_else(|| Object::new(&self.id));
+        let old = Managed::of(&object).unwrap_or_default();
+        let owner = self.owner(policy, &old);
+        let entries = self.replace_entries(&mut object, &old, state, was_written);
+
+        let meta = &mut object.metadata;
+        let secret = policy.spec.secret.as_ref().filter(|_| self.role == Role::Secret);
+        let labels = secret.iter().flat_map(|it| &it.labels).filter(|(key, value)| bad_label(key, value).is_none());
+        let labels = replace_items(&mut meta.labels, &old.labels, labels);
+        let annotations =
+            secret.iter().flat_map(|it| &it.annotations).filter(|(key, value)| bad_annotation(key, value).is_none());
+        let annotations = replace_items(&mut meta.annotations, &old.annotations, annotations);
+        if self.role.is_own() {
+            meta.labels.insert(label::POLICY.into(), policy.meta.name.clone());
+        }
+        // Only an object that the operator created may be deleted with the policy.
+        if meta.label(label::FROM).is_none() {
+            meta.set_owner(policy.owner().filter(|_| owner.as_ref().is_some_and(|owner| owner.created)));
+        }
+
+        let managed = Managed { owner, entries, labels, annotations };
+        meta.set_annotation(
+            annotation::REVISION,
+            (!managed.entries.is_empty()).then(|| state.ring.revision.to_string()),
+        );
+        meta.set_annotation(annotation::KEYS, (self.role == Role::Secret).then(|| state.rendered.summary.clone()));
+        if managed == Managed::default() {
+            meta.set_annotation(annotation::MANAGED, None);
+        } else if managed != old {
+            meta.set_annotation(annotation::MANAGED, Some(managed.to_json()));
+        }
+        (self.object.as_ref() != Some(&object)).then_some(object)
+    }
+
+    fn owner(&self, policy: &Policy, old: &Managed) -> Option<Owner> {
+        // The annotation may have been stripped. An ownerReference to the policy then still shows who created the object.
+        let created_for_policy = self.object.as_ref().is_none_or(|object| {
+            object.metadata.owner_references.iter().any(|reference| reference.uid == policy.meta.uid)
+        });
+        let creator = old.owner.clone().filter(|owner| owner.created);
+        if self.role.is_own() || created_for_policy {
+            return Some(Owner { policy: policy.meta.name.clone(), created: created_for_policy || creator.is_some() });
+        }
+        creator
+    }
+
+    /// Replaces the operator's entries in `object`, and returns the names of those that are now its own.
+    fn replace_entries(
+        &self,
+        object: &mut Object,
+        old: &Managed,
+        state: &State,
+        was_written: bool,
+    ) -> BTreeSet<String> {
+        old.entries.iter().for_each(|name| object.remove_entry(name));
+        // If the list of entries was stripped, the standard entries are the ones that are known to have keys in them.
+        if self.role.is_emptied() && old.entries.is_empty() {
+            entry::STANDARD.iter().for_each(|name| object.remove_entry(name));
+        }
+        let conflicts = self.conflicts(state, was_written);
+        let mut names = BTreeSet::new();
+        for (name, bytes) in self.wanted_entries(&state.rendered) {
+            if !conflicts.contains(&name.as_str()) {
+                object.set_entry(name, bytes);
+                names.insert(name.clone());
+            }
+        }
+        names
+    }
+}
+
+/// Replaces the items of `map` that were the operator's by `new`, and returns the keys of those that are now its own.
+fn replace_items<'a>(
+    map: &mut BTreeMap<String, String>,
+    old: &BTreeSet<String>,
+    new: impl Iterator<Item = (&'a String, &'a String)> + Clone,
+) -> BTreeSet<String> {
+    map.retain(|key, _| !old.contains(key));
+    map.extend(new.clone().map(|(key, value)| (key.clone(), value.clone())));
+    new.map(|(key, _)| key.clone()).collect()
+}

@@ -1,0 +1,90 @@
+//! What to tell the user about a reconcile: the policy's status and its gauges.
+
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
+
+use super::{
+    Failure, Observed, Outcome, Output, Step,
+    status::{conditions, key_status},
+};
+use crate::{
+    api::{JwtSecretPolicyStatus, reason::Finding},
+    resource::{Policy, with_last_history_entry},
+    ring::{Origin, UnixTime},
+};
+
+pub struct Report {
+    pub status: JwtSecretPolicyStatus,
+    findings: Vec<Finding>,
+    /// Absent if the keys are unknown. The status then keeps what it last said of them.
+    pub gauges: Option<Gauges>,
+}
+
+/// One policy's metrics.
+#[derive(Clone, Debug, Default)]
+pub struct Gauges {
+    pub accepted_keys: Option<u32>,
+    /// Keys that the ring no longer accepts and that an output still has.
+    pub overdue_keys: u32,
+    pub rotated_at: Option<UnixTime>,
+    pub rotation_due_at: Option<UnixTime>,
+    pub next_expiry_at: Option<UnixTime>,
+    pub keys_lost_at: Option<UnixTime>,
+}
+
+impl Outcome {
+    /// There is nothing to report if the reconcile was interrupted, or while the policy's first keys are being made.
+    pub fn report(&self, now: Timestamp) -> Option<Report> {
+        let Observed { policy, outputs, .. } = &self.observed;
+        let (findings, step) = match &self.result {
+            Err(Failure::Interrupted) | Ok(Step { state: None, keys_needed: Some(_), .. }) => return None,
+            Err(Failure::Blocked(finding)) => (vec![finding.clone()], None),
+            Ok(step) => (step.findings.clone(), Some(step)),
+        };
+        let known = step.and_then(|step| Some((step, step.state.as_ref()?)));
+        let mut status = match known {
+            Some((step, state)) => key_status(&state.ring, &step.upcoming, outputs.secret.id.name()),
+            None => policy.status.clone(),
+        };
+        let delivered = known.is_some_and(|(_, state)| outputs.secret.is_up_to_date(&state.rendered));
+        let waiting = step.and_then(|step| step.upcoming.waiting.as_ref());
+        status.conditions = conditions(&findings, waiting, delivered, &policy.status, policy.meta.generation, now);
+        status.observed_generation = policy.meta.generation;
+        Some(Report { status, findings, gauges: step.and_then(|step| gauges(&self.observed, step)) })
+    }
+}
+
+impl Report {
+    /// Whether the status needs to be written.
+    pub fn differs_from(&self, policy: &Policy) -> bool {
+        with_last_history_entry(self.status.clone()) != policy.status
+    }
+
+    /// The findings that this status shows and the policy's present one does not. Each gets an Event.
+    pub fn new_findings<'a>(&'a self, policy: &'a Policy) -> impl Iterator<Item = &'a Finding> {
+        let shows = |status: &JwtSecretPolicyStatus, finding: &Finding| {
+            status.conditions.iter().any(|condition| condition.message.contains(&finding.message))
+        };
+        self.findings.iter().filter(move |it| shows(&self.status, it) && !shows(&policy.status, it))
+    }
+}
+
+fn gauges(observed: &Observed, step: &Step) -> Option<Gauges> {
+    let state = step.state.as_ref()?;
+    let ring = &state.ring;
+    // Anyone can put any kid in a placeholder that only "*" lets in, and that must not page the policy's owner.
+    let behind = observed.outputs.iter().filter(|it| it.role.is_trusted() && !it.is_up_to_date(&state.rendered));
+    let mut overdue: BTreeSet<String> = behind.flat_map(Output::kids).collect();
+    for (_, key) in ring.accepted() {
+        overdue.remove(&key.kid);
+    }
+    Some(Gauges {
+        accepted_keys: ring.accepted_count().try_into().ok(),
+        overdue_keys: overdue.len().try_into().unwrap_or(u32::MAX),
+        rotated_at: Some(ring.rotated_at),
+        rotation_due_at: step.upcoming.due,
+        next_expiry_at: ring.accepted().filter_map(|(state, key)| ring.deadline(state, key)).min(),
+        keys_lost_at: (ring.origin == Origin::Replacement).then_some(ring.created_at),
+    })
+}

@@ -1,0 +1,120 @@
+//! One step: plan the next ring, and render it into entries.
+
+use crate::{
+    api::reason::{Finding, stalled},
+    render::{Rendered, Templates, render},
+    ring::{Inputs, KeysNeeded, Plan, Record, Ring, Summary, UnixTime, Upcoming, ValidatedSpec, plan},
+};
+
+/// A ring and what it renders to.
+#[derive(Clone, Debug)]
+pub struct State {
+    pub ring: Ring,
+    pub rendered: Rendered,
+}
+
+impl State {
+    pub fn of(ring: Ring) -> Result<Self, Finding> {
+        Ok(Self { rendered: render(&ring)?, ring })
+    }
+
+    /// For a ring that was rebuilt from its Secret. The Secret does not say what its templates were, so the spec's are
+    /// used.
+    pub(super) fn rebuilt(mut ring: Ring, spec: &ValidatedSpec) -> Result<Self, Finding> {
+        accept_templates(&mut ring, spec);
+        Self::of(ring)
+    }
+}
+
+/// A [`Plan`] whose ring has been rendered.
+#[derive(Clone, Debug, Default)]
+pub struct Step {
+    /// Absent if there was no ring and none can be made yet.
+    pub state: Option<State>,
+    pub records: Vec<Record>,
+    pub findings: Vec<Finding>,
+    pub keys_needed: Option<KeysNeeded>,
+    pub upcoming: Upcoming,
+}
+
+impl Step {
+    pub(super) fn without_ring(findings: Vec<Finding>) -> Self {
+        Self { findings, ..Self::default() }
+    }
+}
+
+/// Plans and renders. It fails only if the ring has a damaged key.
+pub(super) fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Finding> {
+    let (mut spec, mut delivery) = (inputs.spec.clone(), inputs.delivery.clone());
+    let mut ring = stored.map(|stored| stored.ring.clone());
+    if let Some((ring, stored)) = ring.as_mut().zip(stored) {
+        spec.findings.extend(accept_templates(ring, inputs.spec));
+        // A new or edited template may be the first to show the Next key to some app, so that key's wait starts again.
+        if ring.templates.iter().any(|(name, text)| stored.ring.templates.get(name) != Some(text)) {
+            delivery.missing_kids.extend(ring.next.iter().map(|next| next.kid.clone()));
+            delivery.complete = false;
+        }
+    }
+    let attempt = |spec: &ValidatedSpec| {
+        render_plan(stored, plan(ring.clone(), Inputs { spec, delivery: &delivery, ..inputs }), inputs)
+    };
+    let step = attempt(&spec)?;
+
+    // If a template fails on the planned keys, the plan is made again with the policy Stalled. A rotation then waits
+    // until the template is mended, while expiries and revocations go ahead.
+    let failures = step.state.as_ref().map(|state| state.rendered.failures.clone()).unwrap_or_default();
+    if failures.is_empty() || stalled(&spec.findings) {
+        return Ok(step);
+    }
+    spec.findings.extend(failures);
+    attempt(&spec)
+}
+
+/// Copies each of the spec's templates that renders into the ring. For one that does not render, the ring keeps the last
+/// good text, so that its entry goes on following revocations. Returns the failures.
+fn accept_templates(ring: &mut Ring, spec: &ValidatedSpec) -> Vec<Finding> {
+    let mut accepted = std::mem::take(&mut ring.templates);
+    accepted.retain(|name, _| spec.templates.contains_key(name));
+    let mut failures = Vec::new();
+    let mut templates = Templates::new(ring);
+    for (name, text) in &spec.templates {
+        if accepted.get(name) != Some(text) {
+            match templates.render(name, text) {
+                Ok(_) => drop(accepted.insert(name.clone(), text.clone())),
+                Err(failure) => failures.push(failure),
+            }
+        }
+    }
+    ring.templates = accepted;
+    failures
+}
+
+/// Renders a plan's ring, and gives it a new revision if any output would show a difference.
+fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Step, Finding> {
+    let Plan { ring, records, mut findings, keys_needed, upcoming } = plan;
+    let state = match (ring, stored) {
+        (None, _) => None,
+        (Some(ring), Some(stored)) if ring == stored.ring => Some(stored.clone()),
+        (Some(ring), Some(stored)) => {
+            let State { mut ring, mut rendered } = State::of(ring)?;
+            let changed = rendered.entries != stored.rendered.entries;
+            if changed {
+                ring.changed_at = Some(UnixTime::from(inputs.now));
+                rendered.summary = Summary::of(&ring).to_json();
+            }
+            ring.revision += u64::from(changed || rendered.summary != stored.rendered.summary);
+            Some(State { ring, rendered })
+        }
+        (Some(mut ring), None) => {
+            findings.extend(accept_templates(&mut ring, inputs.spec));
+            ring.revision = 1;
+            Some(State::of(ring)?)
+        }
+    };
+    for failure in state.iter().flat_map(|state| &state.rendered.failures) {
+        if !findings.contains(failure) {
+            findings.push(failure.clone());
+        }
+    }
+    Ok(Step { state, records, findings, keys_needed, upcoming })
+}

@@ -1,0 +1,157 @@
+//! One reconcile of the two directories. They are shown to the engine as the two Secrets that a cluster would have.
+
+use anyhow::{Context, Result, anyhow, bail};
+use jiff::Timestamp;
+
+use super::{
+    disk::Directory,
+    source::LocalPolicy,
+    volume::{Stamp, Volume},
+};
+use crate::{
+    api::{
+        names::entry,
+        reason::{Finding, Reason},
+    },
+    engine::{Action, Failure, Observed, Output, Reconciler, Response, Role, State, Step, keyring_secret},
+    jose::digest,
+    process::escape::inline,
+    resource::{Object, Policy},
+    ring::{Record, Ring, UnixTime},
+};
+
+/// The engine is shown this entry when an entry's link is missing or blocked, so that readers cannot see it. No policy
+/// can ask for an entry of this name, so the engine treats the directory as damaged until it is gone.
+const BROKEN_LINK: &str = "..broken-link";
+
+pub struct Directories<'a> {
+    volume: Volume<'a>,
+    keyring: &'a Directory,
+    /// The findings that have been logged and are still true.
+    reported: Vec<Finding>,
+    /// The last signing key that this process has seen. It tells the engine that a missing ring was lost.
+    current_kid: Option<String>,
+}
+
+pub struct Outcome {
+    pub delivery: Delivery,
+    pub wake: Option<UnixTime>,
+    /// Why the policy needs a person.
+    pub stall: Option<String>,
+}
+
+/// The entries that are in the directory.
+pub struct Delivery {
+    pub digest: String,
+    pub kid: String,
+}
+
+impl<'a> Directories<'a> {
+    pub fn new(volume: Volume<'a>, keyring: &'a Directory) -> Self {
+        Self { volume, keyring, reported: Vec::new(), current_kid: None }
+    }
+
+    /// Everything is read from the disk each time, so a reconcile after a crash is like any other.
+    pub fn reconcile(&mut self, source: &LocalPolicy) -> Result<Outcome> {
+        let mut policy = source.policy();
+        policy.status.current_kid = self.current_kid.clone();
+        let mut reconciler = Reconciler::new(self.observe(policy.clone())?, Timestamp::now());
+        let mut applied = Ok(());
+        while applied.is_ok()
+            && let Some(actions) = reconciler.next_actions(Timestamp::now())
+        {
+            applied = actions.into_iter().try_for_each(|action| {
+                let response = self.apply(action, source, &policy, reconciler.state().is_some())?;
+                reconciler.record(response);
+                anyhow::Ok(())
+            });
+        }
+        let outcome = reconciler.finish();
+        outcome.changes.records.iter().for_each(audit);
+        applied?;
+        match outcome.result {
+            Ok(step) => self.conclude(&step),
+            Err(Failure::Interrupted) => bail!("the keys kept changing while they were being written"),
+            Err(Failure::Blocked(finding)) => {
+                Err(anyhow!(finding)).with_context(|| self.keyring.path().join(entry::KEYRING).display().to_string())
+            }
+        }
+    }
+
+    fn observe(&self, policy: Policy) -> Result<Observed> {
+        let mut observed = Observed::new(policy);
+        observed.outputs.secret.object = self.read_secret(&observed.policy)?;
+        observed.outputs.secret.display_name = Some(self.volume.path().display().to_string());
+        observed.keyring = Ok(self.keyring.read(entry::KEYRING)?.map(|ring| keyring_secret(&observed.policy, &ring)));
+        Ok(observed)
+    }
+
+    fn read_secret(&self, policy: &Policy) -> Result<Option<Object>> {
+        let mut found = self.volume.read()?;
+        if found.entries.is_empty() {
+            return Ok(None);
+        }
+        if !found.entries.keys().all(|name| self.volume.is_linked(name)) {
+            found.entries.insert(BROKEN_LINK.into(), "".into());
+        }
+        let stamp = found.stamp.as_ref().map(|stamp| (stamp.revision, &stamp.keys));
+        Ok(Some(Output::secret_with(policy, &found.entries, stamp)))
+    }
+
+    fn apply(&self, action: Action, source: &LocalPolicy, policy: &Policy, has_ring: bool) -> Result<Response> {
+        Ok(match action {
+            Action::ReadImportSource(id) => Response::ImportSource(source.import_source(policy, &id).map(Some)),
+            Action::GenerateKeys(needed) => Response::Keys((0..needed.count).map(|_| needed.kind.generate()).collect()),
+            Action::StoreRing(_, object) => {
+                let ring = object.entry(entry::KEYRING).context("the engine gave no ring to store")?;
+                if !has_ring {
+                    // The first keys are made only if the directory can take their entries.
+                    let state = State::of(Ring::from_json(ring.expose())?)?;
+                    self.volume.require_room(&state.rendered.entries)?;
+                }
+                self.keyring.write(entry::KEYRING, ring.expose())?;
+                Response::RingStored(Ok(object))
+            }
+            Action::WriteOutput(id, object) => {
+                let mut written = Output::new(policy, id, Role::Secret, Some(object));
+                let stamp = written.revision().zip(written.summary()).map(|(revision, keys)| Stamp { revision, keys });
+                let entries = written.object.take().map(|object| object.entries()).unwrap_or_default();
+                self.volume.write(&entries, &stamp.context("the engine gave entries without their revision")?)?;
+                Response::OutputWritten(written.id, Ok(self.read_secret(policy)?.context("the entries have vanished")?))
+            }
+            Action::ListPods { .. } | Action::RestartWorkload { .. } => unreachable!("no workload was observed"),
+        })
+    }
+
+    /// Logs the findings that are new, and says what the directory now holds.
+    fn conclude(&mut self, step: &Step) -> Result<Outcome> {
+        let Some(State { ring, rendered }) = &step.state else {
+            let messages: Vec<&str> = step.findings.iter().map(|finding| finding.message.as_str()).collect();
+            bail!("no keys were made: {}", messages.join("; "));
+        };
+        self.volume.tidy(&rendered.entries)?;
+        let mut findings: Vec<Finding> = step.findings.iter().chain(&step.upcoming.waiting).cloned().collect();
+        let blocked = self.volume.require_room(&rendered.entries).err();
+        findings.extend(blocked.map(|error| Reason::EntryConflict.because(error.to_string())));
+        for Finding { reason, message } in findings.iter().filter(|finding| !self.reported.contains(finding)) {
+            if reason.is_warning() {
+                tracing::warn!(%reason, "{}", inline(message));
+            } else {
+                tracing::info!(%reason, "{}", inline(message));
+            }
+        }
+        let stall = findings.iter().find(|it| it.reason.stalls()).map(|it| format!("Stalled: {it}"));
+        // A mistyped revocation leaves the real key accepted, which must not pass for success.
+        let stall = stall.or(findings.iter().find(|it| it.reason == Reason::UnknownKid).map(Finding::to_string));
+        self.reported = findings;
+        let digest = digest(rendered.entries.iter().flat_map(|(name, bytes)| [name.as_bytes(), bytes.expose()]));
+        let kid = ring.current.as_ref().map(|key| key.kid.clone()).unwrap_or_default();
+        self.current_kid = Some(kid.clone());
+        Ok(Outcome { delivery: Delivery { digest, kid }, wake: step.upcoming.wake, stall })
+    }
+}
+
+fn audit(Record { at, action, kid, by, reason }: &Record) {
+    let (kid, by, reason) = (kid.as_deref(), by.as_deref(), reason.as_deref());
+    tracing::info!(%at, %action, kid, by, reason, "audit");
+}

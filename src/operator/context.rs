@@ -1,0 +1,20 @@
+//! What the watches and the reconciles share.
+
+use std::sync::Arc;
+
+use super::{
+    kubernetes::{Cache, Client},
+    options::Options,
+    scheduling::{KeyGenerator, Queue},
+    telemetry::{Events, Metrics},
+};
+
+pub struct Context {
+    pub options: Options,
+    pub client: Client,
+    pub cache: Cache,
+    pub queue: Queue,
+    pub key_generator: KeyGenerator,
+    pub events: Events,
+    pub metrics: Arc<Metrics>,
+}

@@ -1,0 +1,141 @@
+//! Reads a policy's objects for the engine, from the API server or from the cache, in the order that [`Observed`] asks for.
+
+use futures::{StreamExt, stream};
+
+use super::Error;
+use crate::{
+    api::reason::{Finding, Reason},
+    engine::{Consumer, Observed, Output, OutputList, Role, limit_workloads},
+    operator::{
+        context::Context,
+        kubernetes::{ApiError, Cached, Source},
+        scheduling::Trigger,
+    },
+    resource::{Id, Policy, RawPolicy, Workload},
+};
+
+const READS_AT_ONCE: usize = 8;
+/// How many times a policy's objects are read while the policy keeps changing, before it goes to the back of the queue.
+const MAX_ATTEMPTS: usize = 5;
+
+/// Whether nothing is known of the policy but itself: it has no status, and no object is labelled for it.
+pub fn is_new(context: &Context, policy: &Policy) -> bool {
+    policy.status.conditions.is_empty() && context.cache.linked_to(&policy.id).is_empty()
+}
+
+pub async fn cached(context: &Context, policy: Policy) -> Observed {
+    Reader { context, live: false }.observe(policy, false).await
+}
+
+/// Returns `None` if the policy is gone or is being deleted. What is deleted with it must not be rebuilt meanwhile.
+pub async fn live(context: &Context, mut policy: Policy, is_new: bool) -> Result<Option<Observed>, Error> {
+    let reader = Reader { context, live: true };
+    for _ in 0..MAX_ATTEMPTS {
+        if policy.meta.deletion_timestamp.is_some() {
+            return Ok(None);
+        }
+        let observed = reader.observe(policy, is_new).await;
+        // If there are no keys yet, an old spec can undo nothing, so the policy need not be read again.
+        if is_new && observed.outputs.secret.object.is_none() {
+            return Ok(Some(observed));
+        }
+        match reader.get::<RawPolicy>(&observed.policy.id).await? {
+            Some(live) if live.metadata.resource_version == observed.policy.meta.resource_version => {
+                return Ok(Some(observed));
+            }
+            Some(live) => policy = live.into(),
+            None => return Ok(None),
+        }
+    }
+    Err(Error::Conflict)
+}
+
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub context: &'a Context,
+    pub live: bool,
+}
+
+impl Reader<'_> {
+    pub async fn get<T: Cached>(self, id: &Id) -> Result<Option<T>, ApiError> {
+        let Context { cache, client, queue, .. } = self.context;
+        if !self.live {
+            return Ok(cache.get(id));
+        }
+        let object = client.get::<T>(id).await?;
+        // Once the cache has this version, the watch's copy of it is no news. So the policies that it matters to are
+        // queued from here.
+        if let Some(object) = &object {
+            cache.put(id, object, Source::Reply).into_iter().for_each(|policy| queue.push(policy, Trigger::Change));
+        }
+        Ok(object)
+    }
+
+    /// An object that rotation does not wait for is always read from the cache. A write to it is still conditional.
+    fn live_if(self, blocks_rotation: bool) -> Self {
+        Self { live: self.live && blocks_rotation, ..self }
+    }
+
+    async fn observe(self, policy: Policy, is_new: bool) -> Observed {
+        let mut observed = Observed::new(policy);
+        if observed.policy.unusable.is_some() {
+            return observed;
+        }
+        self.read_outputs(&mut observed).await;
+        if observed.outputs.secret.failure.is_some() {
+            return observed;
+        }
+        observed.findings = self.unwatched_namespaces(&observed.policy);
+        self.read_workloads(&mut observed).await;
+        // A new policy with no Secret is assumed to have no ring, which saves a request. If it has one after all,
+        // creating it fails with a conflict, and the next reconcile reads it.
+        if !is_new || observed.outputs.secret.object.is_some() {
+            observed.keyring = self.get(&observed.policy.keyring_id()).await.map_err(Into::into);
+        }
+        observed
+    }
+
+    async fn read_outputs(self, observed: &mut Observed) {
+        let (policy, cache) = (&observed.policy, &self.context.cache);
+        let list = OutputList::of(policy, cache.linked_to(&policy.id), |id| cache.get(id));
+        let read = async |(id, role): (Id, Role)| {
+            let result = self.live_if(role.blocks_rotation()).get(&id).await;
+            Output::read(policy, id, role, result.map_err(Into::into))
+        };
+        let others: Vec<_> = list.others.into_iter().map(&read).collect();
+        let others = stream::iter(others).buffered(READS_AT_ONCE - 1).collect::<Vec<_>>();
+        (observed.outputs.secret, observed.outputs.others) =
+            futures::join!(read((policy.secret_id(), Role::Secret)), others);
+        observed.outputs.others.retain(|output| output.belongs_to(policy));
+        observed.refused_placeholders = list.refused_placeholders;
+    }
+
+    async fn read_workloads(self, observed: &mut Observed) {
+        let cache = &self.context.cache;
+        let (workloads, too_many) = limit_workloads(&observed.outputs, |output| cache.linked_to(output));
+        observed.too_many_workloads = too_many;
+        for (id, blocks_rotation) in workloads {
+            let (workload, failure) = match self.live_if(blocks_rotation).get::<Workload>(&id).await {
+                Ok(workload) => (workload, None),
+                Err(error) => (cache.get(&id), Some(error.into())),
+            };
+            if let Some(mut consumer) =
+                workload.and_then(|it| Consumer::new(&observed.policy.id, id, it, blocks_rotation))
+            {
+                consumer.failure = failure;
+                observed.consumers.push(consumer);
+            }
+        }
+    }
+
+    fn unwatched_namespaces(self, policy: &Policy) -> Vec<Finding> {
+        let shared = policy.spec.share.iter().flat_map(|share| share.public_keys.iter().chain(&share.secret));
+        let unwatched = shared.filter(|namespace| *namespace != "*" && !self.context.options.watches(namespace));
+        let finding = |namespace| {
+            Reason::NamespaceNotWatched.because(format!(
+                "spec.share: placeholders in {namespace} cannot be seen; add it to the operator's watched namespaces"
+            ))
+        };
+        unwatched.map(finding).collect()
+    }
+}

@@ -1,0 +1,7 @@
+//! Deciding when work is done: the queue of policies, and the generation of slow keys in the background.
+
+mod key_generator;
+mod queue;
+
+pub use key_generator::KeyGenerator;
+pub use queue::{Queue, Requeue, Trigger};

@@ -1,0 +1,13 @@
+//! A mutex for data that the operator's tasks share.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// It is only held for short, synchronous work on plain data, which is still sound if a holder has panicked.
+#[derive(Debug, Default)]
+pub struct Shared<T>(Mutex<T>);
+
+impl<T> Shared<T> {
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,91 @@
+//! The kinds of object that the operator deals with, and the name of one object.
+
+use std::{fmt, sync::Arc};
+
+use kube::api::{ApiResource, GroupVersionKind};
+
+use super::pod::Store;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Kind {
+    Policy,
+    Secret,
+    ConfigMap,
+    Deployment,
+    StatefulSet,
+    DaemonSet,
+    Pod,
+    Event,
+    Lease,
+}
+
+impl Kind {
+    /// Its apiVersion, kind and plural.
+    pub fn names(self) -> (&'static str, &'static str, &'static str) {
+        match self {
+            Self::Policy => ("keywheel.dev/v1", "JwtSecretPolicy", "jwtsecretpolicies"),
+            Self::Secret => ("v1", "Secret", "secrets"),
+            Self::ConfigMap => ("v1", "ConfigMap", "configmaps"),
+            Self::Deployment => ("apps/v1", "Deployment", "deployments"),
+            Self::StatefulSet => ("apps/v1", "StatefulSet", "statefulsets"),
+            Self::DaemonSet => ("apps/v1", "DaemonSet", "daemonsets"),
+            Self::Pod => ("v1", "Pod", "pods"),
+            Self::Event => ("events.k8s.io/v1", "Event", "events"),
+            Self::Lease => ("coordination.k8s.io/v1", "Lease", "leases"),
+        }
+    }
+
+    pub fn resource(self) -> ApiResource {
+        let (api_version, kind, plural) = self.names();
+        let (group, version) = api_version.split_once('/').unwrap_or(("", api_version));
+        ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(group, version, kind), plural)
+    }
+}
+
+impl From<Store> for Kind {
+    fn from(store: Store) -> Self {
+        match store {
+            Store::Secret => Self::Secret,
+            Store::ConfigMap => Self::ConfigMap,
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.names().1)
+    }
+}
+
+/// An object's kind, namespace and name. The operator keeps several for each policy, so the namespace and the name
+/// share one allocation, and so do all clones.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Id {
+    pub kind: Kind,
+    key: Arc<str>,
+}
+
+impl Id {
+    pub fn new(kind: Kind, namespace: &str, name: &str) -> Self {
+        Self { kind, key: format!("{namespace}/{name}").into() }
+    }
+
+    pub fn namespace(&self) -> &str {
+        self.key.split_once('/').map_or("", |(namespace, _)| namespace)
+    }
+
+    pub fn name(&self) -> &str {
+        self.key.split_once('/').map_or("", |(_, name)| name)
+    }
+
+    /// Another object in the same namespace.
+    pub fn beside(&self, kind: Kind, name: &str) -> Self {
+        Self::new(kind, self.namespace(), name)
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.kind, self.key)
+    }
+}

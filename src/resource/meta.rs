@@ -1,0 +1,104 @@
+//! An object's metadata.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use serde::{Deserialize, Serialize};
+
+use super::{Id, Kind};
+use crate::{
+    api::names::{self, label},
+    ring::UnixTime,
+};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Meta {
+    pub name: String,
+    pub namespace: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub uid: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub resource_version: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub generation: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub generate_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub creation_timestamp: Option<UnixTime>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deletion_timestamp: Option<UnixTime>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub labels: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub annotations: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub owner_references: Vec<OwnerReference>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub finalizers: Vec<String>,
+    /// This is left out of writes, which makes the API server keep its own record as it is.
+    #[serde(skip_serializing)]
+    pub managed_fields: Vec<ManagedFieldsEntry>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub struct ManagedFieldsEntry {
+    manager: String,
+    /// Any writer can set this to a time that does not parse, so it is parsed only when it is needed.
+    time: Option<String>,
+}
+
+impl Meta {
+    pub fn id(&self, kind: Kind) -> Id {
+        Id::new(kind, &self.namespace, &self.name)
+    }
+
+    pub fn label(&self, key: &str) -> Option<&str> {
+        self.labels.get(key).map(String::as_str)
+    }
+
+    pub fn annotation(&self, key: &str) -> Option<&str> {
+        self.annotations.get(key).map(String::as_str)
+    }
+
+    /// Sets an annotation, or removes it if there is no value.
+    pub fn set_annotation(&mut self, key: &str, value: Option<String>) {
+        match value {
+            Some(value) => self.annotations.insert(key.into(), value),
+            None => self.annotations.remove(key),
+        };
+    }
+
+    /// The policy that its labels name.
+    pub fn policy(&self) -> Option<Id> {
+        Some(Id::new(Kind::Policy, self.label(label::FROM).unwrap_or(&self.namespace), self.label(label::POLICY)?))
+    }
+
+    /// When the operator last wrote it, by the API server's clock. The cache does not keep this.
+    pub fn written_at(&self) -> Option<UnixTime> {
+        let writer = self.managed_fields.iter().find(|writer| writer.manager == names::OPERATOR)?;
+        writer.time.as_ref()?.parse::<jiff::Timestamp>().ok().map(UnixTime::from)
+    }
+
+    /// Records a write by the operator, as the API server would.
+    pub fn set_written_at(&mut self, at: UnixTime) {
+        self.managed_fields = vec![ManagedFieldsEntry { manager: names::OPERATOR.into(), time: Some(at.to_string()) }];
+    }
+
+    /// Has the object deleted together with the policy `owner`, or with no policy. Owners of other kinds stay.
+    pub fn set_owner(&mut self, owner: Option<&Meta>) {
+        let (api_version, kind, _) = Kind::Policy.names();
+        let is_policy = |reference: &OwnerReference| reference.kind == kind && reference.api_version == api_version;
+        self.owner_references.retain(|old| !is_policy(old) || owner.is_some_and(|owner| owner.uid == old.uid));
+        if let Some(owner) = owner.filter(|_| !self.owner_references.iter().any(is_policy)) {
+            self.owner_references.push(OwnerReference {
+                api_version: api_version.into(),
+                kind: kind.into(),
+                name: owner.name.clone(),
+                uid: owner.uid.clone(),
+                ..Default::default()
+            });
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Makes a policy's first ring, from generated or imported keys.
+
+use super::{Inputs, Origin, Plan, Ring, Settings, UnixTime, format::VERSION, history::Requester, planner::Planner};
+use crate::api::reason::Reason;
+
+pub(super) fn create(inputs: Inputs) -> Plan {
+    let Inputs { spec, imported, had_keys, .. } = inputs;
+    // A policy that imports must not get generated keys just because its source cannot be read yet.
+    let Some(settings) = spec.settings.filter(|_| spec.imports == imported.is_some()) else {
+        return Plan { findings: spec.findings.clone(), ..Plan::default() };
+    };
+    let origin = match (had_keys, imported) {
+        (true, _) => Origin::Replacement,
+        (false, Some(_)) => Origin::Imported,
+        (false, None) => Origin::Generated,
+    };
+    let mut planner = Planner::new(Ring::empty(settings, origin, inputs.now.into()), inputs);
+    planner.ring.handled.mark_all_handled(spec);
+    if let Some(imported) = imported {
+        planner.import(imported);
+    }
+    if planner.ring.current.is_none() && !spec.follows {
+        planner.generate_first_keys();
+    }
+    let Some(kid) = planner.ring.current.as_ref().map(|key| key.kid.clone()) else {
+        return Plan { findings: planner.findings, keys_needed: planner.keys_needed, ..Plan::default() };
+    };
+    if had_keys {
+        planner.record(Reason::KeysLost, Some(&kid), Requester::cause("the key ring and its Secret were both deleted"));
+    }
+    planner.record_revocations();
+    planner.stage();
+    planner.finish()
+}
+
+impl Planner<'_> {
+    /// Makes a Current key, and a Next key too if there is room.
+    fn generate_first_keys(&mut self) {
+        let count = if self.ring.accepted_count() + 2 <= self.ring.settings.max_keys { 2 } else { 1 };
+        let mut keys = self.new_keys(count, false);
+        for key in &mut keys {
+            // These keys are in the first Secret that any consumer sees, so they need no time to propagate. That is not
+            // so after an import, when consumers already run with the imported keys alone.
+            key.delivered_at = self.inputs.imported.is_none().then_some(UnixTime(0));
+            self.record(Reason::KeysCreated, Some(&key.kid), Requester::default());
+        }
+        let mut keys = keys.into_iter();
+        self.ring.current = keys.next().map(|key| self.activated(key));
+        self.ring.next = keys.next();
+    }
+}
+
+impl Ring {
+    pub(super) fn empty(settings: Settings, origin: Origin, now: UnixTime) -> Self {
+        Self {
+            version: VERSION,
+            revision: 0,
+            created_at: now,
+            rotated_at: now,
+            changed_at: None,
+            origin,
+            settings,
+            current: None,
+            next: None,
+            retired: Vec::new(),
+            expired: Vec::new(),
+            serial: 0,
+            revocations: Vec::new(),
+            handled: Default::default(),
+            pending: None,
+            templates: Default::default(),
+            adopted: Default::default(),
+            workloads: Default::default(),
+            history: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! A plan in the making. Each rule is a method of [`Planner`], in the module of its subject.
+
+use super::{
+    Inputs, Key, KeysNeeded, Origin, Plan, Record, Ring, UnixTime, ValidatedSpec, delivery::CLOCK_TOLERANCE,
+    history::Requester,
+};
+use crate::{
+    api::reason::{Finding, Reason, stalled},
+    jose::GeneratedKey,
+};
+
+pub(super) struct Planner<'a> {
+    pub ring: Ring,
+    pub inputs: Inputs<'a>,
+    pub spec: &'a ValidatedSpec,
+    pub now: UnixTime,
+    pub findings: Vec<Finding>,
+    /// Who made the requests that this plan sees for the first time.
+    pub requester: Requester,
+    /// Who asked for a rotation that this plan has seen and not carried out.
+    pub unanswered_request: Option<Requester>,
+    /// Who revoked the Current key, if this plan has destroyed it.
+    pub signer_revoked_by: Option<Requester>,
+    pub keys_needed: Option<KeysNeeded>,
+    records: Vec<Record>,
+    generated_keys_used: usize,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(ring: Ring, inputs: Inputs<'a>) -> Self {
+        Self {
+            ring,
+            inputs,
+            spec: inputs.spec,
+            now: inputs.now.into(),
+            findings: inputs.spec.findings.clone(),
+            requester: Requester::default(),
+            unanswered_request: None,
+            signer_revoked_by: None,
+            keys_needed: None,
+            records: Vec::new(),
+            generated_keys_used: 0,
+        }
+    }
+
+    /// Adds a line to the audit trail.
+    pub fn record(&mut self, action: Reason, kid: Option<&str>, requester: Requester) {
+        self.records.push(requester.record(self.now, action, kid));
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        stalled(&self.findings)
+    }
+
+    /// Whether ordinary staging and promotion are stopped, because the policy is suspended or Stalled.
+    pub fn is_paused(&self) -> bool {
+        self.spec.suspend || self.is_stalled()
+    }
+
+    pub fn next_serial(&mut self) -> u64 {
+        self.ring.serial += 1;
+        self.ring.serial
+    }
+
+    /// Returns `count` new keys. If there are too few generated keys, it returns none, and notes how many are needed.
+    pub fn new_keys(&mut self, count: usize, urgent: bool) -> Vec<Key> {
+        let (kind, total) = (self.ring.settings.kind, self.generated_keys_used + count);
+        let available: Vec<_> = self.inputs.generated_keys.iter().filter(|key| key.kind == kind).collect();
+        let Some(unused) = available.get(self.generated_keys_used..total) else {
+            self.keys_needed.get_or_insert(KeysNeeded { kind, count: total, urgent });
+            return Vec::new();
+        };
+        self.generated_keys_used = total;
+        let to_key = |GeneratedKey { material, suffix, .. }: &GeneratedKey| {
+            let kid = format!("{}-{suffix}", self.inputs.now.strftime("%Y%m%d-%H%M%S"));
+            Key::new(kid, kind.algorithm, material.clone(), self.next_serial(), self.now)
+        };
+        unused.iter().copied().map(to_key).collect()
+    }
+
+    pub fn new_key(&mut self, urgent: bool) -> Option<Key> {
+        self.new_keys(1, urgent).pop()
+    }
+
+    pub fn finish(mut self) -> Plan {
+        self.record_unanswered_request();
+        self.report_problems();
+        let upcoming = self.upcoming();
+        self.ring.append_history(&self.records);
+        let Self { ring, records, findings, keys_needed, .. } = self;
+        Plan { ring: Some(ring), records, findings, keys_needed, upcoming }
+    }
+
+    /// Reports what is wrong with the planned ring that no rule can mend.
+    fn report_problems(&mut self) {
+        if self.ring.current.is_none() {
+            let message = "the signing key was revoked and has no successor; put a new key in spec.import.current";
+            self.findings.insert(0, Reason::NoSigningKey.because(message));
+        }
+        if self.spec.imports && !self.spec.follows && self.ring.origin == Origin::Generated {
+            self.findings.push(Reason::ImportIgnored.because(
+                "spec.import is read only when the key ring is created, and this one has keys of its own; remove \
+                 spec.import, or delete the key ring and the policy's entries in its Secret to start again",
+            ));
+        }
+        // The ring's times are left as they are. Moving them back would cut retention short if it is this machine's
+        // clock that is wrong.
+        if self.ring.rotated_at > self.now + CLOCK_TOLERANCE {
+            self.findings.push(Reason::ClockBehind.because(format!(
+                "the last rotation, at {}, is in this machine's future; correct its clock, or if the ring's time is \
+                 the wrong one, force a rotation",
+                self.ring.rotated_at
+            )));
+        }
+    }
+}
