@@ -10,7 +10,7 @@ const PART: &str = "[0-9]{1,9}([.][0-9]{1,6})?[wdhms]";
 const MAX_PARTS: usize = 5;
 const MAX_CHARS: usize = 32;
 const UNITS: [(char, u32); 5] = [('w', 604_800), ('d', 86_400), ('h', 3_600), ('m', 60), ('s', 1)];
-const MICRO: u64 = 1_000_000;
+const MICROS_PER_SECOND: u64 = 1_000_000;
 const MAX_SECONDS: u32 = 3_650 * 86_400;
 const ADVICE: &str = "must be a duration such as 90s, 90m, 1h30m, 1.5h or 7d (units w, d, h, m, s), at most 3650d";
 
@@ -34,14 +34,14 @@ pub struct DurationError;
 impl Duration {
     /// The length in seconds, rounded up.
     pub fn seconds(&self) -> u32 {
-        u32::try_from(self.micros.div_ceil(MICRO)).unwrap_or(u32::MAX)
+        u32::try_from(self.micros.div_ceil(MICROS_PER_SECOND)).unwrap_or(u32::MAX)
     }
 
     /// Spells `seconds` in hours, minutes and seconds: `48h`, `1h30m`.
     pub(crate) fn from_seconds(seconds: u32) -> Self {
         let parts = [(seconds / 3_600, 'h'), (seconds / 60 % 60, 'm'), (seconds % 60, 's')];
         let text: String = parts.iter().filter(|(n, _)| *n > 0).map(|(n, unit)| format!("{n}{unit}")).collect();
-        Self { text: if text.is_empty() { "0s".into() } else { text }, micros: u64::from(seconds) * MICRO }
+        Self { text: if text.is_empty() { "0s".into() } else { text }, micros: u64::from(seconds) * MICROS_PER_SECOND }
     }
 
     /// Compares before rounding, as the CRD's rules do.
@@ -86,8 +86,10 @@ impl FromStr for Duration {
             let millionths: u128 = format!("{whole}{fraction:0<6}").parse().map_err(|_| DurationError)?;
             micros += millionths * u128::from(unit);
         }
-        let micros =
-            u64::try_from(micros).ok().filter(|&n| n <= u64::from(MAX_SECONDS) * MICRO).ok_or(DurationError)?;
+        let micros = u64::try_from(micros)
+            .ok()
+            .filter(|&n| n <= u64::from(MAX_SECONDS) * MICROS_PER_SECOND)
+            .ok_or(DurationError)?;
         Ok(Self { text: text.to_owned(), micros })
     }
 }

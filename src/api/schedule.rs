@@ -9,7 +9,7 @@ use jiff::{Timestamp, tz::TimeZone};
 
 use super::{Duration, Rotation, validate::FieldError};
 
-const DEFAULT_INTERVAL: u32 = 30 * 86_400;
+const DEFAULT_INTERVAL_SECONDS: u32 = 30 * 86_400;
 
 #[derive(Clone, Debug)]
 pub enum Schedule {
@@ -19,14 +19,14 @@ pub enum Schedule {
 
 impl Schedule {
     pub fn of(rotation: Option<&Rotation>) -> Result<Self, FieldError> {
-        let Some(rotation) = rotation else { return Ok(Self::Every(DEFAULT_INTERVAL)) };
+        let Some(rotation) = rotation else { return Ok(Self::Every(DEFAULT_INTERVAL_SECONDS)) };
         let zone = rotation.time_zone.as_deref().map_or(Ok(TimeZone::UTC), zone)?;
         match &rotation.schedule {
             Some(schedule) => Self::parse(schedule.trim(), zone).map_err(|problem| {
                 let advice = "write five fields as for a CronJob, such as \"0 2 1 * *\", or @monthly";
                 FieldError::new("spec.rotation.schedule", format!("{problem}; {advice}"))
             }),
-            None => Ok(Self::Every(rotation.interval.as_ref().map_or(DEFAULT_INTERVAL, Duration::seconds))),
+            None => Ok(Self::Every(rotation.interval.as_ref().map_or(DEFAULT_INTERVAL_SECONDS, Duration::seconds))),
         }
     }
 
@@ -42,8 +42,8 @@ impl Schedule {
             return Err("it does not have five fields".into());
         }
         let parser = CronParser::builder().seconds(Seconds::Disallowed).sloppy_ranges(true).build();
-        let cadence = Self::Cron(Box::new(parser.parse(&schedule).map_err(|error| error.to_string())?), zone);
-        cadence.after(0).map(|_| cadence).ok_or_else(|| "that date never comes".into())
+        let parsed = Self::Cron(Box::new(parser.parse(&schedule).map_err(|error| error.to_string())?), zone);
+        parsed.after(0).map(|_| parsed).ok_or_else(|| "that date never comes".into())
     }
 
     /// The first rotation after one at `last`, both in Unix seconds.
@@ -81,7 +81,7 @@ fn zone(name: &str) -> Result<TimeZone, FieldError> {
 mod tests {
     use super::*;
 
-    fn cadence(schedule: &str, zone: &str) -> Result<Schedule, FieldError> {
+    fn schedule_in(schedule: &str, zone: &str) -> Result<Schedule, FieldError> {
         let rotation = Rotation { schedule: Some(schedule.into()), time_zone: Some(zone.into()), ..Default::default() };
         Schedule::of(Some(&rotation))
     }
@@ -103,17 +103,21 @@ mod tests {
             ("30 2 * * *", "Europe/Paris", "2027-10-31T01:10:00Z", "2027-11-01T01:30:00Z"),
         ] {
             let second = |text: &str| text.parse::<Timestamp>().unwrap().as_second();
-            assert_eq!(cadence(schedule, zone).unwrap().after(second(last)), Some(second(next)), "{schedule} {last}");
+            assert_eq!(
+                schedule_in(schedule, zone).unwrap().after(second(last)),
+                Some(second(next)),
+                "{schedule} {last}"
+            );
         }
     }
 
     #[test]
     fn a_bad_schedule_or_zone_names_its_field() {
         for schedule in ["0 2 1 *", "0 0 2 1 * *", "61 * * * *", "0 0 30 2 *", "@every 1h", "TZ=UTC 0 2 * * *", "@x"] {
-            assert_eq!(cadence(schedule, "UTC").unwrap_err().field, "spec.rotation.schedule", "{schedule}");
+            assert_eq!(schedule_in(schedule, "UTC").unwrap_err().field, "spec.rotation.schedule", "{schedule}");
         }
         for zone in ["Mars/Olympus", "Local", "Etc/Unknown", "../../etc/passwd"] {
-            assert_eq!(cadence("@daily", zone).unwrap_err().field, "spec.rotation.timeZone", "{zone}");
+            assert_eq!(schedule_in("@daily", zone).unwrap_err().field, "spec.rotation.timeZone", "{zone}");
         }
     }
 }

@@ -22,7 +22,7 @@ use crate::{
 
 /// Not kubectl's, whose fields GitOps tools remove, and not the operator's.
 const FIELD_MANAGER: &str = "keywheel-cli";
-const DEADLINE: Duration = Duration::from_secs(20);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub const NO_OPERATOR: &str = "the operator seems not to be running, or not to watch this policy; look at: kubectl get \
                                pods -A -l app.kubernetes.io/name=keywheel";
@@ -50,7 +50,7 @@ pub fn is_observed(policy: &JwtSecretPolicy) -> bool {
 pub struct Refusal {
     code: u16,
     /// The reply is about an object, as opposed to a path that is not served.
-    named: bool,
+    is_about_object: bool,
     message: String,
 }
 
@@ -86,7 +86,7 @@ impl Cluster {
         let unreachable = |why: &str| {
             anyhow!("cannot reach the cluster at {}: {why}; check the network, --kubeconfig and --context", self.server)
         };
-        match tokio::time::timeout(DEADLINE, request).await {
+        match tokio::time::timeout(REQUEST_TIMEOUT, request).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(kube::Error::Api(status))) => {
                 let advice = match status.code {
@@ -94,15 +94,16 @@ impl Cluster {
                     403 if status.message.contains(" cannot ") => "; ask the cluster's administrator for that right",
                     _ => "",
                 };
-                let named = status.details.as_ref().is_some_and(|details| !details.name.is_empty());
-                Err(Refusal { code: status.code, named, message: format!("{}{advice}", status.message) }.into())
+                let is_about_object = status.details.as_ref().is_some_and(|details| !details.name.is_empty());
+                Err(Refusal { code: status.code, is_about_object, message: format!("{}{advice}", status.message) }
+                    .into())
             }
             // The parser's message may quote a Secret.
             Ok(Err(kube::Error::SerdeError(_))) => {
                 Err(anyhow!("cannot read the cluster's reply; use the release of keywheel that the cluster runs"))
             }
             Ok(Err(error)) => Err(unreachable(&anyhow!(error).root_cause().to_string())),
-            Err(_) => Err(unreachable(&format!("no answer in {DEADLINE:?}"))),
+            Err(_) => Err(unreachable(&format!("no answer in {REQUEST_TIMEOUT:?}"))),
         }
     }
 
@@ -116,8 +117,8 @@ impl Cluster {
     }
 
     fn explain(&self, error: anyhow::Error, name: &str) -> anyhow::Error {
-        let (code, named, message) = match error.downcast_ref() {
-            Some(Refusal { code: 404, named: true, .. }) => {
+        let (code, is_about_object, message) = match error.downcast_ref() {
+            Some(Refusal { code: 404, is_about_object: true, .. }) => {
                 let namespace = &self.namespace;
                 let advice = "`keywheel status -A` lists the policies, and -n picks a namespace";
                 (404, true, format!("there is no policy {name} in the namespace {namespace}; {advice}"))
@@ -128,7 +129,7 @@ impl Cluster {
             }
             _ => return error,
         };
-        Refusal { code, named, message }.into()
+        Refusal { code, is_about_object, message }.into()
     }
 
     /// Sends a JSON merge patch.

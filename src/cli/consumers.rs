@@ -73,7 +73,7 @@ struct ContainerStatus {
 }
 
 /// An output, by namespace, kind and name.
-type Place = (String, Store, String);
+type OutputId = (String, Store, String);
 
 impl Options {
     pub async fn run(self, connection: &Connection) -> Result<()> {
@@ -102,12 +102,12 @@ impl Options {
 
 /// Only the policy's own namespace must be readable: others are skipped with a warning.
 pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Vec<Consumer>> {
-    let (places, now) = (places(cluster, policy).await, Timestamp::now());
+    let (outputs, now) = (outputs(cluster, policy).await, Timestamp::now());
     let running = ListParams::default().fields("status.phase!=Succeeded,status.phase!=Failed");
     let mut consumers = Vec::new();
-    for namespace in places.iter().map(|place| &place.0).collect::<BTreeSet<_>>() {
+    for namespace in outputs.iter().map(|output| &output.0).collect::<BTreeSet<_>>() {
         match cluster.call(cluster.api::<Pod>(Some(namespace)).list(&running)).await {
-            Ok(pods) => consumers.extend(pods.iter().flat_map(|pod| of_pod(pod, &places, policy, now))),
+            Ok(pods) => consumers.extend(pods.iter().flat_map(|pod| consumers_in(pod, &outputs, policy, now))),
             Err(error) if *namespace == cluster.namespace => return Err(error),
             Err(error) => note(format!("warning: the pods of {namespace} are left out: {error:#}")),
         }
@@ -116,13 +116,14 @@ pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Vec<Con
     Ok(consumers)
 }
 
-async fn places(cluster: &Cluster, policy: &JwtSecretPolicy) -> BTreeSet<Place> {
-    let (name, home) = (policy.name_any(), &cluster.namespace);
-    let mut places = BTreeSet::from([(home.clone(), Store::Secret, policy.spec.secret_name(&name).to_owned())]);
-    places.extend(policy.spec.config_map_name(&name).map(|name| (home.clone(), Store::ConfigMap, name)));
+async fn outputs(cluster: &Cluster, policy: &JwtSecretPolicy) -> BTreeSet<OutputId> {
+    let (name, own_namespace) = (policy.name_any(), &cluster.namespace);
+    let mut outputs =
+        BTreeSet::from([(own_namespace.clone(), Store::Secret, policy.spec.secret_name(&name).to_owned())]);
+    outputs.extend(policy.spec.config_map_name(&name).map(|name| (own_namespace.clone(), Store::ConfigMap, name)));
 
     let share = policy.spec.share.clone().unwrap_or_default();
-    let subscribed = ListParams::default().labels(&format!("{}={name},{}={home}", label::POLICY, label::FROM));
+    let subscribed = ListParams::default().labels(&format!("{}={name},{}={own_namespace}", label::POLICY, label::FROM));
     for namespace in share.secret.iter().chain(&share.public_keys).collect::<BTreeSet<_>>() {
         let scope = (namespace != "*").then_some(namespace.as_str());
         let secrets = cluster.call(cluster.api::<Secret>(scope).list_metadata(&subscribed)).await;
@@ -131,15 +132,15 @@ async fn places(cluster: &Cluster, policy: &JwtSecretPolicy) -> BTreeSet<Place> 
         let maps = maps.map(|list| list.into_iter().map(|it| it.metadata).collect());
         for (store, found) in [(Store::Secret, secrets), (Store::ConfigMap, maps)] {
             match found {
-                Ok(found) => places.extend(found.into_iter().filter_map(|it| Some((it.namespace?, store, it.name?)))),
+                Ok(found) => outputs.extend(found.into_iter().filter_map(|it| Some((it.namespace?, store, it.name?)))),
                 Err(error) => note(format!("warning: subscribers' {store:?}s in {namespace} are left out: {error:#}")),
             }
         }
     }
-    places
+    outputs
 }
 
-fn of_pod(pod: &Pod, places: &BTreeSet<Place>, policy: &JwtSecretPolicy, now: Timestamp) -> Vec<Consumer> {
+fn consumers_in(pod: &Pod, outputs: &BTreeSet<OutputId>, policy: &JwtSecretPolicy, now: Timestamp) -> Vec<Consumer> {
     let namespace = pod.namespace().unwrap_or_default();
     let mut consumers = Vec::new();
     for container in pod.spec.containers() {
@@ -147,7 +148,7 @@ fn of_pod(pod: &Pod, places: &BTreeSet<Place>, policy: &JwtSecretPolicy, now: Ti
             .spec
             .uses_of(container)
             .into_iter()
-            .filter(|it| places.contains(&(namespace.clone(), it.store, it.name.into())));
+            .filter(|it| outputs.contains(&(namespace.clone(), it.store, it.name.into())));
         consumers.extend(ours.map(|usage| Consumer {
             namespace: namespace.clone(),
             pod: pod.name_any(),
@@ -169,12 +170,12 @@ fn of_pod(pod: &Pod, places: &BTreeSet<Place>, policy: &JwtSecretPolicy, now: Ti
 fn state(pod: &Pod, container: &Container, usage: &Use, policy: &JwtSecretPolicy, now: Timestamp) -> &'static str {
     let mut statuses = pod.status.container_statuses.iter().chain(&pod.status.init_container_statuses);
     let state = statuses.find(|it| it.name == container.name).map(|it| it.state.clone()).unwrap_or_default();
-    let follows = usage.via == Via::Mount && state.running.is_some();
+    let is_live_mount = usage.via == Via::Mount && state.running.is_some();
     let started = state.running.and_then(|it| it.started_at).or(state.terminated.and_then(|it| it.started_at));
     let delay = i64::from(policy.spec.propagation_delay.seconds());
     match (started, last_change(policy, usage.entry)) {
         (None, _) => "not started",
-        (Some(started), Some(changed)) if started.0 < changed && !follows => "stale",
+        (Some(started), Some(changed)) if started.0 < changed && !is_live_mount => "stale",
         (Some(started), Some(changed)) if started.0 < changed && now.as_second() < changed.as_second() + delay => {
             "may lag"
         }

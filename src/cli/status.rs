@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// How long after a deadline a status that still shows it means that nobody is acting on it.
-const LATE: i64 = 30;
+const OVERDUE_AFTER_SECONDS: i64 = 30;
 
 #[derive(Debug, clap::Args)]
 pub struct Status {
@@ -76,15 +76,16 @@ fn data(policy: &JwtSecretPolicy) -> Value {
 }
 
 /// Whether the status is behind the spec or the clock.
-fn is_unattended(policy: &JwtSecretPolicy, now: Timestamp) -> bool {
+fn is_out_of_date(policy: &JwtSecretPolicy, now: Timestamp) -> bool {
     let status = status_of(policy);
     let deadlines = timeline::accepted(&status).filter_map(|key| key.expires_at.as_ref());
     let rotation = status.next_rotation_at.as_ref().filter(|_| !status.is_true(condition::ROTATION_PENDING));
-    !is_observed(policy) || deadlines.chain(rotation).any(|at| at.0.as_second() + LATE < now.as_second())
+    !is_observed(policy)
+        || deadlines.chain(rotation).any(|at| at.0.as_second() + OVERDUE_AFTER_SECONDS < now.as_second())
 }
 
 pub fn warn_if_unattended(policy: &JwtSecretPolicy) {
-    if is_unattended(policy, Timestamp::now()) {
+    if is_out_of_date(policy, Timestamp::now()) {
         note(format!("warning: the policy's status is out of date. If that lasts, {NO_OPERATOR}"));
     }
 }
@@ -96,7 +97,7 @@ fn health(policy: &JwtSecretPolicy, now: Timestamp) -> String {
     let marks = [
         (policy.spec.suspend, ", suspended"),
         (policy.spec.pin.is_some(), ", pinned"),
-        (is_unattended(policy, now), ", out of date"),
+        (is_out_of_date(policy, now), ", out of date"),
     ];
     [worst.unwrap_or("Not ready")].into_iter().chain(marks.iter().filter(|mark| mark.0).map(|mark| mark.1)).collect()
 }
@@ -135,14 +136,16 @@ fn describe(policy: &JwtSecretPolicy, now: Timestamp) -> String {
     }
     if !status.keys.is_empty() {
         lines.extend([String::new(), timeline::keys(&status, now), String::new(), "What happens next:".into()]);
-        let still = match &spec.pin {
+        let why_no_rotation = match &spec.pin {
             _ if status.next_rotation_at.is_some() => None,
             _ if spec.suspend => Some(format!("no rotation until `keywheel resume {name}`: it is suspended")),
             Some(kid) => Some(format!("no rotation until `keywheel resume {name}`: {kid} is pinned")),
             None if status.is_true(condition::STALLED) => Some("no rotation while it is Stalled".into()),
             None => Some("no rotation is scheduled".into()),
         };
-        lines.extend(timeline::coming(policy, now).into_iter().chain(still).map(|line| format!("  {}", inline(line))));
+        lines.extend(
+            timeline::coming(policy, now).into_iter().chain(why_no_rotation).map(|line| format!("  {}", inline(line))),
+        );
     }
     lines.join("\n")
 }

@@ -10,14 +10,14 @@ use super::{
 use crate::api::{JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus};
 
 /// The characters on each side of now. The past and the future each have their own scale.
-const SIDE: i64 = 12;
+const HALF_WIDTH: i64 = 12;
 const MAX_DEADLINES_SHOWN: usize = 8;
 
 pub fn accepted(status: &JwtSecretPolicyStatus) -> impl Iterator<Item = &KeyStatus> {
     status.keys.iter().filter(|key| key.state != KeyState::Expired)
 }
 
-fn second(time: Option<&Time>) -> Option<i64> {
+fn unix_seconds(time: Option<&Time>) -> Option<i64> {
     time.map(|time| time.0.as_second())
 }
 
@@ -26,7 +26,7 @@ pub fn keys(status: &JwtSecretPolicyStatus, now: Timestamp) -> String {
     let mut keys: Vec<&KeyStatus> = status.keys.iter().rev().collect();
     keys.sort_by_key(|key| (key.state == KeyState::Next, key.state == KeyState::Current));
     let row = |key: &KeyStatus| {
-        let (from, until) = signs(status, key);
+        let (from, until) = signing_period(status, key);
         let [from, until, end] =
             [from, until, key.expires_at.as_ref()].map(|at| or_dash(at.map(|at| relative(at.0, now))));
         [key.kid.clone(), key.state.to_string(), key.algorithm.to_string(), bar(status, key, now), from, until, end]
@@ -36,7 +36,7 @@ pub fn keys(status: &JwtSecretPolicyStatus, now: Timestamp) -> String {
 }
 
 /// When a key starts and stops signing, as far as that is known.
-fn signs<'a>(status: &'a JwtSecretPolicyStatus, key: &'a KeyStatus) -> (Option<&'a Time>, Option<&'a Time>) {
+fn signing_period<'a>(status: &'a JwtSecretPolicyStatus, key: &'a KeyStatus) -> (Option<&'a Time>, Option<&'a Time>) {
     let rotation = status.next_rotation_at.as_ref();
     match key.state {
         KeyState::Next => (rotation, None),
@@ -49,24 +49,24 @@ fn bar(status: &JwtSecretPolicyStatus, key: &KeyStatus, now: Timestamp) -> Strin
     let now = now.as_second();
     let first = status.keys.iter().map(|key| key.created_at.0.as_second()).fold(now - 1, i64::min);
     let ends = status.keys.iter().map(|key| &key.expires_at).chain([&status.next_rotation_at]);
-    let last = ends.filter_map(|at| second(at.as_ref())).fold(now + 1, i64::max);
+    let last = ends.filter_map(|at| unix_seconds(at.as_ref())).fold(now + 1, i64::max);
     // The last change falls short of the edge, so that what follows it shows.
     let column = |at: i64| match at - now {
-        ahead @ 1.. => 1 + ahead * (SIDE - 3) / (last - now),
-        behind => (behind * SIDE).div_euclid(now - first),
+        ahead @ 1.. => 1 + ahead * (HALF_WIDTH - 3) / (last - now),
+        behind => (behind * HALF_WIDTH).div_euclid(now - first),
     };
     let covers = |from: Option<&Time>, until: Option<&Time>, place: i64| {
-        second(from).is_some_and(|from| column(from) <= place)
-            && second(until).is_none_or(|until| place < column(until))
+        unix_seconds(from).is_some_and(|from| column(from) <= place)
+            && unix_seconds(until).is_none_or(|until| place < column(until))
     };
-    let (from, until) = signs(status, key);
+    let (from, until) = signing_period(status, key);
     let mark = |place| match place {
         0 => '|',
         _ if covers(from, until, place) => '#',
         _ if covers(Some(&key.created_at), key.expires_at.as_ref(), place) => '-',
         _ => ' ',
     };
-    (-SIDE..=SIDE).map(mark).collect()
+    (-HALF_WIDTH..=HALF_WIDTH).map(mark).collect()
 }
 
 /// The next rotation and the nearest deadlines, soonest first.

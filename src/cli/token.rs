@@ -71,23 +71,23 @@ fn claims(text: &str) -> Result<Map<String, Value>, String> {
     serde_json::from_str(text).map_err(|error| format!(r#"{error}; give a JSON object such as '{{"sub":"user-1"}}'"#))
 }
 
-enum Held {
+enum LoadedKeys {
     Directory(Keys),
     Cluster(KeySet),
 }
 
 /// The keys, and what is known of those that are gone.
 struct Loaded {
-    keys: Held,
+    keys: LoadedKeys,
     status: JwtSecretPolicyStatus,
     summary: Option<Summary>,
 }
 
 impl Source {
     /// `public` says that the published keys will do for a caller who may not read the Secret.
-    async fn load(&self, connection: &Connection, public: bool) -> Result<Loaded> {
+    async fn load(&self, connection: &Connection, allow_public_keys: bool) -> Result<Loaded> {
         if let Some(dir) = &self.dir {
-            let (keys, summary) = (Held::Directory(Keys::open(dir)?), Stamp::read(dir).map(|stamp| stamp.keys));
+            let (keys, summary) = (LoadedKeys::Directory(Keys::open(dir)?), Stamp::read(dir).map(|stamp| stamp.keys));
             return Ok(Loaded { keys, status: JwtSecretPolicyStatus::default(), summary });
         }
         let name = self.policy.as_deref().unwrap_or_default();
@@ -100,7 +100,9 @@ impl Source {
                 return Err(error.context(format!("there are no keys yet, and `keywheel status {name}` says why")));
             }
             Err(error) => {
-                let Some(name) = policy.spec.config_map_name(name).filter(|_| public && refused(&error, 403)) else {
+                let Some(name) =
+                    policy.spec.config_map_name(name).filter(|_| allow_public_keys && refused(&error, 403))
+                else {
                     return Err(error);
                 };
                 let published: ConfigMap = cluster.call(cluster.api(Some(&cluster.namespace)).get(&name)).await?;
@@ -110,7 +112,7 @@ impl Source {
         };
         let keys = KeySet::from_entries(|name| entries.get(name).map(|bytes| bytes.expose()))?;
         let summary = annotations.get(annotation::KEYS).and_then(|text| Summary::from_json(text));
-        Ok(Loaded { keys: Held::Cluster(keys), status: status_of(&policy), summary })
+        Ok(Loaded { keys: LoadedKeys::Cluster(keys), status: status_of(&policy), summary })
     }
 }
 
@@ -118,9 +120,9 @@ impl Sign {
     pub async fn run(self, connection: &Connection) -> Result<()> {
         let lifetime = self.ttl.map_or(time::Duration::MAX, |ttl| time::Duration::from_secs(ttl.seconds().into()));
         let signed = match self.source.load(connection, false).await?.keys {
-            Held::Directory(keys) => keys.sign_for(&self.claims, lifetime)?,
-            Held::Cluster(KeySet { signing_error: Some(error), .. }) => return Err(error.into()),
-            Held::Cluster(keys) => keys.sign(&self.claims, Some(lifetime), SystemTime::now())?,
+            LoadedKeys::Directory(keys) => keys.sign_for(&self.claims, lifetime)?,
+            LoadedKeys::Cluster(KeySet { signing_error: Some(error), .. }) => return Err(error.into()),
+            LoadedKeys::Cluster(keys) => keys.sign(&self.claims, Some(lifetime), SystemTime::now())?,
         };
         let given = signed.expires_at.duration_since(signed.issued_at)?;
         if given < lifetime && lifetime != time::Duration::MAX {
@@ -138,8 +140,8 @@ impl Verify {
         let checks = self.issuer.iter().fold(Checks::default(), Checks::issuer);
         let checks = self.audience.iter().fold(checks, Checks::audience);
         let verdict = match &loaded.keys {
-            Held::Directory(keys) => keys.verify_with(&token, &checks),
-            Held::Cluster(keys) => keys.verify(&token, &checks, SystemTime::now()),
+            LoadedKeys::Directory(keys) => keys.verify_with(&token, &checks),
+            LoadedKeys::Cluster(keys) => keys.verify(&token, &checks, SystemTime::now()),
         };
         let (data, text) = match &verdict {
             Ok(verified) => loaded.accepted(verified),
@@ -165,14 +167,14 @@ impl Verify {
     }
 }
 
-fn moment(time: SystemTime) -> Timestamp {
+fn to_timestamp(time: SystemTime) -> Timestamp {
     time.try_into().unwrap_or(Timestamp::MAX)
 }
 
 impl Loaded {
     fn accepted(&self, verified: &Verified<Value>) -> (Value, String) {
         let Verified { claims, kid, is_current, expires_at, .. } = verified;
-        let (now, expires_at) = (Timestamp::now(), moment(*expires_at));
+        let (now, expires_at) = (Timestamp::now(), to_timestamp(*expires_at));
         let key = self.status.keys.iter().find(|key| key.kid == **kid);
         let state = match key.map(|key| key.state) {
             _ if *is_current => "Current",
@@ -195,10 +197,12 @@ impl Loaded {
     fn explain(&self, error: &VerifyError) -> String {
         let now = Timestamp::now();
         match error {
-            VerifyError::Expired { at } => format!("the token expired at {}", when(moment(*at), now)),
-            VerifyError::NotYetValid { until } => format!("the token is not valid until {}", when(moment(*until), now)),
-            VerifyError::UnknownKey { kid } => match self.fate(kid, now) {
-                Some(fate) => format!("its key {kid} {fate}"),
+            VerifyError::Expired { at } => format!("the token expired at {}", when(to_timestamp(*at), now)),
+            VerifyError::NotYetValid { until } => {
+                format!("the token is not valid until {}", when(to_timestamp(*until), now))
+            }
+            VerifyError::UnknownKey { kid } => match self.removal_reason(kid, now) {
+                Some(removal_reason) => format!("its key {kid} {removal_reason}"),
                 None => format!("{error}: it has expired, was revoked, or is not this policy's"),
             },
             _ => error.to_string(),
@@ -206,7 +210,7 @@ impl Loaded {
     }
 
     /// How a key came to be no longer accepted, if that is still on record.
-    fn fate(&self, kid: &str, now: Timestamp) -> Option<String> {
+    fn removal_reason(&self, kid: &str, now: Timestamp) -> Option<String> {
         let last = |action: Reason| {
             self.status.history.iter().rfind(|it| it.kid.as_deref() == Some(kid) && it.action == action.to_string())
         };

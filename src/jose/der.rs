@@ -16,7 +16,7 @@ use super::{Curve, KeyError, Material, PrivateKey, PublicKey, SecretBytes};
 const CURVES: [Curve; 2] = [Curve::P256, Curve::P384];
 
 /// Parsers' own errors may quote their input, so they are all replaced by this one.
-fn damaged<E>(_: E) -> KeyError {
+fn invalid_key<E>(_: E) -> KeyError {
     "it is not a valid RSA, P-256, P-384 or Ed25519 key".into()
 }
 
@@ -28,7 +28,7 @@ pub fn ecdsa(curve: Curve) -> &'static EcdsaSigningAlgorithm {
 }
 
 pub fn from_pkcs8(der: &[u8]) -> Result<Material, KeyError> {
-    let info = PrivateKeyInfoRef::from_der(der).map_err(damaged)?;
+    let info = PrivateKeyInfoRef::from_der(der).map_err(invalid_key)?;
     if info.algorithm.oid == pkcs1::ALGORITHM_OID {
         return from_pkcs1(info.private_key.as_bytes());
     }
@@ -39,37 +39,37 @@ pub fn from_pkcs8(der: &[u8]) -> Result<Material, KeyError> {
 }
 
 pub fn from_pkcs1(der: &[u8]) -> Result<Material, KeyError> {
-    let key = RsaPrivateKeyRef::from_der(der).map_err(damaged)?;
-    let hide = |number: UintRef| SecretBytes::from(number.as_bytes());
-    let crt = [key.prime1, key.prime2, key.exponent1, key.exponent2, key.coefficient].map(hide);
-    let private = PrivateKey { d: hide(key.private_exponent), crt: Some(Box::new(crt)) };
+    let key = RsaPrivateKeyRef::from_der(der).map_err(invalid_key)?;
+    let secret = |number: UintRef| SecretBytes::from(number.as_bytes());
+    let crt = [key.prime1, key.prime2, key.exponent1, key.exponent2, key.coefficient].map(secret);
+    let private = PrivateKey { d: secret(key.private_exponent), crt: Some(Box::new(crt)) };
     Ok(Material::Pair(rsa_public(&key.public_key()), Some(private)))
 }
 
 pub fn from_sec1_or_pkcs8(der: &[u8]) -> Result<Material, KeyError> {
     let parse = |curve| Some((curve, EcdsaKeyPair::from_private_key_der(ecdsa(curve), der).ok()?));
-    let (curve, pair) = CURVES.into_iter().find_map(parse).ok_or_else(|| damaged(()))?;
+    let (curve, pair) = CURVES.into_iter().find_map(parse).ok_or_else(|| invalid_key(()))?;
     from_ecdsa(curve, &pair)
 }
 
 pub fn from_ecdsa(curve: Curve, pair: &EcdsaKeyPair) -> Result<Material, KeyError> {
-    let d: EcPrivateKeyBin = pair.private_key().as_be_bytes().map_err(damaged)?;
-    let public = ec_public(curve, pair.public_key().as_ref()).ok_or_else(|| damaged(()))?;
+    let d: EcPrivateKeyBin = pair.private_key().as_be_bytes().map_err(invalid_key)?;
+    let public = ec_public(curve, pair.public_key().as_ref()).ok_or_else(|| invalid_key(()))?;
     Ok(Material::Pair(public, Some(PrivateKey { d: d.as_ref().into(), crt: None })))
 }
 
 pub fn from_ed25519(pair: &Ed25519KeyPair) -> Result<Material, KeyError> {
-    let seed: Curve25519SeedBin = pair.seed().and_then(|seed| seed.as_be_bytes()).map_err(damaged)?;
+    let seed: Curve25519SeedBin = pair.seed().and_then(|seed| seed.as_be_bytes()).map_err(invalid_key)?;
     let public = PublicKey::Ed25519 { x: pair.public_key().as_ref().to_vec() };
     Ok(Material::Pair(public, Some(PrivateKey { d: seed.as_ref().into(), crt: None })))
 }
 
 pub fn from_pkcs1_public(der: &[u8]) -> Result<Material, KeyError> {
-    Ok(Material::Pair(rsa_public(&RsaPublicKeyRef::from_der(der).map_err(damaged)?), None))
+    Ok(Material::Pair(rsa_public(&RsaPublicKeyRef::from_der(der).map_err(invalid_key)?), None))
 }
 
 pub fn from_spki(der: &[u8]) -> Result<Material, KeyError> {
-    let info = SubjectPublicKeyInfoRef::from_der(der).map_err(damaged)?;
+    let info = SubjectPublicKeyInfoRef::from_der(der).map_err(invalid_key)?;
     let bytes = info.subject_public_key.raw_bytes();
     if info.algorithm.oid == pkcs1::ALGORITHM_OID {
         return from_pkcs1_public(bytes);
@@ -80,7 +80,7 @@ pub fn from_spki(der: &[u8]) -> Result<Material, KeyError> {
         .chain([PublicKey::Ed25519 { x: bytes.to_vec() }])
         .find(|public| spki(public).is_ok_and(|encoded| encoded.as_ref() == der))
         .map(|public| Material::Pair(public, None))
-        .ok_or_else(|| damaged(()))
+        .ok_or_else(|| invalid_key(()))
 }
 
 fn rsa_public(key: &RsaPublicKeyRef) -> PublicKey {
@@ -98,27 +98,27 @@ fn point(x: &[u8], y: &[u8]) -> Vec<u8> {
 
 fn spki(public: &PublicKey) -> Result<PublicKeyX509Der<'static>, KeyError> {
     let parsed = match public {
-        PublicKey::Rsa { n, e } => return rsa::PublicKeyComponents { n, e }.as_der().map_err(damaged),
+        PublicKey::Rsa { n, e } => return rsa::PublicKeyComponents { n, e }.as_der().map_err(invalid_key),
         PublicKey::Ec { curve, x, y } => ParsedPublicKey::new(&**ecdsa(*curve), point(x, y)),
         PublicKey::Ed25519 { x } => ParsedPublicKey::new(&signature::ED25519, x),
     };
-    parsed.map_err(damaged)?.as_der().map_err(damaged)
+    parsed.map_err(invalid_key)?.as_der().map_err(invalid_key)
 }
 
 fn pkcs8(public: &PublicKey, private: &PrivateKey) -> Result<SecretBytes, KeyError> {
     let d = private.d.expose();
     let document = match public {
         PublicKey::Rsa { n, e } => {
-            let crt = private.crt.as_deref().ok_or_else(|| damaged(()))?;
-            return rsa_pkcs8(n, e, d, crt).map_err(damaged);
+            let crt = private.crt.as_deref().ok_or_else(|| invalid_key(()))?;
+            return rsa_pkcs8(n, e, d, crt).map_err(invalid_key);
         }
-        PublicKey::Ec { curve, x, y } => {
-            EcdsaKeyPair::from_private_key_and_public_key(ecdsa(*curve), d, &point(x, y)).map_err(damaged)?.to_pkcs8v1()
-        }
+        PublicKey::Ec { curve, x, y } => EcdsaKeyPair::from_private_key_and_public_key(ecdsa(*curve), d, &point(x, y))
+            .map_err(invalid_key)?
+            .to_pkcs8v1(),
         // Version 1, since several libraries cannot read version 2.
-        PublicKey::Ed25519 { x } => Ed25519KeyPair::from_seed_and_public_key(d, x).map_err(damaged)?.to_pkcs8v1(),
+        PublicKey::Ed25519 { x } => Ed25519KeyPair::from_seed_and_public_key(d, x).map_err(invalid_key)?.to_pkcs8v1(),
     };
-    Ok(document.map_err(damaged)?.as_ref().into())
+    Ok(document.map_err(invalid_key)?.as_ref().into())
 }
 
 fn rsa_pkcs8(n: &[u8], e: &[u8], d: &[u8], [p, q, dp, dq, qi]: &[SecretBytes; 5]) -> pkcs8::der::Result<SecretBytes> {
@@ -144,7 +144,7 @@ pub fn check(material: &Material) -> Result<(), KeyError> {
     let Some(private) = private else { return Ok(()) };
     let der = pkcs8(public, private)?;
     if private.crt.is_some() {
-        rsa::KeyPair::from_pkcs8(der.expose()).map_err(damaged)?;
+        rsa::KeyPair::from_pkcs8(der.expose()).map_err(invalid_key)?;
     }
     Ok(())
 }

@@ -49,7 +49,7 @@ pub fn parse(bytes: &[u8], algorithm: Algorithm) -> Result<(Format, Vec<Found>),
         return Err(KeyError(format!("it is not the PEM or JWK that {algorithm} needs; {advice}")));
     };
     let found =
-        keys.into_iter().map(|(material, kid)| Ok(Found { warnings: vet(&material, algorithm)?, material, kid }));
+        keys.into_iter().map(|(material, kid)| Ok(Found { warnings: validate(&material, algorithm)?, material, kid }));
     Ok((format, found.collect::<Result<_, KeyError>>()?))
 }
 
@@ -82,9 +82,9 @@ fn from_pem(text: &str) -> Result<Material, KeyError> {
     }
 }
 
-type Named = (Material, Option<String>);
+type KeyWithKid = (Material, Option<String>);
 
-fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<Named>), KeyError> {
+fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<KeyWithKid>), KeyError> {
     let (format, mut jwks) = match (serde_json::from_str::<Jwks>(text), serde_json::from_str::<Jwk>(text)) {
         (Ok(set), _) => (Format::Jwks, set.keys),
         (_, Ok(jwk)) => (Format::Jwk, vec![jwk]),
@@ -110,7 +110,7 @@ fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<Named>), K
 }
 
 /// Refuses a key that does not fit, and returns the warnings for one that does.
-fn vet(material: &Material, algorithm: Algorithm) -> Result<Vec<String>, KeyError> {
+fn validate(material: &Material, algorithm: Algorithm) -> Result<Vec<String>, KeyError> {
     let (found, needed) = (material.family(), algorithm.family());
     if found != needed {
         let advice = "set spec.algorithm to the one that the app uses today";
@@ -125,7 +125,7 @@ fn vet(material: &Material, algorithm: Algorithm) -> Result<Vec<String>, KeyErro
     if !HMAC_BYTES.contains(&secret.len()) {
         return Err("HMAC text must have 16 to 512 bytes; give the app a strong key, or start without import".into());
     }
-    if strength::is_plainly_weak(secret) {
+    if strength::is_obviously_weak(secret) {
         return Err("it is easy to guess, so its tokens can be forged; start without import".into());
     }
     let hash_bytes = match algorithm {

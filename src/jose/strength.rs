@@ -15,9 +15,9 @@ const PLACEHOLDERS: [&str; 8] = [
 ];
 
 /// Low enough that sixteen random hex digits pass. This catches the plainly weak; it does not certify the rest.
-const FEWEST_BITS: f64 = 24.0;
+const MIN_ENTROPY_BITS: f64 = 24.0;
 
-pub fn is_plainly_weak(secret: &[u8]) -> bool {
+pub fn is_obviously_weak(secret: &[u8]) -> bool {
     let rest = match std::str::from_utf8(secret) {
         Ok(text) => {
             let plain = text.to_ascii_lowercase().replace('_', "-");
@@ -29,5 +29,5 @@ pub fn is_plainly_weak(secret: &[u8]) -> bool {
     let mut pairs = HashSet::new();
     let surprises = rest.windows(2).filter(|pair| pair[0].abs_diff(pair[1]) > 1 && pairs.insert(*pair)).count();
     let alphabet = rest.iter().collect::<HashSet<_>>().len().max(1);
-    (surprises as f64) * (alphabet as f64).log2() < FEWEST_BITS
+    (surprises as f64) * (alphabet as f64).log2() < MIN_ENTROPY_BITS
 }

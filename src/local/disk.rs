@@ -28,8 +28,8 @@ impl Directory {
     /// Makes and locks it again if it has been deleted or replaced, since the lock went with the old one.
     pub fn keep(&self) -> Result<()> {
         let mut lock = self.lock.lock().map_err(|_| anyhow!("the lock on {} is lost", self.path.display()))?;
-        let held = lock.metadata()?;
-        if !fs::metadata(&self.path).is_ok_and(|now| (now.dev(), now.ino()) == (held.dev(), held.ino())) {
+        let locked = lock.metadata()?;
+        if !fs::metadata(&self.path).is_ok_and(|now| (now.dev(), now.ino()) == (locked.dev(), locked.ino())) {
             *lock = acquire(&self.path)?;
         }
         Ok(())
@@ -48,11 +48,11 @@ impl Directory {
 
     /// Replaces a file in one step.
     pub fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let (draft, path) = (self.path.join(format!("{name}.new")), self.path.join(name));
+        let (temporary, path) = (self.path.join(format!("{name}.new")), self.path.join(name));
         let replace = || {
-            present(fs::remove_file(&draft))?;
-            create(&draft, bytes)?;
-            fs::rename(&draft, &path)?;
+            present(fs::remove_file(&temporary))?;
+            create(&temporary, bytes)?;
+            fs::rename(&temporary, &path)?;
             sync(&self.path)
         };
         replace().with_context(|| format!("cannot write {}", path.display()))

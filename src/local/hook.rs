@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use super::{disk::Directory, keeper::Delivery};
 
 /// The digest of the entries that the command last succeeded for.
-const SIGNALLED: &str = "signalled";
+const LAST_SUCCESS_FILE: &str = "signalled";
 const TIMEOUT: Duration = Duration::from_secs(60);
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
@@ -24,7 +24,7 @@ pub struct Hook<'a> {
     started: Instant,
     digest: String,
     child: Option<Child>,
-    retry: Duration,
+    retry_delay: Duration,
 }
 
 impl<'a> Hook<'a> {
@@ -36,21 +36,21 @@ impl<'a> Hook<'a> {
             started: Instant::now(),
             digest: String::new(),
             child: None,
-            retry: FIRST_RETRY_DELAY,
+            retry_delay: FIRST_RETRY_DELAY,
         }
     }
 
     /// Collects the command if it has ended, and starts it if it is owed. It never waits.
     pub fn poll(&mut self, delivery: &Delivery) -> Result<()> {
-        self.collect()?;
+        self.reap()?;
         let is_new = self.digest != delivery.digest;
-        if self.child.is_some() || (!is_new && self.started.elapsed() < self.retry) {
+        if self.child.is_some() || (!is_new && self.started.elapsed() < self.retry_delay) {
             return Ok(());
         }
-        if self.state.read(SIGNALLED)?.is_some_and(|digest| digest.expose() == delivery.digest.as_bytes()) {
+        if self.state.read(LAST_SUCCESS_FILE)?.is_some_and(|digest| digest.expose() == delivery.digest.as_bytes()) {
             return Ok(());
         }
-        self.retry = if is_new { FIRST_RETRY_DELAY } else { (self.retry * 2).min(MAX_RETRY_DELAY) };
+        self.retry_delay = if is_new { FIRST_RETRY_DELAY } else { (self.retry_delay * 2).min(MAX_RETRY_DELAY) };
         (self.started, self.digest) = (Instant::now(), delivery.digest.clone());
         let mut shell = Command::new("sh");
         shell.args(["-c", &self.command]).stdin(Stdio::null());
@@ -64,12 +64,12 @@ impl<'a> Hook<'a> {
         self.poll(delivery)?;
         while self.child.is_some() {
             tokio::time::sleep(Duration::from_millis(10)).await;
-            self.collect()?;
+            self.reap()?;
         }
         Ok(())
     }
 
-    fn collect(&mut self) -> Result<()> {
+    fn reap(&mut self) -> Result<()> {
         let Some(child) = &mut self.child else { return Ok(()) };
         let Some(status) = child.try_wait()? else {
             if self.started.elapsed() >= TIMEOUT {
@@ -79,7 +79,7 @@ impl<'a> Hook<'a> {
         };
         self.child = None;
         match status.success() {
-            true => self.state.write(SIGNALLED, self.digest.as_bytes()),
+            true => self.state.write(LAST_SUCCESS_FILE, self.digest.as_bytes()),
             false if self.started.elapsed() >= TIMEOUT => {
                 bail!("the --exec command was killed after {TIMEOUT:?}")
             }

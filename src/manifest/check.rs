@@ -58,7 +58,7 @@ fn walk(value: &mut Value, schema: &Value, path: &str, errors: &mut Vec<FieldErr
                 walk(item, &schema["items"], &format!("{path}[{index}]"), errors);
             }
         }
-        _ => errors.extend(scalar_fault(value, schema, kind).map(|message| FieldError::new(path, message))),
+        _ => errors.extend(type_error(value, schema, kind).map(|message| FieldError::new(path, message))),
     }
 }
 
@@ -87,7 +87,7 @@ fn unknown(name: &str, known: &Map<String, Value>) -> String {
     }
 }
 
-fn scalar_fault(value: &Value, schema: &Value, kind: &str) -> Option<String> {
+fn type_error(value: &Value, schema: &Value, kind: &str) -> Option<String> {
     // Only durations have alternatives.
     if schema.get("anyOf").is_some() {
         return Duration::deserialize(value).is_err().then(|| DurationError.to_string());
@@ -122,14 +122,15 @@ fn check_metadata(metadata: &ObjectMeta) -> Vec<FieldError> {
         errors.push(FieldError::new("metadata.namespace", "must be at most 63 lower-case letters, digits and '-'"));
     }
     // The rules are those for the Secret's labels, except that a policy may use keywheel's own prefix.
-    let foreign = |key: &str| key.strip_prefix(annotation::PREFIX).map_or(key.into(), |name| format!("other/{name}"));
+    let without_own_prefix =
+        |key: &str| key.strip_prefix(annotation::PREFIX).map_or(key.into(), |name| format!("other/{name}"));
     for (key, value) in metadata.labels.iter().flatten() {
-        let error = validate::bad_label(&foreign(key), value);
+        let error = validate::bad_label(&without_own_prefix(key), value);
         errors.extend(error.map(|error| FieldError::new(format!("metadata.labels[{key:?}]"), error.message)));
     }
     let annotations = || metadata.annotations.iter().flatten();
     for (key, _) in annotations() {
-        let error = validate::bad_annotation(&foreign(&key.to_lowercase()), "");
+        let error = validate::bad_annotation(&without_own_prefix(&key.to_lowercase()), "");
         errors.extend(error.map(|error| FieldError::new(format!("metadata.annotations[{key:?}]"), error.message)));
     }
     if annotations().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_ANNOTATION_BYTES {

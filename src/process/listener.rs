@@ -25,16 +25,16 @@ use tokio::{
 };
 
 /// For the request line and the headers together.
-const HEAD_BYTES: usize = 16 * 1024;
+const MAX_HEAD_BYTES: usize = 16 * 1024;
 /// How long requests that are under way may take once the server is stopping.
-const DRAIN: Duration = Duration::from_secs(5);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy)]
 struct Limits {
     connections: usize,
     first_request: Duration,
     /// A connection is closed when one of these periods passes with no new request.
-    quiet: Duration,
+    idle: Duration,
 }
 
 const LIMITS: Limits = Limits {
@@ -42,7 +42,7 @@ const LIMITS: Limits = Limits {
     connections: 512,
     first_request: Duration::from_secs(10),
     // Longer than the minute for which proxies keep an idle connection, so that they close it and never race with us.
-    quiet: Duration::from_secs(75),
+    idle: Duration::from_secs(75),
 };
 
 /// An axum router or handler, in `TowerToHyperService`.
@@ -88,11 +88,11 @@ async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes
                     open.pop_first();
                 }
                 serial += 1;
-                let (finish, finishing) = oneshot::channel();
-                open.insert(serial, finish);
-                let conversation = converse(limits, stream, routes.clone(), finishing);
+                let (shutdown, shutdown_signal) = oneshot::channel();
+                open.insert(serial, shutdown);
+                let connection = serve_connection(limits, stream, routes.clone(), shutdown_signal);
                 tasks.spawn(async move {
-                    conversation.await;
+                    connection.await;
                     serial
                 });
             }
@@ -106,32 +106,37 @@ async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes
         }
     }
     drop(listener);
-    open.into_values().for_each(|finish| _ = finish.send(()));
-    _ = timeout(DRAIN, tasks.join_all()).await;
+    open.into_values().for_each(|shutdown| _ = shutdown.send(()));
+    _ = timeout(DRAIN_TIMEOUT, tasks.join_all()).await;
 }
 
 /// A client's faults are not logged: anyone could fill the log with them.
-async fn converse(limits: Limits, stream: TcpStream, routes: impl Routes, mut finishing: oneshot::Receiver<()>) {
+async fn serve_connection(
+    limits: Limits,
+    stream: TcpStream,
+    routes: impl Routes,
+    mut shutdown_signal: oneshot::Receiver<()>,
+) {
     _ = stream.set_nodelay(true);
-    let asked = AtomicBool::new(false);
+    let saw_request = AtomicBool::new(false);
     let service = service_fn(|request| {
-        asked.store(true, Relaxed);
+        saw_request.store(true, Relaxed);
         routes.call(request)
     });
     // hyper's timer covers only headers. This one also catches a client that trickles a body or never reads its reply.
-    let mut patience = pin!(sleep(limits.first_request));
+    let mut idle_timer = pin!(sleep(limits.first_request));
     let mut http = http1::Builder::new();
-    http.header_read_timeout(None).max_header_size(HEAD_BYTES).max_buf_size(2 * HEAD_BYTES).half_close(true);
+    http.header_read_timeout(None).max_header_size(MAX_HEAD_BYTES).max_buf_size(2 * MAX_HEAD_BYTES).half_close(true);
     let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
     loop {
         tokio::select! {
             biased;
-            order = &mut finishing => match order {
+            signal = &mut shutdown_signal => match signal {
                 Ok(()) => break,
                 Err(_) => return,
             },
-            () = &mut patience => match asked.swap(false, Relaxed) {
-                true => patience.as_mut().reset(Instant::now() + limits.quiet),
+            () = &mut idle_timer => match saw_request.swap(false, Relaxed) {
+                true => idle_timer.as_mut().reset(Instant::now() + limits.idle),
                 false => return,
             },
             _ = &mut connection => return,
@@ -156,7 +161,7 @@ mod tests {
     async fn connect(body_bytes: usize) -> TcpStream {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let limits = Limits { first_request: Duration::from_secs(1), quiet: Duration::from_secs(1), ..LIMITS };
+        let limits = Limits { first_request: Duration::from_secs(1), idle: Duration::from_secs(1), ..LIMITS };
         let routes = TowerToHyperService::new(axum::Router::new().fallback(async move || vec![b'x'; body_bytes]));
         tokio::spawn(serve_within(limits, listener, routes, std::future::pending()));
         stream

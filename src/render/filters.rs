@@ -9,7 +9,7 @@ use minijinja::{
     value::{Kwargs, StringInput, ValueKind},
 };
 
-const DEEPEST: usize = 32;
+const MAX_JSON_DEPTH: usize = 32;
 
 pub fn add_to(environment: &mut Environment) {
     environment.add_filter("tojson", tojson);
@@ -46,7 +46,7 @@ fn to_json(state: &State, value: &Value, depth: usize) -> Result<serde_json::Val
     state.consume_fuel(1 + value.as_str().map_or(0, |text| text.len() as u64 / 32))?;
     let inner = |value: Value| to_json(state, &value, depth + 1);
     match value.kind() {
-        _ if depth > DEEPEST => Err(ErrorKind::BadSerialization.into()),
+        _ if depth > MAX_JSON_DEPTH => Err(ErrorKind::BadSerialization.into()),
         ValueKind::Undefined => Err(ErrorKind::UndefinedError.into()),
         ValueKind::Seq | ValueKind::Iterable => value.try_iter()?.map(inner).collect(),
         ValueKind::Map => {

@@ -1,16 +1,16 @@
 //! A ring as its outputs show it. The same ring always gives the same bytes.
 
-mod contain;
 mod context;
+mod cost;
 mod filters;
+mod panics;
 mod template;
-mod vet;
 
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-pub use contain::abort_on_other_panics;
+pub use panics::abort_on_other_panics;
 pub use template::Templates;
 
 use crate::{

@@ -5,10 +5,10 @@ use std::{cell::OnceCell, sync::LazyLock};
 use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
 
 use super::{
-    contain::contain,
     context::{KEY_FIELDS, KEY_NAMES, OTHER_NAMES, context},
+    cost::check_cost,
     filters,
-    vet::vet,
+    panics::catch_panic,
 };
 use crate::{
     api::{
@@ -23,14 +23,14 @@ use crate::{
 const MAX_TEXT_LENGTH: usize = 8 * 1024;
 /// For all of a policy's templates. With the standard entries, that stays inside a Secret's 1 MiB.
 const MAX_OUTPUT_BYTES: usize = 512 * 1024;
-/// minijinja charges one for an instruction or 64 bytes, so with [`vet`] this bounds both time and memory.
+/// minijinja charges one for an instruction or 64 bytes, so with [`check_cost`] this bounds both time and memory.
 const FUEL: u64 = 30_000;
 
 static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut environment = Environment::new();
     environment.set_undefined_behavior(UndefinedBehavior::Strict);
     environment.set_fuel(Some(FUEL));
-    // These repeat values in ways that `vet` does not follow.
+    // These repeat values in ways that `check_cost` does not follow.
     ["batch", "slice", "groupby", "sum", "format", "pprint"]
         .into_iter()
         .for_each(|name| environment.remove_filter(name));
@@ -47,18 +47,20 @@ static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
 pub struct Templates<'a> {
     ring: &'a Ring,
     context: OnceCell<Value>,
-    room: usize,
+    bytes_left: usize,
 }
 
 impl<'a> Templates<'a> {
     pub fn new(ring: &'a Ring) -> Self {
-        Self { ring, context: OnceCell::new(), room: MAX_OUTPUT_BYTES }
+        Self { ring, context: OnceCell::new(), bytes_left: MAX_OUTPUT_BYTES }
     }
 
     pub fn render(&mut self, name: &str, text: &str) -> Result<SecretBytes, Finding> {
-        contain(|| self.run(name, text)).unwrap_or_else(|| Err("it cannot be computed; simplify it".into())).map_err(
-            |why| Reason::InvalidTemplate.because(format!("spec.secret.templates[{:?}]: {why}", clip(name, 253))),
-        )
+        catch_panic(|| self.run(name, text))
+            .unwrap_or_else(|| Err("it cannot be computed; simplify it".into()))
+            .map_err(|why| {
+                Reason::InvalidTemplate.because(format!("spec.secret.templates[{:?}]: {why}", clip(name, 253)))
+            })
     }
 
     fn run(&mut self, name: &str, text: &str) -> Result<SecretBytes, String> {
@@ -71,7 +73,7 @@ impl<'a> Templates<'a> {
         if text.len() > MAX_TEXT_LENGTH {
             return Err("a template has at most 8 KiB".into());
         }
-        vet(text)?;
+        check_cost(text)?;
         // A syntax error can quote only the template, as no key has been read yet.
         let template = ENVIRONMENT.template_from_str(text).map_err(|error| {
             format!("{}{}", clip(error.detail().unwrap_or("its syntax is wrong"), 200), line_of(&error))
@@ -87,8 +89,8 @@ impl<'a> Templates<'a> {
         }
         let context = self.context.get_or_init(|| context(self.ring)).clone();
         let output = SecretBytes::from(template.render(context).map_err(|error| explain(&error))?);
-        let room = self.room.checked_sub(output.expose().len());
-        self.room = room.ok_or("a policy's templates may give at most 512 KiB together")?;
+        let bytes_left = self.bytes_left.checked_sub(output.expose().len());
+        self.bytes_left = bytes_left.ok_or("a policy's templates may give at most 512 KiB together")?;
         Ok(output)
     }
 }

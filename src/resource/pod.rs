@@ -42,15 +42,15 @@ pub struct PodSpec {
 #[serde(rename_all = "camelCase", default)]
 pub struct Container {
     pub name: String,
-    env: Vec<Variable>,
-    env_from: Vec<Either>,
+    env: Vec<EnvVar>,
+    env_from: Vec<SecretOrConfigMap>,
     volume_mounts: Vec<Mount>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Variable {
-    value_from: Option<Either>,
+struct EnvVar {
+    value_from: Option<SecretOrConfigMap>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -72,13 +72,13 @@ struct Volume {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Projected {
-    sources: Option<Vec<Either>>,
+    sources: Option<Vec<SecretOrConfigMap>>,
 }
 
 /// A variable's source, an item of `envFrom`, or a projected volume's source. They differ only in their fields' names.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Either {
+struct SecretOrConfigMap {
     #[serde(alias = "secretKeyRef", alias = "secretRef")]
     secret: Option<Reference>,
     #[serde(alias = "configMapKeyRef", alias = "configMapRef")]
@@ -91,12 +91,12 @@ struct Reference {
     #[serde(alias = "secretName")]
     name: String,
     key: Option<String>,
-    items: Vec<Item>,
+    items: Vec<KeyToPath>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-struct Item {
+struct KeyToPath {
     key: String,
     path: String,
 }
@@ -122,7 +122,7 @@ impl PodSpec {
     fn mounted<'a>(&'a self, mount: &'a Mount) -> Vec<Use<'a>> {
         let sub_path = Some(mount.sub_path.as_str()).filter(|path| !path.is_empty());
         let via = if sub_path.is_some() || !mount.sub_path_expr.is_empty() { Via::SubPath } else { Via::Mount };
-        let shown = |item: &&Item| sub_path.is_none_or(|path| std::path::Path::new(&item.path).starts_with(path));
+        let shown = |item: &&KeyToPath| sub_path.is_none_or(|path| std::path::Path::new(&item.path).starts_with(path));
         let mut uses = Vec::new();
         for volume in self.volumes.iter().filter(|volume| volume.name == mount.name) {
             let projected = volume.projected.sources.iter().flatten().flat_map(|it| stores(&it.secret, &it.config_map));

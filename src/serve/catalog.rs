@@ -17,56 +17,56 @@ use super::{
 };
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Name {
+pub struct NamespacedName {
     pub namespace: String,
     pub name: String,
 }
 
-impl Name {
-    fn beside(&self, name: &str) -> Self {
+impl NamespacedName {
+    fn in_same_namespace(&self, name: &str) -> Self {
         Self { namespace: self.namespace.clone(), name: name.into() }
     }
 }
 
 #[derive(Default)]
 pub struct Sources {
-    policies: BTreeMap<Name, Publication>,
-    config_maps: BTreeMap<Name, PublicKeys>,
+    policies: BTreeMap<NamespacedName, Publication>,
+    config_maps: BTreeMap<NamespacedName, PublicKeys>,
 }
 
 impl Sources {
     /// The policy must name the ConfigMap and the ConfigMap the policy, both in the namespace of the path.
-    fn join(&self, policy: &Name) -> Option<(&Publication, &PublicKeys)> {
+    fn join(&self, policy: &NamespacedName) -> Option<(&Publication, &PublicKeys)> {
         let publication = self.policies.get(policy)?;
-        let keys = self.config_maps.get(&policy.beside(&publication.config_map))?;
+        let keys = self.config_maps.get(&policy.in_same_namespace(&publication.config_map))?;
         (keys.policy == policy.name).then_some((publication, keys))
     }
 }
 
 /// One half of what a reply is made from.
 pub trait Source: PartialEq + Sized {
-    fn shelf(sources: &mut Sources) -> &mut BTreeMap<Name, Self>;
+    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self>;
     /// The policy whose replies it bears on, given its own name.
-    fn policy(&self, name: &Name) -> Name;
+    fn policy(&self, name: &NamespacedName) -> NamespacedName;
 }
 
 impl Source for Publication {
-    fn shelf(sources: &mut Sources) -> &mut BTreeMap<Name, Self> {
+    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self> {
         &mut sources.policies
     }
 
-    fn policy(&self, name: &Name) -> Name {
+    fn policy(&self, name: &NamespacedName) -> NamespacedName {
         name.clone()
     }
 }
 
 impl Source for PublicKeys {
-    fn shelf(sources: &mut Sources) -> &mut BTreeMap<Name, Self> {
+    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self> {
         &mut sources.config_maps
     }
 
-    fn policy(&self, name: &Name) -> Name {
-        name.beside(&self.policy)
+    fn policy(&self, name: &NamespacedName) -> NamespacedName {
+        name.in_same_namespace(&self.policy)
     }
 }
 
@@ -93,26 +93,26 @@ impl Catalog {
     }
 
     /// Records what an object now contributes, if anything.
-    pub fn set<S: Source>(&self, name: &Name, source: Option<S>) {
+    pub fn set<S: Source>(&self, name: &NamespacedName, source: Option<S>) {
         let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
-        let shelf = S::shelf(&mut sources);
-        if shelf.get(name) == source.as_ref() {
+        let map = S::map_in(&mut sources);
+        if map.get(name) == source.as_ref() {
             return;
         }
-        let affected: BTreeSet<_> = shelf.get(name).into_iter().chain(&source).map(|it| it.policy(name)).collect();
+        let affected: BTreeSet<_> = map.get(name).into_iter().chain(&source).map(|it| it.policy(name)).collect();
         match source {
-            Some(source) => shelf.insert(name.clone(), source),
-            None => shelf.remove(name),
+            Some(source) => map.insert(name.clone(), source),
+            None => map.remove(name),
         };
         affected.iter().for_each(|policy| self.rebuild(&sources, policy));
     }
 
     /// The objects of one kind that contribute something.
-    pub fn names<S: Source>(&self) -> Vec<Name> {
-        S::shelf(&mut self.sources.lock().unwrap_or_else(PoisonError::into_inner)).keys().cloned().collect()
+    pub fn names<S: Source>(&self) -> Vec<NamespacedName> {
+        S::map_in(&mut self.sources.lock().unwrap_or_else(PoisonError::into_inner)).keys().cloned().collect()
     }
 
-    fn rebuild(&self, sources: &Sources, policy: &Name) {
+    fn rebuild(&self, sources: &Sources, policy: &NamespacedName) {
         let joined = sources.join(policy);
         let jwks = joined.and_then(|(publication, keys)| Reply::jwks(publication, keys));
         let discovery = joined.and_then(|(publication, keys)| Reply::discovery(publication, keys));

@@ -52,7 +52,7 @@ impl Reply {
 
     /// The answer to a GET that has these headers.
     pub fn answer(&self, request: &HeaderMap) -> Response {
-        let (status, body) = match self.is_held(request) {
+        let (status, body) = match self.matches_if_none_match(request) {
             true => (StatusCode::NOT_MODIFIED, Bytes::new()),
             false => (StatusCode::OK, self.body.clone()),
         };
@@ -63,7 +63,7 @@ impl Reply {
     }
 
     /// The comparison is the weak one, since a proxy that compresses marks the tag as weak.
-    fn is_held(&self, request: &HeaderMap) -> bool {
+    fn matches_if_none_match(&self, request: &HeaderMap) -> bool {
         let lists = request.get_all(header::IF_NONE_MATCH).into_iter();
         let mut tags = lists.flat_map(|list| list.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii);
         tags.any(|tag| tag == b"*" || tag.strip_prefix(b"W/").unwrap_or(tag) == self.etag.as_bytes())

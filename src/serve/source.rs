@@ -6,7 +6,7 @@ use axum::body::Bytes;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::catalog::Name;
+use super::catalog::NamespacedName;
 use crate::{
     api::{
         Duration, JwtSecretPolicySpec,
@@ -21,7 +21,7 @@ const MAX_CACHE_SECONDS: u32 = 300;
 /// Either kind of object. A spec may be anything, so that a policy stored under a looser schema cannot stop the watch.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
-pub struct Raw {
+pub struct RawObject {
     metadata: Meta,
     spec: Value,
     data: BTreeMap<String, String>,
@@ -36,13 +36,13 @@ struct Meta {
     labels: BTreeMap<String, String>,
 }
 
-impl Raw {
-    pub fn name(&self) -> Name {
-        Name { namespace: self.metadata.namespace.clone(), name: self.metadata.name.clone() }
+impl RawObject {
+    pub fn name(&self) -> NamespacedName {
+        NamespacedName { namespace: self.metadata.namespace.clone(), name: self.metadata.name.clone() }
     }
 }
 
-impl Slim for Raw {
+impl Slim for RawObject {
     fn resource_version(&self) -> &str {
         &self.metadata.resource_version
     }
@@ -58,7 +58,7 @@ pub struct Publication {
 
 impl Publication {
     /// Reads only the two fields that matter here: a fault in another must not take the keys away from verifiers.
-    pub fn of(Raw { metadata, spec, .. }: &Raw) -> Option<Self> {
+    pub fn of(RawObject { metadata, spec, .. }: &RawObject) -> Option<Self> {
         let publish = Deserialize::deserialize(&spec["publish"]).ok()?;
         let known = JwtSecretPolicySpec { publish, ..Default::default() };
         let delay = match &spec["propagationDelay"] {
@@ -86,18 +86,18 @@ pub struct PublicKeys {
 impl PublicKeys {
     /// Whoever may write the ConfigMap can put a secret in it, so its bytes are never passed on: each key is encoded
     /// anew from its public half.
-    pub fn of(Raw { metadata, data, .. }: &Raw) -> Option<Self> {
+    pub fn of(RawObject { metadata, data, .. }: &RawObject) -> Option<Self> {
         let policy = metadata.labels.get(label::POLICY)?.clone();
-        let complain = |what| tracing::warn!(namespace = metadata.namespace, configmap = metadata.name, "{what}");
+        let warn = |what| tracing::warn!(namespace = metadata.namespace, configmap = metadata.name, "{what}");
         // The parser's message could quote a key.
         let Ok(Jwks { keys: found }) = serde_json::from_str(data.get(entry::JWKS)?) else {
-            complain("jwks.json is not a key set, so it is not served");
+            warn("jwks.json is not a key set, so it is not served");
             return None;
         };
         let count = found.len();
         let keys: Vec<_> = found.into_iter().filter_map(public_half).collect();
         if keys.len() < count {
-            complain("jwks.json has keys that are secret or malformed, and those are not served");
+            warn("jwks.json has keys that are secret or malformed, and those are not served");
         }
         let algorithms = keys.iter().filter_map(|key| key.alg.clone()).collect();
         Some(Self { policy, algorithms, jwks: serde_json::to_vec(&Jwks { keys }).ok()?.into() })

@@ -9,8 +9,8 @@ use kube::{Client, Config, api::ApiResource, runtime::watcher::Event};
 use tokio::sync::oneshot;
 
 use super::{
-    catalog::{Catalog, Name, Source},
-    source::{PublicKeys, Publication, Raw},
+    catalog::{Catalog, NamespacedName, Source},
+    source::{PublicKeys, Publication, RawObject},
 };
 use crate::{
     api::{JwtSecretPolicy, names::label},
@@ -38,8 +38,12 @@ pub async fn start(client: Client, namespaces: BTreeSet<String>, catalog: Arc<Ca
             seconds: WATCH_SECONDS,
         };
         [
-            fill(catalog.clone(), watch(ApiResource::erase::<JwtSecretPolicy>(&()), None), Publication::of),
-            fill(catalog.clone(), watch(ApiResource::erase::<ConfigMap>(&()), Some(own.clone())), PublicKeys::of),
+            spawn_watch(catalog.clone(), watch(ApiResource::erase::<JwtSecretPolicy>(&()), None), Publication::of),
+            spawn_watch(
+                catalog.clone(),
+                watch(ApiResource::erase::<ConfigMap>(&()), Some(own.clone())),
+                PublicKeys::of,
+            ),
         ]
     });
     join_all(watches).await;
@@ -47,16 +51,16 @@ pub async fn start(client: Client, namespaces: BTreeSet<String>, catalog: Arc<Ca
     tracing::info!("caches are filled");
 }
 
-fn fill<S: Source + 'static>(
+fn spawn_watch<S: Source + 'static>(
     catalog: Arc<Catalog>,
     watch: Watch,
-    reduce: fn(&Raw) -> Option<S>,
+    reduce: fn(&RawObject) -> Option<S>,
 ) -> oneshot::Receiver<()> {
     let namespace = watch.namespace.clone();
-    let is_here = move |name: &Name| namespace.as_ref().is_none_or(|namespace| *namespace == name.namespace);
+    let is_here = move |name: &NamespacedName| namespace.as_ref().is_none_or(|namespace| *namespace == name.namespace);
     // What was known before a list stays served during it, and goes only if the list ends without it.
     let mut unseen = BTreeSet::new();
-    watch.spawn(move |event: Event<Raw>| match event {
+    watch.spawn(move |event: Event<RawObject>| match event {
         Event::Init => unseen = catalog.names::<S>().into_iter().filter(&is_here).collect(),
         Event::InitApply(object) | Event::Apply(object) => {
             unseen.remove(&object.name());

@@ -15,7 +15,7 @@ use super::{KeySet, LoadError};
 
 /// A whole Secret holds at most 1 MiB.
 const MAX_ENTRY_LEN: u64 = 1024 * 1024;
-const ATTEMPTS: usize = 10;
+const MAX_ATTEMPTS: usize = 10;
 
 /// The entries as they were at one moment.
 #[derive(Default)]
@@ -27,7 +27,7 @@ pub(super) struct Snapshot {
 
 impl Snapshot {
     pub fn read(dir: &Path) -> Result<Self, LoadError> {
-        for _ in 0..ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let before = Version::of(dir)?;
             let snapshot = Self::read_version(&before);
             if Version::of(dir)? == before {

@@ -117,7 +117,7 @@ pub(super) struct VerifyingKey {
 }
 
 impl VerifyingKey {
-    pub fn signed(&self, message: &[u8], signature: &Vec<u8>) -> bool {
+    pub fn verifies(&self, message: &[u8], signature: &Vec<u8>) -> bool {
         // The provider is named because the process-wide default panics in an app that also enables `rust_crypto`.
         (DEFAULT_PROVIDER.verifier_factory)(&self.algorithm, &self.key)
             .is_ok_and(|verifier| verifier.verify(message, signature).is_ok())

@@ -58,7 +58,7 @@ impl Signer {
     /// Whether `key` verifies what this signs. The kid alone would not tell, since an import may reuse one.
     pub fn pairs_with(&self, key: &VerifyingKey) -> bool {
         let probe = b"keywheel";
-        key.algorithm == self.algorithm && self.key.sign(probe).is_some_and(|signature| key.signed(probe, &signature))
+        key.algorithm == self.algorithm && self.key.sign(probe).is_some_and(|signature| key.verifies(probe, &signature))
     }
 }
 

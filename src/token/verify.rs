@@ -16,7 +16,7 @@ use super::jwk::VerifyingKey;
 use super::{KeySet, MAX_TOKEN_LEN, VerifyError};
 
 /// Marks a key that came with no kid of its own, so that its older tokens may name it in any way.
-const IMPORTED: &str = "imported-";
+const IMPORTED_KID_PREFIX: &str = "imported-";
 
 /// What to check beyond the signature, `exp` and `nbf`. The default is nothing more, with no leeway.
 #[derive(Clone, Debug, Default)]
@@ -48,7 +48,7 @@ impl Checks {
         self
     }
 
-    fn apply(&self, claims: &Registered, now: SystemTime) -> Result<SystemTime, VerifyError> {
+    fn apply(&self, claims: &RegisteredClaims, now: SystemTime) -> Result<SystemTime, VerifyError> {
         let expires_at = date("exp", claims.exp)?.ok_or_else(|| VerifyError::Claims("`exp` is absent".into()))?;
         if now.duration_since(expires_at).is_ok_and(|late| late >= self.leeway) {
             return Err(VerifyError::Expired { at: expires_at });
@@ -58,11 +58,12 @@ impl Checks {
         {
             return Err(VerifyError::NotYetValid { until });
         }
-        if !self.issuers.is_empty() && !typed(claims.iss).is_some_and(|iss| self.issuers.contains(&iss)) {
+        if !self.issuers.is_empty() && !parse_claim(claims.iss).is_some_and(|iss| self.issuers.contains(&iss)) {
             return Err(VerifyError::WrongIssuer);
         }
         if !self.audiences.is_empty() {
-            let named = typed(claims.aud).map(|one| vec![one]).or_else(|| typed(claims.aud)).unwrap_or_default();
+            let named =
+                parse_claim(claims.aud).map(|one| vec![one]).or_else(|| parse_claim(claims.aud)).unwrap_or_default();
             if !named.iter().any(|aud| self.audiences.contains(aud)) {
                 return Err(VerifyError::WrongAudience);
             }
@@ -95,7 +96,7 @@ struct Header<'a> {
 
 /// The claims read here. They stay raw so that one of an odd type matters only if it is checked.
 #[derive(Deserialize)]
-struct Registered<'a> {
+struct RegisteredClaims<'a> {
     #[serde(borrow)]
     exp: Option<&'a RawValue>,
     nbf: Option<&'a RawValue>,
@@ -126,15 +127,15 @@ impl KeySet {
         if header.crit.is_some() {
             return Err(Malformed("its header has `crit`, and no extension is supported"));
         }
-        let registered: Registered = object(&payload).ok_or(Malformed("its claims are not a JSON object"))?;
+        let registered: RegisteredClaims = object(&payload).ok_or(Malformed("its claims are not a JSON object"))?;
         let algorithm = header.alg.parse().map_err(|_| VerifyError::WrongAlgorithm)?;
-        let kid = header.kid.or_else(|| typed(registered.key_id)).map(|kid| match kid {
+        let kid = header.kid.or_else(|| parse_claim(registered.key_id)).map(|kid| match kid {
             Value::String(kid) => kid,
             // Apps that count their keys write a number.
             other => other.to_string(),
         });
 
-        let key = self.signer_of(kid.as_deref(), algorithm, |key| key.signed(message.as_bytes(), &signature))?;
+        let key = self.signer_of(kid.as_deref(), algorithm, |key| key.verifies(message.as_bytes(), &signature))?;
         let expires_at = checks.apply(&registered, now)?;
         let claims = serde_json::from_slice(&payload).map_err(|error| VerifyError::Claims(error.to_string()))?;
         Ok(Verified { claims, kid: key.kid.clone(), is_current: self.current.as_ref() == Some(&key.kid), expires_at })
@@ -159,7 +160,7 @@ impl KeySet {
             Some(key) if signed(key) => Ok(key),
             Some(_) => Err(VerifyError::BadSignature),
             None => fitting
-                .find(|key| key.kid.starts_with(IMPORTED) && signed(key))
+                .find(|key| key.kid.starts_with(IMPORTED_KID_PREFIX) && signed(key))
                 .ok_or_else(|| VerifyError::UnknownKey { kid: kid.chars().take(256).collect() }),
         }
     }
@@ -170,7 +171,7 @@ fn object<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Option<T> {
     json.trim_ascii_start().starts_with(b"{").then(|| serde_json::from_slice(json).ok())?
 }
 
-fn typed<T: DeserializeOwned>(claim: Option<&RawValue>) -> Option<T> {
+fn parse_claim<T: DeserializeOwned>(claim: Option<&RawValue>) -> Option<T> {
     serde_json::from_str(claim?.get()).ok()
 }
 
@@ -178,7 +179,7 @@ fn date(name: &str, claim: Option<&RawValue>) -> Result<Option<SystemTime>, Veri
     if claim.is_none() {
         return Ok(None);
     }
-    typed::<f64>(claim)
+    parse_claim::<f64>(claim)
         .and_then(|seconds| UNIX_EPOCH.checked_add(Duration::try_from_secs_f64(seconds.max(0.0)).ok()?))
         .map(Some)
         .ok_or_else(|| VerifyError::Claims(format!("`{name}` is not a number of seconds since 1970")))

@@ -20,10 +20,10 @@ use crate::{
 };
 
 /// Past this many entries, `spec.revoke` loses those that have done their work.
-const CROWDED: usize = MAX_REVOCATIONS * 9 / 10;
+const PRUNE_THRESHOLD: usize = MAX_REVOCATIONS * 9 / 10;
 const MAX_KIDS_SHOWN: usize = 10;
 
-pub enum Ask {
+pub enum Request {
     Rotate {
         force: bool,
         grace: Option<Duration>,
@@ -63,13 +63,13 @@ pub struct Goal {
     pub needs_health: bool,
 }
 
-impl Ask {
+impl Request {
     pub fn change(&self, policy: &JwtSecretPolicy) -> Result<Change> {
-        let subject = Subject { name: policy.name_any(), status: status_of(policy), policy };
+        let builder = ChangeBuilder { name: policy.name_any(), status: status_of(policy), policy };
         match self {
-            Self::Rotate { force, grace } => subject.rotate(*force, grace.as_ref()),
-            Self::Revoke { kids, grace } => subject.revoke(kids.as_deref(), grace.as_ref()),
-            Self::Rollback(kid) => subject.roll_back(kid.as_deref()),
+            Self::Rotate { force, grace } => builder.rotate(*force, grace.as_ref()),
+            Self::Revoke { kids, grace } => builder.revoke(kids.as_deref(), grace.as_ref()),
+            Self::Rollback(kid) => builder.roll_back(kid.as_deref()),
             Self::Suspend => Ok(Change::new(json!({"suspend": true}), "suspend rotation".into())),
             Self::Resume => Ok(Change::new(json!({"suspend": false, "pin": null}), "resume rotation".into())),
         }
@@ -83,7 +83,7 @@ impl Change {
 }
 
 /// A few kids for a sentence.
-pub fn some_of<'a>(kids: impl IntoIterator<Item = &'a String>) -> String {
+pub fn list_kids<'a>(kids: impl IntoIterator<Item = &'a String>) -> String {
     let kids: Vec<String> = kids.into_iter().map(inline).collect();
     match kids.split_at_checked(MAX_KIDS_SHOWN) {
         Some((named, rest @ [_, ..])) => format!("{} and {} more", named.join(", "), rest.len()),
@@ -91,13 +91,13 @@ pub fn some_of<'a>(kids: impl IntoIterator<Item = &'a String>) -> String {
     }
 }
 
-struct Subject<'a> {
+struct ChangeBuilder<'a> {
     name: String,
     policy: &'a JwtSecretPolicy,
     status: JwtSecretPolicyStatus,
 }
 
-impl Subject<'_> {
+impl ChangeBuilder<'_> {
     /// A request that is already there when the keys are created counts as handled, so it would be lost.
     fn require_keys(&self) -> Result<()> {
         let name = &self.name;
@@ -140,14 +140,15 @@ impl Subject<'_> {
 
     fn revoke(&self, kids: Option<&[String]>, grace: Option<&Duration>) -> Result<Change> {
         self.require_keys()?;
-        let held = || self.status.keys.iter().map(|key| &key.kid);
+        let ring_kids = || self.status.keys.iter().map(|key| &key.kid);
         let known = |kid: &String| {
-            held().any(|held| held == kid) || self.status.history.iter().any(|entry| entry.kid.as_ref() == Some(kid))
+            ring_kids().any(|other| other == kid)
+                || self.status.history.iter().any(|entry| entry.kid.as_ref() == Some(kid))
         };
         if let Some(kid) = kids.into_iter().flatten().find(|kid| !known(kid)) {
-            bail!("{} has no key {kid:?}, so nothing was revoked; its keys are {}", self.name, some_of(held()));
+            bail!("{} has no key {kid:?}, so nothing was revoked; its keys are {}", self.name, list_kids(ring_kids()));
         }
-        let mut kids: Vec<String> = kids.map_or_else(|| held().cloned().collect(), <[_]>::to_vec);
+        let mut kids: Vec<String> = kids.map_or_else(|| ring_kids().cloned().collect(), <[_]>::to_vec);
         kids.sort();
         kids.dedup();
         ensure!(!kids.is_empty(), "{} has no key left to revoke", self.name);
@@ -160,7 +161,7 @@ impl Subject<'_> {
         let deadline = grace.map(|seconds| UnixTime::from(Timestamp::now()) + seconds);
         let when = deadline.map_or("now".into(), |at| format!("at {at}"));
         let patch = json!({"revoke": self.revoke_list(&kids, deadline)?});
-        let mut change = Change::new(patch, format!("revoke {} {when}", some_of(&kids)));
+        let mut change = Change::new(patch, format!("revoke {} {when}", list_kids(&kids)));
 
         if accepted(&self.status).any(|key| key.algorithm.is_hmac() && !kids.contains(&key.kid)) {
             change.warnings.push(format!(
@@ -194,9 +195,9 @@ impl Subject<'_> {
                 None => list.push(Revoke { kid: kid.clone(), at }),
             }
         }
-        let mut excess = list.len().saturating_sub(CROWDED);
+        let mut excess = list.len().saturating_sub(PRUNE_THRESHOLD);
         list.retain(|entry| {
-            let prune = excess > 0 && !kids.contains(&entry.kid) && self.is_spent(&entry.kid);
+            let prune = excess > 0 && !kids.contains(&entry.kid) && self.is_destroyed_for_good(&entry.kid);
             excess -= usize::from(prune);
             !prune
         });
@@ -208,7 +209,7 @@ impl Subject<'_> {
     }
 
     /// Whether a revoked key is destroyed for good. An imported one is not: a rebuilt cluster would import it again.
-    fn is_spent(&self, kid: &str) -> bool {
+    fn is_destroyed_for_good(&self, kid: &str) -> bool {
         let import = self.policy.spec.import.iter().flat_map(|it| [Some(&it.current), it.previous.as_ref()]).flatten();
         let imported = kid.starts_with("imported-") || import.filter_map(|it| it.kid.as_deref()).any(|it| it == kid);
         !imported && self.status.keys.iter().all(|key| key.kid != kid)
@@ -228,7 +229,7 @@ impl Subject<'_> {
         let usable = || accepted(&self.status).filter(|key| spec.revoke.iter().all(|entry| entry.kid != key.kid));
         let key = match kid {
             Some(kid) => usable().find(|key| key.kid == kid).with_context(|| {
-                let kids = some_of(usable().map(|key| &key.kid));
+                let kids = list_kids(usable().map(|key| &key.kid));
                 format!("the key {kid:?} is unknown, expired or revoked; those that {name} can sign with are {kids}")
             })?,
             None => usable().find(|key| key.state == KeyState::Retired).with_context(|| {

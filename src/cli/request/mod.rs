@@ -13,7 +13,7 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use self::{
-    change::{Ask, Change},
+    change::{Change, Request},
     wait::Waiter,
 };
 use super::{
@@ -29,7 +29,7 @@ use crate::{
 const MAX_ATTEMPTS: usize = 50;
 /// The history keeps no more.
 const MAX_REASON_LENGTH: usize = 256;
-const TURN: std::time::Duration = std::time::Duration::from_secs(2);
+const OBSERVE_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
 pub struct Target {
@@ -100,38 +100,38 @@ fn reason(text: &str) -> Result<String, String> {
 
 impl Rotate {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        self.target.request(connection, Ask::Rotate { force: self.force, grace: self.grace }, self.yes).await
+        self.target.request(connection, Request::Rotate { force: self.force, grace: self.grace }, self.yes).await
     }
 }
 
 impl Revoke {
     pub async fn run(self, connection: &Connection) -> Result<()> {
         let kids = (!self.all).then_some(self.kids);
-        self.target.request(connection, Ask::Revoke { kids, grace: self.grace }, self.yes).await
+        self.target.request(connection, Request::Revoke { kids, grace: self.grace }, self.yes).await
     }
 }
 
 impl Rollback {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        self.target.request(connection, Ask::Rollback(self.kid), true).await
+        self.target.request(connection, Request::Rollback(self.kid), true).await
     }
 }
 
 impl Target {
     pub async fn suspend(self, connection: &Connection) -> Result<()> {
-        self.request(connection, Ask::Suspend, true).await
+        self.request(connection, Request::Suspend, true).await
     }
 
     pub async fn resume(self, connection: &Connection) -> Result<()> {
-        self.request(connection, Ask::Resume, true).await
+        self.request(connection, Request::Resume, true).await
     }
 
-    async fn request(&self, connection: &Connection, ask: Ask, confirmed: bool) -> Result<()> {
+    async fn request(&self, connection: &Connection, request: Request, confirmed: bool) -> Result<()> {
         let cluster = Cluster::connect(connection).await?;
         let id = format!("{:016x}", SysRng.try_next_u64()?);
-        let policy = self.await_turn(&cluster).await?;
+        let policy = self.read_once_observed(&cluster).await?;
         warn_if_unattended(&policy);
-        let proposed = ask.change(&policy)?;
+        let proposed = request.change(&policy)?;
         proposed.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
         if !confirmed && !self.dry_run && !proposed.goal.revoked.is_empty() {
             confirm(&proposed)?;
@@ -141,7 +141,7 @@ impl Target {
             cluster.caller().await.map_err(|error| note(format!("warning: the history will not say who: {error}")));
         let by = by.ok();
 
-        let (change, policy) = self.send(&cluster, policy, (&ask, &proposed), &id, by.as_deref()).await?;
+        let (change, policy) = self.send(&cluster, policy, (&request, &proposed), &id, by.as_deref()).await?;
         if self.dry_run {
             return dry_run::show(&cluster, &policy, &change).await;
         }
@@ -150,20 +150,22 @@ impl Target {
         if self.wait || change.urgent {
             let timeout = self.timeout.seconds();
             let waiter = Waiter::new(&change.goal, &policy, by);
-            waiter.wait(&cluster, if self.wait { timeout } else { timeout.min(wait::BRIEF) }, change.urgent).await?;
+            waiter
+                .wait(&cluster, if self.wait { timeout } else { timeout.min(wait::URGENT_WAIT_SECONDS) }, change.urgent)
+                .await?;
         }
         Ok(())
     }
 
     /// Reads the policy. It names one requester at a time, so the last request gets a moment to be credited to its own.
-    async fn await_turn(&self, cluster: &Cluster) -> Result<JwtSecretPolicy> {
+    async fn read_once_observed(&self, cluster: &Cluster) -> Result<JwtSecretPolicy> {
         let start = Instant::now();
         loop {
             let policy = cluster.policy(&self.policy).await?;
-            if is_observed(&policy) || start.elapsed() >= TURN {
+            if is_observed(&policy) || start.elapsed() >= OBSERVE_TIMEOUT {
                 return Ok(policy);
             }
-            sleep(TURN / 20).await;
+            sleep(OBSERVE_TIMEOUT / 20).await;
         }
     }
 
@@ -172,13 +174,13 @@ impl Target {
         &self,
         cluster: &Cluster,
         mut policy: JwtSecretPolicy,
-        (ask, proposed): (&Ask, &Change),
+        (request, proposed): (&Request, &Change),
         id: &str,
         by: Option<&str>,
     ) -> Result<(Change, JwtSecretPolicy)> {
         for _ in 0..MAX_ATTEMPTS {
-            let change = ask.change(&policy)?;
-            if matches!(ask, Ask::Rotate { .. }) && change.goal.revoked != proposed.goal.revoked {
+            let change = request.change(&policy)?;
+            if matches!(request, Request::Rotate { .. }) && change.goal.revoked != proposed.goal.revoked {
                 let kid = proposed.goal.revoked.join(" ");
                 bail!(
                     "it has just rotated, so nothing was requested; run `keywheel revoke {} {}`",
@@ -195,7 +197,7 @@ impl Target {
             let patch = json!({"metadata": metadata, "spec": change.spec});
             match cluster.merge(&cluster.namespace, &self.policy, &patch, self.dry_run).await {
                 Ok(patched) => return Ok((change, patched)),
-                Err(error) if refused(&error, 409) => policy = self.await_turn(cluster).await?,
+                Err(error) if refused(&error, 409) => policy = self.read_once_observed(cluster).await?,
                 Err(error) => return Err(error),
             }
         }

@@ -16,7 +16,7 @@ use crate::{
     },
 };
 
-const PATCHES_AT_ONCE: usize = 16;
+const MAX_CONCURRENT_PATCHES: usize = 16;
 
 /// Has the kubelets of the pods that mount the keys deliver them now.
 ///
@@ -32,7 +32,7 @@ pub async fn refresh(cluster: &Cluster, policy: &JwtSecretPolicy) {
     };
     let patch = json!({"metadata": {"annotations": {annotation::REFRESH: Timestamp::now()}}});
     let patches = pods(true).into_iter().map(|(namespace, pod)| cluster.merge::<Pod>(namespace, pod, &patch, false));
-    let results: Vec<_> = stream::iter(patches).buffer_unordered(PATCHES_AT_ONCE).collect().await;
+    let results: Vec<_> = stream::iter(patches).buffer_unordered(MAX_CONCURRENT_PATCHES).collect().await;
     let failures: Vec<_> = results.iter().filter_map(|it| it.as_ref().err()).filter(|it| !refused(it, 404)).collect();
     if let done @ 1.. = results.iter().flatten().count() {
         note(format!("Annotated {done} pod(s) that mount the keys, so that their kubelets deliver now."));

@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use kube::ResourceExt;
 
 use super::{
-    change::{Goal, some_of},
+    change::{Goal, list_kids},
     refresh::refresh,
 };
 use crate::{
@@ -21,13 +21,13 @@ use crate::{
 };
 
 /// How many seconds an urgent request is followed without `--wait`.
-pub const BRIEF: u32 = 30;
+pub const URGENT_WAIT_SECONDS: u32 = 30;
 /// A running operator has answered long before this.
-const SILENCE: Duration = Duration::from_secs(10);
+const NO_OPERATOR_WARNING_DELAY: Duration = Duration::from_secs(10);
 
 /// How far a rotation that was asked for has come.
 #[derive(Clone, Copy, PartialEq)]
-enum Rotation {
+enum RotationProgress {
     Unseen,
     Pending,
     Done,
@@ -39,84 +39,97 @@ pub struct Waiter<'a> {
     by: Option<String>,
     generation: Option<i64>,
     /// As the patch left it.
-    first: JwtSecretPolicyStatus,
+    status_at_patch: JwtSecretPolicyStatus,
     /// As last read.
     status: JwtSecretPolicyStatus,
-    rotation: Rotation,
-    shown: Option<String>,
+    rotation: RotationProgress,
+    last_shown: Option<String>,
 }
 
 impl<'a> Waiter<'a> {
     pub fn new(goal: &'a Goal, patched: &JwtSecretPolicy, by: Option<String>) -> Self {
         let (name, generation, status) = (patched.name_any(), patched.metadata.generation, status_of(patched));
-        Self { goal, name, by, generation, first: status.clone(), status, rotation: Rotation::Unseen, shown: None }
+        Self {
+            goal,
+            name,
+            by,
+            generation,
+            status_at_patch: status.clone(),
+            status,
+            rotation: RotationProgress::Unseen,
+            last_shown: None,
+        }
     }
 
     /// Returns once the goal is met and delivered. If it is `urgent`, the pods are hurried then.
     pub async fn wait(mut self, cluster: &Cluster, seconds: u32, urgent: bool) -> Result<()> {
-        let (start, mut hurried) = (Instant::now(), false);
+        let (start, mut refreshed) = (Instant::now(), false);
         loop {
-            let holdup = match cluster.policy(&self.name).await {
+            let blocker = match cluster.policy(&self.name).await {
                 Ok(policy) => {
-                    self.take_in(status_of(&policy));
-                    let holdup = self.holdup();
+                    self.record_status(status_of(&policy));
+                    let blocker = self.blocker();
                     // One output that fails must not keep the pods of the others waiting.
-                    if urgent && self.is_seen() && self.is_met() && (!hurried || matches!(holdup, Ok(None))) {
+                    if urgent && self.is_seen() && self.is_met() && (!refreshed || matches!(blocker, Ok(None))) {
                         refresh(cluster, &policy).await;
-                        hurried = true;
+                        refreshed = true;
                     }
-                    let Some(holdup) = holdup? else { return say(self.outcome()) };
-                    holdup
+                    let Some(blocker) = blocker? else { return say(self.outcome()) };
+                    blocker
                 }
                 Err(error) if [401, 403, 404].iter().any(|code| refused(&error, *code)) => return Err(error),
                 Err(error) => error.to_string(),
             };
             if start.elapsed().as_secs() >= seconds.into() {
-                bail!("not done after {}, though the request stands: {holdup}", span(seconds.into()));
+                bail!("not done after {}, though the request stands: {blocker}", span(seconds.into()));
             }
-            if (self.is_seen() || start.elapsed() >= SILENCE) && self.shown.as_ref() != Some(&holdup) {
-                note(format!("waiting: {holdup}"));
-                self.shown = Some(holdup);
+            if (self.is_seen() || start.elapsed() >= NO_OPERATOR_WARNING_DELAY)
+                && self.last_shown.as_ref() != Some(&blocker)
+            {
+                note(format!("waiting: {blocker}"));
+                self.last_shown = Some(blocker);
             }
             tokio::time::sleep((start.elapsed() / 10).clamp(Duration::from_millis(50), Duration::from_secs(1))).await;
         }
     }
 
-    fn take_in(&mut self, status: JwtSecretPolicyStatus) {
-        let mut news = added(&self.status.history, &status.history);
-        for entry in news {
+    fn record_status(&mut self, status: JwtSecretPolicyStatus) {
+        let mut new_entries = added(&self.status.history, &status.history);
+        for entry in new_entries {
             note(inline(format!("{} {} {}", entry.at.0, entry.action, or_dash(entry.kid.as_ref()))));
         }
-        let rotates = |entry: &HistoryEntry| is(&entry.action, &[Reason::KeyRotated]);
-        if self.rotation == Rotation::Unseen {
+        let rotates = |entry: &HistoryEntry| is_one_of(&entry.action, &[Reason::KeyRotated]);
+        if self.rotation == RotationProgress::Unseen {
             // A rotation from just before the request can reach the status with it, and must not pass for its answer.
-            let answers = |entry: &HistoryEntry| rotates(entry) || is(&entry.action, &[Reason::RotationRequested]);
-            let own = news.iter().rposition(|entry| answers(entry) && entry.by == self.by);
-            if let Some(index) = own.or_else(|| news.iter().rposition(answers)) {
-                (self.rotation, news) = (Rotation::Pending, &news[index..]);
+            let answers =
+                |entry: &HistoryEntry| rotates(entry) || is_one_of(&entry.action, &[Reason::RotationRequested]);
+            let own = new_entries.iter().rposition(|entry| answers(entry) && entry.by == self.by);
+            if let Some(index) = own.or_else(|| new_entries.iter().rposition(answers)) {
+                (self.rotation, new_entries) = (RotationProgress::Pending, &new_entries[index..]);
             }
         }
-        if self.rotation == Rotation::Pending && news.iter().any(rotates) {
-            self.rotation = Rotation::Done;
+        if self.rotation == RotationProgress::Pending && new_entries.iter().any(rotates) {
+            self.rotation = RotationProgress::Done;
         }
         self.status = status;
     }
 
     fn is_seen(&self) -> bool {
         // An annotation does not change the generation.
-        self.status.observed_generation >= self.generation && (!self.goal.rotation || self.status != self.first)
+        self.status.observed_generation >= self.generation
+            && (!self.goal.rotation || self.status != self.status_at_patch)
     }
 
     fn is_met(&self) -> bool {
         let Goal { rotation, signer, revoked, deadline, .. } = self.goal;
-        let mut held = self.status.keys.iter().filter(|key| revoked.contains(&key.kid));
-        held.all(|key| key.expires_at.as_ref().zip(*deadline).is_some_and(|(at, by)| at.0 <= by.timestamp()))
-            && (!rotation || self.rotation == Rotation::Done)
+        let mut still_in_ring = self.status.keys.iter().filter(|key| revoked.contains(&key.kid));
+        still_in_ring.all(|key| key.expires_at.as_ref().zip(*deadline).is_some_and(|(at, by)| at.0 <= by.timestamp()))
+            && (!rotation || self.rotation == RotationProgress::Done)
             && (signer.is_none() || *signer == self.status.current_kid)
     }
 
     /// What the request is waiting for, if anything. It is an error if only a person can move it on.
-    fn holdup(&self) -> Result<Option<String>> {
+    fn blocker(&self) -> Result<Option<String>> {
         use Reason::*;
         if !self.is_seen() {
             let risk = if self.goal.revoked.is_empty() { "" } else { "the keys are still accepted, as " };
@@ -126,16 +139,16 @@ impl<'a> Waiter<'a> {
             [condition::STALLED, condition::DEGRADED, condition::ROTATION_PENDING].map(|it| self.status.condition(it));
         let met = self.is_met();
         if let Some(stalled) = stalled {
-            let undelivered = is(&stalled.reason, &[ConsentMissing, EntryConflict, KeyringUnreadable]);
-            let stopped = self.goal.needs_health || is(&stalled.reason, &[PinRefused, NoSigningKey]);
+            let undelivered = is_one_of(&stalled.reason, &[ConsentMissing, EntryConflict, KeyringUnreadable]);
+            let stopped = self.goal.needs_health || is_one_of(&stalled.reason, &[PinRefused, NoSigningKey]);
             if (stopped && !met) || (undelivered && (self.goal.rotation || !self.goal.revoked.is_empty())) {
                 bail!("{} is Stalled, so its outputs may not show the request: {}", self.name, stalled.message);
             }
         }
-        if !met && pending.is_some_and(|it| is(&it.reason, &[Suspended, Pinned])) {
+        if !met && pending.is_some_and(|it| is_one_of(&it.reason, &[Suspended, Pinned])) {
             bail!("{} has since been suspended or pinned; the request waits for `keywheel resume`", self.name);
         }
-        let failing = degraded.filter(|it| is(&it.reason, &[OutputFailed, KeyringUnavailable]));
+        let failing = degraded.filter(|it| is_one_of(&it.reason, &[OutputFailed, KeyringUnavailable]));
         Ok(match failing.or(pending.or(degraded).filter(|_| !met)) {
             Some(condition) => Some(inline(&condition.message)),
             None => (!met).then(|| "the operator has seen the request".into()),
@@ -145,14 +158,14 @@ impl<'a> Waiter<'a> {
     fn outcome(&self) -> String {
         let revoked = match (&self.goal.revoked[..], self.goal.deadline) {
             ([], _) => String::new(),
-            (kids, None) => format!(" No output holds {}.", some_of(kids)),
-            (kids, Some(at)) => format!(" No output will hold {} after {at}.", some_of(kids)),
+            (kids, None) => format!(" No output holds {}.", list_kids(kids)),
+            (kids, Some(at)) => format!(" No output will hold {} after {at}.", list_kids(kids)),
         };
         format!("Done: {} signs.{revoked}", inline(self.status.current_kid.as_deref().unwrap_or("no key")))
     }
 }
 
-fn is(name: &str, reasons: &[Reason]) -> bool {
+fn is_one_of(name: &str, reasons: &[Reason]) -> bool {
     reasons.iter().any(|reason| reason.to_string() == name)
 }
 

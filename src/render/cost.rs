@@ -16,10 +16,10 @@ use super::context::{KEY_NAMES, OTHER_NAMES};
 const MAX_TOKENS_IN_A_TAG: usize = 200;
 const MAX_TAGS: usize = 400;
 const MAX_COPIES: u32 = 32;
-const NUMBERS: [&str; 3] = ["ttl", "retention", "propagationDelay"];
+const NUMERIC_NAMES: [&str; 3] = ["ttl", "retention", "propagationDelay"];
 
 /// Says what is not allowed in `text`. Syntax errors are left for the compiler to explain.
-pub fn vet(text: &str) -> Result<(), &'static str> {
+pub fn check_cost(text: &str) -> Result<(), &'static str> {
     let (mut tags, mut tokens) = (0, 0);
     for (token, _) in tokenize(text, false, Default::default()).map_while(Result::ok) {
         match token {
@@ -31,7 +31,7 @@ pub fn vet(text: &str) -> Result<(), &'static str> {
         }
     }
     let Ok(template) = parse(text, "", Default::default()) else { return Ok(()) };
-    Names(NUMBERS.into_iter().map(|name| (name, Shape::NUMBER)).collect()).statement(&template)
+    Bindings(NUMERIC_NAMES.into_iter().map(|name| (name, Shape::NUMBER)).collect()).statement(&template)
 }
 
 /// What is known of a value before it is computed.
@@ -47,7 +47,7 @@ impl Shape {
     const LITERAL: Self = Self { copies: 0, is_number: false };
     const ONE: Self = Self { copies: 1, is_number: false };
 
-    fn and(self, other: Self) -> Vetted<Self> {
+    fn and(self, other: Self) -> Checked<Self> {
         match self.copies + other.copies {
             copies @ ..=MAX_COPIES => Ok(Self { copies, is_number: false }),
             _ => Err("an expression combines at most 32 values; write them one after another instead"),
@@ -59,17 +59,17 @@ impl Shape {
     }
 }
 
-type Vetted<T> = Result<T, &'static str>;
+type Checked<T> = Result<T, &'static str>;
 
 /// Every shape that each name has been given, whatever its scope.
-struct Names<'a>(HashMap<&'a str, Shape>);
+struct Bindings<'a>(HashMap<&'a str, Shape>);
 
-impl<'a> Names<'a> {
-    fn statements(&mut self, statements: &[Stmt<'a>]) -> Vetted<()> {
+impl<'a> Bindings<'a> {
+    fn statements(&mut self, statements: &[Stmt<'a>]) -> Checked<()> {
         statements.iter().try_for_each(|statement| self.statement(statement))
     }
 
-    fn statement(&mut self, statement: &Stmt<'a>) -> Vetted<()> {
+    fn statement(&mut self, statement: &Stmt<'a>) -> Checked<()> {
         match statement {
             Stmt::Template(it) => self.statements(&it.children),
             Stmt::EmitRaw(_) => Ok(()),
@@ -90,7 +90,7 @@ impl<'a> Names<'a> {
         }
     }
 
-    fn bind(&mut self, target: &Expr<'a>, shape: Shape) -> Vetted<()> {
+    fn bind(&mut self, target: &Expr<'a>, shape: Shape) -> Checked<()> {
         let items = match target {
             Expr::Var(it) => {
                 // A name that the context has keeps that value where this binding does not reach.
@@ -107,14 +107,14 @@ impl<'a> Names<'a> {
     }
 
     /// The shape of something that may hold all of `parts`.
-    fn together<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Vetted<Shape>
+    fn together<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Checked<Shape>
     where
         'a: 'e,
     {
         parts.into_iter().try_fold(Shape::LITERAL, |all, part| all.and(self.shape(part)?))
     }
 
-    fn shape(&self, expr: &Expr<'a>) -> Vetted<Shape> {
+    fn shape(&self, expr: &Expr<'a>) -> Checked<Shape> {
         match expr {
             Expr::Var(it) => Ok(self.0.get(it.id).copied().unwrap_or(Shape::ONE)),
             Expr::Const(it) => Ok(if it.value.is_number() { Shape::NUMBER } else { Shape::LITERAL }),
@@ -163,7 +163,7 @@ impl<'a> Names<'a> {
     }
 
     /// Even a list of literals counts, or it could be doubled for nothing.
-    fn container<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Vetted<Shape>
+    fn container<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Checked<Shape>
     where
         'a: 'e,
     {

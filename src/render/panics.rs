@@ -5,13 +5,13 @@ use std::{
     panic::{AssertUnwindSafe, catch_unwind},
 };
 
-thread_local!(static INSIDE: Cell<bool> = const { Cell::new(false) });
+thread_local!(static CATCHING: Cell<bool> = const { Cell::new(false) });
 
 /// What `work` gives, or `None` if it panics. It must change nothing that outlives it.
-pub fn contain<T>(work: impl FnOnce() -> T) -> Option<T> {
-    INSIDE.set(true);
+pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
+    CATCHING.set(true);
     let result = catch_unwind(AssertUnwindSafe(work));
-    INSIDE.set(false);
+    CATCHING.set(false);
     result.ok()
 }
 
@@ -20,7 +20,7 @@ pub fn contain<T>(work: impl FnOnce() -> T) -> Option<T> {
 pub fn abort_on_other_panics() {
     let print = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        if !INSIDE.get() {
+        if !CATCHING.get() {
             print(panic);
             std::process::abort();
         }
