@@ -41,7 +41,12 @@ pub fn status_of(policy: &JwtSecretPolicy) -> JwtSecretPolicyStatus {
 
 /// Whether the status describes the present spec.
 pub fn is_observed(policy: &JwtSecretPolicy) -> bool {
-    policy.status.as_ref().and_then(|status| status.observed_generation) >= policy.metadata.generation
+    has_observed(policy.status.as_ref().and_then(|status| status.observed_generation), policy.metadata.generation)
+}
+
+/// Whether a status's `observedGeneration` has reached `generation`. If it is absent, nothing has been observed yet.
+pub fn has_observed(observed: Option<i64>, generation: Option<i64>) -> bool {
+    generation.is_none_or(|generation| observed.is_some_and(|observed| observed >= generation))
 }
 
 /// The API server's refusal of a request.

@@ -24,7 +24,11 @@ fn unix_seconds(time: Option<&Time>) -> Option<i64> {
 /// One row for each key, oldest first.
 pub fn keys(status: &JwtSecretPolicyStatus, now: Timestamp) -> String {
     let mut keys: Vec<&KeyStatus> = status.keys.iter().rev().collect();
-    keys.sort_by_key(|key| (key.state == KeyState::Next, key.state == KeyState::Current));
+    keys.sort_by_key(|key| match key.state {
+        KeyState::Next => 2,
+        KeyState::Current => 1,
+        KeyState::Retired | KeyState::Expired => 0,
+    });
     let row = |key: &KeyStatus| {
         let (from, until) = signing_period(status, key);
         let [from, until, end] =

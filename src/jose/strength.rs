@@ -26,8 +26,7 @@ pub fn is_obviously_weak(secret: &[u8]) -> bool {
         Err(_) => secret.to_vec(),
     };
     // A byte adds nothing if it continues a run (aaaa, 1234) or a pair seen before (abab).
-    let mut pairs = HashSet::new();
-    let surprises = rest.windows(2).filter(|pair| pair[0].abs_diff(pair[1]) > 1 && pairs.insert(*pair)).count();
+    let distinct_pairs: HashSet<_> = rest.windows(2).filter(|pair| pair[0].abs_diff(pair[1]) > 1).collect();
     let alphabet = rest.iter().collect::<HashSet<_>>().len().max(1);
-    (surprises as f64) * (alphabet as f64).log2() < MIN_ENTROPY_BITS
+    (distinct_pairs.len() as f64) * (alphabet as f64).log2() < MIN_ENTROPY_BITS
 }

@@ -114,8 +114,8 @@ impl Catalog {
 
     fn rebuild(&self, sources: &Sources, policy: &NamespacedName) {
         let joined = sources.join(policy);
-        let jwks = joined.and_then(|(publication, keys)| Reply::jwks(publication, keys));
-        let discovery = joined.and_then(|(publication, keys)| Reply::discovery(publication, keys));
+        let jwks = joined.map(|(publication, keys)| Reply::jwks(publication, keys));
+        let discovery = joined.map(|(publication, keys)| Reply::discovery(publication, keys));
         tracing::debug!(namespace = policy.namespace, policy = policy.name, served = jwks.is_some(), "updated");
 
         let mut replies = self.replies.write().unwrap_or_else(PoisonError::into_inner);

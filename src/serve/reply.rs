@@ -17,12 +17,12 @@ pub struct Reply {
 }
 
 impl Reply {
-    pub fn jwks(publication: &Publication, keys: &PublicKeys) -> Option<Self> {
+    pub fn jwks(publication: &Publication, keys: &PublicKeys) -> Self {
         Self::new(keys.jwks.clone(), publication.max_age)
     }
 
     /// What a verifier needs of OpenID Connect Discovery. Nobody logs in here, so it names no other endpoint.
-    pub fn discovery(publication: &Publication, keys: &PublicKeys) -> Option<Self> {
+    pub fn discovery(publication: &Publication, keys: &PublicKeys) -> Self {
         let document = json!({
             "issuer": publication.issuer,
             // Never from the request's Host, which a client could use to poison a shared cache.
@@ -34,20 +34,21 @@ impl Reply {
         Self::new(document.to_string().into(), publication.max_age)
     }
 
-    fn new(body: Bytes, max_age: u32) -> Option<Self> {
+    fn new(body: Bytes, max_age: u32) -> Self {
         // From the content, so that every replica gives the same one.
-        let etag = HeaderValue::try_from(format!("\"{}\"", digest([&body[..]]))).ok()?;
+        let etag = HeaderValue::try_from(format!("\"{}\"", digest([&body[..]]))).expect("a digest is hex");
+        let cache_control = HeaderValue::try_from(format!("public, max-age={max_age}")).expect("the text is ASCII");
         let headers = HeaderMap::from_iter([
             (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
             (header::CONTENT_LENGTH, body.len().into()),
             // Stated even when it is 0, for a delay of one second: without it, caches choose a lifetime of their own.
-            (header::CACHE_CONTROL, format!("public, max-age={max_age}").try_into().ok()?),
+            (header::CACHE_CONTROL, cache_control),
             (header::ETAG, etag.clone()),
             (header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*")),
             (header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("ETag")),
             (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
         ]);
-        Some(Self { etag, headers, body })
+        Self { etag, headers, body }
     }
 
     /// The answer to a GET that has these headers.

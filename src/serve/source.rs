@@ -100,7 +100,8 @@ impl PublicKeys {
             warn("jwks.json has keys that are secret or malformed, and those are not served");
         }
         let algorithms = keys.iter().filter_map(|key| key.alg.clone()).collect();
-        Some(Self { policy, algorithms, jwks: serde_json::to_vec(&Jwks { keys }).ok()?.into() })
+        let jwks = serde_json::to_vec(&Jwks { keys }).expect("a JWK has only strings in it").into();
+        Some(Self { policy, algorithms, jwks })
     }
 }
 

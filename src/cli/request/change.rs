@@ -191,16 +191,14 @@ impl ChangeBuilder<'_> {
         for kid in kids {
             let at = deadline.map(Into::into);
             match list.iter_mut().find(|entry| entry.kid == *kid) {
-                Some(entry) => entry.at = entry.at.take().min(at),
+                // A revocation with no time takes effect at once, which is earlier than any time.
+                Some(entry) => entry.at = entry.at.take().zip(at).map(|(old, new)| old.min(new)),
                 None => list.push(Revoke { kid: kid.clone(), at }),
             }
         }
-        let mut excess = list.len().saturating_sub(PRUNE_THRESHOLD);
-        list.retain(|entry| {
-            let prune = excess > 0 && !kids.contains(&entry.kid) && self.is_destroyed_for_good(&entry.kid);
-            excess -= usize::from(prune);
-            !prune
-        });
+        let excess = list.len().saturating_sub(PRUNE_THRESHOLD);
+        let is_prunable = |entry: &mut Revoke| !kids.contains(&entry.kid) && self.is_destroyed_for_good(&entry.kid);
+        list.extract_if(.., is_prunable).take(excess).for_each(drop);
         ensure!(
             list.len() <= MAX_REVOCATIONS,
             "spec.revoke would have over {MAX_REVOCATIONS} entries; remove those of keys that are long gone"

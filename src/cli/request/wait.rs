@@ -15,7 +15,7 @@ use super::{
 use crate::{
     api::{HistoryEntry, JwtSecretPolicy, JwtSecretPolicyStatus, names::condition, reason::Reason},
     cli::{
-        cluster::{Cluster, NO_OPERATOR, refused, status_of},
+        cluster::{Cluster, NO_OPERATOR, has_observed, refused, status_of},
         screen::{inline, note, or_dash, say, span},
     },
 };
@@ -116,7 +116,7 @@ impl<'a> Waiter<'a> {
 
     fn is_seen(&self) -> bool {
         // An annotation does not change the generation.
-        self.status.observed_generation >= self.generation
+        has_observed(self.status.observed_generation, self.generation)
             && (!self.goal.rotation || self.status != self.status_at_patch)
     }
 
