@@ -1,4 +1,4 @@
-//! The signing algorithms.
+//! The signing algorithms that a policy can choose, and the type of key that each one needs.
 
 use std::fmt;
 

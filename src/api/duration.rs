@@ -1,4 +1,5 @@
-//! Durations as policies spell them. The CRD's rules and the parser are built from one grammar.
+//! Parses the durations in a policy. The parser and the CRD's CEL rules are built from one grammar, so that they accept
+//! the same text.
 
 use std::{borrow::Cow, fmt, str::FromStr, sync::LazyLock};
 
@@ -44,7 +45,7 @@ impl Duration {
         Self { text: if text.is_empty() { "0s".into() } else { text }, micros: u64::from(seconds) * MICROS_PER_SECOND }
     }
 
-    /// Compares before rounding, as the CRD's rules do.
+    /// Compares the exact lengths, without rounding to seconds, as the CRD's rules do.
     pub(crate) fn is_shorter_than(&self, other: &Self) -> bool {
         self.micros < other.micros
     }
@@ -54,7 +55,8 @@ impl Duration {
         format!("{field}.matches('{}')", grammar())
     }
 
-    /// The seconds in `field`, as a CEL double. CEL's own `duration()` knows no days or weeks.
+    /// A CEL expression for the seconds in `field`, as a double. CEL's own `duration()` cannot be used, because it has
+    /// no days or weeks.
     pub(super) fn cel_seconds(field: &str) -> String {
         let scale: String = UNITS[..4].iter().map(|(unit, n)| format!("p.endsWith('{unit}') ? {n}.0 : ")).collect();
         format!(
@@ -62,7 +64,8 @@ impl Duration {
         )
     }
 
-    /// A CEL test that `a <= b`. Half of the grammar's finest step absorbs the error in doubles: 1.1h is 3960s.
+    /// A CEL test that `a <= b`. Doubles are inexact, so 1.1h would not come out as exactly 3960s. The test therefore
+    /// allows half a microsecond, which is half of the smallest step that the grammar can express.
     pub(super) fn cel_at_most(a: &str, b: &str) -> String {
         format!("{a} <= {b} + 0.0000005")
     }
@@ -127,8 +130,9 @@ impl JsonSchema for Duration {
         json_schema!({
             "type": "string",
             "maxLength": MAX_CHARS,
-            // A bare number fails on its type, before any CEL rule can give advice. Every string passes the second
-            // branch and no number does, so for `3600` the API server lists the spellings in the first.
+            // This `anyOf` exists only to improve an error message. A bare number such as `3600` fails the type check
+            // before any CEL rule can give advice. Every string passes the second branch and no number does, so for a
+            // number the API server also reports the first branch, which lists valid spellings.
             "anyOf": [{"enum": ["90s", "1h30m", "7d"]}, {"minimum": 1, "maximum": 0}],
             "x-kubernetes-validations": [
                 {"rule": format!("{} && {in_range}", Self::cel_is_valid("self")), "message": ADVICE},

@@ -1,4 +1,4 @@
-//! When rotations fall due: an interval, or a schedule in CronJob's syntax.
+//! Works out when rotations fall due, from an interval or from a schedule in CronJob's syntax.
 
 use chrono::{DateTime, NaiveDateTime};
 use croner::{

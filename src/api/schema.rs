@@ -1,4 +1,5 @@
-//! The CustomResourceDefinition: the schema of the Rust types, with the rules that span fields.
+//! Builds the CustomResourceDefinition from the schema of the Rust types, and adds the CEL rules that span several
+//! fields.
 
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
@@ -17,7 +18,7 @@ pub fn crd() -> Value {
         {"name": "Algorithm", "type": "string", "jsonPath": ".spec.algorithm"},
         {"name": "Current", "type": "string", "jsonPath": ".status.currentKid"},
         {"name": "Keys", "type": "integer", "jsonPath": ".status.acceptedKeys"},
-        // kubectl shows a `date` column as an age, which is "<invalid>" for the future.
+        // This column is a string because kubectl shows a `date` as an age, which is "<invalid>" for a future time.
         {"name": "Next Rotation", "type": "string", "jsonPath": ".status.nextRotationAt"},
         {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
     ]);
@@ -28,13 +29,13 @@ pub fn crd() -> Value {
     root["x-kubernetes-validations"] = root_rules();
     root["properties"]["spec"]["default"] = json!({});
     root["properties"]["spec"]["x-kubernetes-validations"] = spec_rules();
-    // Flux takes a resource with no observedGeneration to be ready.
+    // Flux takes a resource with no observedGeneration to be ready, so a new policy starts at -1.
     root["properties"]["status"]["default"] = json!({"observedGeneration": -1});
     drop_nulls(&mut crd);
     crd
 }
 
-/// Without `nullable`, the API server reads `field: null` as an absent field.
+/// Removes `nullable` throughout a schema, so that the API server treats `field: null` as an absent field.
 fn drop_nullable(schema: &mut Value) {
     if let Value::Object(members) = schema {
         members.remove("nullable");
@@ -120,7 +121,8 @@ fn spec_rules() -> Value {
 
 /// A rule that applies when all of `fields` are set, and is reported on the first.
 ///
-/// Even fields with a default need the guard: the API server checks `spec`'s own default, `{}`, before filling it.
+/// Even a field with a default needs the `has()` guard, because the API server validates `spec`'s own default, `{}`,
+/// before it fills in the defaults of the fields.
 fn rule(fields: &[&str], test: &str, message: &str) -> Value {
     let paths =
         fields.iter().flat_map(|field| field.split_once('.').map(|(parent, _)| parent).into_iter().chain([*field]));
@@ -128,7 +130,7 @@ fn rule(fields: &[&str], test: &str, message: &str) -> Value {
     json!({"rule": format!("{guards}{test}"), "fieldPath": format!(".{}", fields[0]), "message": message})
 }
 
-/// As [`rule`], but silent on a misspelt duration, which has a message of its own.
+/// Like [`rule`], but passes if a duration is misspelt, because the duration's own rule already reports that.
 fn duration_rule(fields: &[&str], test: &str, message: &str) -> Value {
     let misspelt = |field: &&str| format!("!{} || ", Duration::cel_is_valid(&format!("self.{field}")));
     rule(fields, &format!("{}{test}", fields.iter().map(misspelt).collect::<String>()), message)

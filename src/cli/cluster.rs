@@ -1,4 +1,5 @@
-//! The API server, reached with the caller's own rights. Every call has a deadline, and every error names its fix.
+//! The command line's client for the API server, which acts with the caller's own rights. Every call has a timeout, and
+//! every error says how to fix it.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -20,7 +21,8 @@ use crate::{
     render::Entries,
 };
 
-/// Not kubectl's, whose fields GitOps tools remove, and not the operator's.
+/// The command line has a field manager of its own. GitOps tools remove the fields that kubectl's manager owns, and the
+/// operator's manager is for the operator's own writes.
 const FIELD_MANAGER: &str = "keywheel-cli";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -54,7 +56,7 @@ pub fn has_observed(observed: Option<i64>, generation: Option<i64>) -> bool {
 #[error("{message}")]
 pub struct Refusal {
     code: u16,
-    /// The reply is about an object, as opposed to a path that is not served.
+    /// True if the reply names an object. That tells a 404 for a missing policy from a 404 for a missing CRD.
     is_about_object: bool,
     message: String,
 }
@@ -79,7 +81,7 @@ impl Cluster {
         Ok(Self { client, server, namespace })
     }
 
-    /// The objects of one namespace, or of all.
+    /// The API for the objects of one namespace, or of all namespaces if `namespace` is `None`.
     pub fn api<K>(&self, namespace: Option<&str>) -> Api<K>
     where
         K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
@@ -103,7 +105,7 @@ impl Cluster {
                 Err(Refusal { code: status.code, is_about_object, message: format!("{}{advice}", status.message) }
                     .into())
             }
-            // The parser's message may quote a Secret.
+            // The parser's message is left out, because it may quote the contents of a Secret.
             Ok(Err(kube::Error::SerdeError(_))) => {
                 Err(anyhow!("cannot read the cluster's reply; use the release of keywheel that the cluster runs"))
             }
@@ -121,6 +123,7 @@ impl Cluster {
         Ok(list.map_err(|error| self.explain(error, ""))?.items)
     }
 
+    /// Rewrites a 404 to say whether the policy or the CRD is missing. Any other error is returned as it is.
     fn explain(&self, error: anyhow::Error, name: &str) -> anyhow::Error {
         let (code, is_about_object, message) = match error.downcast_ref() {
             Some(Refusal { code: 404, is_about_object: true, .. }) => {

@@ -1,4 +1,4 @@
-//! The pods that use a policy's outputs, and whether each is up to date.
+//! `keywheel consumers`: lists the pods that use a policy's outputs, and says whether each is up to date.
 
 use std::collections::BTreeSet;
 
@@ -44,7 +44,7 @@ pub struct Consumer {
     container: String,
     source: String,
     pub via: &'static str,
-    /// Absent if it reads every entry.
+    /// The entry that the container reads, or `None` if it reads every entry.
     entry: Option<String>,
     state: &'static str,
 }
@@ -100,7 +100,8 @@ impl Options {
     }
 }
 
-/// Only the policy's own namespace must be readable: others are skipped with a warning.
+/// Finds every container that uses one of the policy's outputs. Failing to list the pods of the policy's own namespace
+/// is an error. Any other namespace that cannot be read is skipped with a warning.
 pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Vec<Consumer>> {
     let (outputs, now) = (outputs(cluster, policy).await, Timestamp::now());
     let running = ListParams::default().fields("status.phase!=Succeeded,status.phase!=Failed");
@@ -116,6 +117,7 @@ pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Vec<Con
     Ok(consumers)
 }
 
+/// The policy's Secret, its published ConfigMap, and the placeholders in the namespaces that it shares with.
 async fn outputs(cluster: &Cluster, policy: &JwtSecretPolicy) -> BTreeSet<OutputId> {
     let (name, own_namespace) = (policy.name_any(), &cluster.namespace);
     let mut outputs =
@@ -166,7 +168,8 @@ fn consumers_in(pod: &Pod, outputs: &BTreeSet<OutputId>, policy: &JwtSecretPolic
     consumers
 }
 
-/// Judged by times alone, since nothing outside a container can see what it has read.
+/// Says whether a container has the latest keys. Nothing outside a container can see what it has read, so this compares
+/// the time that the container started with the time that the keys last changed.
 fn state(pod: &Pod, container: &Container, usage: &Use, policy: &JwtSecretPolicy, now: Timestamp) -> &'static str {
     let mut statuses = pod.status.container_statuses.iter().chain(&pod.status.init_container_statuses);
     let state = statuses.find(|it| it.name == container.name).map(|it| it.state.clone()).unwrap_or_default();
@@ -183,10 +186,11 @@ fn state(pod: &Pod, container: &Container, usage: &Use, policy: &JwtSecretPolicy
     }
 }
 
-/// When a key last entered or left an entry, or any entry.
+/// When a key last entered or left the entry `name`, or any entry if `name` is `None`.
 fn last_change(policy: &JwtSecretPolicy, name: Option<&str>) -> Option<Timestamp> {
     use Reason::{KeyExpired, KeyImported, KeyRestored, KeyRevoked, KeyStaged, KeysCreated};
     let (spec, status) = (&policy.spec, status_of(policy));
+    // An entry that shows only the Current key changes only at a rotation.
     let only_signer = name.is_some_and(|name| match spec.secret.as_ref().and_then(|it| it.templates.get(name)) {
         Some(text) => !["next", "previous", "secondary", "keys", "jwks"].iter().any(|other| text.contains(other)),
         None => {

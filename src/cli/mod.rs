@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line: parses the arguments, and runs the subcommand that they name.
 
 mod cluster;
 mod consumers;
@@ -101,7 +101,7 @@ fn run(Cli { command, connection }: Cli) -> Result<ExitCode> {
         Command::Serve(options) => serve::run(connection, options)?,
         Command::Crd => screen::write(serde_saphyr::to_string(&schema::crd())?.as_bytes())?,
         Command::Completions { shell } => {
-            // The generator panics on a closed pipe.
+            // The script goes to a buffer first, because clap_complete panics if it writes to a closed pipe.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "keywheel", &mut script);
             screen::write(&script)?;
@@ -113,7 +113,7 @@ fn run(Cli { command, connection }: Cli) -> Result<ExitCode> {
 fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(command);
-    // A name lookup that hangs must not outlast the deadline that it caused to pass.
+    // Dropping the runtime would wait for a DNS lookup that hangs, even after the request has timed out.
     runtime.shutdown_background();
     result
 }

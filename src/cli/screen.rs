@@ -1,4 +1,5 @@
-//! What reaches the terminal. Reasons, kids and claims are other people's text, so control characters are spelt out.
+//! Prints and formats the command line's output. Reasons, kids and claims are written by other people, so control
+//! characters are escaped before they reach the terminal.
 
 use std::{
     fmt::Display,
@@ -31,14 +32,16 @@ impl Output {
         let json = serde_json::to_string_pretty(data)?;
         match self.output {
             None => say(text),
-            // An escape means the character only inside double quotes, and JSON is YAML that always has them.
+            // Control characters are printed as `\u` escapes, which YAML understands only inside double quotes. Data
+            // that has any is printed as JSON instead, which is valid YAML and quotes every string.
             Some(Format::Yaml) if escape_controls(&json) == json => say(serde_saphyr::to_string(data)?.trim_end()),
             Some(_) => say(json),
         }
     }
 }
 
-/// Prints to standard output. A reader that has gone changes neither what the command does nor its exit code.
+/// Prints to standard output. A closed pipe is ignored, so that a reader such as `head` changes neither what the
+/// command does nor its exit code.
 pub fn write(bytes: &[u8]) -> Result<()> {
     match io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -46,14 +49,14 @@ pub fn write(bytes: &[u8]) -> Result<()> {
     }
 }
 
-/// Prints a result.
+/// Prints a command's result to standard output.
 pub fn say(text: impl AsRef<str>) -> Result<()> {
     write((escape_controls(text.as_ref()) + "\n").as_bytes())
 }
 
-/// Prints progress, a warning or an error.
+/// Prints progress, a warning or an error to standard error.
 pub fn note(text: impl AsRef<str>) {
-    // There is nowhere left to report a failure.
+    // If standard error cannot be written, there is nowhere left to report that.
     let _ = writeln!(io::stderr(), "{}", escape_controls(text.as_ref()));
 }
 

@@ -1,4 +1,4 @@
-//! `status` and `history`. They read only the policy, so they need no right to its Secrets.
+//! `keywheel status` and `keywheel history`. Both read only the policy, so the caller needs no right to its Secrets.
 
 use anyhow::Result;
 use jiff::Timestamp;
@@ -15,7 +15,7 @@ use crate::{
     process::Connection,
 };
 
-/// How long after a deadline a status that still shows it means that nobody is acting on it.
+/// If the status still shows a deadline this long after it passed, the operator is taken not to be acting on it.
 const OVERDUE_AFTER_SECONDS: i64 = 30;
 
 #[derive(Debug, clap::Args)]
@@ -75,7 +75,7 @@ fn data(policy: &JwtSecretPolicy) -> Value {
     json!({"namespace": policy.namespace(), "name": policy.name_any(), "status": status_of(policy)})
 }
 
-/// Whether the status is behind the spec or the clock.
+/// Whether the status describes an older spec, or shows an expiry or a rotation that is overdue.
 fn is_out_of_date(policy: &JwtSecretPolicy, now: Timestamp) -> bool {
     let status = status_of(policy);
     let deadlines = timeline::accepted(&status).filter_map(|key| key.expires_at.as_ref());

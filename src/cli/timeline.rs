@@ -1,4 +1,4 @@
-//! A status's keys drawn against time, and the changes that are coming.
+//! Draws the keys in a policy's status on a timeline, and lists the changes that are coming.
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
@@ -9,7 +9,8 @@ use super::{
 };
 use crate::api::{JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus};
 
-/// The characters on each side of now. The past and the future each have their own scale.
+/// How many characters the timeline has on each side of the mark for now. The past and the future are each scaled to
+/// fit their own half.
 const HALF_WIDTH: i64 = 12;
 const MAX_DEADLINES_SHOWN: usize = 8;
 
@@ -49,12 +50,13 @@ fn signing_period<'a>(status: &'a JwtSecretPolicyStatus, key: &'a KeyStatus) -> 
     }
 }
 
+/// One key's timeline: `#` while it signs, `-` while it is only accepted, and `|` for now.
 fn bar(status: &JwtSecretPolicyStatus, key: &KeyStatus, now: Timestamp) -> String {
     let now = now.as_second();
     let first = status.keys.iter().map(|key| key.created_at.0.as_second()).fold(now - 1, i64::min);
     let ends = status.keys.iter().map(|key| &key.expires_at).chain([&status.next_rotation_at]);
     let last = ends.filter_map(|at| unix_seconds(at.as_ref())).fold(now + 1, i64::max);
-    // The last change falls short of the edge, so that what follows it shows.
+    // The last change is placed short of the right edge, which leaves room to show the state that follows it.
     let column = |at: i64| match at - now {
         ahead @ 1.. => 1 + ahead * (HALF_WIDTH - 3) / (last - now),
         behind => (behind * HALF_WIDTH).div_euclid(now - first),

@@ -1,4 +1,4 @@
-//! `sign` and `verify`, with the token library that apps use.
+//! `keywheel sign` and `keywheel verify`. Both use the same token library as apps do.
 
 use std::{
     io::Read,
@@ -25,7 +25,8 @@ use crate::{
     token::{Checks, KeySet, Keys, Verified, VerifyError},
 };
 
-/// More than any token that is accepted, so that the library is the one to say that it is too long.
+/// How much of standard input is read. This is more than the longest token that is accepted, so that the token library
+/// is what reports a token as too long.
 const MAX_INPUT_BYTES: u64 = 64 * 1024;
 
 #[derive(Debug, clap::Args)]
@@ -84,7 +85,8 @@ struct Loaded {
 }
 
 impl Source {
-    /// `public` says that the published keys will do for a caller who may not read the Secret.
+    /// Loads the keys from the directory or the cluster. With `allow_public_keys`, a caller who may not read the Secret
+    /// gets the keys of the published ConfigMap instead, which are enough to verify.
     async fn load(&self, connection: &Connection, allow_public_keys: bool) -> Result<Loaded> {
         if let Some(dir) = &self.dir {
             let (keys, summary) = (LoadedKeys::Directory(Keys::open(dir)?), Stamp::read(dir).map(|stamp| stamp.keys));
@@ -154,7 +156,7 @@ impl Verify {
         Ok(if verdict.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
-    /// The token, which may have been copied with its `Authorization: Bearer`.
+    /// Reads the token, and strips any `Authorization: Bearer` that was copied along with it.
     fn token(&self) -> Result<String> {
         let mut text = self.token.clone();
         if text == "-" {

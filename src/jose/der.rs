@@ -1,4 +1,4 @@
-//! Keys to and from DER and PEM.
+//! Converts keys to and from DER and PEM.
 
 use aws_lc_rs::{
     encoding::{AsBigEndian, AsDer, Curve25519SeedBin, EcPrivateKeyBin, PublicKeyX509Der},
@@ -15,7 +15,7 @@ use super::{Curve, KeyError, Material, PrivateKey, PublicKey, SecretBytes};
 
 const CURVES: [Curve; 2] = [Curve::P256, Curve::P384];
 
-/// Parsers' own errors may quote their input, so they are all replaced by this one.
+/// Replaces a parser's error with a fixed message, because the original may quote the key.
 fn invalid_key<E>(_: E) -> KeyError {
     "it is not a valid RSA, P-256, P-384 or Ed25519 key".into()
 }
@@ -74,7 +74,8 @@ pub fn from_spki(der: &[u8]) -> Result<Material, KeyError> {
     if info.algorithm.oid == pkcs1::ALGORITHM_OID {
         return from_pkcs1_public(bytes);
     }
-    // The right reading is the one that encodes back to the input, identifiers and all.
+    // The key is tried as each supported type. The right type is the one that encodes back to exactly the input,
+    // algorithm identifiers included.
     let readings = CURVES.into_iter().filter_map(|curve| ec_public(curve, bytes));
     readings
         .chain([PublicKey::Ed25519 { x: bytes.to_vec() }])
@@ -115,7 +116,7 @@ fn pkcs8(public: &PublicKey, private: &PrivateKey) -> Result<SecretBytes, KeyErr
         PublicKey::Ec { curve, x, y } => EcdsaKeyPair::from_private_key_and_public_key(ecdsa(*curve), d, &point(x, y))
             .map_err(invalid_key)?
             .to_pkcs8v1(),
-        // Version 1, since several libraries cannot read version 2.
+        // PKCS#8 version 1 is written because several libraries cannot read version 2.
         PublicKey::Ed25519 { x } => Ed25519KeyPair::from_seed_and_public_key(d, x).map_err(invalid_key)?.to_pkcs8v1(),
     };
     Ok(document.map_err(invalid_key)?.as_ref().into())

@@ -1,4 +1,4 @@
-//! New keys, from the operating system's generator.
+//! Generates new keys, with randomness from the operating system.
 
 use std::fmt;
 
@@ -19,12 +19,12 @@ use crate::api::{Algorithm, Family};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyKind {
     pub algorithm: Algorithm,
-    /// RSA only.
+    /// The size of an RSA key. It is `None` for every other algorithm.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bits: Option<u32>,
 }
 
-/// A key that no ring has held, with the random part of its kid.
+/// A new key that is not yet in any ring, with the random part of its kid.
 #[derive(Clone, Debug)]
 pub struct GeneratedKey {
     pub kind: KeyKind,
@@ -40,7 +40,8 @@ impl KeyKind {
 
     pub fn generate(self) -> Result<GeneratedKey, KeyError> {
         let material = match self.algorithm.family() {
-            // The key is the text, so an app that reads it as a string and one that reads the JWKS agree.
+            // The HMAC key is the base64url text itself, not the bytes that it encodes. An app that reads the key as a
+            // string and one that reads the JWKS therefore use the same key.
             Family::Hmac => {
                 let bytes = random(if self.algorithm == Algorithm::HS512 { 64 } else { 48 })?;
                 Material::Hmac(URL_SAFE_NO_PAD.encode(&*bytes).into())

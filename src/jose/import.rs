@@ -1,4 +1,4 @@
-//! Reading keys that were made elsewhere: HMAC text, PEM, a JWK or a JWKS.
+//! Parses and validates keys that were made elsewhere: HMAC text, PEM, a JWK or a JWKS.
 
 use std::borrow::Cow;
 
@@ -12,7 +12,7 @@ const MAX_KEYS: usize = 32;
 const HMAC_BYTES: std::ops::RangeInclusive<usize> = 16..=512;
 const RSA_BITS: std::ops::RangeInclusive<u32> = 2048..=4096;
 
-/// How an entry held its key.
+/// The format in which a Secret's entry stored its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Format {
@@ -53,7 +53,7 @@ pub fn parse(bytes: &[u8], algorithm: Algorithm) -> Result<(Format, Vec<Found>),
     Ok((format, found.collect::<Result<_, KeyError>>()?))
 }
 
-/// PEM and JSON as editors save them: UTF-8 or UTF-16, with or without a byte-order mark.
+/// Decodes PEM or JSON however an editor saved it: as UTF-8 or UTF-16, with or without a byte-order mark.
 fn decode(bytes: &[u8]) -> Cow<'_, str> {
     let encoding = match bytes {
         [0, 1..=127, ..] => encoding_rs::UTF_16BE,
@@ -68,7 +68,8 @@ fn from_pem(text: &str) -> Result<Material, KeyError> {
         return Err("it is an encrypted PEM; decrypt it first, for example with `openssl pkey`".into());
     }
     let blocks = pem::parse_many(text).map_err(|_| "its PEM is damaged; each line must end in a real line break")?;
-    // Tools put curve parameters, certificates and public keys beside the private key.
+    // Tools put curve parameters, certificates and public keys beside the private key, so other blocks are ignored. A
+    // public key is used only if there is no private one.
     let with = |tag: &str| blocks.iter().filter(|block| block.tag().ends_with(tag)).collect::<Vec<_>>();
     let keys = Some(with("PRIVATE KEY")).filter(|keys| !keys.is_empty()).unwrap_or_else(|| with("PUBLIC KEY"));
     let [key] = keys[..] else { return Err("its PEM must hold exactly one private or public key".into()) };

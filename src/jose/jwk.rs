@@ -1,4 +1,4 @@
-//! Keys to and from JWKs.
+//! Converts keys to and from JWKs.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -47,7 +47,7 @@ pub struct Jwk {
     qi: Option<Member>,
 }
 
-/// Bytes in base64url.
+/// The bytes of one JWK member, which are serialised as base64url.
 #[derive(Clone, Debug)]
 struct Member(SecretBytes);
 
@@ -67,7 +67,7 @@ impl<'de> Deserialize<'de> for Member {
 }
 
 impl Jwk {
-    /// The members that anyone may see. Nothing secret can be passed in.
+    /// A JWK with only the public members. It takes a [`PublicKey`], so nothing secret can end up in it.
     pub fn public(key: &PublicKey) -> Self {
         let member = |bytes: &[u8]| Some(Member(bytes.into()));
         let (kty, crv, members) = match key {
@@ -81,7 +81,7 @@ impl Jwk {
         Self { kty: kty.into(), crv: crv.map(Into::into), ..members }
     }
 
-    /// The members needed to verify, which for HMAC is the secret.
+    /// A JWK with the members that are needed to verify. For HMAC, that is the secret itself.
     pub fn verifying(material: &Material) -> Self {
         match material {
             Material::Hmac(secret) => Self { kty: "oct".into(), k: Some(Member(secret.clone())), ..Self::default() },
@@ -155,14 +155,14 @@ fn required(name: &str, member: Option<Member>) -> Result<SecretBytes, KeyError>
     bytes.ok_or_else(|| KeyError(format!("its JWK lacks the member {name}")))
 }
 
-/// An integer in its shortest form. Some libraries write a leading zero that others refuse.
+/// Reads an integer member and strips its leading zeros. Some libraries write a leading zero, and others refuse one.
 fn number(name: &str, member: Option<Member>) -> Result<SecretBytes, KeyError> {
     let bytes = required(name, member)?;
     let zeros = bytes.expose().iter().take_while(|byte| **byte == 0).count();
     required(name, Some(Member(bytes.expose()[zeros..].into())))
 }
 
-/// A value at its curve's full width. Some libraries drop leading zeros that others need.
+/// Reads a member and pads it to its curve's full width. Some libraries drop leading zeros, and others require them.
 fn padded(name: &str, member: Option<Member>, width: usize) -> Result<SecretBytes, KeyError> {
     let bytes = number(name, member)?;
     let zeros = width.checked_sub(bytes.expose().len());

@@ -1,4 +1,4 @@
-//! Key material: generating, parsing and encoding it.
+//! Generates, parses and encodes key material.
 //!
 //! [`Material`] holds a key as its JWK members. Secret members are [`SecretBytes`]; a [`PublicKey`] has none.
 
@@ -61,7 +61,7 @@ where
 #[serde(try_from = "Jwk", into = "Jwk")]
 pub enum Material {
     Hmac(SecretBytes),
-    /// Without its private half, a key only verifies.
+    /// An asymmetric key. Without its private half, it can only verify.
     Pair(PublicKey, Option<PrivateKey>),
 }
 
@@ -75,7 +75,7 @@ pub enum PublicKey {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PrivateKey {
     d: SecretBytes,
-    /// RSA only: p, q, dp, dq and qi.
+    /// The Chinese remainder parameters of an RSA key: p, q, dp, dq and qi. Other keys have none.
     crt: Option<Box<[SecretBytes; 5]>>,
 }
 

@@ -1,8 +1,8 @@
-//! Tells HMAC text that someone typed as a placeholder from a real secret.
+//! Detects HMAC text that is a placeholder or a simple pattern instead of a real secret.
 
 use std::collections::HashSet;
 
-/// Found in tutorials and default configurations, and so in every list that attackers try.
+/// These secrets appear in tutorials and default configurations, and so in every list that attackers try.
 const PLACEHOLDERS: [&str; 8] = [
     "super-secret-jwt-token-with-at-least-32-characters-long",
     "a-string-secret-at-least-256-bits-long",
@@ -14,7 +14,8 @@ const PLACEHOLDERS: [&str; 8] = [
     "secret",
 ];
 
-/// Low enough that sixteen random hex digits pass. This catches the plainly weak; it does not certify the rest.
+/// The least estimated entropy that is accepted. It is low enough that sixteen random hex digits pass, so passing does
+/// not prove that a secret is strong.
 const MIN_ENTROPY_BITS: f64 = 24.0;
 
 pub fn is_obviously_weak(secret: &[u8]) -> bool {
@@ -25,7 +26,8 @@ pub fn is_obviously_weak(secret: &[u8]) -> bool {
         }
         Err(_) => secret.to_vec(),
     };
-    // A byte adds nothing if it continues a run (aaaa, 1234) or a pair seen before (abab).
+    // The estimate counts distinct pairs of neighbouring bytes. A byte adds nothing if it continues a run (aaaa, 1234)
+    // or repeats an earlier pair (abab).
     let distinct_pairs: HashSet<_> = rest.windows(2).filter(|pair| pair[0].abs_diff(pair[1]) > 1).collect();
     let alphabet = rest.iter().collect::<HashSet<_>>().len().max(1);
     (distinct_pairs.len() as f64) * (alphabet as f64).log2() < MIN_ENTROPY_BITS

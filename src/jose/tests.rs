@@ -1,3 +1,5 @@
+//! Tests that keys survive encoding and importing, and that unsound keys are refused.
+
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde_json::{Value, json};
 

@@ -1,4 +1,5 @@
-//! Private files that survive a crash or a power cut whole.
+//! File operations for `keywheel local`. Files are readable only by their owner, and are written so that a crash or a
+//! power cut never leaves one half written.
 
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
@@ -19,13 +20,14 @@ pub struct Directory {
 }
 
 impl Directory {
-    /// Creates it if need be.
+    /// Locks the directory at `path`, creating it first if it does not exist.
     pub fn lock(path: &Path) -> Result<Self> {
         let lock = Mutex::new(acquire(path)?);
         Ok(Self { path: resolve(path)?, lock })
     }
 
-    /// Makes and locks it again if it has been deleted or replaced, since the lock went with the old one.
+    /// Creates and locks the directory again if it has been deleted or replaced, because the lock belongs to the old
+    /// directory's inode and does not protect a new one.
     pub fn keep(&self) -> Result<()> {
         let mut lock = self.lock.lock().map_err(|_| anyhow!("the lock on {} is lost", self.path.display()))?;
         let locked = lock.metadata()?;
@@ -39,14 +41,14 @@ impl Directory {
         &self.path
     }
 
-    /// Only a file that does not exist is `None`.
+    /// Reads a file, or returns `None` if it does not exist. Any other failure is an error.
     pub fn read(&self, name: &str) -> Result<Option<SecretBytes>> {
         let path = self.path.join(name);
         let bytes = present(fs::read(&path)).with_context(|| format!("cannot read {}", path.display()))?;
         Ok(bytes.map(SecretBytes::from))
     }
 
-    /// Replaces a file in one step.
+    /// Replaces a file atomically, by writing a temporary file and renaming it.
     pub fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let (temporary, path) = (self.path.join(format!("{name}.new")), self.path.join(name));
         let replace = || {
@@ -75,7 +77,7 @@ fn acquire(path: &Path) -> Result<File> {
     }
 }
 
-/// `path` with no links in it. Its last parts need not exist.
+/// Makes `path` absolute and resolves its symbolic links. Unlike with `canonicalize`, its last parts need not exist.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
     let path = std::path::absolute(path)?;
     let real = |part: &Path| Some(part.canonicalize().ok()?.join(path.strip_prefix(part).ok()?).components().collect());
@@ -89,12 +91,12 @@ pub fn create(path: &Path, bytes: &[u8]) -> io::Result<()> {
     file.sync_all()
 }
 
-/// Makes the names in a directory durable.
+/// Flushes a directory to disk, so that files created or renamed in it survive a power cut.
 pub fn sync(directory: &Path) -> io::Result<()> {
     File::open(directory)?.sync_all()
 }
 
-/// `None` in place of the error that something does not exist.
+/// Turns a "not found" error into `Ok(None)`.
 pub fn present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),

@@ -1,5 +1,7 @@
-//! `--exec`. It runs beside the loop, so that it cannot delay a deadline, and until it has succeeded for the entries
-//! that are there, so that a crash cannot lose it.
+//! Runs the `--exec` command of `keywheel local` when the entries change.
+//!
+//! The main loop never waits for the command, so a slow one cannot delay a key's deadline. The command is retried until
+//! it succeeds for the present entries. That success is recorded on disk, so a crash cannot make a run be skipped.
 
 use std::{
     process::{Child, Command, Stdio},
@@ -10,7 +12,7 @@ use anyhow::{Context, Result, bail};
 
 use super::{disk::Directory, keeper::Delivery};
 
-/// The digest of the entries that the command last succeeded for.
+/// The file that stores the digest of the entries for which the command last succeeded.
 const LAST_SUCCESS_FILE: &str = "signalled";
 const TIMEOUT: Duration = Duration::from_secs(60);
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
@@ -20,9 +22,11 @@ pub struct Hook<'a> {
     command: String,
     entries: &'a Directory,
     state: &'a Directory,
-    /// The last start, for which entries, and its process until that ends.
+    /// When the command was last started.
     started: Instant,
+    /// The digest of the entries that the command was last started for.
     digest: String,
+    /// The command's process, until it has been reaped.
     child: Option<Child>,
     retry_delay: Duration,
 }
@@ -40,7 +44,8 @@ impl<'a> Hook<'a> {
         }
     }
 
-    /// Collects the command if it has ended, and starts it if it is owed. It never waits.
+    /// Reaps the command if it has ended, and starts it if it has not yet succeeded for `delivery` and no retry delay
+    /// is running. This never blocks on the command.
     pub fn poll(&mut self, delivery: &Delivery) -> Result<()> {
         self.reap()?;
         let is_new = self.digest != delivery.digest;
@@ -59,7 +64,7 @@ impl<'a> Hook<'a> {
         Ok(())
     }
 
-    /// Runs the command to its end, if it is owed.
+    /// Like [`Self::poll`], but waits for the command to end.
     pub async fn finish(&mut self, delivery: &Delivery) -> Result<()> {
         self.poll(delivery)?;
         while self.child.is_some() {
@@ -69,6 +74,7 @@ impl<'a> Hook<'a> {
         Ok(())
     }
 
+    /// Records the result of a command that has ended, and kills one that has run past the timeout.
     fn reap(&mut self) -> Result<()> {
         let Some(child) = &mut self.child else { return Ok(()) };
         let Some(status) = child.try_wait()? else {

@@ -1,4 +1,5 @@
-//! The API server's checks on a new policy: fields and types from the CRD's own schema, then the rules on values.
+//! Repeats offline the checks that the API server makes on a new policy. Fields and types are checked against the CRD's
+//! own schema first, and the rules on values after that.
 
 use std::sync::LazyLock;
 
@@ -41,11 +42,13 @@ pub fn policy(mut object: Value) -> Result<JwtSecretPolicy, Vec<FieldError>> {
     let spec = JwtSecretPolicySpec::deserialize(part("spec")).map_err(|error| undecodable("spec", error))?;
     errors.extend(check_metadata(&metadata));
     errors.extend(validate::errors(metadata.name.as_deref().unwrap_or_default(), &spec));
+    // A status that does not decode is dropped instead of refused, because the API server would discard it too.
     let status = serde_json::from_value(part("status")).ok();
     if errors.is_empty() { Ok(JwtSecretPolicy { metadata, spec, status }) } else { Err(errors) }
 }
 
-/// Checks `value` against `schema`, and makes the changes that applying it would: nulls go, and 2.0 becomes 2.
+/// Checks `value` against `schema`, and normalises it as applying it would: null fields are removed, and 2.0 becomes 2
+/// where an integer is expected.
 fn walk(value: &mut Value, schema: &Value, path: &str, errors: &mut Vec<FieldError>) {
     let kind = schema["type"].as_str().unwrap_or_default();
     if let Some(number) = value.as_f64().filter(|it| kind == "integer" && it.fract() == 0.0 && it.abs() < 1e15) {
@@ -88,7 +91,7 @@ fn unknown(name: &str, known: &Map<String, Value>) -> String {
 }
 
 fn type_error(value: &Value, schema: &Value, kind: &str) -> Option<String> {
-    // Only durations have alternatives.
+    // In this CRD, only the schema of a duration uses `anyOf`.
     if schema.get("anyOf").is_some() {
         return Duration::deserialize(value).is_err().then(|| DurationError.to_string());
     }

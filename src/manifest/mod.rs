@@ -1,4 +1,5 @@
-//! Policy files, read as `kubectl apply -f` reads them and refused for what the API server refuses.
+//! Reads policy files for the commands that work with no cluster. A file is parsed as `kubectl apply -f` would parse
+//! it, and is refused for whatever the API server would refuse.
 
 mod check;
 mod scalars;
@@ -33,7 +34,7 @@ fn name(path: &Path) -> String {
     if path == "-" { "standard input".into() } else { path.display().to_string() }
 }
 
-/// What a file holds. It has at least one policy, and the API server would take them all.
+/// The contents of a policy file. There is at least one policy, and the API server would accept every one of them.
 pub struct Manifest {
     pub policies: Vec<JwtSecretPolicy>,
     pub warnings: Vec<String>,
@@ -99,7 +100,8 @@ fn unpack(mut document: Value) -> Vec<Value> {
     match (item_kind, document.get_mut("items").map(Value::take)) {
         _ if document.is_null() => Vec::new(),
         (Some(kind), Some(Value::Array(mut items))) => {
-            // The API server leaves these out of the items of a typed list.
+            // The API server leaves `kind` and `apiVersion` out of the items of a typed list, so they come from the
+            // list.
             for item in items.iter_mut().filter_map(Value::as_object_mut).filter(|item| !item.contains_key("kind")) {
                 item.insert("kind".into(), kind.as_str().into());
                 item.entry("apiVersion").or_insert_with(|| document["apiVersion"].clone());

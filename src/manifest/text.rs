@@ -1,15 +1,16 @@
-//! From a file's bytes to its documents. The file may hold Secrets, so no error quotes a line of it.
+//! Decodes a file's bytes and parses them into YAML or JSON documents. The file may contain Secrets, so no error quotes
+//! a line of it.
 
 use anyhow::{Result, anyhow, bail};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde_json::Value;
 use serde_saphyr::{Budget, DuplicateKeyPolicy, Options};
 
-/// What aliases may expand a file to, in bytes of text and in YAML events.
+/// These two limit how far YAML aliases may expand a file, in bytes of text and in parser events.
 const MAX_EXPANDED_BYTES: usize = 4 * 1024 * 1024;
 const MAX_REPLAYED_EVENTS: usize = 50_000;
 
-/// The documents, and any warnings.
+/// Parses a file into its documents, and returns them with any warnings.
 pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
     let text = decode(bytes)?;
     if text.trim_start().starts_with('{')
@@ -59,6 +60,6 @@ fn decode(bytes: &[u8]) -> Result<String> {
         let line = text.lines().position(|line| line.contains(['\u{fffd}', '\0'])).map_or(1, |index| index + 1);
         bail!("line {line} is not {} text; save the file as UTF-8", encoding.name());
     }
-    // Files that were joined together keep their marks.
+    // Files that were concatenated each keep their byte-order mark, so one can also appear at the start of a line.
     Ok(text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n"))
 }

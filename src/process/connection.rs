@@ -1,4 +1,4 @@
-//! Finding the cluster the way that kubectl does.
+//! Finds the cluster and its credentials in the same way as kubectl.
 
 use std::path::PathBuf;
 
@@ -36,7 +36,8 @@ impl Connection {
         if let Some(namespace) = &self.namespace {
             config.default_namespace.clone_from(namespace);
         }
-        // The client would repeat writes too, and one that had landed would come back as a conflict.
+        // kube's retries are off because they also repeat writes, and repeating a write that had succeeded would be
+        // reported as a conflict.
         config.default_retry = false;
         Ok(config)
     }
@@ -44,7 +45,7 @@ impl Connection {
 
 fn explain(error: KubeconfigError) -> anyhow::Error {
     let cause = match error {
-        // The parser's message quotes the file, which holds credentials.
+        // The parser's message is left out because it quotes the file, which contains credentials.
         KubeconfigError::Parse(_) => "the kubeconfig is not valid YAML".to_owned(),
         error => error.to_string(),
     };

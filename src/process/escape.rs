@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-/// `text` with all that a terminal would act on, except line feeds, escaped as in JSON.
+/// Escapes, as JSON does, the control characters in `text` and those that reorder or break lines. Line feeds are kept.
 pub fn escape_controls(text: &str) -> String {
     let reorders = |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let mut shown = String::with_capacity(text.len());
@@ -16,7 +16,8 @@ pub fn escape_controls(text: &str) -> String {
     shown
 }
 
-/// Somebody's text on one line, so that it cannot pass for a line of ours.
+/// Like [`escape_controls`], but also escapes line feeds, so that untrusted text cannot pass for a line of keywheel's
+/// own output.
 pub fn inline(text: impl Display) -> String {
     escape_controls(&text.to_string()).replace('\n', "\\n")
 }

@@ -1,4 +1,5 @@
-//! An HTTP/1 server that no client can tie up: headers, waiting and connections all have bounds.
+//! An HTTP/1 server that no client can tie up. It limits the size of headers, the time that a connection may idle, and
+//! the number of connections.
 
 use std::{
     collections::BTreeMap,
@@ -24,7 +25,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-/// For the request line and the headers together.
+/// The limit on the request line and the headers together.
 const MAX_HEAD_BYTES: usize = 16 * 1024;
 /// How long requests that are under way may take once the server is stopping.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -41,11 +42,12 @@ const LIMITS: Limits = Limits {
     // Container runtimes may allow only 1,024 open files, and the watches need some.
     connections: 512,
     first_request: Duration::from_secs(10),
-    // Longer than the minute for which proxies keep an idle connection, so that they close it and never race with us.
+    // This is longer than the minute for which proxies keep an idle connection. The proxy therefore closes first, and
+    // never sends a request on a connection that this server is closing.
     idle: Duration::from_secs(75),
 };
 
-/// An axum router or handler, in `TowerToHyperService`.
+/// The service that answers requests: an axum router or handler, wrapped in `TowerToHyperService`.
 pub trait Routes:
     Service<Request<Incoming>, Response = Response, Error = Infallible, Future: Send> + Clone + Send + Sync + 'static
 {
@@ -68,7 +70,8 @@ pub async fn serve(listener: TcpListener, routes: impl Routes, stop: impl Future
 async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes, stop: impl Future<Output = ()>) {
     let mut stop = pin!(stop);
     let mut tasks = JoinSet::new();
-    // By age. Sending asks a connection to finish, and dropping the sender cuts it off.
+    // The open connections, oldest first. Sending on a channel asks its connection to shut down gracefully, and
+    // dropping the sender closes the connection at once.
     let mut open = BTreeMap::<u64, oneshot::Sender<()>>::new();
     let mut serial = 0;
     loop {
@@ -83,7 +86,8 @@ async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes
         };
         match accepted {
             Ok((stream, _)) => {
-                // Turning the newcomer away would let whoever holds the connections lock out verifiers and probes.
+                // At the limit, the oldest connection is closed. Refusing the new one instead would let a client that
+                // keeps many connections open lock out verifiers and probes.
                 if open.len() >= limits.connections {
                     open.pop_first();
                 }
@@ -110,7 +114,8 @@ async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes
     _ = timeout(DRAIN_TIMEOUT, tasks.join_all()).await;
 }
 
-/// A client's faults are not logged: anyone could fill the log with them.
+/// Serves one connection until it closes, idles or is told to shut down. Errors that a client causes are not logged,
+/// because anyone could fill the log with them.
 async fn serve_connection(
     limits: Limits,
     stream: TcpStream,
@@ -123,7 +128,8 @@ async fn serve_connection(
         saw_request.store(true, Relaxed);
         routes.call(request)
     });
-    // hyper's timer covers only headers. This one also catches a client that trickles a body or never reads its reply.
+    // This timer replaces hyper's, which covers only the headers. It also catches a client that sends a body very
+    // slowly or never reads its reply.
     let mut idle_timer = pin!(sleep(limits.first_request));
     let mut http = http1::Builder::new();
     http.header_read_timeout(None).max_header_size(MAX_HEAD_BYTES).max_buf_size(2 * MAX_HEAD_BYTES).half_close(true);
@@ -142,7 +148,8 @@ async fn serve_connection(
             _ = &mut connection => return,
         }
     }
-    // A request that has arrived but is not yet read would make the connection look idle.
+    // The connection is polled once more before the shutdown. If a request has arrived but is not yet read, hyper would
+    // otherwise take the connection for idle and close it without an answer.
     if futures::poll!(&mut connection).is_pending() {
         connection.as_mut().graceful_shutdown();
         _ = connection.await;

@@ -1,4 +1,4 @@
-//! The log, on standard error.
+//! Sets up logging to standard error, as text or as JSON.
 
 use tracing::Level;
 use tracing_subscriber::{Layer, filter::Targets, fmt, layer::SubscriberExt, util::SubscriberInitExt};
@@ -41,7 +41,8 @@ impl Logging {
             Format::Text => lines.boxed(),
             Format::Json => lines.json().flatten_event(true).boxed(),
         };
-        // Only our own lines, at any level: kube logs the body of a reply that it cannot parse, Secrets included.
+        // Only keywheel's own lines are logged, whatever the level. When kube cannot parse a reply it logs the body,
+        // which may be a Secret.
         tracing_subscriber::registry().with(lines.with_filter(Targets::new().with_target("keywheel", level))).init();
     }
 }

@@ -1,4 +1,5 @@
-//! What the commands share as processes: their connection to a cluster, their watches, their HTTP listener, their log and their end.
+//! The plumbing that the commands share: the connection to a cluster, watches, the HTTP listener, logging, escaping of
+//! untrusted text, and shutdown signals.
 
 mod connection;
 pub mod escape;

@@ -1,4 +1,4 @@
-//! What a template sees.
+//! Builds the variables that a template can use, from a key ring.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -32,7 +32,9 @@ pub fn context(ring: &Ring) -> Value {
         ("propagationDelay", ring.settings.propagation_delay.into()),
     ]);
     if let Some(current) = &ring.current {
-        // As with `secondary`, a slot never holds a public key while the app signs with HMAC, nor the reverse.
+        // `next` and `previous`, like `secondary`, are HMAC keys only if the Current key is one, and the other way
+        // round. An app could otherwise take a public key for its HMAC secret. With no such key, the name stands for
+        // the Current key.
         let first = |wanted| {
             let fits = |key: &Key| key.algorithm.is_hmac() == current.algorithm.is_hmac();
             ring.accepted().find(|(state, key)| *state == wanted && fits(key))
@@ -44,7 +46,8 @@ pub fn context(ring: &Ring) -> Value {
     Value::from_pairs(names)
 }
 
-/// One key. Only the Current one shows its private half, so a leaked pod does not leak the Next.
+/// One key, as a template sees it. Only the Current key shows its private half, so that a leak from a pod does not
+/// reveal the private half of the Next key.
 #[derive(Debug)]
 struct KeyView {
     key: Key,
@@ -57,7 +60,8 @@ impl Object for KeyView {
     fn get_value(self: &Arc<Self>, field: &Value) -> Option<Value> {
         let (key, signs) = (&self.key, self.state == KeyState::Current);
         let time = |at: Option<UnixTime>| Some(at.map(|at| at.to_string()).into());
-        // Bytes that are not UTF-8 are undefined, since printing them would change them.
+        // A key that cannot be encoded, or is not UTF-8, is undefined, so a template that prints it fails. Printing
+        // bytes that are not UTF-8 would change them.
         let text = |bytes: Result<SecretBytes, KeyError>| Some(std::str::from_utf8(bytes.ok()?.expose()).ok()?.into());
         match field.as_str()? {
             "kid" => Some(key.kid.as_str().into()),

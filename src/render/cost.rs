@@ -1,7 +1,8 @@
-//! Refuses templates whose cost fuel does not bound.
+//! Refuses templates whose cost minijinja's fuel limit would not bound.
 //!
-//! A list shares its items, so `[a, a]` doubles what there is to print or compare for the price of two slots, and a
-//! long chain of operators overflows the compiler's stack. Either would let one policy stop the operator for all.
+//! There are two such cases. A list shares its items, so `[a, a]` costs almost no fuel but doubles what there is to
+//! print or compare, and repeating that grows exponentially. A long chain of operators overflows the compiler's stack.
+//! Either would let one policy stop the operator for every other policy.
 
 use std::collections::HashMap;
 
@@ -18,7 +19,7 @@ const MAX_TAGS: usize = 400;
 const MAX_COPIES: u32 = 32;
 const NUMERIC_NAMES: [&str; 3] = ["ttl", "retention", "propagationDelay"];
 
-/// Says what is not allowed in `text`. Syntax errors are left for the compiler to explain.
+/// Checks the template `text`, and says why if it is refused. Syntax errors are left for the compiler to explain.
 pub fn check_cost(text: &str) -> Result<(), &'static str> {
     let (mut tags, mut tokens) = (0, 0);
     for (token, _) in tokenize(text, false, Default::default()).map_while(Result::ok) {
@@ -37,7 +38,8 @@ pub fn check_cost(text: &str) -> Result<(), &'static str> {
 /// What is known of a value before it is computed.
 #[derive(Clone, Copy)]
 struct Shape {
-    /// How many values it can hold that each were paid for only once.
+    /// An upper bound on how many shared values this value contains. Fuel was charged only once for each of them,
+    /// however often it is repeated.
     copies: u32,
     is_number: bool,
 }
@@ -47,6 +49,7 @@ impl Shape {
     const LITERAL: Self = Self { copies: 0, is_number: false };
     const ONE: Self = Self { copies: 1, is_number: false };
 
+    /// The shape of a value that contains both `self` and `other`.
     fn and(self, other: Self) -> Checked<Self> {
         match self.copies + other.copies {
             copies @ ..=MAX_COPIES => Ok(Self { copies, is_number: false }),
@@ -54,6 +57,7 @@ impl Shape {
         }
     }
 
+    /// The shape of a value that may be either `self` or `other`.
     fn or(self, other: Self) -> Self {
         Self { copies: self.copies.max(other.copies), is_number: self.is_number && other.is_number }
     }
@@ -61,7 +65,8 @@ impl Shape {
 
 type Checked<T> = Result<T, &'static str>;
 
-/// Every shape that each name has been given, whatever its scope.
+/// For each variable, a shape that covers every value that it has been given. Scopes are ignored, which can only
+/// overestimate.
 struct Bindings<'a>(HashMap<&'a str, Shape>);
 
 impl<'a> Bindings<'a> {
@@ -93,7 +98,8 @@ impl<'a> Bindings<'a> {
     fn bind(&mut self, target: &Expr<'a>, shape: Shape) -> Checked<()> {
         let items = match target {
             Expr::Var(it) => {
-                // A name that the context has keeps that value where this binding does not reach.
+                // Outside this binding's scope, a name from the template's context keeps its original value, so its
+                // shape must cover that value too.
                 let first = if KEY_NAMES.contains(&it.id) || OTHER_NAMES.contains(&it.id) { Shape::ONE } else { shape };
                 let known = self.0.entry(it.id).or_insert(first);
                 *known = known.or(shape);
@@ -106,7 +112,7 @@ impl<'a> Bindings<'a> {
         items.iter().try_for_each(|item| self.bind(item, shape.or(Shape::ONE)))
     }
 
-    /// The shape of something that may hold all of `parts`.
+    /// The shape of a value that may contain all of `parts`.
     fn together<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Checked<Shape>
     where
         'a: 'e,
@@ -129,7 +135,8 @@ impl<'a> Bindings<'a> {
             Expr::Call(it) if matches!(&it.expr, Expr::Var(name) if name.id == "range") => {
                 self.container(it.args.iter().map(argument))
             }
-            // `loop.changed(loop)` would store the loop in itself, and never be freed.
+            // Other calls are refused because `loop.changed(loop)` would store the loop in itself, and that cycle would
+            // never be freed.
             Expr::Call(_) => Err("the only function is range; use a filter instead"),
             Expr::UnaryOp(it) => self.shape(&it.expr).map(|shape| match it.op {
                 UnaryOpKind::Neg => Shape::NUMBER,
@@ -141,7 +148,7 @@ impl<'a> Bindings<'a> {
                 Ok(self.shape(&it.true_expr)?.or(otherwise))
             }
             Expr::Filter(it) => {
-                // Its arguments would be repeated for every item.
+                // `map` repeats its arguments for every item, so only literals are allowed there.
                 if it.name == "map" && !it.args.iter().all(|arg| matches!(argument(arg), Expr::Const(_))) {
                     return Err("map takes only literal arguments");
                 }
@@ -162,7 +169,8 @@ impl<'a> Bindings<'a> {
         }
     }
 
-    /// Even a list of literals counts, or it could be doubled for nothing.
+    /// The shape of a list, tuple or map. It counts as at least one value even if it has only literals, because it
+    /// could otherwise be doubled without limit.
     fn container<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Checked<Shape>
     where
         'a: 'e,

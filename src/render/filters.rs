@@ -23,7 +23,8 @@ fn unix(time: &str) -> Result<i64, Error> {
     time.parse::<jiff::Timestamp>().map(|time| time.as_second()).map_err(|_| ErrorKind::InvalidOperation.into())
 }
 
-/// minijinja's own joins an undefined item as empty text.
+/// Wraps minijinja's `join` to fail on an item that is undefined or none. The original would join an undefined item as
+/// empty text, and so hide a mistake.
 fn join(state: &mut State, items: &Value, joiner: Option<StringInput>, options: Kwargs) -> Result<Value, Error> {
     let attribute: Option<&str> = options.peek("attribute")?;
     for item in items.try_iter()? {
@@ -37,7 +38,8 @@ fn join(state: &mut State, items: &Value, joiner: Option<StringInput>, options: 
     minijinja::filters::join(state, items, joiner, None, options)
 }
 
-/// minijinja's own writes `null` for an undefined name, escapes for HTML, and is charged only after the work is done.
+/// Replaces minijinja's `tojson`, which writes `null` for an undefined name, escapes its output for HTML, and is
+/// charged fuel only after it has done the work.
 fn tojson(state: &State, value: &Value) -> Result<String, Error> {
     Ok(to_json(state, value, 0)?.to_string())
 }

@@ -1,4 +1,4 @@
-//! A ring as its outputs show it. The same ring always gives the same bytes.
+//! Renders a key ring into the entries of its outputs. The same ring always gives the same bytes.
 
 mod context;
 mod cost;
@@ -23,12 +23,13 @@ pub type Entries = BTreeMap<String, SecretBytes>;
 
 #[derive(Clone, Debug)]
 pub struct Rendered {
-    /// The consumer Secret's.
+    /// The entries of the Secret that pods mount.
     pub entries: Entries,
     pub public: PublicJwks,
     /// The value of the annotation `keywheel.dev/keys`.
     pub summary: String,
-    /// The ring's templates that fail on these keys. Their entries are left out, so none can keep a dead key.
+    /// One finding for each template that fails on these keys. Its entry is left out instead of keeping its old value,
+    /// which could contain a key that is no longer accepted.
     pub failures: Vec<Finding>,
 }
 
@@ -85,8 +86,10 @@ fn standard_entries(ring: &Ring) -> Result<Entries, KeyError> {
     Ok(entries)
 }
 
+/// Renders an entry that an app was already reading before its keys were imported, in the format that it had then.
 fn adopted_entry(adopted: AdoptedEntry, current: &Key, secondary: &Key) -> Result<SecretBytes, KeyError> {
-    // An app that took HMAC text here would take a public key for its secret, and anyone could sign for it.
+    // If the entry was HMAC text and the secondary key is now asymmetric, the entry gets the Current signing key
+    // instead. The app would take a public key for its HMAC secret, and then anyone could forge its tokens.
     let secret_only = adopted.hmac && !secondary.algorithm.is_hmac();
     Ok(match (adopted.slot, adopted.format) {
         (Slot::Current, Format::Text) => current.material.signing_text()?,

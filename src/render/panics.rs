@@ -1,4 +1,5 @@
-//! Keeps a panic in the template library from ending the process, which any author of a policy could then do.
+//! Keeps a panic in the template library from ending the process. Without this, anyone who can write a policy could
+//! crash the operator with a template.
 
 use std::{
     cell::Cell,
@@ -7,7 +8,7 @@ use std::{
 
 thread_local!(static CATCHING: Cell<bool> = const { Cell::new(false) });
 
-/// What `work` gives, or `None` if it panics. It must change nothing that outlives it.
+/// Returns the result of `work`, or `None` if it panics. `work` must not leave shared state half changed if it panics.
 pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
     CATCHING.set(true);
     let result = catch_unwind(AssertUnwindSafe(work));
@@ -15,8 +16,9 @@ pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
     result.ok()
 }
 
-/// Makes every other panic end the process, since a task that died alone could be a watch. One that is contained is not
-/// printed, since its message may quote a key.
+/// Makes every panic outside [`catch_panic`] abort the process. Otherwise only the panicking task would die, and if
+/// that were a watch, the process would run on with stale data. A caught panic is not printed, because its message may
+/// quote a key.
 pub fn abort_on_other_panics() {
     let print = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

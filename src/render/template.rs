@@ -1,4 +1,5 @@
-//! Running `secret.templates`, which anyone who can write a policy can put in the operator's process.
+//! Renders `secret.templates`. Anyone who can write a policy can make the operator run a template, so their size, their
+//! work and their output are all limited.
 
 use std::{cell::OnceCell, sync::LazyLock};
 
@@ -21,16 +22,18 @@ use crate::{
 };
 
 const MAX_TEXT_LENGTH: usize = 8 * 1024;
-/// For all of a policy's templates. With the standard entries, that stays inside a Secret's 1 MiB.
+/// The limit on the output of all of a policy's templates together. It leaves room for the standard entries within a
+/// Secret's 1 MiB.
 const MAX_OUTPUT_BYTES: usize = 512 * 1024;
-/// minijinja charges one for an instruction or 64 bytes, so with [`check_cost`] this bounds both time and memory.
+/// minijinja charges one unit of fuel for each instruction or 64 bytes. Together with [`check_cost`], this limit bounds
+/// both time and memory.
 const FUEL: u64 = 30_000;
 
 static ENVIRONMENT: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let mut environment = Environment::new();
     environment.set_undefined_behavior(UndefinedBehavior::Strict);
     environment.set_fuel(Some(FUEL));
-    // These repeat values in ways that `check_cost` does not follow.
+    // These filters are removed because they can repeat values in ways that `check_cost` does not track.
     ["batch", "slice", "groupby", "sum", "format", "pprint"]
         .into_iter()
         .for_each(|name| environment.remove_filter(name));
@@ -74,7 +77,7 @@ impl<'a> Templates<'a> {
             return Err("a template has at most 8 KiB".into());
         }
         check_cost(text)?;
-        // A syntax error can quote only the template, as no key has been read yet.
+        // The detail of a syntax error is safe to show. No key has been read yet, so it can quote only the template.
         let template = ENVIRONMENT.template_from_str(text).map_err(|error| {
             format!("{}{}", clip(error.detail().unwrap_or("its syntax is wrong"), 200), line_of(&error))
         })?;
@@ -104,7 +107,7 @@ fn is_known(path: &str) -> bool {
     OTHER_NAMES.contains(&name) || ENVIRONMENT.globals().any(|(global, _)| global == name)
 }
 
-/// The kind and the line only: the detail of an error at run time may quote a key.
+/// Describes a rendering error by its kind and line only, because the error's detail may quote a key.
 fn explain(error: &Error) -> String {
     let what = match error.kind() {
         ErrorKind::UndefinedError => {

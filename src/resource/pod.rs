@@ -1,7 +1,8 @@
-//! Which Secrets and ConfigMaps a pod reads, and how.
+//! Works out which Secrets and ConfigMaps a pod reads, and how it reads them.
 //!
-//! A pod's spec has only those fields here. The whole of it would fill the operator's cache, add megabytes of decoders to
-//! the image, and fail to decode on a value that means nothing to keywheel.
+//! The types here declare only the fields of a pod's spec that are needed for that. The full `PodSpec` would fill the
+//! operator's cache, add megabytes of decoders to the image, and could fail to decode on a value that keywheel never
+//! uses.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,21 +12,23 @@ pub enum Store {
     ConfigMap,
 }
 
+/// How a container receives a Secret or a ConfigMap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Via {
-    /// The kubelet updates it.
+    /// A volume mount, which the kubelet keeps up to date.
     Mount,
-    /// Fixed when the container starts.
+    /// A `subPath` mount, whose contents are fixed when the container starts.
     SubPath,
-    /// Fixed when the container starts.
+    /// An environment variable, whose value is fixed when the container starts.
     Env,
 }
 
+/// One way in which a container reads a Secret or a ConfigMap.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Use<'a> {
     pub store: Store,
     pub name: &'a str,
-    /// Absent if it reads every entry.
+    /// The entry that the container reads, or `None` if it reads every entry.
     pub entry: Option<&'a str>,
     pub via: Via,
 }
@@ -102,12 +105,12 @@ struct KeyToPath {
 }
 
 impl PodSpec {
-    /// Its containers, then its init containers.
+    /// The pod's containers, followed by its init containers.
     pub fn containers(&self) -> impl Iterator<Item = &Container> {
         self.containers.iter().chain(&self.init_containers)
     }
 
-    /// Every use by any of them. A volume that none of them mounts is no use.
+    /// What any of the pod's containers reads. A volume that no container mounts does not count.
     pub fn uses(&self) -> Vec<Use<'_>> {
         distinct(self.containers().flat_map(|container| self.uses_of(container)).collect())
     }
@@ -144,6 +147,7 @@ fn stores<'a>(
     secret.iter().map(|it| (Store::Secret, it)).chain(config_map.iter().map(|it| (Store::ConfigMap, it)))
 }
 
+/// Removes duplicates. The sort also puts all the uses of one object next to each other, which callers may rely on.
 fn distinct(mut uses: Vec<Use>) -> Vec<Use> {
     uses.sort_unstable();
     uses.dedup();

@@ -1,4 +1,4 @@
-//! Which paths are served, and with what.
+//! The table of the paths that are served, each with its prebuilt reply. The watches update it, and requests read it.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -35,7 +35,8 @@ pub struct Sources {
 }
 
 impl Sources {
-    /// The policy must name the ConfigMap and the ConfigMap the policy, both in the namespace of the path.
+    /// Pairs a policy with its public keys. The policy must name the ConfigMap, the ConfigMap must be labelled for that
+    /// policy, and both must be in the same namespace.
     fn join(&self, policy: &NamespacedName) -> Option<(&Publication, &PublicKeys)> {
         let publication = self.policies.get(policy)?;
         let keys = self.config_maps.get(&policy.in_same_namespace(&publication.config_map))?;
@@ -43,10 +44,10 @@ impl Sources {
     }
 }
 
-/// One half of what a reply is made from.
+/// One of the two inputs of a reply: a policy's [`Publication`], or a ConfigMap's [`PublicKeys`].
 pub trait Source: PartialEq + Sized {
     fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self>;
-    /// The policy whose replies it bears on, given its own name.
+    /// The policy whose replies depend on this source. `name` is the name of the object that the source came from.
     fn policy(&self, name: &NamespacedName) -> NamespacedName;
 }
 
@@ -73,7 +74,7 @@ impl Source for PublicKeys {
 #[derive(Default)]
 pub struct Catalog {
     sources: Mutex<Sources>,
-    /// By the path exactly as it must be requested, so no other spelling can reach a reply.
+    /// The replies, keyed by the exact request path. Paths are not normalised, so no other spelling can reach a reply.
     replies: RwLock<HashMap<String, Reply>>,
     synced: AtomicBool,
 }
@@ -83,7 +84,7 @@ impl Catalog {
         Some(self.replies.read().unwrap_or_else(PoisonError::into_inner).get(path)?.answer(request))
     }
 
-    /// Whether every watch has listed its objects once. It stays so while the API server is down.
+    /// Whether every watch has finished its first list. This stays true if the API server later goes down.
     pub fn is_synced(&self) -> bool {
         self.synced.load(Ordering::Acquire)
     }
@@ -107,7 +108,7 @@ impl Catalog {
         affected.iter().for_each(|policy| self.rebuild(&sources, policy));
     }
 
-    /// The objects of one kind that contribute something.
+    /// The names of the objects that currently provide a source of type `S`.
     pub fn names<S: Source>(&self) -> Vec<NamespacedName> {
         S::map_in(&mut self.sources.lock().unwrap_or_else(PoisonError::into_inner)).keys().cloned().collect()
     }

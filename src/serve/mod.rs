@@ -1,7 +1,8 @@
-//! Serves published keys over HTTP.
+//! `keywheel serve`: serves published keys over HTTP.
 //!
-//! The `watch`es reduce policies and ConfigMaps to a `source` each, the `catalog` joins those into a prebuilt `reply`
-//! for each path, and the `routes` look one up. No request waits for the API server, and no Secret is ever read.
+//! `watch` follows policies and ConfigMaps, and `source` reduces each object to the few fields that matter. `catalog`
+//! joins those into a prebuilt `reply` for each path, which `routes` looks up. No request waits for the API server, and
+//! no Secret is ever read.
 
 mod catalog;
 mod reply;
@@ -17,7 +18,8 @@ use tokio::net::TcpListener;
 use self::catalog::Catalog;
 use crate::process::{Connection, Logging, listener, shutdown};
 
-/// A pod with no CPU limit sees every core of its node, and each thread costs memory.
+/// The worker threads are capped because a pod with no CPU limit sees every core of its node, and each thread costs
+/// memory.
 const MAX_THREADS: usize = 4;
 
 #[derive(Clone, Debug, clap::Args)]
@@ -32,13 +34,13 @@ pub struct Options {
     logging: Logging,
 }
 
-/// Runs until a signal.
+/// Runs the server until SIGTERM or Ctrl-C.
 pub fn run(connection: &Connection, options: Options) -> Result<()> {
     options.logging.start();
     let threads = std::thread::available_parallelism().map_or(1, NonZeroUsize::get).min(MAX_THREADS);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let result = runtime.block_on(serve(connection, options));
-    // Nothing waits for a name lookup that hangs.
+    // Dropping the runtime would wait for a DNS lookup that hangs, and so keep the process from exiting.
     runtime.shutdown_background();
     result
 }

@@ -1,4 +1,4 @@
-//! A document with its headers, built once for all the requests that will ask for it.
+//! Builds the HTTP reply for a JWKS or a discovery document once, so that each request only has to copy it.
 
 use axum::{body::Bytes, response::Response};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -21,11 +21,13 @@ impl Reply {
         Self::new(keys.jwks.clone(), publication.max_age)
     }
 
-    /// What a verifier needs of OpenID Connect Discovery. Nobody logs in here, so it names no other endpoint.
+    /// The part of OpenID Connect Discovery that a verifier needs. Nobody logs in here, so the document names no
+    /// endpoint other than the JWKS.
     pub fn discovery(publication: &Publication, keys: &PublicKeys) -> Self {
         let document = json!({
             "issuer": publication.issuer,
-            // Never from the request's Host, which a client could use to poison a shared cache.
+            // The URL comes from the issuer and never from the request's Host header, which a client could use to
+            // poison a shared cache.
             "jwks_uri": format!("{}{JWKS}", publication.issuer.trim_end_matches('/')),
             "response_types_supported": ["id_token"],
             "subject_types_supported": ["public"],
@@ -35,13 +37,14 @@ impl Reply {
     }
 
     fn new(body: Bytes, max_age: u32) -> Self {
-        // From the content, so that every replica gives the same one.
+        // The ETag is a digest of the body, so that every replica gives the same one.
         let etag = HeaderValue::try_from(format!("\"{}\"", digest([&body[..]]))).expect("a digest is hex");
         let cache_control = HeaderValue::try_from(format!("public, max-age={max_age}")).expect("the text is ASCII");
         let headers = HeaderMap::from_iter([
             (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
             (header::CONTENT_LENGTH, body.len().into()),
-            // Stated even when it is 0, for a delay of one second: without it, caches choose a lifetime of their own.
+            // `max-age` is sent even when it is 0, as it is for a `propagationDelay` of one second. Without it, caches
+            // would choose a lifetime of their own.
             (header::CACHE_CONTROL, cache_control),
             (header::ETAG, etag.clone()),
             (header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*")),
@@ -63,7 +66,8 @@ impl Reply {
         response
     }
 
-    /// The comparison is the weak one, since a proxy that compresses marks the tag as weak.
+    /// Whether the client already has this document. Tags are compared weakly, ignoring a `W/` prefix, because a proxy
+    /// that compresses the body marks its ETag as weak.
     fn matches_if_none_match(&self, request: &HeaderMap) -> bool {
         let lists = request.get_all(header::IF_NONE_MATCH).into_iter();
         let mut tags = lists.flat_map(|list| list.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii);

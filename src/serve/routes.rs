@@ -1,4 +1,4 @@
-//! Requests to replies.
+//! Answers HTTP requests: the health probes, CORS preflights, and the documents in the catalog.
 
 use std::sync::Arc;
 
@@ -32,10 +32,10 @@ async fn answer(State(catalog): State<Arc<Catalog>>, request: Request) -> Respon
 fn get(catalog: &Catalog, request: &Request) -> Response {
     match request.uri().path() {
         "/healthz" => plain(StatusCode::OK, "ok\n"),
-        // A 404 would tell a verifier that the keys are gone.
+        // Until the first sync the answer is 503, because a 404 would tell a verifier that the keys are gone.
         _ if !catalog.is_synced() => plain(StatusCode::SERVICE_UNAVAILABLE, "not synced yet; the log says why\n"),
         "/readyz" => plain(StatusCode::OK, "ok\n"),
-        // The same for every cause, so that it does not reveal which namespaces and policies exist.
+        // The 404 is the same whatever its cause, so that it does not reveal which namespaces and policies exist.
         path => catalog.answer(path, request.headers()).unwrap_or_else(|| {
             let hint = "not found; a policy with spec.publish.issuer is at /NAMESPACE/POLICY/.well-known/jwks.json\n";
             plain(StatusCode::NOT_FOUND, hint)
@@ -43,7 +43,7 @@ fn get(catalog: &Catalog, request: &Request) -> Response {
     }
 }
 
-/// A cache may keep a 404 unless it is told not to, and would then hide a new policy.
+/// A plain-text reply that must not be cached. A cache may otherwise keep a 404, which would hide a new policy.
 fn plain(status: StatusCode, text: &'static str) -> Response {
     (status, [(header::CACHE_CONTROL, "no-store"), (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*")], text).into_response()
 }

@@ -1,4 +1,5 @@
-//! What is kept of a policy and of a ConfigMap. Neither is trusted to be as the schema or the operator would have it.
+//! Reduces a policy or a ConfigMap to what the server needs from it. Neither is trusted: a policy may not match the
+//! schema, and a ConfigMap may have been written by someone other than the operator.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,7 +19,8 @@ use crate::{
 
 const MAX_CACHE_SECONDS: u32 = 300;
 
-/// Either kind of object. A spec may be anything, so that a policy stored under a looser schema cannot stop the watch.
+/// A policy or a ConfigMap, as a watch receives it. The spec is left untyped, so that a policy that was stored under a
+/// looser schema cannot fail to decode and stop the watch.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct RawObject {
@@ -48,7 +50,7 @@ impl Slim for RawObject {
     }
 }
 
-/// A policy's wish to be served.
+/// What a policy that sets `spec.publish.issuer` asks to have served.
 #[derive(PartialEq)]
 pub struct Publication {
     pub issuer: String,
@@ -57,13 +59,14 @@ pub struct Publication {
 }
 
 impl Publication {
-    /// Reads only the two fields that matter here: a fault in another must not take the keys away from verifiers.
+    /// Returns `None` if the policy does not ask to be served. Only `publish` and `propagationDelay` are read, because
+    /// a fault in another field must not take the keys away from verifiers.
     pub fn of(RawObject { metadata, spec, .. }: &RawObject) -> Option<Self> {
         let publish = Deserialize::deserialize(&spec["publish"]).ok()?;
         let known = JwtSecretPolicySpec { publish, ..Default::default() };
         let delay = match &spec["propagationDelay"] {
             Value::Null => known.propagation_delay.seconds(),
-            // If it cannot be read, no time in a cache is known to be safe.
+            // If the delay cannot be parsed, no cache lifetime is known to be safe, so caching is turned off.
             delay => Duration::deserialize(delay).map_or(0, |delay| delay.seconds()),
         };
         Some(Self {
@@ -89,7 +92,7 @@ impl PublicKeys {
     pub fn of(RawObject { metadata, data, .. }: &RawObject) -> Option<Self> {
         let policy = metadata.labels.get(label::POLICY)?.clone();
         let warn = |what| tracing::warn!(namespace = metadata.namespace, configmap = metadata.name, "{what}");
-        // The parser's message could quote a key.
+        // The parser's message is not logged, because it could quote a key.
         let Ok(Jwks { keys: found }) = serde_json::from_str(data.get(entry::JWKS)?) else {
             warn("jwks.json is not a key set, so it is not served");
             return None;
@@ -107,7 +110,7 @@ impl PublicKeys {
 
 fn public_half(jwk: Jwk) -> Option<Jwk> {
     let (kid, algorithm) = (jwk.kid.clone()?, jwk.algorithm()?);
-    // A public key that is named HS256 invites a verifier to take it for an HMAC secret.
+    // The key's type must fit its `alg`. A verifier could take a public key labelled HS256 for an HMAC secret.
     let material = Material::try_from(jwk).ok().filter(|material| material.family() == algorithm.family())?;
     Some(Jwk::public(material.public()?).named(&kid, algorithm))
 }

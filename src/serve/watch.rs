@@ -1,4 +1,5 @@
-//! The watches that keep the catalog current. While they fail, it stays as it was.
+//! Watches policies and ConfigMaps to keep the catalog up to date. While a watch is failing, the catalog goes on
+//! serving what it last knew.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -27,7 +28,7 @@ pub fn client(mut config: Config) -> Result<Client> {
 /// Watches `namespaces`, or all if there are none, and marks the catalog as synced once every watch has listed.
 pub async fn start(client: Client, namespaces: BTreeSet<String>, catalog: Arc<Catalog>) {
     let everywhere = namespaces.is_empty().then_some(None);
-    // A placeholder holds another namespace's keys.
+    // The selector leaves out placeholders, because they contain the keys of another namespace's policy.
     let own = format!("{},!{}", label::POLICY, label::FROM);
     let watches = namespaces.into_iter().map(Some).chain(everywhere).flat_map(|namespace| {
         let watch = |resource, selector| Watch {
@@ -51,6 +52,7 @@ pub async fn start(client: Client, namespaces: BTreeSet<String>, catalog: Arc<Ca
     tracing::info!("caches are filled");
 }
 
+/// Starts a watch that feeds the catalog. The receiver resolves once the watch has finished its first list.
 fn spawn_watch<S: Source + 'static>(
     catalog: Arc<Catalog>,
     watch: Watch,
@@ -58,7 +60,8 @@ fn spawn_watch<S: Source + 'static>(
 ) -> oneshot::Receiver<()> {
     let namespace = watch.namespace.clone();
     let is_here = move |name: &NamespacedName| namespace.as_ref().is_none_or(|namespace| *namespace == name.namespace);
-    // What was known before a list stays served during it, and goes only if the list ends without it.
+    // During a relist, the objects that were already known stay served. One is removed only if the list ends without
+    // it.
     let mut unseen = BTreeSet::new();
     watch.spawn(move |event: Event<RawObject>| match event {
         Event::Init => unseen = catalog.names::<S>().into_iter().filter(&is_here).collect(),

@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 use super::set::{CURRENT_JWK, CURRENT_KID, JWKS, TTL};
 use super::{KeySet, LoadError};
 
-/// A whole Secret holds at most 1 MiB.
+/// No entry can be larger than this, because a whole Secret is limited to 1 MiB.
 const MAX_ENTRY_LEN: u64 = 1024 * 1024;
 const MAX_ATTEMPTS: usize = 10;
 
@@ -21,7 +21,8 @@ const MAX_ATTEMPTS: usize = 10;
 #[derive(Default)]
 pub(super) struct Snapshot {
     entries: Vec<(&'static str, Zeroizing<Vec<u8>>)>,
-    /// A signing entry that could not be read. It must not keep a revocation in `jwks.json` from taking effect.
+    /// Why a signing entry could not be read. This does not fail the whole snapshot, because a revocation in
+    /// `jwks.json` must still take effect.
     signing_error: Option<LoadError>,
 }
 
@@ -44,14 +45,15 @@ impl Snapshot {
             let path = dir.join(name);
             match read_file(&path) {
                 Ok(bytes) => snapshot.entries.push((name, bytes)),
-                // A whole version with no key set is a Secret that keywheel has emptied, as when a share is withdrawn.
-                // In a plain directory the file may just be on its way.
+                // The kubelet writes a version completely before it links to it, so a mounted version with no
+                // `jwks.json` is a Secret that keywheel has emptied, as when a share is withdrawn. In a plain directory
+                // the file may not have been written yet, so there its absence is an error.
                 Err(error) if is_absent(&error) && (name != JWKS || matches!(version, Version::Mounted(_))) => {}
                 Err(error) if name == JWKS => return Err(read_error(&path, error)),
                 Err(error) => snapshot.signing_error = Some(read_error(&path, error)),
             }
         }
-        // Entries are absent only if their directory is still there.
+        // If the kubelet deleted this version during the read, its entries only seemed to be absent, so the read fails.
         fs::metadata(dir).map_err(|error| read_error(dir, error))?;
         Ok(snapshot)
     }
@@ -90,12 +92,13 @@ impl Version {
 }
 
 fn read_file(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
-    // Checked first, because opening a pipe would block.
+    // The file's type is checked before it is opened, because opening a named pipe would block.
     let metadata = fs::metadata(path)?;
     if !metadata.is_file() || metadata.len() > MAX_ENTRY_LEN {
         return Err(io::Error::other("it is not a file of at most 1 MiB"));
     }
-    // Sized beforehand, since growing would leave a copy that is not wiped.
+    // The buffer is allocated at its full size, because growing it would leave behind a copy of the key that is not
+    // wiped.
     let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
     File::open(path)?.take(MAX_ENTRY_LEN).read_to_end(&mut bytes)?;
     Ok(bytes)

@@ -1,4 +1,4 @@
-//! Why keys do not load, or a token is not signed or accepted. No error holds key material.
+//! The errors of loading keys, signing and verifying. None of them contains key material.
 
 use std::io;
 use std::path::PathBuf;

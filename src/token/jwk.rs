@@ -1,4 +1,4 @@
-//! One JWK, as a key that verifies or a key that signs.
+//! Turns one JWK into a key that verifies or a key that signs.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use zeroize::Zeroizing;
 /// The shortest HMAC key that keywheel imports.
 const MIN_HMAC_LEN: usize = 16;
 
-/// The members borrow from the entry, so that key material is not copied to memory that nobody wipes.
+/// A parsed JWK. Its members borrow from the entry's bytes, so that key material is not copied to memory that is never
+/// wiped.
 #[derive(Deserialize)]
 pub(super) struct Jwk<'a> {
     pub kid: Cow<'a, str>,
@@ -46,7 +47,8 @@ enum Scheme {
 }
 
 impl Jwk<'_> {
-    /// `None` unless the key's type fits its algorithm, which keeps a public key from serving as an HMAC secret.
+    /// The signature scheme, or `None` if the key is not for signatures or its type does not fit its algorithm. That
+    /// check keeps a public key from being used as an HMAC secret.
     fn scheme(&self) -> Option<Scheme> {
         if self.purpose.is_some_and(|purpose| purpose != "sig") {
             return None;
@@ -78,7 +80,8 @@ impl Jwk<'_> {
         Some(VerifyingKey { kid: self.kid.as_ref().into(), algorithm: self.alg, key: key.ok()? })
     }
 
-    /// jsonwebtoken reads no private JWK, so signing goes straight to its back end.
+    /// Builds the signing key directly with aws-lc-rs, jsonwebtoken's back end, because jsonwebtoken cannot read a
+    /// private JWK.
     pub fn signing_key(&self) -> Option<SigningKey> {
         Some(match self.scheme()? {
             Scheme::Hmac(digest) => SigningKey::Hmac(Box::new(hmac::Key::new(digest, &decode(self.k)?))),

@@ -1,4 +1,4 @@
-//! The handle that apps hold, and the thread that keeps it up to date.
+//! [`Keys`], the handle through which apps sign and verify, and the thread that keeps it up to date.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -12,7 +12,8 @@ use serde::de::DeserializeOwned;
 use super::directory::Snapshot;
 use super::{Checks, KeySet, LoadError, SignError, Signed, Verified, VerifyError};
 
-/// Polling works on every file system, and a read of four small files costs next to nothing.
+/// The directory is polled instead of watched, because polling works on every file system and reading four small files
+/// costs very little.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The keys in a directory: a mounted Secret or ConfigMap, or the output of `keywheel local`.
@@ -26,7 +27,8 @@ struct Shared {
     dir: PathBuf,
     set: ArcSwap<KeySet>,
     status: ArcSwap<Status>,
-    /// What `set` was parsed from. Holding it for a whole reload keeps a slow one from undoing a later one.
+    /// The entries that `set` was parsed from. The mutex stays locked for a whole reload, so that a slow reload cannot
+    /// overwrite the result of a later one.
     source: Mutex<Snapshot>,
 }
 
@@ -64,7 +66,7 @@ impl Keys {
     ///
     /// If there is no usable key, or the signing entries are there and faulty.
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, LoadError> {
-        // Absolute, so that a change of working directory does not lose the keys.
+        // The path is made absolute, so that reloads still find it if the process changes its working directory.
         let dir = std::path::absolute(&dir).unwrap_or_else(|_| dir.as_ref().into());
         let source = Snapshot::read(&dir)?;
         let set = source.parse()?;
@@ -80,7 +82,7 @@ impl Keys {
             loop {
                 thread::sleep(POLL_INTERVAL);
                 let Some(shared) = followed.upgrade() else { return };
-                // `status` has the error.
+                // The result can be ignored, because `reload` also records any error in the status.
                 let _ = Self(shared).reload();
             }
         };

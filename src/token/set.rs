@@ -1,4 +1,4 @@
-//! One version of a Secret's entries, parsed: the accepted keys, and the one that signs.
+//! Parses one version of a Secret's entries into the accepted keys and the key that signs.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ pub(super) const CURRENT_JWK: &str = "current.jwk";
 pub(super) const CURRENT_KID: &str = "current.kid";
 pub(super) const TTL: &str = "ttl";
 
-/// Never changes once it is shared, so any number of threads use it with no lock.
+/// The keys from one version of a Secret. A set never changes once it is shared, so threads use it without a lock.
 #[derive(Default)]
 pub(crate) struct KeySet {
     pub(super) accepted: Vec<VerifyingKey>,
@@ -35,9 +35,9 @@ struct Jwks<'a> {
 impl KeySet {
     /// Parses a Secret's data, given a way to get an entry by name.
     ///
-    /// Only a `jwks.json` that is no key set at all is an error. Whatever else is wrong, the keys that the set has
-    /// dropped must stop verifying: so it may be empty, a key that cannot be used is skipped (RFC 7517, section 5),
-    /// and a fault in the signing entries only goes to `signing_error`.
+    /// This fails only if `jwks.json` is absent or is not a key set. After an error the caller keeps its old keys,
+    /// which may include a revoked one, so nothing else may be an error: the set may be empty, a key that cannot be
+    /// used is skipped (RFC 7517, section 5), and a fault in the signing entries is only recorded in `signing_error`.
     pub(crate) fn from_entries<'a>(entry: impl Fn(&str) -> Option<&'a [u8]>) -> Result<Self, LoadError> {
         let jwks = entry(JWKS).ok_or_else(|| LoadError::entry(JWKS, "is absent; use a keywheel policy's Secret"))?;
         let jwks: Jwks = parse(JWKS, "a JWK set", jwks)?;
@@ -47,7 +47,8 @@ impl KeySet {
             let Some(key) = serde_json::from_str::<Jwk>(jwk.get()).ok().and_then(|jwk| jwk.verifying_key()) else {
                 continue;
             };
-            // The Current key is listed first, which is all that a directory with only `jwks.json` has to go by.
+            // keywheel lists the Current key first. A directory with only `jwks.json` has no other way to tell which
+            // key is Current.
             if position == 0 && entry(TTL).is_none() {
                 set.current = Some(key.kid.clone());
             }
@@ -96,7 +97,7 @@ impl KeySet {
     }
 }
 
-/// serde's own message can quote the text that it stumbled on, so only the place is kept.
+/// Parses an entry as JSON. An error gives only the line and column, because serde's own message can quote a key.
 fn parse<'a, T: Deserialize<'a>>(entry: &'static str, expected: &str, json: &'a [u8]) -> Result<T, LoadError> {
     let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
     serde_json::from_slice(json).map_err(|error| {

@@ -1,4 +1,4 @@
-//! Claims to token.
+//! Signs claims with the Current key, to make a token.
 
 use std::fmt;
 use std::sync::Arc;
@@ -38,7 +38,7 @@ pub(super) struct Signer {
     pub kid: Arc<str>,
     algorithm: Algorithm,
     key: SigningKey,
-    /// Already in base64url.
+    /// The token header, already encoded as base64url.
     header: String,
     ttl: u64,
 }
@@ -55,7 +55,8 @@ impl Signer {
         })
     }
 
-    /// Whether `key` verifies what this signs. The kid alone would not tell, since an import may reuse one.
+    /// Whether `key` verifies this signer's signatures. Comparing kids is not enough, because an import may reuse a kid
+    /// for a different key.
     pub fn pairs_with(&self, key: &VerifyingKey) -> bool {
         let probe = b"keywheel";
         key.algorithm == self.algorithm && self.key.sign(probe).is_some_and(|signature| key.verifies(probe, &signature))

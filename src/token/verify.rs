@@ -1,4 +1,19 @@
-//! Token to claims: find the key, check the signature, then check the claims.
+//! Verifies a token: finds its key, checks the signature, and then checks the claims.
+//!
+//! jsonwebtoken checks the signature, but the claims are checked here. That crate applies a `Validation` only inside
+//! `decode`, which does not fit, for these reasons:
+//!
+//! - `decode` uses the process-wide crypto provider, whose default panics in an app that enables both of the crate's
+//!   back ends.
+//!
+//! - `decode` takes one key. Finding that key from `kid` or `keyId` would parse the token an extra time, and so would
+//!   each key that is tried for a token that names none.
+//!
+//! - Its rules differ. It rounds times to whole seconds, still accepts a token during the second of its `exp`, and
+//!   accepts a list as `iss`. It also reads the system clock itself, and its errors do not carry `exp` or `nbf`.
+//!
+//! Speed with a single known key is not the reason: docs/performance.md measures this code at 0.85 to 1.00 times the
+//! time of `decode`.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -15,7 +30,8 @@ use serde_json::value::RawValue;
 use super::jwk::VerifyingKey;
 use super::{KeySet, MAX_TOKEN_LEN, VerifyError};
 
-/// Marks a key that came with no kid of its own, so that its older tokens may name it in any way.
+/// The start of the kid that keywheel gives to an imported key that had none. Tokens from before the import may carry
+/// any kid, so a token with an unknown kid is tried against these keys.
 const IMPORTED_KID_PREFIX: &str = "imported-";
 
 /// What to check beyond the signature, `exp` and `nbf`. The default is nothing more, with no leeway.
@@ -62,6 +78,7 @@ impl Checks {
             return Err(VerifyError::WrongIssuer);
         }
         if !self.audiences.is_empty() {
+            // `aud` is one string or a list of strings. Anything else names no audience, so the token is refused.
             let named =
                 parse_claim(claims.aud).map(|one| vec![one]).or_else(|| parse_claim(claims.aud)).unwrap_or_default();
             if !named.iter().any(|aud| self.audiences.contains(aud)) {
@@ -94,7 +111,8 @@ struct Header<'a> {
     crit: Option<IgnoredAny>,
 }
 
-/// The claims read here. They stay raw so that one of an odd type matters only if it is checked.
+/// The claims that verification reads. They are left as raw JSON, so that a claim of an unexpected type causes an error
+/// only if it is actually checked.
 #[derive(Deserialize)]
 struct RegisteredClaims<'a> {
     #[serde(borrow)]
@@ -131,7 +149,7 @@ impl KeySet {
         let algorithm = header.alg.parse().map_err(|_| VerifyError::WrongAlgorithm)?;
         let kid = header.kid.or_else(|| parse_claim(registered.key_id)).map(|kid| match kid {
             Value::String(kid) => kid,
-            // Apps that count their keys write a number.
+            // Apps that number their keys write the kid as a JSON number.
             other => other.to_string(),
         });
 
@@ -141,7 +159,8 @@ impl KeySet {
         Ok(Verified { claims, kid: key.kid.clone(), is_current: self.current.as_ref() == Some(&key.kid), expires_at })
     }
 
-    /// The token's `algorithm` only rules keys out: each key checks the signature with its own.
+    /// Finds the accepted key that signed a token. The token's `algorithm` is untrusted, so it is used only to rule
+    /// keys out. Each key checks the signature with its own algorithm.
     fn signer_of(
         &self,
         kid: Option<&str>,
@@ -166,7 +185,7 @@ impl KeySet {
     }
 }
 
-/// serde would also fill a struct from an array.
+/// Parses `json` only if it is a JSON object. Without that check, serde would also fill a struct from an array.
 fn object<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Option<T> {
     json.trim_ascii_start().starts_with(b"{").then(|| serde_json::from_slice(json).ok())?
 }

@@ -1,4 +1,5 @@
-//! From what the user asked for to the edit of one version of a policy, or the reason why it would not act.
+//! Turns a user's request into a patch for one version of a policy, or into an error that says why the operator would
+//! not act on the request.
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
@@ -19,16 +20,17 @@ use crate::{
     ring::UnixTime,
 };
 
-/// Past this many entries, `spec.revoke` loses those that have done their work.
+/// Once `spec.revoke` has more entries than this, those for keys that are destroyed for good are removed.
 const PRUNE_THRESHOLD: usize = MAX_REVOCATIONS * 9 / 10;
 const MAX_KIDS_SHOWN: usize = 10;
 
+/// What the user asked for on the command line.
 pub enum Request {
     Rotate {
         force: bool,
         grace: Option<Duration>,
     },
-    /// No kids means all.
+    /// Revokes `kids`, or every key if `kids` is `None`.
     Revoke {
         kids: Option<Vec<String>>,
         grace: Option<Duration>,
@@ -38,28 +40,29 @@ pub enum Request {
     Resume,
 }
 
+/// The edit of a policy that carries out a [`Request`].
 pub struct Change {
     /// A merge patch of the spec.
     pub spec: Value,
-    /// An annotation to give a new value.
+    /// The annotation that triggers the request when it gets a new value, if the request needs one.
     pub annotation: Option<&'static str>,
     pub goal: Goal,
-    /// Pods should have it sooner than their kubelets would deliver it.
+    /// True if pods should get the change at once, instead of at their kubelet's next sync.
     pub urgent: bool,
-    /// What is asked for, as an order: "rotate now".
+    /// The request in words, as an imperative such as "rotate now".
     pub summary: String,
     pub warnings: Vec<String>,
 }
 
-/// What holds once a request has been carried out, beyond the operator having seen it.
+/// What the policy's status must show for a request to count as done, besides that the operator has seen it.
 #[derive(Default)]
 pub struct Goal {
     pub rotation: bool,
     pub signer: Option<String>,
     pub revoked: Vec<String>,
-    /// When `revoked` go, if not at once.
+    /// When the `revoked` keys stop being accepted, or `None` if they stop at once.
     pub deadline: Option<UnixTime>,
-    /// It does not act on a Stalled policy.
+    /// True if the operator does not carry out this request while the policy is Stalled.
     pub needs_health: bool,
 }
 
@@ -82,7 +85,7 @@ impl Change {
     }
 }
 
-/// A few kids for a sentence.
+/// Lists kids for a message. The first few are named, and the rest are counted.
 pub fn list_kids<'a>(kids: impl IntoIterator<Item = &'a String>) -> String {
     let kids: Vec<String> = kids.into_iter().map(inline).collect();
     match kids.split_at_checked(MAX_KIDS_SHOWN) {
@@ -98,7 +101,8 @@ struct ChangeBuilder<'a> {
 }
 
 impl ChangeBuilder<'_> {
-    /// A request that is already there when the keys are created counts as handled, so it would be lost.
+    /// Refuses a policy that has no keys yet. The operator treats a request that is already there when it creates the
+    /// keys as handled, so the request would be lost.
     fn require_keys(&self) -> Result<()> {
         let name = &self.name;
         ensure!(!self.status.history.is_empty(), "{name} has no keys yet, and `keywheel status {name}` says why");
@@ -115,7 +119,8 @@ impl ChangeBuilder<'_> {
         if let Some(import) = follows {
             bail!("{name} follows keys made elsewhere; put a new one in the Secret {}", import.secret_name);
         }
-        // A revoked signer is replaced whatever else is stopped.
+        // A suspended or Stalled policy stops only an ordinary rotation. `--grace` revokes the Current key, and the
+        // operator replaces a revoked key even then.
         let ordinary = !force && grace.is_none();
         if ordinary && spec.suspend {
             bail!("{name} is suspended, so it does not rotate; run `keywheel resume {name}` first, or pass --force");
@@ -185,7 +190,7 @@ impl ChangeBuilder<'_> {
         Ok(change)
     }
 
-    /// `spec.revoke` with `kids` in it. An entry that is there already can only come earlier.
+    /// Returns `spec.revoke` with `kids` added. If a kid is already listed, its time can only move earlier.
     fn revoke_list(&self, kids: &[String], deadline: Option<UnixTime>) -> Result<Vec<Revoke>> {
         let mut list = self.policy.spec.revoke.clone();
         for kid in kids {
@@ -206,7 +211,8 @@ impl ChangeBuilder<'_> {
         Ok(list)
     }
 
-    /// Whether a revoked key is destroyed for good. An imported one is not: a rebuilt cluster would import it again.
+    /// Whether a revoked key can never come back, so that its entry in `spec.revoke` may be removed. An imported key
+    /// can come back, because a rebuilt cluster would import it again.
     fn is_destroyed_for_good(&self, kid: &str) -> bool {
         let import = self.policy.spec.import.iter().flat_map(|it| [Some(&it.current), it.previous.as_ref()]).flatten();
         let imported = kid.starts_with("imported-") || import.filter_map(|it| it.kid.as_deref()).any(|it| it == kid);
@@ -221,7 +227,7 @@ impl ChangeBuilder<'_> {
             "{name} is suspended, and a rollback waits while it is; run `keywheel resume {name}` first"
         );
         if let (None, Some(pinned)) = (kid, &spec.pin) {
-            // Run twice, it would otherwise go back to the very key that was rolled away from.
+            // Without this check, a second `rollback` would return to the key that the first one rolled away from.
             bail!("{name} is already pinned to {}; name a key to pin another", inline(pinned));
         }
         let usable = || accepted(&self.status).filter(|key| spec.revoke.iter().all(|entry| entry.kid != key.kid));

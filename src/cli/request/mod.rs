@@ -27,8 +27,9 @@ use crate::{
 };
 
 const MAX_ATTEMPTS: usize = 50;
-/// The history keeps no more.
+/// The policy's history keeps at most this many bytes of a reason.
 const MAX_REASON_LENGTH: usize = 256;
+/// How long to wait for the operator to observe an earlier request before sending this one.
 const OBSERVE_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
@@ -136,7 +137,8 @@ impl Target {
         if !confirmed && !self.dry_run && !proposed.goal.revoked.is_empty() {
             confirm(&proposed)?;
         }
-        // In an emergency, a request with no name is better than none.
+        // Failing to learn the caller's name is only a warning, because in an emergency an anonymous request is better
+        // than none.
         let by =
             cluster.caller().await.map_err(|error| note(format!("warning: the history will not say who: {error}")));
         let by = by.ok();
@@ -146,7 +148,8 @@ impl Target {
             return dry_run::show(&cluster, &policy, &change).await;
         }
         say(format!("{}: {}", self.policy, change.summary))?;
-        // Pods can only be hurried once their Secret has changed, so an urgent request always waits a little.
+        // Pods can be refreshed only after their Secret has changed, so an urgent request waits briefly even without
+        // `--wait`.
         if self.wait || change.urgent {
             let timeout = self.timeout.seconds();
             let waiter = Waiter::new(&change.goal, &policy, by);
@@ -157,7 +160,8 @@ impl Target {
         Ok(())
     }
 
-    /// Reads the policy. It names one requester at a time, so the last request gets a moment to be credited to its own.
+    /// Reads the policy, waiting briefly for the operator to observe its latest spec. The annotations name only one
+    /// requester at a time, so patching too soon would credit the previous request to this caller.
     async fn read_once_observed(&self, cluster: &Cluster) -> Result<JwtSecretPolicy> {
         let start = Instant::now();
         loop {
@@ -169,7 +173,8 @@ impl Target {
         }
     }
 
-    /// Patches the version of the policy that the change was made for, so that no other request is overwritten.
+    /// Sends the patch on condition of the `resourceVersion` that the change was computed from, so that it cannot
+    /// overwrite another request. After a conflict, the change is computed again from the new version.
     async fn send(
         &self,
         cluster: &Cluster,
@@ -205,7 +210,7 @@ impl Target {
     }
 }
 
-/// Asks, if there is somebody to answer.
+/// Asks the user to confirm a revocation. If standard input is not a terminal, nobody can answer, so it goes ahead.
 fn confirm(change: &Change) -> Result<()> {
     if !std::io::stdin().is_terminal() {
         return Ok(());

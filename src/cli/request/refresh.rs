@@ -1,4 +1,5 @@
-//! Hurrying the kubelets after an urgent request.
+//! Gets an urgent change to pods quickly. Annotating a pod makes its kubelet update the pod's volumes at once, instead
+//! of at the next periodic sync.
 
 use std::collections::BTreeSet;
 
@@ -18,7 +19,7 @@ use crate::{
 
 const MAX_CONCURRENT_PATCHES: usize = 16;
 
-/// Has the kubelets of the pods that mount the keys deliver them now.
+/// Annotates the pods that mount the keys, so that their kubelets deliver the change now.
 ///
 /// The request has already acted, so whatever goes wrong here is only a warning.
 pub async fn refresh(cluster: &Cluster, policy: &JwtSecretPolicy) {

@@ -1,7 +1,7 @@
-//! Following a request through the policy's status.
+//! Waits for a request to be carried out, by polling the policy's status.
 //!
-//! The operator writes a status on condition of the policy's version that it planned for. So any status written after
-//! a request's patch takes that request into account.
+//! The operator's status write succeeds only if the policy is still at the version that the operator read. So any
+//! status that is written after a request's patch takes that request into account.
 
 use std::time::{Duration, Instant};
 
@@ -22,7 +22,7 @@ use crate::{
 
 /// How many seconds an urgent request is followed without `--wait`.
 pub const URGENT_WAIT_SECONDS: u32 = 30;
-/// A running operator has answered long before this.
+/// How long to wait before suggesting that the operator is not running. One that is running answers much sooner.
 const NO_OPERATOR_WARNING_DELAY: Duration = Duration::from_secs(10);
 
 /// How far a rotation that was asked for has come.
@@ -38,9 +38,9 @@ pub struct Waiter<'a> {
     name: String,
     by: Option<String>,
     generation: Option<i64>,
-    /// As the patch left it.
+    /// The status at the moment that the request's patch was applied.
     status_at_patch: JwtSecretPolicyStatus,
-    /// As last read.
+    /// The status from the latest poll.
     status: JwtSecretPolicyStatus,
     rotation: RotationProgress,
     last_shown: Option<String>,
@@ -61,7 +61,8 @@ impl<'a> Waiter<'a> {
         }
     }
 
-    /// Returns once the goal is met and delivered. If it is `urgent`, the pods are hurried then.
+    /// Returns once the goal is met and delivered, or fails after `seconds`. If the request is `urgent`, this also
+    /// refreshes the pods that mount the keys.
     pub async fn wait(mut self, cluster: &Cluster, seconds: u32, urgent: bool) -> Result<()> {
         let (start, mut refreshed) = (Instant::now(), false);
         loop {
@@ -69,7 +70,8 @@ impl<'a> Waiter<'a> {
                 Ok(policy) => {
                     self.record_status(status_of(&policy));
                     let blocker = self.blocker();
-                    // One output that fails must not keep the pods of the others waiting.
+                    // Pods are refreshed as soon as the goal is met, so that one failing output does not delay the pods
+                    // of the others. If delivery was incomplete then, they are refreshed again when it completes.
                     if urgent && self.is_seen() && self.is_met() && (!refreshed || matches!(blocker, Ok(None))) {
                         refresh(cluster, &policy).await;
                         refreshed = true;
@@ -93,6 +95,7 @@ impl<'a> Waiter<'a> {
         }
     }
 
+    /// Prints the history entries that are new in `status`, and tracks the progress of the requested rotation.
     fn record_status(&mut self, status: JwtSecretPolicyStatus) {
         let mut new_entries = added(&self.status.history, &status.history);
         for entry in new_entries {
@@ -100,7 +103,9 @@ impl<'a> Waiter<'a> {
         }
         let rotates = |entry: &HistoryEntry| is_one_of(&entry.action, &[Reason::KeyRotated]);
         if self.rotation == RotationProgress::Unseen {
-            // A rotation from just before the request can reach the status with it, and must not pass for its answer.
+            // A rotation from just before the request can appear in the same status update, and must not be mistaken
+            // for the one that was requested. So entries count only from the last that is credited to this caller or,
+            // failing that, the last that is about a rotation.
             let answers =
                 |entry: &HistoryEntry| rotates(entry) || is_one_of(&entry.action, &[Reason::RotationRequested]);
             let own = new_entries.iter().rposition(|entry| answers(entry) && entry.by == self.by);
@@ -114,8 +119,10 @@ impl<'a> Waiter<'a> {
         self.status = status;
     }
 
+    /// Whether the operator has seen the request.
     fn is_seen(&self) -> bool {
-        // An annotation does not change the generation.
+        // A rotation is requested by an annotation, which does not change the generation. For a rotation, the status
+        // must therefore also have changed since the patch.
         has_observed(self.status.observed_generation, self.generation)
             && (!self.goal.rotation || self.status != self.status_at_patch)
     }
@@ -128,7 +135,8 @@ impl<'a> Waiter<'a> {
             && (signer.is_none() || *signer == self.status.current_kid)
     }
 
-    /// What the request is waiting for, if anything. It is an error if only a person can move it on.
+    /// What the request is still waiting for, or `None` if it is done. Returns an error if the request cannot finish
+    /// until a person acts.
     fn blocker(&self) -> Result<Option<String>> {
         use Reason::*;
         if !self.is_seen() {
@@ -169,7 +177,8 @@ fn is_one_of(name: &str, reasons: &[Reason]) -> bool {
     reasons.iter().any(|reason| reason.to_string() == name)
 }
 
-/// The entries that `new` has beyond `old`. A history loses its oldest entries as it grows.
+/// The entries that `new` has beyond `old`. A full history drops its oldest entries, so `new` may start partway through
+/// `old`.
 fn added<'a>(old: &[HistoryEntry], new: &'a [HistoryEntry]) -> &'a [HistoryEntry] {
     (0..=old.len()).find_map(|dropped| new.strip_prefix(&old[dropped..])).unwrap_or(new)
 }
