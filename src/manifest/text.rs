@@ -18,7 +18,7 @@ pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
     {
         return Ok((objects, Vec::new()));
     }
-    let text = super::scalars::as_kubectl_reads(&text);
+    let text = super::scalars::as_kubectl_reads(&text, &budget());
     let repeated = match yaml(&text, DuplicateKeyPolicy::Error) {
         Ok(documents) => return Ok((documents, Vec::new())),
         Err(error) => error,
@@ -34,13 +34,18 @@ pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
     Ok((documents, vec![format!("line {line} repeats a key; as with kubectl, the last value counts")]))
 }
 
-fn yaml(text: &str, duplicate_keys: DuplicateKeyPolicy) -> Result<Vec<Value>, serde_saphyr::Error> {
+/// The limits on size and depth that apply to every parse of a YAML file.
+fn budget() -> Budget {
     let mut budget = Budget::default();
     budget.max_total_scalar_bytes = MAX_EXPANDED_BYTES;
     budget.max_documents = usize::MAX;
     budget.enforce_alias_anchor_ratio = false;
+    budget
+}
+
+fn yaml(text: &str, duplicate_keys: DuplicateKeyPolicy) -> Result<Vec<Value>, serde_saphyr::Error> {
     let mut options = Options::default();
-    options.budget = Some(budget);
+    options.budget = Some(budget());
     options.alias_limits.max_total_replayed_events = MAX_REPLAYED_EVENTS;
     options.duplicate_keys = duplicate_keys;
     // kubectl reads YAML 1.1, in which 010 is eight and `yes` is true.
