@@ -1,4 +1,5 @@
-//! The API server, reached with the caller's own rights. Every call has a deadline, and every error names its fix.
+//! The command line's client for the API server, which acts with the caller's own rights. Every call has a timeout, and
+//! every error says how to fix it.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -20,9 +21,10 @@ use crate::{
     render::Entries,
 };
 
-/// Not kubectl's, whose fields GitOps tools remove, and not the operator's.
+/// The command line has a field manager of its own. GitOps tools remove the fields that kubectl's manager owns, and the
+/// operator's manager is for the operator's own writes.
 const FIELD_MANAGER: &str = "keywheel-cli";
-const DEADLINE: Duration = Duration::from_secs(20);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub const NO_OPERATOR: &str = "the operator seems not to be running, or not to watch this policy; look at: kubectl get \
                                pods -A -l app.kubernetes.io/name=keywheel";
@@ -41,7 +43,12 @@ pub fn status_of(policy: &JwtSecretPolicy) -> JwtSecretPolicyStatus {
 
 /// Whether the status describes the present spec.
 pub fn is_observed(policy: &JwtSecretPolicy) -> bool {
-    policy.status.as_ref().and_then(|status| status.observed_generation) >= policy.metadata.generation
+    has_observed(policy.status.as_ref().and_then(|status| status.observed_generation), policy.metadata.generation)
+}
+
+/// Whether a status's `observedGeneration` has reached `generation`. If it is absent, nothing has been observed yet.
+pub fn has_observed(observed: Option<i64>, generation: Option<i64>) -> bool {
+    generation.is_none_or(|generation| observed.is_some_and(|observed| observed >= generation))
 }
 
 /// The API server's refusal of a request.
@@ -49,8 +56,8 @@ pub fn is_observed(policy: &JwtSecretPolicy) -> bool {
 #[error("{message}")]
 pub struct Refusal {
     code: u16,
-    /// The reply is about an object, as opposed to a path that is not served.
-    named: bool,
+    /// True if the reply names an object. That tells a 404 for a missing policy from a 404 for a missing CRD.
+    is_about_object: bool,
     message: String,
 }
 
@@ -74,7 +81,7 @@ impl Cluster {
         Ok(Self { client, server, namespace })
     }
 
-    /// The objects of one namespace, or of all.
+    /// The API for the objects of one namespace, or of all namespaces if `namespace` is `None`.
     pub fn api<K>(&self, namespace: Option<&str>) -> Api<K>
     where
         K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
@@ -86,7 +93,7 @@ impl Cluster {
         let unreachable = |why: &str| {
             anyhow!("cannot reach the cluster at {}: {why}; check the network, --kubeconfig and --context", self.server)
         };
-        match tokio::time::timeout(DEADLINE, request).await {
+        match tokio::time::timeout(REQUEST_TIMEOUT, request).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(kube::Error::Api(status))) => {
                 let advice = match status.code {
@@ -94,15 +101,16 @@ impl Cluster {
                     403 if status.message.contains(" cannot ") => "; ask the cluster's administrator for that right",
                     _ => "",
                 };
-                let named = status.details.as_ref().is_some_and(|details| !details.name.is_empty());
-                Err(Refusal { code: status.code, named, message: format!("{}{advice}", status.message) }.into())
+                let is_about_object = status.details.as_ref().is_some_and(|details| !details.name.is_empty());
+                Err(Refusal { code: status.code, is_about_object, message: format!("{}{advice}", status.message) }
+                    .into())
             }
-            // The parser's message may quote a Secret.
+            // The parser's message is left out, because it may quote the contents of a Secret.
             Ok(Err(kube::Error::SerdeError(_))) => {
                 Err(anyhow!("cannot read the cluster's reply; use the release of keywheel that the cluster runs"))
             }
             Ok(Err(error)) => Err(unreachable(&anyhow!(error).root_cause().to_string())),
-            Err(_) => Err(unreachable(&format!("no answer in {DEADLINE:?}"))),
+            Err(_) => Err(unreachable(&format!("no answer in {REQUEST_TIMEOUT:?}"))),
         }
     }
 
@@ -115,9 +123,10 @@ impl Cluster {
         Ok(list.map_err(|error| self.explain(error, ""))?.items)
     }
 
+    /// Rewrites a 404 to say whether the policy or the CRD is missing. Any other error is returned as it is.
     fn explain(&self, error: anyhow::Error, name: &str) -> anyhow::Error {
-        let (code, named, message) = match error.downcast_ref() {
-            Some(Refusal { code: 404, named: true, .. }) => {
+        let (code, is_about_object, message) = match error.downcast_ref() {
+            Some(Refusal { code: 404, is_about_object: true, .. }) => {
                 let namespace = &self.namespace;
                 let advice = "`keywheel status -A` lists the policies, and -n picks a namespace";
                 (404, true, format!("there is no policy {name} in the namespace {namespace}; {advice}"))
@@ -128,7 +137,7 @@ impl Cluster {
             }
             _ => return error,
         };
-        Refusal { code, named, message }.into()
+        Refusal { code, is_about_object, message }.into()
     }
 
     /// Sends a JSON merge patch.

@@ -1,4 +1,4 @@
-//! Reading keys that were made elsewhere: HMAC text, PEM, a JWK or a JWKS.
+//! Parses and validates keys that were made elsewhere: HMAC text, PEM, a JWK or a JWKS.
 
 use std::borrow::Cow;
 
@@ -12,7 +12,7 @@ const MAX_KEYS: usize = 32;
 const HMAC_BYTES: std::ops::RangeInclusive<usize> = 16..=512;
 const RSA_BITS: std::ops::RangeInclusive<u32> = 2048..=4096;
 
-/// How an entry held its key.
+/// The format in which a Secret's entry stored its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Format {
@@ -49,11 +49,11 @@ pub fn parse(bytes: &[u8], algorithm: Algorithm) -> Result<(Format, Vec<Found>),
         return Err(KeyError(format!("it is not the PEM or JWK that {algorithm} needs; {advice}")));
     };
     let found =
-        keys.into_iter().map(|(material, kid)| Ok(Found { warnings: vet(&material, algorithm)?, material, kid }));
+        keys.into_iter().map(|(material, kid)| Ok(Found { warnings: validate(&material, algorithm)?, material, kid }));
     Ok((format, found.collect::<Result<_, KeyError>>()?))
 }
 
-/// PEM and JSON as editors save them: UTF-8 or UTF-16, with or without a byte-order mark.
+/// Decodes PEM or JSON however an editor saved it: as UTF-8 or UTF-16, with or without a byte-order mark.
 fn decode(bytes: &[u8]) -> Cow<'_, str> {
     let encoding = match bytes {
         [0, 1..=127, ..] => encoding_rs::UTF_16BE,
@@ -68,7 +68,8 @@ fn from_pem(text: &str) -> Result<Material, KeyError> {
         return Err("it is an encrypted PEM; decrypt it first, for example with `openssl pkey`".into());
     }
     let blocks = pem::parse_many(text).map_err(|_| "its PEM is damaged; each line must end in a real line break")?;
-    // Tools put curve parameters, certificates and public keys beside the private key.
+    // Tools put curve parameters, certificates and public keys beside the private key, so other blocks are ignored. A
+    // public key is used only if there is no private one.
     let with = |tag: &str| blocks.iter().filter(|block| block.tag().ends_with(tag)).collect::<Vec<_>>();
     let keys = Some(with("PRIVATE KEY")).filter(|keys| !keys.is_empty()).unwrap_or_else(|| with("PUBLIC KEY"));
     let [key] = keys[..] else { return Err("its PEM must hold exactly one private or public key".into()) };
@@ -82,9 +83,9 @@ fn from_pem(text: &str) -> Result<Material, KeyError> {
     }
 }
 
-type Named = (Material, Option<String>);
+type KeyWithKid = (Material, Option<String>);
 
-fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<Named>), KeyError> {
+fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<KeyWithKid>), KeyError> {
     let (format, mut jwks) = match (serde_json::from_str::<Jwks>(text), serde_json::from_str::<Jwk>(text)) {
         (Ok(set), _) => (Format::Jwks, set.keys),
         (_, Ok(jwk)) => (Format::Jwk, vec![jwk]),
@@ -110,7 +111,7 @@ fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<Named>), K
 }
 
 /// Refuses a key that does not fit, and returns the warnings for one that does.
-fn vet(material: &Material, algorithm: Algorithm) -> Result<Vec<String>, KeyError> {
+fn validate(material: &Material, algorithm: Algorithm) -> Result<Vec<String>, KeyError> {
     let (found, needed) = (material.family(), algorithm.family());
     if found != needed {
         let advice = "set spec.algorithm to the one that the app uses today";
@@ -125,7 +126,7 @@ fn vet(material: &Material, algorithm: Algorithm) -> Result<Vec<String>, KeyErro
     if !HMAC_BYTES.contains(&secret.len()) {
         return Err("HMAC text must have 16 to 512 bytes; give the app a strong key, or start without import".into());
     }
-    if strength::is_plainly_weak(secret) {
+    if strength::is_obviously_weak(secret) {
         return Err("it is easy to guess, so its tokens can be forged; start without import".into());
     }
     let hash_bytes = match algorithm {

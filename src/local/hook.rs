@@ -1,5 +1,7 @@
-//! `--exec`. It runs beside the loop, so that it cannot delay a deadline, and until it has succeeded for the entries
-//! that are there, so that a crash cannot lose it.
+//! Runs the `--exec` command of `keywheel local` when the entries change.
+//!
+//! The main loop never waits for the command, so a slow one cannot delay a key's deadline. The command is retried until
+//! it succeeds for the present entries. That success is recorded on disk, so a crash cannot make a run be skipped.
 
 use std::{
     process::{Child, Command, Stdio},
@@ -10,8 +12,8 @@ use anyhow::{Context, Result, bail};
 
 use super::{disk::Directory, reconcile::Delivery};
 
-/// The digest of the entries that the command last succeeded for.
-const SIGNALLED: &str = "signalled";
+/// The file that stores the digest of the entries for which the command last succeeded.
+const LAST_SUCCESS_FILE: &str = "signalled";
 const TIMEOUT: Duration = Duration::from_secs(60);
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
@@ -20,11 +22,13 @@ pub struct Hook<'a> {
     command: String,
     entries: &'a Directory,
     state: &'a Directory,
-    /// The last start, for which entries, and its process until that ends.
+    /// When the command was last started.
     started: Instant,
+    /// The digest of the entries that the command was last started for.
     digest: String,
+    /// The command's process, until it has been reaped.
     child: Option<Child>,
-    retry: Duration,
+    retry_delay: Duration,
 }
 
 impl<'a> Hook<'a> {
@@ -36,21 +40,22 @@ impl<'a> Hook<'a> {
             started: Instant::now(),
             digest: String::new(),
             child: None,
-            retry: FIRST_RETRY_DELAY,
+            retry_delay: FIRST_RETRY_DELAY,
         }
     }
 
-    /// Collects the command if it has ended, and starts it if it is owed. It never waits.
+    /// Reaps the command if it has ended, and starts it if it has not yet succeeded for `delivery` and no retry delay
+    /// is running. This never blocks on the command.
     pub fn poll(&mut self, delivery: &Delivery) -> Result<()> {
-        self.collect()?;
+        self.reap()?;
         let is_new = self.digest != delivery.digest;
-        if self.child.is_some() || (!is_new && self.started.elapsed() < self.retry) {
+        if self.child.is_some() || (!is_new && self.started.elapsed() < self.retry_delay) {
             return Ok(());
         }
-        if self.state.read(SIGNALLED)?.is_some_and(|digest| digest.expose() == delivery.digest.as_bytes()) {
+        if self.state.read(LAST_SUCCESS_FILE)?.is_some_and(|digest| digest.expose() == delivery.digest.as_bytes()) {
             return Ok(());
         }
-        self.retry = if is_new { FIRST_RETRY_DELAY } else { (self.retry * 2).min(MAX_RETRY_DELAY) };
+        self.retry_delay = if is_new { FIRST_RETRY_DELAY } else { (self.retry_delay * 2).min(MAX_RETRY_DELAY) };
         (self.started, self.digest) = (Instant::now(), delivery.digest.clone());
         let mut shell = Command::new("sh");
         shell.args(["-c", &self.command]).stdin(Stdio::null());
@@ -59,17 +64,18 @@ impl<'a> Hook<'a> {
         Ok(())
     }
 
-    /// Runs the command to its end, if it is owed.
+    /// Like [`Self::poll`], but waits for the command to end.
     pub async fn finish(&mut self, delivery: &Delivery) -> Result<()> {
         self.poll(delivery)?;
         while self.child.is_some() {
             tokio::time::sleep(Duration::from_millis(10)).await;
-            self.collect()?;
+            self.reap()?;
         }
         Ok(())
     }
 
-    fn collect(&mut self) -> Result<()> {
+    /// Records the result of a command that has ended, and kills one that has run past the timeout.
+    fn reap(&mut self) -> Result<()> {
         let Some(child) = &mut self.child else { return Ok(()) };
         let Some(status) = child.try_wait()? else {
             if self.started.elapsed() >= TIMEOUT {
@@ -79,7 +85,7 @@ impl<'a> Hook<'a> {
         };
         self.child = None;
         match status.success() {
-            true => self.state.write(SIGNALLED, self.digest.as_bytes()),
+            true => self.state.write(LAST_SUCCESS_FILE, self.digest.as_bytes()),
             false if self.started.elapsed() >= TIMEOUT => {
                 bail!("the --exec command was killed after {TIMEOUT:?}")
             }

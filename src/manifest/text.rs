@@ -1,15 +1,16 @@
-//! From a file's bytes to its documents. The file may hold Secrets, so no error quotes a line of it.
+//! Decodes a file's bytes and parses them into YAML or JSON documents. The file may contain Secrets, so no error quotes
+//! a line of it.
 
 use anyhow::{Result, anyhow, bail};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde_json::Value;
 use serde_saphyr::{Budget, DuplicateKeyPolicy, Options};
 
-/// What aliases may expand a file to, in bytes of text and in YAML events.
+/// These two limit how far YAML aliases may expand a file, in bytes of text and in parser events.
 const MAX_EXPANDED_BYTES: usize = 4 * 1024 * 1024;
 const MAX_REPLAYED_EVENTS: usize = 50_000;
 
-/// The documents, and any warnings.
+/// Parses a file into its documents, and returns them with any warnings.
 pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
     let text = decode(bytes)?;
     if text.trim_start().starts_with('{')
@@ -17,7 +18,7 @@ pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
     {
         return Ok((objects, Vec::new()));
     }
-    let text = super::scalars::as_kubectl_reads(&text);
+    let text = super::scalars::as_kubectl_reads(&text, &budget());
     let repeated = match yaml(&text, DuplicateKeyPolicy::Error) {
         Ok(documents) => return Ok((documents, Vec::new())),
         Err(error) => error,
@@ -33,13 +34,18 @@ pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
     Ok((documents, vec![format!("line {line} repeats a key; as with kubectl, the last value counts")]))
 }
 
-fn yaml(text: &str, duplicate_keys: DuplicateKeyPolicy) -> Result<Vec<Value>, serde_saphyr::Error> {
+/// The limits on size and depth that apply to every parse of a YAML file.
+fn budget() -> Budget {
     let mut budget = Budget::default();
     budget.max_total_scalar_bytes = MAX_EXPANDED_BYTES;
     budget.max_documents = usize::MAX;
     budget.enforce_alias_anchor_ratio = false;
+    budget
+}
+
+fn yaml(text: &str, duplicate_keys: DuplicateKeyPolicy) -> Result<Vec<Value>, serde_saphyr::Error> {
     let mut options = Options::default();
-    options.budget = Some(budget);
+    options.budget = Some(budget());
     options.alias_limits.max_total_replayed_events = MAX_REPLAYED_EVENTS;
     options.duplicate_keys = duplicate_keys;
     // kubectl reads YAML 1.1, in which 010 is eight and `yes` is true.
@@ -59,6 +65,6 @@ fn decode(bytes: &[u8]) -> Result<String> {
         let line = text.lines().position(|line| line.contains(['\u{fffd}', '\0'])).map_or(1, |index| index + 1);
         bail!("line {line} is not {} text; save the file as UTF-8", encoding.name());
     }
-    // Files that were joined together keep their marks.
+    // Files that were concatenated each keep their byte-order mark, so one can also appear at the start of a line.
     Ok(text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n"))
 }

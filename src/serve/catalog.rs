@@ -1,4 +1,4 @@
-//! Which paths are served, and with what.
+//! The table of the paths that are served, each with its prebuilt reply. The watches update it, and requests read it.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -17,63 +17,64 @@ use super::{
 };
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Name {
+pub struct NamespacedName {
     pub namespace: String,
     pub name: String,
 }
 
-impl Name {
-    fn beside(&self, name: &str) -> Self {
+impl NamespacedName {
+    fn in_same_namespace(&self, name: &str) -> Self {
         Self { namespace: self.namespace.clone(), name: name.into() }
     }
 }
 
 #[derive(Default)]
 pub struct Sources {
-    policies: BTreeMap<Name, Publication>,
-    config_maps: BTreeMap<Name, PublicKeys>,
+    policies: BTreeMap<NamespacedName, Publication>,
+    config_maps: BTreeMap<NamespacedName, PublicKeys>,
 }
 
 impl Sources {
-    /// The policy must name the ConfigMap and the ConfigMap the policy, both in the namespace of the path.
-    fn join(&self, policy: &Name) -> Option<(&Publication, &PublicKeys)> {
+    /// Pairs a policy with its public keys. The policy must name the ConfigMap, the ConfigMap must be labelled for that
+    /// policy, and both must be in the same namespace.
+    fn join(&self, policy: &NamespacedName) -> Option<(&Publication, &PublicKeys)> {
         let publication = self.policies.get(policy)?;
-        let keys = self.config_maps.get(&policy.beside(&publication.config_map))?;
+        let keys = self.config_maps.get(&policy.in_same_namespace(&publication.config_map))?;
         (keys.policy == policy.name).then_some((publication, keys))
     }
 }
 
-/// One half of what a reply is made from.
+/// One of the two inputs of a reply: a policy's [`Publication`], or a ConfigMap's [`PublicKeys`].
 pub trait Source: PartialEq + Sized {
-    fn shelf(sources: &mut Sources) -> &mut BTreeMap<Name, Self>;
-    /// The policy whose replies it bears on, given its own name.
-    fn policy(&self, name: &Name) -> Name;
+    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self>;
+    /// The policy whose replies depend on this source. `name` is the name of the object that the source came from.
+    fn policy(&self, name: &NamespacedName) -> NamespacedName;
 }
 
 impl Source for Publication {
-    fn shelf(sources: &mut Sources) -> &mut BTreeMap<Name, Self> {
+    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self> {
         &mut sources.policies
     }
 
-    fn policy(&self, name: &Name) -> Name {
+    fn policy(&self, name: &NamespacedName) -> NamespacedName {
         name.clone()
     }
 }
 
 impl Source for PublicKeys {
-    fn shelf(sources: &mut Sources) -> &mut BTreeMap<Name, Self> {
+    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self> {
         &mut sources.config_maps
     }
 
-    fn policy(&self, name: &Name) -> Name {
-        name.beside(&self.policy)
+    fn policy(&self, name: &NamespacedName) -> NamespacedName {
+        name.in_same_namespace(&self.policy)
     }
 }
 
 #[derive(Default)]
 pub struct Catalog {
     sources: Mutex<Sources>,
-    /// By the path exactly as it must be requested, so no other spelling can reach a reply.
+    /// The replies, keyed by the exact request path. Paths are not normalised, so no other spelling can reach a reply.
     replies: RwLock<HashMap<String, Reply>>,
     synced: AtomicBool,
 }
@@ -83,7 +84,7 @@ impl Catalog {
         Some(self.replies.read().unwrap_or_else(PoisonError::into_inner).get(path)?.answer(request))
     }
 
-    /// Whether every watch has listed its objects once. It stays so while the API server is down.
+    /// Whether every watch has finished its first list. This stays true if the API server later goes down.
     pub fn is_synced(&self) -> bool {
         self.synced.load(Ordering::Acquire)
     }
@@ -93,29 +94,29 @@ impl Catalog {
     }
 
     /// Records what an object now contributes, if anything.
-    pub fn set<S: Source>(&self, name: &Name, source: Option<S>) {
+    pub fn set<S: Source>(&self, name: &NamespacedName, source: Option<S>) {
         let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
-        let shelf = S::shelf(&mut sources);
-        if shelf.get(name) == source.as_ref() {
+        let map = S::map_in(&mut sources);
+        if map.get(name) == source.as_ref() {
             return;
         }
-        let affected: BTreeSet<_> = shelf.get(name).into_iter().chain(&source).map(|it| it.policy(name)).collect();
+        let affected: BTreeSet<_> = map.get(name).into_iter().chain(&source).map(|it| it.policy(name)).collect();
         match source {
-            Some(source) => shelf.insert(name.clone(), source),
-            None => shelf.remove(name),
+            Some(source) => map.insert(name.clone(), source),
+            None => map.remove(name),
         };
         affected.iter().for_each(|policy| self.rebuild(&sources, policy));
     }
 
-    /// The objects of one kind that contribute something.
-    pub fn names<S: Source>(&self) -> Vec<Name> {
-        S::shelf(&mut self.sources.lock().unwrap_or_else(PoisonError::into_inner)).keys().cloned().collect()
+    /// The names of the objects that currently provide a source of type `S`.
+    pub fn names<S: Source>(&self) -> Vec<NamespacedName> {
+        S::map_in(&mut self.sources.lock().unwrap_or_else(PoisonError::into_inner)).keys().cloned().collect()
     }
 
-    fn rebuild(&self, sources: &Sources, policy: &Name) {
+    fn rebuild(&self, sources: &Sources, policy: &NamespacedName) {
         let joined = sources.join(policy);
-        let jwks = joined.and_then(|(publication, keys)| Reply::jwks(publication, keys));
-        let discovery = joined.and_then(|(publication, keys)| Reply::discovery(publication, keys));
+        let jwks = joined.map(|(publication, keys)| Reply::jwks(publication, keys));
+        let discovery = joined.map(|(publication, keys)| Reply::discovery(publication, keys));
         tracing::debug!(namespace = policy.namespace, policy = policy.name, served = jwks.is_some(), "updated");
 
         let mut replies = self.replies.write().unwrap_or_else(PoisonError::into_inner);

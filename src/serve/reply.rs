@@ -1,4 +1,4 @@
-//! A document with its headers, built once for all the requests that will ask for it.
+//! Builds the HTTP reply for a JWKS or a discovery document once, so that each request only has to copy it.
 
 use axum::{body::Bytes, response::Response};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -17,15 +17,17 @@ pub struct Reply {
 }
 
 impl Reply {
-    pub fn jwks(publication: &Publication, keys: &PublicKeys) -> Option<Self> {
+    pub fn jwks(publication: &Publication, keys: &PublicKeys) -> Self {
         Self::new(keys.jwks.clone(), publication.max_age)
     }
 
-    /// What a verifier needs of OpenID Connect Discovery. Nobody logs in here, so it names no other endpoint.
-    pub fn discovery(publication: &Publication, keys: &PublicKeys) -> Option<Self> {
+    /// The part of OpenID Connect Discovery that a verifier needs. Nobody logs in here, so the document names no
+    /// endpoint other than the JWKS.
+    pub fn discovery(publication: &Publication, keys: &PublicKeys) -> Self {
         let document = json!({
             "issuer": publication.issuer,
-            // Never from the request's Host, which a client could use to poison a shared cache.
+            // The URL comes from the issuer and never from the request's Host header, which a client could use to
+            // poison a shared cache.
             "jwks_uri": format!("{}{JWKS}", publication.issuer.trim_end_matches('/')),
             "response_types_supported": ["id_token"],
             "subject_types_supported": ["public"],
@@ -34,25 +36,27 @@ impl Reply {
         Self::new(document.to_string().into(), publication.max_age)
     }
 
-    fn new(body: Bytes, max_age: u32) -> Option<Self> {
-        // From the content, so that every replica gives the same one.
-        let etag = HeaderValue::try_from(format!("\"{}\"", digest([&body[..]]))).ok()?;
+    fn new(body: Bytes, max_age: u32) -> Self {
+        // The ETag is a digest of the body, so that every replica gives the same one.
+        let etag = HeaderValue::try_from(format!("\"{}\"", digest([&body[..]]))).expect("a digest is hex");
+        let cache_control = HeaderValue::try_from(format!("public, max-age={max_age}")).expect("the text is ASCII");
         let headers = HeaderMap::from_iter([
             (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
             (header::CONTENT_LENGTH, body.len().into()),
-            // Stated even when it is 0, for a delay of one second: without it, caches choose a lifetime of their own.
-            (header::CACHE_CONTROL, format!("public, max-age={max_age}").try_into().ok()?),
+            // `max-age` is sent even when it is 0, as it is for a `propagationDelay` of one second. Without it, caches
+            // would choose a lifetime of their own.
+            (header::CACHE_CONTROL, cache_control),
             (header::ETAG, etag.clone()),
             (header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*")),
             (header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("ETag")),
             (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
         ]);
-        Some(Self { etag, headers, body })
+        Self { etag, headers, body }
     }
 
     /// The answer to a GET that has these headers.
     pub fn answer(&self, request: &HeaderMap) -> Response {
-        let (status, body) = match self.is_held(request) {
+        let (status, body) = match self.matches_if_none_match(request) {
             true => (StatusCode::NOT_MODIFIED, Bytes::new()),
             false => (StatusCode::OK, self.body.clone()),
         };
@@ -62,8 +66,9 @@ impl Reply {
         response
     }
 
-    /// The comparison is the weak one, since a proxy that compresses marks the tag as weak.
-    fn is_held(&self, request: &HeaderMap) -> bool {
+    /// Whether the client already has this document. Tags are compared weakly, ignoring a `W/` prefix, because a proxy
+    /// that compresses the body marks its ETag as weak.
+    fn matches_if_none_match(&self, request: &HeaderMap) -> bool {
         let lists = request.get_all(header::IF_NONE_MATCH).into_iter();
         let mut tags = lists.flat_map(|list| list.as_bytes().split(|byte| *byte == b',')).map(<[u8]>::trim_ascii);
         tags.any(|tag| tag == b"*" || tag.strip_prefix(b"W/").unwrap_or(tag) == self.etag.as_bytes())

@@ -1,4 +1,5 @@
-//! What is kept of a policy and of a ConfigMap. Neither is trusted to be as the schema or the operator would have it.
+//! Reduces a policy or a ConfigMap to what the server needs from it. Neither is trusted: a policy may not match the
+//! schema, and a ConfigMap may have been written by someone other than the operator.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +7,7 @@ use axum::body::Bytes;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::catalog::Name;
+use super::catalog::NamespacedName;
 use crate::{
     api::{
         Duration, JwtSecretPolicySpec,
@@ -18,10 +19,11 @@ use crate::{
 
 const MAX_CACHE_SECONDS: u32 = 300;
 
-/// Either kind of object. A spec may be anything, so that a policy stored under a looser schema cannot stop the watch.
+/// A policy or a ConfigMap, as a watch receives it. The spec is left untyped, so that a policy that was stored under a
+/// looser schema cannot fail to decode and stop the watch.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
-pub struct Raw {
+pub struct RawObject {
     metadata: Meta,
     spec: Value,
     data: BTreeMap<String, String>,
@@ -36,19 +38,19 @@ struct Meta {
     labels: BTreeMap<String, String>,
 }
 
-impl Raw {
-    pub fn name(&self) -> Name {
-        Name { namespace: self.metadata.namespace.clone(), name: self.metadata.name.clone() }
+impl RawObject {
+    pub fn name(&self) -> NamespacedName {
+        NamespacedName { namespace: self.metadata.namespace.clone(), name: self.metadata.name.clone() }
     }
 }
 
-impl Slim for Raw {
+impl Slim for RawObject {
     fn resource_version(&self) -> &str {
         &self.metadata.resource_version
     }
 }
 
-/// A policy's wish to be served.
+/// What a policy that sets `spec.publish.issuer` asks to have served.
 #[derive(PartialEq)]
 pub struct Publication {
     pub issuer: String,
@@ -57,13 +59,14 @@ pub struct Publication {
 }
 
 impl Publication {
-    /// Reads only the two fields that matter here: a fault in another must not take the keys away from verifiers.
-    pub fn of(Raw { metadata, spec, .. }: &Raw) -> Option<Self> {
+    /// Returns `None` if the policy does not ask to be served. Only `publish` and `propagationDelay` are read, because
+    /// a fault in another field must not take the keys away from verifiers.
+    pub fn of(RawObject { metadata, spec, .. }: &RawObject) -> Option<Self> {
         let publish = Deserialize::deserialize(&spec["publish"]).ok()?;
         let known = JwtSecretPolicySpec { publish, ..Default::default() };
         let delay = match &spec["propagationDelay"] {
             Value::Null => known.propagation_delay.seconds(),
-            // If it cannot be read, no time in a cache is known to be safe.
+            // If the delay cannot be parsed, no cache lifetime is known to be safe, so caching is turned off.
             delay => Duration::deserialize(delay).map_or(0, |delay| delay.seconds()),
         };
         Some(Self {
@@ -86,27 +89,28 @@ pub struct PublicKeys {
 impl PublicKeys {
     /// Whoever may write the ConfigMap can put a secret in it, so its bytes are never passed on: each key is encoded
     /// anew from its public half.
-    pub fn of(Raw { metadata, data, .. }: &Raw) -> Option<Self> {
+    pub fn of(RawObject { metadata, data, .. }: &RawObject) -> Option<Self> {
         let policy = metadata.labels.get(label::POLICY)?.clone();
-        let complain = |what| tracing::warn!(namespace = metadata.namespace, configmap = metadata.name, "{what}");
-        // The parser's message could quote a key.
+        let warn = |what| tracing::warn!(namespace = metadata.namespace, configmap = metadata.name, "{what}");
+        // The parser's message is not logged, because it could quote a key.
         let Ok(Jwks { keys: found }) = serde_json::from_str(data.get(entry::JWKS)?) else {
-            complain("jwks.json is not a key set, so it is not served");
+            warn("jwks.json is not a key set, so it is not served");
             return None;
         };
         let count = found.len();
         let keys: Vec<_> = found.into_iter().filter_map(public_half).collect();
         if keys.len() < count {
-            complain("jwks.json has keys that are secret or malformed, and those are not served");
+            warn("jwks.json has keys that are secret or malformed, and those are not served");
         }
         let algorithms = keys.iter().filter_map(|key| key.alg.clone()).collect();
-        Some(Self { policy, algorithms, jwks: serde_json::to_vec(&Jwks { keys }).ok()?.into() })
+        let jwks = serde_json::to_vec(&Jwks { keys }).expect("a JWK has only strings in it").into();
+        Some(Self { policy, algorithms, jwks })
     }
 }
 
 fn public_half(jwk: Jwk) -> Option<Jwk> {
     let (kid, algorithm) = (jwk.kid.clone()?, jwk.algorithm()?);
-    // A public key that is named HS256 invites a verifier to take it for an HMAC secret.
+    // The key's type must fit its `alg`. A verifier could take a public key labelled HS256 for an HMAC secret.
     let material = Material::try_from(jwk).ok().filter(|material| material.family() == algorithm.family())?;
     Some(Jwk::public(material.public()?).named(&kid, algorithm))
 }

@@ -1,4 +1,19 @@
-//! Token to claims: find the key, check the signature, then check the claims.
+//! Verifies a token: finds its key, checks the signature, and then checks the claims.
+//!
+//! jsonwebtoken checks the signature, but the claims are checked here. That crate applies a `Validation` only inside
+//! `decode`, which does not fit, for these reasons:
+//!
+//! - `decode` uses the process-wide crypto provider, whose default panics in an app that enables both of the crate's
+//!   back ends.
+//!
+//! - `decode` takes one key. Finding that key from `kid` or `keyId` would parse the token an extra time, and so would
+//!   each key that is tried for a token that names none.
+//!
+//! - Its rules differ. It rounds times to whole seconds, still accepts a token during the second of its `exp`, and
+//!   accepts a list as `iss`. It also reads the system clock itself, and its errors do not carry `exp` or `nbf`.
+//!
+//! Speed with a single known key is not the reason: docs/performance.md measures this code at 0.85 to 1.00 times the
+//! time of `decode`.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -15,8 +30,9 @@ use serde_json::value::RawValue;
 use super::jwk::VerifyingKey;
 use super::{KeySet, MAX_TOKEN_LEN, VerifyError};
 
-/// Marks a key that came with no kid of its own, so that its older tokens may name it in any way.
-const IMPORTED: &str = "imported-";
+/// The start of the kid that keywheel gives to an imported key that had none. Tokens from before the import may carry
+/// any kid, so a token with an unknown kid is tried against these keys.
+const IMPORTED_KID_PREFIX: &str = "imported-";
 
 /// What to check beyond the signature, `exp` and `nbf`. The default is nothing more, with no leeway.
 #[derive(Clone, Debug, Default)]
@@ -48,7 +64,7 @@ impl Checks {
         self
     }
 
-    fn apply(&self, claims: &Registered, now: SystemTime) -> Result<SystemTime, VerifyError> {
+    fn apply(&self, claims: &RegisteredClaims, now: SystemTime) -> Result<SystemTime, VerifyError> {
         let expires_at = date("exp", claims.exp)?.ok_or_else(|| VerifyError::Claims("`exp` is absent".into()))?;
         if now.duration_since(expires_at).is_ok_and(|late| late >= self.leeway) {
             return Err(VerifyError::Expired { at: expires_at });
@@ -58,11 +74,13 @@ impl Checks {
         {
             return Err(VerifyError::NotYetValid { until });
         }
-        if !self.issuers.is_empty() && !typed(claims.iss).is_some_and(|iss| self.issuers.contains(&iss)) {
+        if !self.issuers.is_empty() && !parse_claim(claims.iss).is_some_and(|iss| self.issuers.contains(&iss)) {
             return Err(VerifyError::WrongIssuer);
         }
         if !self.audiences.is_empty() {
-            let named = typed(claims.aud).map(|one| vec![one]).or_else(|| typed(claims.aud)).unwrap_or_default();
+            // `aud` is one string or a list of strings. Anything else names no audience, so the token is refused.
+            let named =
+                parse_claim(claims.aud).map(|one| vec![one]).or_else(|| parse_claim(claims.aud)).unwrap_or_default();
             if !named.iter().any(|aud| self.audiences.contains(aud)) {
                 return Err(VerifyError::WrongAudience);
             }
@@ -93,9 +111,10 @@ struct Header<'a> {
     crit: Option<IgnoredAny>,
 }
 
-/// The claims read here. They stay raw so that one of an odd type matters only if it is checked.
+/// The claims that verification reads. They are left as raw JSON, so that a claim of an unexpected type causes an error
+/// only if it is actually checked.
 #[derive(Deserialize)]
-struct Registered<'a> {
+struct RegisteredClaims<'a> {
     #[serde(borrow)]
     exp: Option<&'a RawValue>,
     nbf: Option<&'a RawValue>,
@@ -126,21 +145,22 @@ impl KeySet {
         if header.crit.is_some() {
             return Err(Malformed("its header has `crit`, and no extension is supported"));
         }
-        let registered: Registered = object(&payload).ok_or(Malformed("its claims are not a JSON object"))?;
+        let registered: RegisteredClaims = object(&payload).ok_or(Malformed("its claims are not a JSON object"))?;
         let algorithm = header.alg.parse().map_err(|_| VerifyError::WrongAlgorithm)?;
-        let kid = header.kid.or_else(|| typed(registered.key_id)).map(|kid| match kid {
+        let kid = header.kid.or_else(|| parse_claim(registered.key_id)).map(|kid| match kid {
             Value::String(kid) => kid,
-            // Apps that count their keys write a number.
+            // Apps that number their keys write the kid as a JSON number.
             other => other.to_string(),
         });
 
-        let key = self.signer_of(kid.as_deref(), algorithm, |key| key.signed(message.as_bytes(), &signature))?;
+        let key = self.signer_of(kid.as_deref(), algorithm, |key| key.verifies(message.as_bytes(), &signature))?;
         let expires_at = checks.apply(&registered, now)?;
         let claims = serde_json::from_slice(&payload).map_err(|error| VerifyError::Claims(error.to_string()))?;
         Ok(Verified { claims, kid: key.kid.clone(), is_current: self.current.as_ref() == Some(&key.kid), expires_at })
     }
 
-    /// The token's `algorithm` only rules keys out: each key checks the signature with its own.
+    /// Finds the accepted key that signed a token. The token's `algorithm` is untrusted, so it is used only to rule
+    /// keys out. Each key checks the signature with its own algorithm.
     fn signer_of(
         &self,
         kid: Option<&str>,
@@ -159,18 +179,18 @@ impl KeySet {
             Some(key) if signed(key) => Ok(key),
             Some(_) => Err(VerifyError::BadSignature),
             None => fitting
-                .find(|key| key.kid.starts_with(IMPORTED) && signed(key))
+                .find(|key| key.kid.starts_with(IMPORTED_KID_PREFIX) && signed(key))
                 .ok_or_else(|| VerifyError::UnknownKey { kid: kid.chars().take(256).collect() }),
         }
     }
 }
 
-/// serde would also fill a struct from an array.
+/// Parses `json` only if it is a JSON object. Without that check, serde would also fill a struct from an array.
 fn object<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Option<T> {
     json.trim_ascii_start().starts_with(b"{").then(|| serde_json::from_slice(json).ok())?
 }
 
-fn typed<T: DeserializeOwned>(claim: Option<&RawValue>) -> Option<T> {
+fn parse_claim<T: DeserializeOwned>(claim: Option<&RawValue>) -> Option<T> {
     serde_json::from_str(claim?.get()).ok()
 }
 
@@ -178,7 +198,7 @@ fn date(name: &str, claim: Option<&RawValue>) -> Result<Option<SystemTime>, Veri
     if claim.is_none() {
         return Ok(None);
     }
-    typed::<f64>(claim)
+    parse_claim::<f64>(claim)
         .and_then(|seconds| UNIX_EPOCH.checked_add(Duration::try_from_secs_f64(seconds.max(0.0)).ok()?))
         .map(Some)
         .ok_or_else(|| VerifyError::Claims(format!("`{name}` is not a number of seconds since 1970")))

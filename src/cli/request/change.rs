@@ -1,4 +1,5 @@
-//! From what the user asked for to the edit of one version of a policy, or the reason why it would not act.
+//! Turns a user's request into a patch for one version of a policy, or into an error that says why the operator would
+//! not act on the request.
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
@@ -19,16 +20,17 @@ use crate::{
     ring::UnixTime,
 };
 
-/// Past this many entries, `spec.revoke` loses those that have done their work.
-const CROWDED: usize = MAX_REVOCATIONS * 9 / 10;
+/// Once `spec.revoke` has more entries than this, those for keys that are destroyed for good are removed.
+const PRUNE_THRESHOLD: usize = MAX_REVOCATIONS * 9 / 10;
 const MAX_KIDS_SHOWN: usize = 10;
 
-pub enum Ask {
+/// What the user asked for on the command line.
+pub enum Request {
     Rotate {
         force: bool,
         grace: Option<Duration>,
     },
-    /// No kids means all.
+    /// Revokes `kids`, or every key if `kids` is `None`.
     Revoke {
         kids: Option<Vec<String>>,
         grace: Option<Duration>,
@@ -38,38 +40,39 @@ pub enum Ask {
     Resume,
 }
 
+/// The edit of a policy that carries out a [`Request`].
 pub struct Change {
     /// A merge patch of the spec.
     pub spec: Value,
-    /// An annotation to give a new value.
+    /// The annotation that triggers the request when it gets a new value, if the request needs one.
     pub annotation: Option<&'static str>,
     pub goal: Goal,
-    /// Pods should have it sooner than their kubelets would deliver it.
+    /// True if pods should get the change at once, instead of at their kubelet's next sync.
     pub urgent: bool,
-    /// What is asked for, as an order: "rotate now".
+    /// The request in words, as an imperative such as "rotate now".
     pub summary: String,
     pub warnings: Vec<String>,
 }
 
-/// What holds once a request has been carried out, beyond the operator having seen it.
+/// What the policy's status must show for a request to count as done, besides that the operator has seen it.
 #[derive(Default)]
 pub struct Goal {
     pub rotation: bool,
     pub signer: Option<String>,
     pub revoked: Vec<String>,
-    /// When `revoked` go, if not at once.
+    /// When the `revoked` keys stop being accepted, or `None` if they stop at once.
     pub deadline: Option<UnixTime>,
-    /// It does not act on a Stalled policy.
+    /// True if the operator does not carry out this request while the policy is Stalled.
     pub needs_health: bool,
 }
 
-impl Ask {
+impl Request {
     pub fn change(&self, policy: &JwtSecretPolicy) -> Result<Change> {
-        let subject = Subject { name: policy.name_any(), status: status_of(policy), policy };
+        let builder = ChangeBuilder { name: policy.name_any(), status: status_of(policy), policy };
         match self {
-            Self::Rotate { force, grace } => subject.rotate(*force, grace.as_ref()),
-            Self::Revoke { kids, grace } => subject.revoke(kids.as_deref(), grace.as_ref()),
-            Self::Rollback(kid) => subject.roll_back(kid.as_deref()),
+            Self::Rotate { force, grace } => builder.rotate(*force, grace.as_ref()),
+            Self::Revoke { kids, grace } => builder.revoke(kids.as_deref(), grace.as_ref()),
+            Self::Rollback(kid) => builder.roll_back(kid.as_deref()),
             Self::Suspend => Ok(Change::new(json!({"suspend": true}), "suspend rotation".into())),
             Self::Resume => Ok(Change::new(json!({"suspend": false, "pin": null}), "resume rotation".into())),
         }
@@ -82,8 +85,8 @@ impl Change {
     }
 }
 
-/// A few kids for a sentence.
-pub fn some_of<'a>(kids: impl IntoIterator<Item = &'a String>) -> String {
+/// Lists kids for a message. The first few are named, and the rest are counted.
+pub fn list_kids<'a>(kids: impl IntoIterator<Item = &'a String>) -> String {
     let kids: Vec<String> = kids.into_iter().map(inline).collect();
     match kids.split_at_checked(MAX_KIDS_SHOWN) {
         Some((named, rest @ [_, ..])) => format!("{} and {} more", named.join(", "), rest.len()),
@@ -91,14 +94,15 @@ pub fn some_of<'a>(kids: impl IntoIterator<Item = &'a String>) -> String {
     }
 }
 
-struct Subject<'a> {
+struct ChangeBuilder<'a> {
     name: String,
     policy: &'a JwtSecretPolicy,
     status: JwtSecretPolicyStatus,
 }
 
-impl Subject<'_> {
-    /// A request that is already there when the keys are created counts as handled, so it would be lost.
+impl ChangeBuilder<'_> {
+    /// Refuses a policy that has no keys yet. The operator treats a request that is already there when it creates the
+    /// keys as handled, so the request would be lost.
     fn require_keys(&self) -> Result<()> {
         let name = &self.name;
         ensure!(!self.status.history.is_empty(), "{name} has no keys yet, and `keywheel status {name}` says why");
@@ -115,7 +119,8 @@ impl Subject<'_> {
         if let Some(import) = follows {
             bail!("{name} follows keys made elsewhere; put a new one in the Secret {}", import.secret_name);
         }
-        // A revoked signer is replaced whatever else is stopped.
+        // A suspended or Stalled policy stops only an ordinary rotation. `--grace` revokes the Current key, and the
+        // operator replaces a revoked key even then.
         let ordinary = !force && grace.is_none();
         if ordinary && spec.suspend {
             bail!("{name} is suspended, so it does not rotate; run `keywheel resume {name}` first, or pass --force");
@@ -140,14 +145,15 @@ impl Subject<'_> {
 
     fn revoke(&self, kids: Option<&[String]>, grace: Option<&Duration>) -> Result<Change> {
         self.require_keys()?;
-        let held = || self.status.keys.iter().map(|key| &key.kid);
+        let ring_kids = || self.status.keys.iter().map(|key| &key.kid);
         let known = |kid: &String| {
-            held().any(|held| held == kid) || self.status.history.iter().any(|entry| entry.kid.as_ref() == Some(kid))
+            ring_kids().any(|other| other == kid)
+                || self.status.history.iter().any(|entry| entry.kid.as_ref() == Some(kid))
         };
         if let Some(kid) = kids.into_iter().flatten().find(|kid| !known(kid)) {
-            bail!("{} has no key {kid:?}, so nothing was revoked; its keys are {}", self.name, some_of(held()));
+            bail!("{} has no key {kid:?}, so nothing was revoked; its keys are {}", self.name, list_kids(ring_kids()));
         }
-        let mut kids: Vec<String> = kids.map_or_else(|| held().cloned().collect(), <[_]>::to_vec);
+        let mut kids: Vec<String> = kids.map_or_else(|| ring_kids().cloned().collect(), <[_]>::to_vec);
         kids.sort();
         kids.dedup();
         ensure!(!kids.is_empty(), "{} has no key left to revoke", self.name);
@@ -160,7 +166,7 @@ impl Subject<'_> {
         let deadline = grace.map(|seconds| UnixTime::from(Timestamp::now()) + seconds);
         let when = deadline.map_or("now".into(), |at| format!("at {at}"));
         let patch = json!({"revoke": self.revoke_list(&kids, deadline)?});
-        let mut change = Change::new(patch, format!("revoke {} {when}", some_of(&kids)));
+        let mut change = Change::new(patch, format!("revoke {} {when}", list_kids(&kids)));
 
         if accepted(&self.status).any(|key| key.algorithm.is_hmac() && !kids.contains(&key.kid)) {
             change.warnings.push(format!(
@@ -184,22 +190,20 @@ impl Subject<'_> {
         Ok(change)
     }
 
-    /// `spec.revoke` with `kids` in it. An entry that is there already can only come earlier.
+    /// Returns `spec.revoke` with `kids` added. If a kid is already listed, its time can only move earlier.
     fn revoke_list(&self, kids: &[String], deadline: Option<UnixTime>) -> Result<Vec<Revoke>> {
         let mut list = self.policy.spec.revoke.clone();
         for kid in kids {
             let at = deadline.map(Into::into);
             match list.iter_mut().find(|entry| entry.kid == *kid) {
-                Some(entry) => entry.at = entry.at.take().min(at),
+                // A revocation with no time takes effect at once, which is earlier than any time.
+                Some(entry) => entry.at = entry.at.take().zip(at).map(|(old, new)| old.min(new)),
                 None => list.push(Revoke { kid: kid.clone(), at }),
             }
         }
-        let mut excess = list.len().saturating_sub(CROWDED);
-        list.retain(|entry| {
-            let prune = excess > 0 && !kids.contains(&entry.kid) && self.is_spent(&entry.kid);
-            excess -= usize::from(prune);
-            !prune
-        });
+        let excess = list.len().saturating_sub(PRUNE_THRESHOLD);
+        let is_prunable = |entry: &mut Revoke| !kids.contains(&entry.kid) && self.is_destroyed_for_good(&entry.kid);
+        list.extract_if(.., is_prunable).take(excess).for_each(drop);
         ensure!(
             list.len() <= MAX_REVOCATIONS,
             "spec.revoke would have over {MAX_REVOCATIONS} entries; remove those of keys that are long gone"
@@ -207,8 +211,9 @@ impl Subject<'_> {
         Ok(list)
     }
 
-    /// Whether a revoked key is destroyed for good. An imported one is not: a rebuilt cluster would import it again.
-    fn is_spent(&self, kid: &str) -> bool {
+    /// Whether a revoked key can never come back, so that its entry in `spec.revoke` may be removed. An imported key
+    /// can come back, because a rebuilt cluster would import it again.
+    fn is_destroyed_for_good(&self, kid: &str) -> bool {
         let import = self.policy.spec.import.iter().flat_map(|it| [Some(&it.current), it.previous.as_ref()]).flatten();
         let imported = kid.starts_with("imported-") || import.filter_map(|it| it.kid.as_deref()).any(|it| it == kid);
         !imported && self.status.keys.iter().all(|key| key.kid != kid)
@@ -222,13 +227,13 @@ impl Subject<'_> {
             "{name} is suspended, and a rollback waits while it is; run `keywheel resume {name}` first"
         );
         if let (None, Some(pinned)) = (kid, &spec.pin) {
-            // Run twice, it would otherwise go back to the very key that was rolled away from.
+            // Without this check, a second `rollback` would return to the key that the first one rolled away from.
             bail!("{name} is already pinned to {}; name a key to pin another", inline(pinned));
         }
         let usable = || accepted(&self.status).filter(|key| spec.revoke.iter().all(|entry| entry.kid != key.kid));
         let key = match kid {
             Some(kid) => usable().find(|key| key.kid == kid).with_context(|| {
-                let kids = some_of(usable().map(|key| &key.kid));
+                let kids = list_kids(usable().map(|key| &key.kid));
                 format!("the key {kid:?} is unknown, expired or revoked; those that {name} can sign with are {kids}")
             })?,
             None => usable().find(|key| key.state == KeyState::Retired).with_context(|| {
