@@ -1,0 +1,153 @@
+//! The public names that only a running operator shows: routes, metrics, entries, labels and annotations.
+
+use regex_lite::Regex;
+use serde_json::{Value, json};
+
+use crate::fixture::{Names, assert_names_remain};
+use crate::support::{Namespace, Operator, namespace, text, wait_until};
+
+#[test]
+fn routes_metrics_entries_labels_and_annotations_remain() {
+    assert_names_remain(&["route", "metric", "entry", "label", "annotation"], &in_use());
+}
+
+/// Uses each feature that has a name of its own, and returns the names that were seen at work.
+pub fn in_use() -> Names {
+    let (ns, subscriber) = (namespace(), namespace());
+    let operator = ns.operator().watch(subscriber.name()).start();
+    let spec = json!({
+        "algorithm": "ES256",
+        "publish": {"issuer": "https://keys.example.com"},
+        "share": {"publicKeys": [subscriber.name()]},
+    });
+    ns.policy("auth", spec);
+    ns.policy("pair", json!({"algorithm": "ES256", "maxKeys": 2}));
+    ns.ready("auth");
+    ns.ready("pair");
+
+    let mut names = routes(&ns, &operator);
+    subscribe(&ns, &subscriber);
+    ask_for_rotations(&ns);
+    restart_and_refresh(&ns);
+    names.extend(on_objects(&ns));
+    names.extend(on_objects(&subscriber));
+    names.extend(metrics(&ns, &operator));
+    names
+}
+
+fn routes(ns: &Namespace, operator: &Operator) -> Names {
+    let server = ns.serve().start();
+    let published = ["jwks.json", "openid-configuration"].map(|it| format!("/NAMESPACE/POLICY/.well-known/{it}"));
+    let paths = ["/healthz", "/readyz", "/metrics", &published[0], &published[1]];
+    let mut names = Names::new();
+    for (command, process) in [("operator", operator), ("serve", &server)] {
+        let answers =
+            |path: &&str| process.get(&path.replace("NAMESPACE", ns.name()).replace("POLICY", "auth")).0 == 200;
+        names.extend(paths.into_iter().filter(answers).map(|path| format!("route {command} GET {path}")));
+    }
+    names
+}
+
+// Users write the labels and annotations in the next three functions, so each is awaited by its effect.
+
+fn subscribe(ns: &Namespace, subscriber: &Namespace) {
+    let labels = json!({"keywheel.dev/policy": "auth", "keywheel.dev/from": ns.name()});
+    subscriber.create(json!({"kind": "Secret", "metadata": {"name": "copy", "labels": labels}}));
+    wait_until("the labels of a placeholder to act", || !subscriber.accepted_kids("copy").is_empty());
+}
+
+fn ask_for_rotations(ns: &Namespace) {
+    for (annotation, action) in [("force-rotate", "KeyRotated"), ("rotate", "RotationRequested")] {
+        // The second request has the words of the first, so only its request-id gets it the credit.
+        let annotations = json!({
+            format!("keywheel.dev/{annotation}"): "1",
+            "keywheel.dev/requested-by": "ada",
+            "keywheel.dev/reason": "a drill",
+            "keywheel.dev/request-id": annotation,
+        });
+        let earlier = ns.history("auth", action).len();
+        ns.patch("JwtSecretPolicy", "auth", json!({"metadata": {"annotations": annotations}}));
+        wait_until(&format!("keywheel.dev/{annotation} to act"), || ns.history("auth", action).len() > earlier);
+        let entry = ns.history("auth", action).pop().unwrap();
+        assert_eq!([&entry["by"], &entry["reason"]], ["ada", "a drill"], "{entry}");
+    }
+}
+
+fn restart_and_refresh(ns: &Namespace) {
+    let pod = json!({
+        "containers": [{"name": "app", "image": "app", "volumeMounts": [{"name": "keys", "mountPath": "/keys"}]}],
+        "volumes": [{"name": "keys", "secret": {"secretName": "pair"}}],
+    });
+    ns.create(json!({"kind": "Pod", "metadata": {"name": "mounting"}, "spec": pod}));
+    let running = json!({"status": {"phase": "Running"}});
+    ns.request("PATCH", &(ns.path("Pod", "mounting") + "/status"), &running).unwrap();
+    let labels = json!({"app": "app"});
+    ns.create(json!({
+        "kind": "Deployment",
+        "metadata": {"name": "app", "labels": {"keywheel.dev/restart": "true"}},
+        "spec": {
+            "replicas": 0,
+            "selector": {"matchLabels": labels},
+            "template": {"metadata": {"labels": labels}, "spec": pod},
+        },
+    }));
+    // The ring must know the Deployment before the keys change, or it could pass for one that started with the new keys.
+    let ring = || ns.entries("pair-keyring").into_values().collect::<String>();
+    wait_until("keywheel.dev/restart to act", || ring().contains("/app"));
+    ns.keywheel(&["revoke", "pair", "--all", "--yes", "--wait"]).success();
+    wait_until("a restart", || {
+        ns.get("Deployment", "app").unwrap()["spec"]["template"]["metadata"]["annotations"].is_object()
+    });
+}
+
+/// keywheel's labels and annotations on the objects in a namespace, and the entries of its Secrets and ConfigMaps.
+fn on_objects(ns: &Namespace) -> Names {
+    let keys = |map: &Value| map.as_object().into_iter().flat_map(|map| map.keys().cloned()).collect::<Vec<_>>();
+    let mut names = Names::new();
+    for kind in ["JwtSecretPolicy", "Secret", "ConfigMap", "Deployment", "Pod"] {
+        for object in ns.list(kind) {
+            let template = &object["spec"]["template"]["metadata"];
+            for (place, metadata) in [(kind, &object["metadata"]), ("PodTemplate", template)] {
+                for (word, field) in [("label", "labels"), ("annotation", "annotations")] {
+                    let ours = keys(&metadata[field]).into_iter().filter(|key| key.contains("keywheel.dev/"));
+                    let ours = ours.map(|key| key.replace(ns.name(), "NAMESPACE").replace("/pair", "/POLICY"));
+                    names.extend(ours.map(|key| format!("{word} {place} {key}")));
+                }
+            }
+            if object["metadata"]["labels"]["keywheel.dev/policy"].is_string() {
+                let name = text(&object["metadata"]["name"]).replace("auth", "POLICY").replace("pair", "POLICY");
+                names.extend(keys(&object["data"]).iter().map(|entry| format!("entry {kind} {name} {entry}")));
+            }
+        }
+    }
+    names
+}
+
+/// Some series exist only while something is wrong, so this loses one policy's keys and spoils another's ConfigMap.
+fn metrics(ns: &Namespace, operator: &Operator) -> Names {
+    ns.policy("lost", json!({}));
+    ns.ready("lost");
+    // The operator would rebuild either Secret from the other.
+    operator.signal("STOP");
+    ns.delete("Secret", "lost");
+    ns.delete("Secret", "lost-keyring");
+    operator.signal("CONT");
+    wait_until("the status to show the loss", || !ns.history("lost", "KeysLost").is_empty());
+
+    ns.patch("ConfigMap", "auth-jwks", json!({"immutable": true}));
+    ns.edit("auth", json!({"revoke": [{"kid": ns.status("auth")["nextKid"]}]}));
+    ns.await_condition("auth", "Degraded");
+
+    let label = Regex::new(r#"(\w+)=""#).unwrap();
+    let mut names = Names::new();
+    for line in operator.metrics().text.lines() {
+        if let Some(family) = line.strip_prefix("# TYPE ") {
+            names.insert(format!("metric {}", family.replace(' ', " type ")));
+        } else if !line.starts_with('#') {
+            let series = line.split(['{', ' ']).next().unwrap();
+            names.insert(format!("metric {series}"));
+            names.extend(label.captures_iter(line).map(|found| format!("metric {series} label {}", &found[1])));
+        }
+    }
+    names
+}

@@ -1,0 +1,201 @@
+//! Every public item of the crate, used as an app may use it. This file stops compiling when one goes or changes.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::fmt::{Debug, Display};
+use std::hash::Hash;
+use std::io;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, ObjectMeta, Time};
+use keywheel::api::{
+    Algorithm, DeletionPolicy, Duration, DurationError, HistoryEntry, Import, ImportEntry, JwtSecretPolicy,
+    JwtSecretPolicySpec, JwtSecretPolicyStatus, KeyState, KeyStatus, Publish, Revoke, Rotation, SecretOutput, Share,
+};
+use keywheel::token::{Checks, Keys, LoadError, SignError, Signed, Status, Verified, VerifyError};
+use kube::{CustomResourceExt, Resource};
+use schemars::JsonSchema;
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use crate::fixture;
+use crate::scene::Scene;
+
+/// Compiles if each type has these traits, and can be shared between threads.
+macro_rules! implement {
+    ($($type:ty),+: $($traits:tt)+) => {
+        const _: fn() = || {
+            fn check<T: Send + Sync + 'static + $($traits)+>() {}
+            $(check::<$type>();)+
+        };
+    };
+}
+
+/// Compiles if the struct has these public fields, of these types.
+macro_rules! fields {
+    ($struct:ty { $($field:ident: $type:ty),+ $(,)? }) => {
+        $(const _: fn($struct) -> $type = |it| it.$field;)+
+    };
+}
+
+/// Compiles if the enum has these variants. The fields of a tuple variant are named by position.
+macro_rules! variants {
+    ($enum:ident { $($variant:ident $({ $($field:tt: $type:ty),+ })?),+ $(,)? }) => {
+        $(const _: fn($enum) -> bool = |it| matches!(it, $enum::$variant { .. });
+        $($(const _: fn($enum) -> Option<$type> = |it| match it {
+            $enum::$variant { $field: value, .. } => Some(value),
+            _ => None,
+        };)+)?)+
+    };
+}
+
+// keywheel::token
+
+type Span = std::time::Duration;
+
+const _: fn(PathBuf) -> Result<Keys, LoadError> = Keys::open;
+const _: fn(&'static str) -> Result<Keys, LoadError> = Keys::open;
+const _: fn(&Keys, &Value) -> Result<Signed, SignError> = Keys::sign::<Value>;
+const _: fn(&Keys, &str, Span) -> Result<Signed, SignError> = Keys::sign_for::<str>;
+const _: fn(&Keys, &str) -> Result<Verified<Value>, VerifyError> = Keys::verify::<Value>;
+const _: fn(&Keys, &str, &Checks) -> Result<Verified<Value>, VerifyError> = Keys::verify_with::<Value>;
+const _: fn(&Keys) -> Status = Keys::status;
+const _: fn(&Keys) -> Result<(), LoadError> = Keys::reload;
+const _: [fn(Checks, String) -> Checks; 2] = [Checks::issuer, Checks::audience];
+const _: [fn(Checks, &'static str) -> Checks; 2] = [Checks::issuer, Checks::audience];
+const _: fn(Checks, Span) -> Checks = Checks::leeway;
+
+fields!(Status { last_reload: SystemTime, last_error: Option<LoadError>, accepted_keys: usize, can_sign: bool });
+fields!(Signed { token: String, kid: Arc<str>, issued_at: SystemTime, expires_at: SystemTime });
+fields!(Verified<Value> { claims: Value, kid: Arc<str>, is_current: bool, expires_at: SystemTime });
+
+variants!(LoadError {
+    Read { path: PathBuf, cause: Arc<io::Error> },
+    Entry { entry: &'static str, problem: String },
+    NoKeys,
+    Thread { 0: Arc<io::Error> },
+});
+variants!(SignError { NoSigningKey, Claims { 0: String }, LifetimeTooShort, TooLarge, Crypto });
+variants!(VerifyError {
+    TooLarge,
+    Malformed { 0: &'static str },
+    UnknownKey { kid: String },
+    WrongAlgorithm,
+    BadSignature,
+    Expired { at: SystemTime },
+    NotYetValid { until: SystemTime },
+    WrongIssuer,
+    WrongAudience,
+    Claims { 0: String },
+});
+
+implement!(Keys, Status, Signed, Verified<Value>, Checks: Clone + Debug);
+implement!(Checks: Default);
+implement!(LoadError, SignError, VerifyError: Clone + Error);
+implement!(SignError, VerifyError: Eq);
+
+// keywheel::api
+
+const _: fn(&str, JwtSecretPolicySpec) -> JwtSecretPolicy = JwtSecretPolicy::new;
+const _: fn(&Duration) -> u32 = Duration::seconds;
+
+fields!(JwtSecretPolicy { metadata: ObjectMeta, spec: JwtSecretPolicySpec, status: Option<JwtSecretPolicyStatus> });
+fields!(JwtSecretPolicySpec {
+    algorithm: Algorithm,
+    key_size: Option<i32>,
+    ttl: Duration,
+    retention_factor: f64,
+    max_retention: Duration,
+    cleanup_interval: Duration,
+    propagation_delay: Duration,
+    max_keys: i32,
+    deletion_policy: DeletionPolicy,
+    suspend: bool,
+    rotation: Option<Rotation>,
+    pin: Option<String>,
+    revoke: Vec<Revoke>,
+    import: Option<Import>,
+    secret: Option<SecretOutput>,
+    publish: Option<Publish>,
+    share: Option<Share>,
+});
+fields!(Rotation {
+    interval: Option<Duration>,
+    schedule: Option<String>,
+    time_zone: Option<String>,
+    trigger: Option<String>,
+    min_interval: Option<Duration>,
+});
+fields!(Revoke { kid: String, at: Option<Time> });
+fields!(Import { secret_name: String, current: ImportEntry, previous: Option<ImportEntry>, follow: bool });
+fields!(ImportEntry { key: String, kid: Option<String> });
+fields!(SecretOutput {
+    name: Option<String>,
+    labels: BTreeMap<String, String>,
+    annotations: BTreeMap<String, String>,
+    templates: BTreeMap<String, String>,
+});
+fields!(Publish { config_map: Option<String>, issuer: Option<String> });
+fields!(Share { public_keys: Vec<String>, secret: Vec<String> });
+fields!(JwtSecretPolicyStatus {
+    observed_generation: Option<i64>,
+    conditions: Vec<Condition>,
+    secret_name: Option<String>,
+    retention: Option<String>,
+    current_kid: Option<String>,
+    next_kid: Option<String>,
+    last_rotation_at: Option<Time>,
+    next_rotation_at: Option<Time>,
+    accepted_keys: Option<i32>,
+    keys: Vec<KeyStatus>,
+    history: Vec<HistoryEntry>,
+});
+fields!(KeyStatus {
+    kid: String,
+    state: KeyState,
+    algorithm: Algorithm,
+    created_at: Time,
+    activated_at: Option<Time>,
+    retired_at: Option<Time>,
+    expires_at: Option<Time>,
+});
+fields!(HistoryEntry { at: Time, action: String, kid: Option<String>, by: Option<String>, reason: Option<String> });
+
+variants!(Algorithm { HS256, HS384, HS512, RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA });
+variants!(DeletionPolicy { Retain, Delete });
+variants!(KeyState { Next, Current, Retired, Expired });
+
+implement!(JwtSecretPolicy: Clone + Debug + Serialize + DeserializeOwned + JsonSchema);
+implement!(JwtSecretPolicy: Resource<DynamicType = ()> + CustomResourceExt);
+implement!(
+    JwtSecretPolicySpec, Rotation, Revoke, Import, ImportEntry, SecretOutput, Publish, Share, JwtSecretPolicyStatus,
+    KeyStatus, HistoryEntry, Algorithm, DeletionPolicy, KeyState, Duration:
+    Clone + Debug + PartialEq + Serialize + DeserializeOwned + JsonSchema
+);
+implement!(
+    JwtSecretPolicySpec, Rotation, Revoke, Import, ImportEntry, SecretOutput, Publish, Share, JwtSecretPolicyStatus,
+    Algorithm, DeletionPolicy:
+    Default
+);
+implement!(Algorithm, DeletionPolicy, KeyState: Copy + Eq);
+implement!(Algorithm, KeyState, Duration: Display);
+implement!(Algorithm: Hash);
+implement!(Duration: Eq + FromStr<Err = DurationError>);
+implement!(DurationError: Clone + Eq + Error);
+
+#[test]
+fn the_api_types_read_each_captured_policy_and_write_it_back_whole() {
+    for name in crate::upgrade::SCENES {
+        let scene: Scene = fixture::load("cluster", name);
+        let policy: JwtSecretPolicy = serde_json::from_value(scene.policy().clone()).unwrap();
+        let mut written = serde_json::to_value(&policy).unwrap();
+        // The API server writes the number 2.0 as 2.
+        let factor = &scene.policy()["spec"]["retentionFactor"];
+        assert_eq!(written["spec"]["retentionFactor"].as_f64(), factor.as_f64(), "{name}");
+        written["spec"]["retentionFactor"] = factor.clone();
+        assert_eq!(&written, scene.policy(), "{name}");
+    }
+}

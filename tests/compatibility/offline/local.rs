@@ -1,0 +1,81 @@
+//! Today's `keywheel local` takes over the directories that an earlier release left.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::fixture;
+use crate::folder::{self, Folder};
+use crate::support::{Entries, items};
+
+/// Runs `check` on a fresh copy of each key family's folder.
+fn for_each_family(check: impl Fn(&str, &Folder, &Path)) {
+    for family in ["hmac", "rsa", "p256", "p384", "ed25519"] {
+        let captured: Folder = fixture::load("local", family);
+        check(family, &captured, captured.unpack().path());
+    }
+}
+
+/// The entries as an app reads them, through their links.
+fn entries(root: &Path) -> Entries {
+    let names = fs::read_dir(root.join("keys")).unwrap().map(|file| file.unwrap().file_name().into_string().unwrap());
+    let read = |name: String| (name.clone(), fs::read_to_string(root.join("keys").join(name)).unwrap());
+    names.filter(|name| !name.starts_with("..")).map(read).collect()
+}
+
+#[test]
+fn no_file_is_written_and_no_app_is_told_to_reload() {
+    // A file that is written again with the same bytes has another inode or another time.
+    let versions = |root: &Path| -> BTreeMap<_, _> {
+        let version = |file: fs::Metadata| (file.ino(), file.modified().unwrap());
+        let paths = folder::read(root).into_keys();
+        paths.map(|path| (path.clone(), version(root.join(path).symlink_metadata().unwrap()))).collect()
+    };
+    for_each_family(|family, captured, root| {
+        let before = versions(root);
+        folder::run_once(root, captured.time);
+        assert_eq!(folder::read(root), captured.files, "{family}");
+        assert_eq!(versions(root), before, "{family}");
+    });
+}
+
+#[test]
+fn lost_entries_are_rendered_to_the_same_bytes() {
+    for_each_family(|family, captured, root| {
+        let before = entries(root);
+        fs::remove_dir_all(root.join("keys")).unwrap();
+        folder::run_once(root, captured.time);
+        assert_eq!(entries(root), before, "{family}");
+    });
+}
+
+#[test]
+fn a_lost_ring_is_rebuilt_from_the_entries() {
+    for_each_family(|family, captured, root| {
+        let mut before = entries(root);
+        fs::remove_dir_all(root.join("keys.keyring")).unwrap();
+        folder::run_once(root, captured.time);
+        assert!(root.join("keys.keyring/keyring.json").exists(), "{family}");
+        let mut after = entries(root);
+        // Only the ring had the private half of an asymmetric Next key. That key stays accepted, and another is staged.
+        if family != "hmac" {
+            let [old, new] = [&mut before, &mut after]
+                .map(|entries| serde_json::from_str::<Value>(&entries.remove("jwks.json").unwrap()).unwrap());
+            let (old, new) = (items(&old["keys"]), items(&new["keys"]));
+            assert!(old.iter().all(|key| new.contains(key)), "{family}: {old:?} are not all in {new:?}");
+            assert_eq!(new.len(), old.len() + 1, "{family}");
+        }
+        assert_eq!(after, before, "{family}");
+    });
+}
+
+#[test]
+fn a_token_from_the_earlier_release_verifies() {
+    for_each_family(|family, captured, root| {
+        let report = folder::run(root, captured.time, &["verify", "--dir", "keys", "-o", "json", &captured.token]);
+        assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["claims"]["sub"], family, "{report}");
+    });
+}

@@ -1,0 +1,6 @@
+//! The tests that need no Kubernetes.
+
+mod coverage;
+mod library;
+mod local;
+pub mod names;
