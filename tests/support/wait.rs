@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 /// Only a failing test waits this long, so it can allow for a very busy machine.
-const PATIENCE: Duration = Duration::from_secs(90);
+const WAIT_LIMIT: Duration = Duration::from_secs(90);
 
 /// Polls until `probe` gives a value, and returns it.
 #[track_caller]
 pub fn eventually<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
-    eventually_within(PATIENCE, what, probe)
+    eventually_within(WAIT_LIMIT, what, probe)
 }
 
 /// Polls until `probe` is true.
