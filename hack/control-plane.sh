@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: hack/control-plane.sh [--no-controller-manager] DIR
+# Usage: hack/control-plane.sh [--no-controller-manager] [--demo-etcd] DIR
 #
 # Runs etcd, kube-apiserver and kube-controller-manager on loopback until standard input closes, so they end with the
 # caller however that ends. DIR must not exist; it is removed at the end, and until then holds:
@@ -8,20 +8,27 @@
 #   audit.log           every request of a ServiceAccount, without bodies, one JSON object a line
 #   NAME.log            each process's log
 #
-# It prints the server's URL once that is ready. Then it takes commands, one a line, and answers each with "done":
+# With --demo-etcd it runs the etcd that is quickest to get, which may be an old one.
+#
+# It prints the server's URL once that is ready, and has shown that it is the chosen version of Kubernetes.
+# Then it takes commands, one a line, and answers each with "done":
 #   stop    kills kube-apiserver
 #   start   starts it again, on the same port and data
 set -euo pipefail
 # shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
 
-controllers=true
-if [ "${1:-}" = --no-controller-manager ]; then
-  controllers=false
+controllers=true etcd=etcd
+while true; do
+  case ${1:-} in
+    --no-controller-manager) controllers=false ;;
+    --demo-etcd) etcd=demo-etcd ;;
+    *) break ;;
+  esac
   shift
-fi
-[ $# = 1 ] || fail "usage: hack/control-plane.sh [--no-controller-manager] DIR"
-need etcd kube-apiserver
+done
+[[ $# = 1 && $1 != -* ]] || fail "usage: hack/control-plane.sh [--no-controller-manager] [--demo-etcd] DIR"
+need "$etcd" kube-apiserver
 if $controllers; then need kube-controller-manager; fi
 isolate
 
@@ -46,10 +53,13 @@ launch() { "$@" > "$dir/$1.log" 2>&1 < /dev/null & }
 
 listening_or_gone() { grep -qs 'Serving securely' "$dir/kube-apiserver.log" || ! kill -0 "$apiserver" 2> /dev/null; }
 
-ready() {
-  curl --disable --silent --fail --max-time 5 --output /dev/null --cacert "$dir/apiserver.crt" \
-    --header "Authorization: Bearer $(< "$dir/token")" "$server/readyz"
+# get SECONDS PATH: asks the API server as the administrator, and gives up after that long.
+get() {
+  curl --disable --silent --fail --max-time "$1" --cacert "$dir/apiserver.crt" \
+    --header "Authorization: Bearer $(< "$dir/token")" "$server$2"
 }
+
+ready() { get 5 /readyz > /dev/null; }
 
 start_apiserver() {
   rm -f "$dir/kube-apiserver.log"
@@ -68,12 +78,15 @@ kind: Policy
 omitStages: [RequestReceived]
 rules: [{level: Metadata, userGroups: ["system:serviceaccounts"]}]
 YAML
+cd "$dir"
 launch etcd "${etcd_flags[@]}"
+cd "$OLDPWD"
 
 # The port lies below the ephemeral range, so that no outgoing connection takes it during a restart.
 until server=https://127.0.0.1:$((20000 + RANDOM % 12000)) && start_apiserver; do
   grep -q 'address already in use' "$dir/kube-apiserver.log" || fail "kube-apiserver did not start"
 done
+check_version "$(get 60 /version)"
 write_kubeconfig "$dir/kubeconfig" "$server" "$dir/apiserver.crt" "$(< "$dir/token")"
 # No pod has a node here, so the pod collector would end, at a random moment, one that a test keeps terminating.
 if $controllers; then launch kube-controller-manager "${controller_flags[@]}" --controllers='*,-pod-garbage-collector-controller'; fi

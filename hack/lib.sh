@@ -11,13 +11,20 @@ fail() {
   exit 1
 }
 
-# need TOOL...: lets this script call test tools by name, building them if need be.
+# need TOOL...: lets this script call test tools by name, fetching or building them if need be.
 need() {
-  local name path
-  for name; do
-    path=$("$hack/tool.sh" "$name")
-    hash -p "$path" "$name"
-  done
+  local paths path
+  paths=$("$hack/tool.sh" "$@")
+  while IFS= read -r path; do hash -p "$path" "${path##*/}"; done <<< "$paths"
+}
+
+# check_version JSON: fails unless this answer of an API server to GET /version shows the chosen version of Kubernetes.
+check_version() {
+  local chosen pattern='"gitVersion": *"v([^"]*)"'
+  chosen=${KUBERNETES_VERSION:-$("$hack/tool.sh" --kubernetes-version)}
+  [[ $1 =~ $pattern ]] || fail "the API server did not say which version it is: $1"
+  [[ ${BASH_REMATCH[1]} == "$chosen".* ]] ||
+    fail "Kubernetes $chosen was chosen, but $(hash -t kube-apiserver) is ${BASH_REMATCH[1]}: make KUBERNETES_VERSION and KUBEBUILDER_ASSETS agree"
 }
 
 # await COMMAND...: repeats COMMAND until it succeeds, and fails after three minutes.
@@ -49,14 +56,15 @@ make_credentials() {
   openssl ecparam -name prime256v1 -genkey -noout -out "$1/service-accounts.key"
   apiserver_flags=(
     --cert-dir="$1" --token-auth-file="$1/users.csv" --authorization-mode=RBAC
-    --etcd-servers="unix://$1/etcd.sock" --service-account-issuer=https://kubernetes.default.svc
+    --etcd-servers="unix://$1/etcd.sock:0" --service-account-issuer=https://kubernetes.default.svc
     --service-account-key-file="$1/service-accounts.key" --service-account-signing-key-file="$1/service-accounts.key"
   )
   # etcd has no authentication here, so it listens on sockets in the private folder instead of on ports.
+  # Version 3.4 takes only names of the form HOST:PORT, which are relative, so etcd must be started in that folder.
   etcd_flags=(
     --data-dir="$1/etcd" --unsafe-no-fsync --log-level=warn
-    --listen-client-urls="unix://$1/etcd.sock" --advertise-client-urls="unix://$1/etcd.sock"
-    --listen-peer-urls="unix://$1/etcd-peer.sock"
+    --listen-client-urls=unix://etcd.sock:0 --advertise-client-urls=unix://etcd.sock:0
+    --listen-peer-urls=unix://etcd-peer.sock:0
   )
   controller_flags=(
     --kubeconfig="$1/kubeconfig" --leader-elect=false --secure-port=0 --kube-api-qps=200 --kube-api-burst=400

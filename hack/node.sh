@@ -93,10 +93,13 @@ load_image() {
 start_control_plane() {
   make_credentials $dir
   write_kubeconfig "$NODE_KUBECONFIG" https://$address:6443 $dir/apiserver.crt "$(< $dir/token)"
+  cd $dir
   launch etcd "${etcd_flags[@]}"
+  cd "$OLDPWD"
   launch kube-apiserver "${apiserver_flags[@]}" --advertise-address=$address --service-cluster-ip-range=10.96.0.0/16 \
     --kubelet-preferred-address-types=InternalIP
   await quietly kube get --raw=/readyz
+  check_version "$(kube get --raw=/version)"
   launch kube-controller-manager "${controller_flags[@]}"
   launch kube-scheduler --kubeconfig="$NODE_KUBECONFIG" --leader-elect=false --secure-port=0
 }
