@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: hack/demo.sh
-# Shows a key's whole life, in seconds, on a throw-away control plane. KEYWHEEL may name a binary to use instead of building one.
+# Shows a key's whole life, in seconds, on a throw-away control plane.
 set -euo pipefail
 # shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -15,20 +15,14 @@ show() {
   "$@"
 }
 
-step "Getting the tools (slow the first time only)"
-need etcd kube-apiserver kubectl helm
-if [ -z "${KEYWHEEL:-}" ]; then
-  cargo build --locked --bin keywheel
-  KEYWHEEL=${CARGO_TARGET_DIR:-target}/debug/keywheel
-fi
-hash -p "$(realpath "$KEYWHEEL")" keywheel
-isolate
+kubernetes=$(hack/tool.sh --kubernetes-version)
 
 work=$(mktemp -d)
 clean_up() {
   local status=$?
   set +e
-  ((status == 0 || status > 128)) || tail -n 20 "$work/operator.log" >&2
+  ((status == 0 || status > 128)) || [ -z "${operator:-}" ] || tail -n 20 "$work/operator.log" >&2
+  [ -z "${build:-}" ] || kill "$build" 2> /dev/null
   [ -z "${operator:-}" ] || kill "$operator" 2> /dev/null
   # Closing its input ends the control plane.
   exec 3>&-
@@ -38,9 +32,23 @@ clean_up() {
 trap clean_up EXIT
 trap 'exit 130' INT TERM HUP PIPE
 
+# Cargo builds while the cluster is set up. What it prints waits in a pipe, so that the two do not mix on the screen.
+mkfifo "$work/build"
+(
+  # A background job would otherwise ignore Ctrl-C.
+  trap - INT
+  exec cargo build --locked --bin keywheel
+) > "$work/build" 2>&1 &
+build=$!
+exec 4< "$work/build"
+
+step "Getting Kubernetes $kubernetes and Helm while Cargo builds keywheel (slow the first time only)"
+need demo-etcd kube-apiserver kubectl helm
+isolate
+
 step "Starting etcd and kube-apiserver on this machine"
 mkfifo "$work/input" "$work/output"
-hack/control-plane.sh --no-controller-manager "$work/cluster" < "$work/input" > "$work/output" &
+hack/control-plane.sh --no-controller-manager --demo-etcd "$work/cluster" < "$work/input" > "$work/output" &
 exec 3> "$work/input"
 read -r server < "$work/output"
 export KUBECONFIG=$work/cluster/kubeconfig KUBERC=off
@@ -51,6 +59,12 @@ step "Installing the chart. No node runs its pods, so the operator runs here, wi
 show helm install keywheel charts/keywheel --namespace keywheel-system --create-namespace | sed -n '1p; /^STATUS/p'
 kubectl wait --for=condition=Established crd/jwtsecretpolicies.keywheel.dev > /dev/null
 write_kubeconfig "$work/operator" "$server" "$work/cluster/apiserver.crt" "$(kubectl -n keywheel-system create token keywheel)"
+
+step "Waiting for Cargo, then starting the operator"
+cat <&4
+wait "$build" || fail "Cargo could not build keywheel"
+build=
+hash -p "$(realpath "${CARGO_TARGET_DIR:-target}/debug/keywheel")" keywheel
 keywheel operator --kubeconfig "$work/operator" --http-addr 127.0.0.1:0 2> "$work/operator.log" 3>&- &
 operator=$!
 
@@ -61,11 +75,11 @@ kind: JwtSecretPolicy
 metadata: {name: auth}
 spec:
   algorithm: ES256
-  ttl: 20s
+  ttl: 10s
   retentionFactor: 1
-  propagationDelay: 2s
-  cleanupInterval: 5s
-  rotation: {interval: 10s}
+  propagationDelay: 1s
+  cleanupInterval: 2s
+  rotation: {interval: 6s}
 YAML
 kubectl apply -f "$work/policy.yaml"
 kubectl wait --for=condition=Ready jsp/auth --timeout=2m > /dev/null
