@@ -1,17 +1,21 @@
 # Each task installs or builds the tools that it needs. See hack/tool.sh for where they go, and how to bring your own.
+# KUBERNETES_VERSION, such as 1.30, chooses the Kubernetes of every task that starts a cluster.
 
 IMAGE ?= localhost/keywheel:$(shell sed -n 's/^appVersion: //p' charts/keywheel/Chart.yaml)
 DOCKER ?= docker
 # The tests mostly wait for deadlines, so more of them fit than there are cores.
 TEST_THREADS ?= 8
 
-.PHONY: help demo test lint generate image static e2e install-check soak bench mutants fuzz tools
+.PHONY: help demo unit test lint generate image static e2e install-check soak bench mutants fuzz tools
 
 help: ## List these tasks
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-14s %s\n", $$1, $$2}' Makefile
 
 demo: ## Watch keys rotate on a throw-away local control plane
 	@hack/demo.sh
+
+unit: ## Run the tests that need no cluster and no other tool
+	hack/unit.sh --test-threads=$(TEST_THREADS)
 
 test: tools ## Run the tests, against a real API server
 	cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS)
@@ -53,5 +57,5 @@ mutants: ## Check that the property test finds two planted mistakes
 fuzz: ## Fuzz the parsers
 	hack/fuzz.sh
 
-tools: ## Build the test control plane, kubectl and Helm, unless they are cached
+tools: ## Fetch or build the test control plane, kubectl and Helm, unless they are cached
 	@hack/tool.sh etcd kube-apiserver kube-controller-manager kubectl helm > /dev/null

@@ -3,18 +3,10 @@
 use serde_json::{Value, json};
 
 use crate::release::{find, render};
-use crate::support::{Run, hack, keywheel, repository};
+use crate::support::{Run, hack, repository};
 
-fn read(path: &str) -> String {
+pub fn read(path: &str) -> String {
     std::fs::read_to_string(repository(path)).unwrap()
-}
-
-#[test]
-fn the_crd_files_are_what_the_binary_prints() {
-    let printed = keywheel().arg("crd").run().success();
-    for path in ["crds/jwtsecretpolicies.yaml", "charts/keywheel/files/jwtsecretpolicies.yaml"] {
-        assert!(read(path).trim_end() == printed.trim_end(), "{path} is stale: run `make generate`");
-    }
 }
 
 #[test]
@@ -39,10 +31,4 @@ fn the_plain_manifests_are_what_the_chart_renders() {
     let parse = |text: &str| serde_saphyr::from_multiple::<Value>(text).unwrap();
     let rendered = hack("render-deploy.sh").run().success();
     assert!(parse(&read("deploy/keywheel.yaml")) == parse(&rendered), "deploy/ is stale: run `make generate`");
-}
-
-#[test]
-fn the_chart_has_the_version_of_the_crate() {
-    let chart: Value = serde_saphyr::from_str(&read("charts/keywheel/Chart.yaml")).unwrap();
-    assert_eq!([&chart["version"], &chart["appVersion"]], [env!("CARGO_PKG_VERSION"); 2]);
 }

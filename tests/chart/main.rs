@@ -7,6 +7,7 @@ mod admission;
 mod generated;
 mod lifecycle;
 mod monitoring;
+mod offline;
 mod rbac;
 mod release;
 mod values;

@@ -1,9 +1,8 @@
-//! The values: what is refused, and that each is documented.
+//! The values that the chart refuses.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::release::try_render;
-use crate::support::repository;
 
 #[test]
 fn wrong_values_are_refused_by_name() {
@@ -27,21 +26,4 @@ fn wrong_values_are_refused_by_name() {
         let error = try_render(values.clone()).failure();
         assert!(error.contains(named), "{values} gave: {error}");
     }
-}
-
-#[test]
-fn every_value_is_documented() {
-    fn leaves(path: &str, schema: &Value) -> Vec<String> {
-        let Some(properties) = schema["properties"].as_object() else { return vec![path[1..].into()] };
-        properties.iter().flat_map(|(name, schema)| leaves(&format!("{path}.{name}"), schema)).collect()
-    }
-    let read = |path| std::fs::read_to_string(repository(path)).unwrap();
-    let page = read("docs/chart.md");
-    let documented = |value: &String| {
-        let for_either_pod = value.replace("operator.", "POD.").replace("serve.", "POD.");
-        [value, &for_either_pod].iter().any(|name| page.contains(&format!("`{name}`")))
-    };
-    let mut missing = leaves("", &serde_json::from_str(&read("charts/keywheel/values.schema.json")).unwrap());
-    missing.retain(|value| !documented(value));
-    assert_eq!(missing, [""; 0]);
 }

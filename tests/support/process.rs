@@ -29,19 +29,24 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
-/// The binary under test, with no cluster. `KEYWHEEL` may name another, to compare two builds.
+/// The binary under test, with no cluster.
 pub fn keywheel() -> Command {
-    command(std::env::var_os("KEYWHEEL").unwrap_or(env!("CARGO_BIN_EXE_keywheel").into()))
+    command(env!("CARGO_BIN_EXE_keywheel"))
 }
 
 /// A script in `hack/`, with its progress shown. It keeps the proxy variables, since it may download packages.
 pub fn hack(script: &str) -> Command {
+    // Every cluster, tool and package comes through here, so this one check keeps `make unit` from fetching any.
+    assert!(
+        std::env::var_os("KEYWHEEL_UNIT").is_none(),
+        "this test needs hack/{script}, so `make unit` must not run it: see hack/unit.sh for how tests are chosen"
+    );
     let mut command = Command::new(repository("hack").join(script));
     command.env("KUBECONFIG", "/dev/null").stdin(Stdio::null()).stderr(Stdio::inherit());
     command
 }
 
-/// The path of a tool that `hack/tool.sh` knows, which is built on first need.
+/// The path of a tool that `hack/tool.sh` knows, which is fetched or built on first need.
 pub fn tool(name: &str) -> PathBuf {
     static FOUND: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
     let mut found = FOUND.lock().unwrap_or_else(PoisonError::into_inner);

@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# Usage: hack/unit.sh [TEST_FLAG...]
+# Runs the tests that need no cluster, no test tool and no installed package. The flags go to each test binary.
+#
+# To add a test, put it in a module named `offline`, in any test binary. Other modules are chosen by name below.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+# With this set, the harness fails a test that asks for a cluster or a tool, instead of fetching it.
+export KEYWHEEL_UNIT=1
+flags=("$@")
+status=0
+
+# run ARGUMENT...: runs `cargo test`, and goes on after a failure so that one run shows them all.
+run() { cargo test --locked --no-fail-fast --quiet "$@" ${flags[@]+"${flags[@]}"} || status=1; }
+
+cargo test --locked --no-run
+run --lib --test token --
+run --doc --
+run --test '*' -- offline::
+run --test docs -- links:: reference::
+run --test cli -- files:: local:: plan:: with_no_kubeconfig a_closed_pipe --skip from_what_kubectl_prints
+run --test consumers -- it_follows_the_directory_of_keywheel_local
+exit $status
