@@ -48,8 +48,10 @@ install-check: tools ## Install from the packaged crate and from git, and run wh
 soak: tools ## Check both promises through thousands of rotations under random faults
 	hack/cargo-static.sh test --test soak -- --ignored --nocapture
 
-bench: tools ## Measure speed and memory (Linux)
-	hack/cargo-static.sh bench --no-fail-fast --bench verify --bench serve --bench operator
+# BENCH_PARTS runs only those parts of benches/operator. For example: make bench BASELINE=../old/keywheel BENCH_PARTS=baseline
+bench: tools ## Measure speed and memory (Linux); BASELINE=path/to/keywheel adds a comparison with that binary
+	@[ -z "$$BASELINE" ] || { [ -f "$$BASELINE" ] && [ -x "$$BASELINE" ]; } || { echo "BASELINE must name a keywheel binary, and $$BASELINE is not a program." >&2; exit 1; }
+	hack/cargo-static.sh bench --no-fail-fast --bench operator $(if $(BENCH_PARTS),-- $(BENCH_PARTS),--bench verify --bench serve)
 
 mutants: ## Check that the property test finds two planted mistakes
 	hack/mutants.sh

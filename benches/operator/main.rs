@@ -1,6 +1,7 @@
 //! The release binary on a real API server, beside a bare client. It prints a Markdown table.
 //!
 //! Arguments pick parts: `ring`, `writes`, `thousand`, `ten-thousand`, `revocation`. With none, all of them run.
+//! If `BASELINE` names another keywheel binary, there is one more part, `baseline`, which compares this build with it.
 
 #[path = "../../tests/support/mod.rs"]
 mod support;
@@ -22,6 +23,7 @@ mod render;
 #[allow(unused)]
 mod ring;
 
+mod baseline;
 mod deadlines;
 mod floor;
 mod load;
@@ -31,18 +33,24 @@ mod usage;
 
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let parts: [(&str, fn()); 5] = [
+    let parts: [(&str, fn()); 6] = [
         ("ring", ring_cost::run),
         ("writes", deadlines::writes),
         ("thousand", scale::thousand),
         ("ten-thousand", scale::ten_thousand),
         ("revocation", deadlines::revocation),
+        ("baseline", baseline::run),
     ];
     for name in &chosen {
         assert!(parts.iter().any(|(part, _)| part == name), "{name} is not one of {:?}", parts.map(|(part, _)| part));
     }
+    let can_compare = baseline::program().is_some();
+    let is_wanted = |part: &str| {
+        if chosen.is_empty() { part != "baseline" || can_compare } else { chosen.iter().any(|name| name == part) }
+    };
+    assert!(can_compare || !is_wanted("baseline"), "the part `baseline` needs BASELINE=/path/to/another/keywheel");
     println!("| Measure | Result |\n|---|---|");
-    for (_, run) in parts.iter().filter(|(part, _)| chosen.is_empty() || chosen.iter().any(|name| name == part)) {
+    for (_, run) in parts.iter().filter(|(part, _)| is_wanted(part)) {
         run();
     }
 }

@@ -50,13 +50,7 @@ impl Fleet {
 
     /// Reports on a new process, once it has looked at every policy.
     fn restart(&mut self, label: &str) {
-        self.operator.signal("TERM");
-        self.operator.wait();
-        let led = |operator: &Operator| operator.log().matches("\"leading\"").count();
-        let (before, terms) = (self.operator.requests().len(), led(&self.operator));
-        self.operator.restart();
-        wait_until("it leads", || led(&self.operator) > terms);
-        await_quiet(&self.operator);
+        let before = restart(&mut self.operator);
         let peak = peak_mebibytes(&self.operator);
         let requests = self.operator.requests().split_off(before);
         let count = |test: fn(&&crate::support::Request) -> bool| {
@@ -66,6 +60,18 @@ impl Fleet {
             (count(|it| it.is_write()), count(|it| it.verb == "get"), count(|it| it.verb == "list"));
         row(label, format!("{writes} writes, {gets} gets, {lists} list pages, {peak:.1} MiB"));
     }
+}
+
+/// Replaces the process, and waits until the new one leads and is quiet. It returns how many requests came before it.
+pub fn restart(operator: &mut Operator) -> usize {
+    operator.signal("TERM");
+    operator.wait();
+    let led = |operator: &Operator| operator.log().matches("\"leading\"").count();
+    let (before, terms) = (operator.requests().len(), led(operator));
+    operator.restart();
+    wait_until("it leads", || led(operator) > terms);
+    await_quiet(operator);
+    before
 }
 
 fn compare(count: usize, seconds: f64, floor: f64, at_once: usize) {

@@ -1,6 +1,10 @@
 //! What a process has used, by Linux's own accounts.
 
-use std::{fs::read_to_string, thread::sleep, time::Duration};
+use std::{
+    fs::{read_dir, read_to_string},
+    thread::sleep,
+    time::Duration,
+};
 
 use crate::support::Operator;
 
@@ -8,6 +12,17 @@ use crate::support::Operator;
 pub fn cpu_seconds(operator: &Operator) -> f64 {
     let stat = read_to_string(format!("/proc/{}/schedstat", operator.pid())).unwrap();
     stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9
+}
+
+/// The CPU time of all its threads, for comparing builds that may divide their work differently.
+pub fn cpu_seconds_of_all_threads(operator: &Operator) -> f64 {
+    let threads = read_dir(format!("/proc/{}/task", operator.pid())).unwrap();
+    let stats = threads.filter_map(|thread| read_to_string(thread.ok()?.path().join("schedstat")).ok());
+    let living: f64 = stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum();
+    // That sum is exact, but leaves out threads that have ended. This one has them, but only in hundredths of a second.
+    let stat = read_to_string(format!("/proc/{}/stat", operator.pid())).unwrap();
+    let user_and_system = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+    living.max(user_and_system.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum())
 }
 
 /// The most that has been resident at once, its own code included.

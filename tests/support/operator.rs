@@ -8,7 +8,7 @@ use std::process::Command;
 use serde_json::Value;
 
 use super::{
-    Background, Cluster, Metrics, Namespace, Request, SYSTEM_NAMESPACE, audit, eventually, http_get, keywheel,
+    Background, Cluster, Metrics, Namespace, Request, SYSTEM_NAMESPACE, audit, command, eventually, http_get, keywheel,
 };
 
 /// How to start an [`Operator`]. [`Namespace::operator`] and [`Namespace::serve`] make one.
@@ -32,6 +32,15 @@ impl Launch {
         let token = if installed { cluster.token(SYSTEM_NAMESPACE, account) } else { String::new() };
         let namespace = namespace.name().to_owned();
         Self { command, watched: vec![namespace.clone()], namespace, server: cluster.server().into(), token, cluster }
+    }
+
+    /// Runs this program in place of the binary under test, such as another build of keywheel.
+    pub fn program(mut self, program: impl AsRef<std::ffi::OsStr>) -> Self {
+        let mut replacement = command(program);
+        replacement.args(self.command.get_args());
+        replacement.envs(self.command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        self.command = replacement;
+        self
     }
 
     pub fn args(mut self, args: &[&str]) -> Self {
