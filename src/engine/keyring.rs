@@ -81,7 +81,7 @@ impl Observed {
             ))
         })?;
         if let Some(written) = secret.written_at() {
-            ring.correct_for_late_write(written);
+            ring.correct_for_late_write(secret.revision(), written);
         }
         ring.revision = self.outputs.awaited().filter_map(Output::revision).max().unwrap_or(0) + 1;
         State::rebuilt(ring, spec)

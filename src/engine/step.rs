@@ -98,11 +98,16 @@ fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Ste
         (Some(ring), Some(stored)) => {
             let State { mut ring, mut rendered } = State::of(ring)?;
             let changed = rendered.entries != stored.rendered.entries;
-            if changed {
-                ring.changed_at = Some(UnixTime::from(inputs.now));
+            if changed || rendered.summary != stored.rendered.summary {
+                ring.revision += 1;
+                if changed {
+                    ring.changed_at = Some(UnixTime::from(inputs.now));
+                }
+                if ring.has_undelivered_rotation() {
+                    ring.estimate_revision = Some(ring.revision);
+                }
                 rendered.summary = Summary::of(&ring).to_json();
             }
-            ring.revision += u64::from(changed || rendered.summary != stored.rendered.summary);
             Some(State { ring, rendered })
         }
         (Some(mut ring), None) => {

@@ -58,6 +58,7 @@ impl Ring {
             created_at: now,
             rotated_at: now,
             changed_at: None,
+            estimate_revision: None,
             origin,
             settings,
             current: None,

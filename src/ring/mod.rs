@@ -62,6 +62,9 @@ pub struct Ring {
     /// When the bytes of any entry last changed. It is absent until they first do.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changed_at: Option<UnixTime>,
+    /// The last revision that went out with an estimated retirement time. Every later revision has the real time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub estimate_revision: Option<u64>,
     pub origin: Origin,
     /// The last valid settings, so that keys still expire under a spec that has become invalid.
     #[serde(rename = "terms")]

@@ -28,6 +28,7 @@ pub fn recover(
     let mut ring = Ring {
         rotated_at: summary.rotated,
         changed_at: summary.changed,
+        estimate_revision: summary.estimated,
         serial: summary.serial,
         revocations: summary.revoked,
         handled: summary.handled,
@@ -82,12 +83,16 @@ pub fn recover(
 }
 
 impl Ring {
-    /// Corrects the retirement times of a ring that was just rebuilt from a Secret, last written at `written`.
+    /// Corrects the retirement times of a ring that was just rebuilt from a Secret of this `revision`, last
+    /// written at `written`.
     ///
     /// The Secret has the estimate that was made before it was written. The write may have landed later than that, and
-    /// the ring that would have recorded the real time is gone. A write is not taken to be the rotation's if it came
-    /// over a minute after the estimate, or if the entries have changed since the estimate.
-    pub fn correct_for_late_write(&mut self, written: UnixTime) {
+    /// the ring that would have recorded the real time is gone. A write is not taken to be the rotation's if it was of
+    /// a later revision, if it came over a minute after the estimate, or if the entries have changed since the estimate.
+    pub fn correct_for_late_write(&mut self, revision: Option<u64>, written: UnixTime) {
+        if self.estimate_revision.is_some_and(|estimated| revision > Some(estimated)) {
+            return;
+        }
         for retirement in self.retired.iter_mut().filter_map(|key| key.retirement.as_mut()) {
             let at = retirement.time();
             if self.changed_at < Some(at) && (at..at + 60).contains(&written) {

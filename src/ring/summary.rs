@@ -19,6 +19,8 @@ pub struct Summary {
     pub(super) rotated: UnixTime,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) changed: Option<UnixTime>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) estimated: Option<u64>,
     pub(super) origin: Origin,
     pub(super) kind: KeyKind,
     pub(super) serial: u64,
@@ -62,6 +64,7 @@ impl Summary {
             created: ring.created_at,
             rotated: ring.rotated_at,
             changed: ring.changed_at,
+            estimated: ring.estimate_revision,
             origin: ring.origin,
             kind: ring.settings.kind,
             serial: ring.serial,

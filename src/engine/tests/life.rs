@@ -223,3 +223,15 @@ fn a_next_key_that_lost_its_private_half_only_verifies() {
     rig.edit(json!({"pin": next}));
     assert_eq!(rig.findings(), [Reason::PinRefused]);
 }
+
+#[test]
+fn a_later_write_of_the_secret_does_not_extend_retention_when_the_ring_is_lost() {
+    let mut rig = daily(json!({}));
+    rig.run(DAY + 30);
+    // This changes only the Secret's annotation, half a minute after the rotation was delivered.
+    rig.revoke(&rig.current(), 9 * DAY);
+    rig.keyring = None;
+    rig.reconcile();
+    rig.run(3 * HOUR);
+    assert_eq!(rig.times(Reason::KeyExpired)[0], DAY + 1 + 10 * MINUTE + 2 * HOUR);
+}
