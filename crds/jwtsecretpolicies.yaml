@@ -152,6 +152,24 @@ spec:
                 - 4096
                 format: int32
                 type: integer
+              maxHold:
+                anyOf:
+                - enum:
+                  - 90s
+                  - 1h30m
+                  - 7d
+                - maximum: 0.0
+                  minimum: 1.0
+                description: |-
+                  The longest that a replaced key's retention may be held back because an output or a pod still signs with it.
+                  Once it has passed, the key expires on time and their tokens are refused. Unless set, there is no limit.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: >-
+                    must be a duration such as 90s, 90m, 1h30m, 1.5h or 7d (units w, d, h, m, s),
+                    at most 3650d
+                  rule: "self.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') && self.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() <= 315360000.0 + 0.0000005"
               maxKeys:
                 default: 32
                 description: |-
@@ -393,6 +411,9 @@ spec:
             - fieldPath: .rotation.interval
               message: must be at least 1s
               rule: "!has(self.rotation) || !has(self.rotation.interval) || !self.rotation.interval.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || 1.0 <= self.rotation.interval.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() + 0.0000005"
+            - fieldPath: .maxHold
+              message: must be at least 1s
+              rule: "!has(self.maxHold) || !self.maxHold.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || 1.0 <= self.maxHold.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() + 0.0000005"
             - fieldPath: .maxRetention
               message: must be at most 720h, which is also the longest ttl
               rule: "!has(self.maxRetention) || !self.maxRetention.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || self.maxRetention.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() <= 2592000.0 + 0.0000005"
@@ -432,7 +453,7 @@ spec:
           status:
             default:
               observedGeneration: -1
-            description: "What the operator last saw. It is a report only: nothing here decides a rotation."
+            description: "What the operator last saw. It is a report: it matters to the keys only when it shows that a backup was restored."
             properties:
               acceptedKeys:
                 description: How many keys are accepted.
@@ -520,6 +541,68 @@ spec:
                   - at
                   type: object
                 type: array
+              holders:
+                description: >-
+                  The outputs and pods that are behind the key ring, up to 50. Those that hold
+                  the keys removed last come first.
+                items:
+                  description: An output, a workload or a pod whose keys are not those of the key ring.
+                  properties:
+                    kind:
+                      description: >-
+                        Secret or ConfigMap for an output. Otherwise the kind of the pods' owner, or
+                        Pod.
+                      type: string
+                    missingKid:
+                      description: The Current or Next key, if it lacks one of them.
+                      type: string
+                    name:
+                      description: Its name.
+                      type: string
+                    namespace:
+                      description: Its namespace.
+                      type: string
+                    pods:
+                      description: Up to 5 of the pods that are behind. Absent for an output.
+                      items:
+                        type: string
+                      type: array
+                    removedKids:
+                      description: >-
+                        The revoked or expired keys that it still has, up to 10, starting with the one
+                        removed last.
+                      items:
+                        type: string
+                      type: array
+                    signingKid:
+                      description: A Retired key that it still signs with.
+                      type: string
+                    unknownKeys:
+                      description: True if it may have keys besides those named here, removed ones among them.
+                      type: boolean
+                    wildcard:
+                      description: True if only "*" in spec.share lets its namespace in. Nothing waits for it.
+                      type: boolean
+                  required:
+                  - kind
+                  - name
+                  - namespace
+                  type: object
+                type: array
+              keyring:
+                description: The key ring that this status describes.
+                properties:
+                  id:
+                    description: The ring's random id.
+                    type: string
+                  revision:
+                    description: A number that grows with each change of the keys.
+                    format: int64
+                    type: integer
+                required:
+                - id
+                - revision
+                type: object
               keys:
                 description: "Every key in the ring: Current, Next, Retired newest first, then Expired."
                 items:
@@ -557,9 +640,9 @@ spec:
                       description: The key's id, as in a token's header.
                       type: string
                     retiredAt:
-                      description: >-
-                        When its replacement was delivered. While delivery is held up, the latest time
-                        that can count as such.
+                      description: |-
+                        When its replacement was delivered. While something may still sign with the key, a time in the future that
+                        moves on when it is reached.
                       format: date-time
                       type: string
                     state:
@@ -594,6 +677,16 @@ spec:
                   has seen the policy.
                 format: int64
                 type: integer
+              observedRevokeAll:
+                description: >-
+                  The value of the annotation keywheel.dev/revoke-all that this status takes into
+                  account.
+                type: string
+              podsUnseen:
+                description: >-
+                  True if the operator may not list the pods of some output, so that holders may
+                  be incomplete.
+                type: boolean
               retention:
                 description: ttl times retentionFactor, capped by maxRetention.
                 type: string

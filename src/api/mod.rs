@@ -21,4 +21,4 @@ pub use spec::{
     DeletionPolicy, Import, ImportEntry, JwtSecretPolicy, JwtSecretPolicySpec, Publish, Revoke, Rotation, SecretOutput,
     Share,
 };
-pub use status::{HistoryEntry, JwtSecretPolicyStatus, KeyState, KeyStatus};
+pub use status::{HistoryEntry, Holder, JwtSecretPolicyStatus, KeyState, KeyStatus, KeyringStatus};

@@ -28,10 +28,21 @@ pub mod annotation {
     /// A new value says that `requested-by` and `reason` came with this request, though they read as before.
     pub const REQUEST_ID: &str = "keywheel.dev/request-id";
 
+    /// A new value revokes every key that the ring has. The value is any word, then optionally a space and a time.
+    pub const REVOKE_ALL: &str = "keywheel.dev/revoke-all";
+    /// The two answers to a `KeyringConflict`. The condition's message gives their values.
+    pub const KEEP_KEYRING: &str = "keywheel.dev/keep-keyring";
+    pub const TAKE_KEYS: &str = "keywheel.dev/take-keys";
+
+    /// Which ring an output was written from, for which policy, and which object it was written to.
+    pub const STAMP: &str = "keywheel.dev/stamp";
     pub const REVISION: &str = "keywheel.dev/revision";
     pub const KEYS: &str = "keywheel.dev/keys";
     /// Which parts of an output are the operator's.
     pub const MANAGED: &str = "keywheel.dev/managed";
+
+    /// On a pod. "true" says that the pod keeps nothing that it read once, when a container started.
+    pub const RELOADS: &str = "keywheel.dev/reloads";
 
     /// On a pod. Any change to a pod makes its kubelet sync its volumes at once.
     pub const REFRESH: &str = "keywheel.dev/refresh";
@@ -44,6 +55,8 @@ pub mod annotation {
 
 pub mod entry {
     pub const KEYRING: &str = "keyring.json";
+    /// Beside a ring that was rebuilt: the bytes of the damaged ring that it replaced.
+    pub const DAMAGED_KEYRING: &str = "keyring.json.damaged";
 
     pub const JWKS: &str = "jwks.json";
     pub const CURRENT_JWK: &str = "current.jwk";

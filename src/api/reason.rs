@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Reason {
-    // History, and Events.
+    // History, and Events. Rings store these, so an older release could not open a ring that had a new one.
     KeysCreated,
     KeyStaged,
     KeyRotated,
@@ -41,6 +41,7 @@ pub enum Reason {
     ImportRefused,
     PinRefused,
     NoSigningKey,
+    KeyringConflict,
 
     // Degraded.
     KeyringUnavailable,
@@ -50,10 +51,17 @@ pub enum Reason {
     ImportIgnored,
     NamespaceNotWatched,
     ClockBehind,
+    ClockAhead,
+    StaleConsumer,
+    KeyHeld,
+    OutputUnlabelled,
+    PodsUnavailable,
+    TooFewSlots,
 
     // RotationPending, which also uses Suspended.
     WaitingForPropagation,
     WaitingForDelivery,
+    WaitingForPods,
     WaitingForRoom,
     WaitingForMinInterval,
     WaitingForKey,
@@ -62,6 +70,11 @@ pub enum Reason {
 }
 
 impl Reason {
+    /// The reason of this name, unless it is one from a later release.
+    pub fn parse(name: &str) -> Option<Self> {
+        Self::deserialize(serde::de::value::StrDeserializer::<serde::de::value::Error>::new(name)).ok()
+    }
+
     pub fn because(self, message: impl Into<String>) -> Finding {
         Finding { reason: self, message: message.into() }
     }

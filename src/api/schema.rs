@@ -76,7 +76,7 @@ fn spec_rules() -> Value {
     let hmac = |spec: &str| format!("{spec}.algorithm.startsWith('HS')");
     let rsa = "(self.algorithm.startsWith('RS') || self.algorithm.startsWith('PS'))";
 
-    let mut rules: Vec<Value> = ["ttl", "cleanupInterval", "propagationDelay", "rotation.interval"]
+    let mut rules: Vec<Value> = ["ttl", "cleanupInterval", "propagationDelay", "rotation.interval", "maxHold"]
         .iter()
         .map(|field| duration_rule(&[field], &Duration::cel_at_most("1.0", &seconds(field)), messages::UNDER_A_SECOND))
         .collect();

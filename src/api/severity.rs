@@ -16,10 +16,11 @@ impl Reason {
         use Reason::*;
         match self {
             InvalidSpec | InvalidTemplate | ConsentMissing | EntryConflict | KeyringUnreadable | ImportRefused
-            | PinRefused | NoSigningKey => Severity::Stalls,
+            | PinRefused | NoSigningKey | KeyringConflict => Severity::Stalls,
 
             KeyringUnavailable | OutputFailed | RolloutBlocked | UnknownKid | ImportIgnored | NamespaceNotWatched
-            | ClockBehind | KeysLost | KeyringRecovered | ImportWarning | PlaceholderRefused => Severity::Warning,
+            | ClockBehind | ClockAhead | StaleConsumer | KeyHeld | OutputUnlabelled | PodsUnavailable | TooFewSlots
+            | KeysLost | KeyringRecovered | ImportWarning | PlaceholderRefused => Severity::Warning,
 
             KeysCreated
             | KeyStaged
@@ -39,6 +40,7 @@ impl Reason {
             | KeysDelivered
             | WaitingForPropagation
             | WaitingForDelivery
+            | WaitingForPods
             | WaitingForRoom
             | WaitingForMinInterval
             | WaitingForKey

@@ -38,6 +38,10 @@ pub struct JwtSecretPolicySpec {
     pub retention_factor: f64,
     /// The cap on retention. At least ttl, at most 720h.
     pub max_retention: Duration,
+    /// The longest that a replaced key's retention may be held back because an output or a pod still signs with it.
+    /// Once it has passed, the key expires on time and their tokens are refused. Unless set, there is no limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_hold: Option<Duration>,
     /// How often the material of expired keys is destroyed. Keys leave the outputs at their deadline regardless.
     pub cleanup_interval: Duration,
     /// The longest that a consumer may lag behind an output: kubelet sync, JWKS caches and clock skew together.
@@ -84,6 +88,7 @@ impl Default for JwtSecretPolicySpec {
             ttl: Duration::from_seconds(24 * 3_600),
             retention_factor: 2.0,
             max_retention: Duration::from_seconds(72 * 3_600),
+            max_hold: None,
             cleanup_interval: Duration::from_seconds(3_600),
             propagation_delay: Duration::from_seconds(600),
             max_keys: 32,

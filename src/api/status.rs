@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Algorithm;
 
-/// What the operator last saw. It is a report only: nothing here decides a rotation.
+/// What the operator last saw. It is a report: it matters to the keys only when it shows that a backup was restored.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -45,6 +45,71 @@ pub struct JwtSecretPolicyStatus {
     /// The last 50 things that happened to the keys, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<HistoryEntry>,
+    /// The outputs and pods that are behind the key ring, up to 50. Those that hold the keys removed last come first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub holders: Vec<Holder>,
+    /// True if the operator may not list the pods of some output, so that holders may be incomplete.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pods_unseen: bool,
+    /// The key ring that this status describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keyring: Option<KeyringStatus>,
+    /// The value of the annotation keywheel.dev/revoke-all that this status takes into account.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_revoke_all: Option<String>,
+}
+
+/// Which key ring a status describes, and how far it had come.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct KeyringStatus {
+    /// The ring's random id.
+    pub id: String,
+    /// A number that grows with each change of the keys.
+    pub revision: i64,
+}
+
+/// An output, a workload or a pod whose keys are not those of the key ring.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Holder {
+    /// Secret or ConfigMap for an output. Otherwise the kind of the pods' owner, or Pod.
+    pub kind: String,
+    /// Its namespace.
+    pub namespace: String,
+    /// Its name.
+    pub name: String,
+    /// Up to 5 of the pods that are behind. Absent for an output.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pods: Vec<String>,
+    /// The revoked or expired keys that it still has, up to 10, starting with the one removed last.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub removed_kids: Vec<String>,
+    /// A Retired key that it still signs with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signing_kid: Option<String>,
+    /// The Current or Next key, if it lacks one of them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing_kid: Option<String>,
+    /// True if it may have keys besides those named here, removed ones among them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unknown_keys: bool,
+    /// True if only "*" in spec.share lets its namespace in. Nothing waits for it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub wildcard: bool,
+}
+
+impl Holder {
+    pub(crate) fn is_output(&self) -> bool {
+        self.pods.is_empty()
+    }
+}
+
+impl std::fmt::Display for Holder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} {}/{}", self.kind, self.namespace, self.name)
+    }
 }
 
 impl JwtSecretPolicyStatus {
@@ -93,7 +158,8 @@ pub struct KeyStatus {
     /// When it last began to sign.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub activated_at: Option<Time>,
-    /// When its replacement was delivered. While delivery is held up, the latest time that can count as such.
+    /// When its replacement was delivered. While something may still sign with the key, a time in the future that
+    /// moves on when it is reached.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retired_at: Option<Time>,
     /// When it leaves every output, by age or by revocation.

@@ -53,6 +53,8 @@ pub mod messages {
     pub const SECRET_TO_ANY: &str = "\"*\" would give the signing key to every namespace; name each one";
     pub const TWO_KEYS_CHANGE_FAMILY: &str = "with maxKeys: 2 it cannot change between HMAC and asymmetric, since a \
         two-key app would take a public key for its HMAC secret; move the app to jwks.json, then raise maxKeys";
+    pub const HMAC_IS_NOT_PUBLIC: &str = "HMAC keys have no public half, so the namespaces that get only the public keys \
+        would refuse every token; keep an algorithm such as ES256, or take those namespaces out of spec.share";
     pub const SECRET_IS_KEYRING: &str = "spec.secret.name: that is the key ring's name; choose another";
     pub const SECRET_NAME_CHANGED: &str = "cannot be changed, since pods mount it; create another policy instead";
 }
@@ -161,6 +163,7 @@ fn timing(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
         ("spec.cleanupInterval", Some(&spec.cleanup_interval)),
         ("spec.propagationDelay", Some(&spec.propagation_delay)),
         ("spec.rotation.interval", interval),
+        ("spec.maxHold", spec.max_hold.as_ref()),
     ] {
         errors.refuse(
             duration.is_some_and(|duration| duration.is_shorter_than(&second)),

@@ -19,6 +19,7 @@ use crate::{
     jose::SecretBytes,
     process::Connection,
     render::Entries,
+    resource::Pod,
 };
 
 /// The command line has a field manager of its own. GitOps tools remove the fields that kubectl's manager owns, and the
@@ -138,6 +139,17 @@ impl Cluster {
             _ => return error,
         };
         Refusal { code, is_about_object, message }.into()
+    }
+
+    /// The pods of a namespace that have not finished.
+    pub async fn pods(&self, namespace: &str) -> Result<Vec<Pod>> {
+        #[derive(serde::Deserialize)]
+        struct Pods {
+            items: Vec<Pod>,
+        }
+        let pods = kube::core::Request::new(k8s_openapi::api::core::v1::Pod::url_path(&(), Some(namespace)));
+        let request = pods.list(&ListParams::default().fields(Pod::UNFINISHED))?;
+        Ok(self.call(self.client.request::<Pods>(request)).await?.items)
     }
 
     /// Sends a JSON merge patch.

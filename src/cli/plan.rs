@@ -156,6 +156,8 @@ fn stand_in(run: &mut Simulation, listed: &KeyStatus, kind: KeyKind, settings: &
         delivered_at: Some(listed.created_at.0.into()),
         activated_at,
         longest_ttl: kept.and_then(|kept| kept.try_into().ok()).unwrap_or(settings.ttl),
+        longest_delay: 0,
+        held_since: None,
         retirement: retired_at.map(|at| Retirement::Confirmed { at }),
         expired_at: expires_at.filter(|_| listed.state == KeyState::Expired),
         revoked_at: expires_at.filter(|_| listed.state == KeyState::Current),

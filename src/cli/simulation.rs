@@ -77,8 +77,8 @@ impl Simulation {
         let outcome = self.store.reconcile(self.policy.clone(), self.now.timestamp(), |kind| self.keys.next(kind));
         self.step = match outcome.result {
             Ok(step) => step,
-            Err(Failure::Blocked(finding)) => bail!(finding),
-            Err(Failure::Interrupted) => bail!("the keys never stop changing at {}", self.now),
+            Err(Failure::Blocked { finding, .. }) => bail!(finding),
+            Err(Failure::Interrupted { .. }) => bail!("the keys never stop changing at {}", self.now),
         };
         let accepted_keys = self.ring().map_or(0, Ring::accepted_count);
         self.events.extend(outcome.changes.records.into_iter().map(|record| Event { record, accepted_keys }));

@@ -1,12 +1,13 @@
 //! What the engine asks its caller to do, and what the caller answers.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 
 use crate::{
     api::reason::Finding,
     jose::{GeneratedKey, KeyError},
-    resource::{Id, Meta, Object, Workload},
+    resource::{Id, Object, Pod, Workload},
     ring::KeysNeeded,
 };
 
@@ -16,10 +17,13 @@ use crate::{
 pub enum Action {
     /// Read the Secret that `spec.import` names.
     ReadImportSource(Id),
-    /// List the unfinished pods that a workload's selector matches.
+    /// Read a subscriber's copy that the ring remembers, and that is no longer labelled for the policy.
+    ReadCopy(Id),
+    /// List the unfinished pods that read any of these outputs, which are all in one namespace. A list that was made since
+    /// the reconcile was asked for will do, unless it must come `after_write`, that is, after the last action.
     ListPods {
-        workload: Id,
-        selector: LabelSelector,
+        outputs: Vec<Id>,
+        after_write: bool,
     },
     GenerateKeys(KeysNeeded),
     StoreRing(Id, Object),
@@ -38,7 +42,8 @@ pub enum Action {
 pub enum Response {
     /// The caller words the failure itself, since only it knows where such a Secret can come from.
     ImportSource(Result<Option<Object>, Finding>),
-    Pods(Id, Result<Vec<Meta>, RequestError>),
+    Copy(Id, Result<Option<Object>, RequestError>),
+    Pods(Result<Vec<Arc<Pod>>, PodsError>),
     /// No keys means that they are being made in the background, and that the engine should go on without them.
     Keys(Result<Vec<GeneratedKey>, KeyError>),
     RingStored(Result<Object, RequestError>),
@@ -54,4 +59,21 @@ pub enum RequestError {
     /// Any other failure, in words that are safe to show. A write that fails in this way may still have landed.
     #[error("{0}")]
     Failed(String),
+}
+
+#[derive(Clone, Debug)]
+pub enum PodsError {
+    /// The caller has no right to list pods, or has been told not to. That is a choice, and not a fault.
+    Forbidden,
+    Failed(String),
+}
+
+/// How long the caller may wait for the answers to some actions. Pods and other namespaces must never delay a change to
+/// the policy's own outputs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum TimeLimit {
+    /// They are about the policy's own objects, and are waited for.
+    None,
+    /// They are given up if a revocation or a forced rotation is asked for, and at this time if there is one.
+    Until(Option<Timestamp>),
 }

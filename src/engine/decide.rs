@@ -1,18 +1,20 @@
-//! One decision: judge how far the stored ring has been delivered, plan from that, and decide which workloads restart.
-
-use std::collections::BTreeMap;
+//! One decision: judge how far the stored ring has been delivered, plan from that, and work out what to tell the user.
 
 use jiff::Timestamp;
 
 use super::{
     Observed, Output, State, Step,
-    restart::{MAX_WORKLOADS, Sources},
+    identity::Conflict,
+    past::{prune_gaps, track_former_entries},
+    pods::{PodLook, Survey},
+    restart::Workloads,
     step::advance,
 };
 use crate::{
-    api::reason::{Finding, Reason},
+    api::{names::entry, reason::Finding},
     jose::GeneratedKey,
-    ring::{Delivery, Imported, Inputs, WorkloadRecord},
+    render::template_slots,
+    ring::{Delivery, Gap, Imported, Inputs, Ring, Slots, UnixTime},
 };
 
 /// What a decision depends on, besides what was observed.
@@ -21,26 +23,44 @@ pub(super) struct Progress<'a> {
     pub stored: Option<&'a State>,
     pub imported: Option<&'a Imported>,
     pub generated_keys: &'a [GeneratedKey],
+    /// Absent until the pods have been looked at.
+    pub look: Option<&'a PodLook>,
     /// This reconcile has already delivered the stored ring as far as it could.
     pub delivery_attempted: bool,
+    /// When this reconcile began.
+    pub started: Timestamp,
+}
+
+/// What the outputs, the workloads and the pods have of the stored ring.
+#[derive(Default)]
+struct Assessment {
+    gaps: Vec<Gap>,
+    survey: Survey,
+    workloads: Workloads,
 }
 
 impl Observed {
     pub(super) fn decide(&self, progress: Progress, now: Timestamp) -> Result<Step, Finding> {
-        let Progress { stored, imported, generated_keys, delivery_attempted } = progress;
+        let Progress { stored, imported, generated_keys, look, .. } = progress;
         let mut spec = self.policy.validated.clone();
+        let mut conflicts = self.conflicts(stored, now.into());
+        let assessment = stored.map(|state| self.assess(state, &conflicts, progress, now)).unwrap_or_default();
+        let (resolution, revocations) = self.answer(&mut conflicts, stored.map(|state| &state.ring)).unzip();
+        spec.revoke.extend(revocations.into_iter().flatten());
+        spec.findings.splice(0..0, self.conflict_finding(&conflicts, stored.is_some()));
         spec.findings.extend(self.findings.iter().cloned());
         spec.findings.extend(self.outputs.iter().filter_map(|it| it.finding(stored, self.own_outputs_were_written())));
-        // A ring is made only for a Secret that can take its keys.
-        if stored.is_none() && self.outputs.secret.refusal.is_some() {
+        // A ring is made only for a Secret that can take its keys, and not while older keys may still be wanted.
+        if stored.is_none() && (self.outputs.secret.refusal.is_some() || !conflicts.is_empty()) {
             return Ok(Step::without_ring(spec.findings));
         }
 
-        let workloads = stored.map(|state| self.track_workloads(&state.ring.workloads, state, now)).unwrap_or_default();
-        let delivery = self.assess_delivery(stored, &workloads, delivery_attempted);
-        let inputs =
-            Inputs { spec: &spec, delivery: &delivery, imported, generated_keys, had_keys: self.had_keys(), now };
-        let mut step = advance(stored, inputs)?;
+        let delivery = self.delivery(progress, &assessment, &conflicts);
+        let (resolution, had_keys) = (resolution.as_ref(), self.had_keys());
+        let mut step = advance(
+            stored,
+            Inputs { spec: &spec, delivery: &delivery, imported, generated_keys, resolution, had_keys, now },
+        )?;
 
         let Some(state) = &mut step.state else { return Ok(step) };
         if stored.is_none()
@@ -50,40 +70,52 @@ impl Observed {
             return Ok(Step::without_ring(step.findings));
         }
         // A restart goes into the same write as the keys that cause it, so that a crash cannot lose it.
-        state.ring.workloads = self.track_workloads(&workloads, state, now);
+        state.ring.workloads = self.track_workloads(&assessment.workloads, state, None, now);
+        state.ring.gaps = assessment.gaps;
+        self.remember(state, stored, &conflicts, look, now.into());
         self.report_rollouts(&mut step, now);
+        self.report_holders(&mut step, &conflicts, look.map(|look| (look, &assessment.survey)), now.into());
+        step.upcoming.wake =
+            self.conflict_deadline(&conflicts, &step, now.into()).into_iter().chain(step.upcoming.wake).min();
         Ok(step)
     }
 
-    /// Whether the status or an output shows that the policy has had keys before.
-    fn had_keys(&self) -> bool {
-        let was_filled = |output: &Output| output.role.is_trusted() && output.revision().is_some();
-        self.policy.status.current_kid.is_some() || self.outputs.iter().any(was_filled)
+    fn assess(&self, state: &State, conflicts: &[Conflict], progress: Progress, now: Timestamp) -> Assessment {
+        let gaps = self.track_gaps(state, conflicts, progress.look, (progress.started, now));
+        let survey = progress.look.map(|look| self.survey(look, state, &gaps)).unwrap_or_default();
+        let pods = progress.look.map(|look| (look, &survey, gaps.as_slice()));
+        Assessment { workloads: self.track_workloads(&state.ring.workloads, state, pods, now), gaps, survey }
     }
 
-    /// What the ring should record of each workload, given its `old` records, if its entries are those of `state`.
-    fn track_workloads(
-        &self,
-        old: &BTreeMap<String, WorkloadRecord>,
-        state: &State,
-        now: Timestamp,
-    ) -> BTreeMap<String, WorkloadRecord> {
-        let sources = Sources::new(&self.outputs, state);
-        self.consumers.iter().filter_map(|consumer| consumer.track(old, &sources, now)).collect()
-    }
-
-    fn assess_delivery(
-        &self,
-        stored: Option<&State>,
-        workloads: &BTreeMap<String, WorkloadRecord>,
-        attempted: bool,
-    ) -> Delivery {
+    fn delivery(&self, progress: Progress, assessment: &Assessment, conflicts: &[Conflict]) -> Delivery {
+        let (attempted, verdicts) = (progress.delivery_attempted, || assessment.survey.verdicts());
         let restarts_workloads = self.consumers.iter().any(|consumer| consumer.blocks_rotation);
-        let complete = !self.too_many_workloads && !self.consumers.iter().any(|it| it.is_awaited(workloads));
-        let mut delivery = Delivery { complete, attempted, restarts_workloads, ..Delivery::default() };
-        let Some(state) = stored else { return delivery };
-        self.outputs.awaited().for_each(|output| output.assess(state, &mut delivery));
-        delivery.server_time = self.outputs.secret.written_at();
+        let shares_public_keys = self.policy.spec.share.as_ref().is_some_and(|share| !share.public_keys.is_empty());
+        let mut delivery = Delivery {
+            complete: !self.too_many_workloads && !self.consumers.iter().any(|it| it.is_awaited(&assessment.workloads)),
+            attempted,
+            restarts_workloads,
+            signing_kids: verdicts().flat_map(|verdict| verdict.signs_with.iter().cloned()).collect(),
+            pods_known: progress.look.is_some_and(|look| look.failure.is_none()),
+            pods_unavailable: progress.look.is_some_and(|look| look.failure.is_some()),
+            pods_lack_next: verdicts().any(|verdict| verdict.lacks_next.is_some()),
+            has_public_outputs: shares_public_keys || self.outputs.awaited().any(|output| output.role.is_public()),
+            foreign_kids: conflicts
+                .iter()
+                .flat_map(|conflict| conflict.live.iter().chain(&conflict.dead).cloned())
+                .collect(),
+            server_now: self.server_now,
+            outages: self.outages.clone(),
+            ..Delivery::default()
+        };
+        let Some(state) = progress.stored else { return delivery };
+        delivery.template_slots = limited_template_slots(&state.ring);
+        for output in self.outputs.awaited().filter(|output| !output.is_up_to_date(&state.rendered)) {
+            output.add_shortfall(state, &mut delivery);
+            let signer = output.entry(entry::CURRENT_KID).filter(|_| !output.role.is_public());
+            delivery.signing_kids.extend(signer.map(|kid| String::from_utf8_lossy(kid.expose()).into_owned()));
+        }
+        delivery.secret_written_at = self.outputs.secret.written_at();
         if !attempted && !restarts_workloads {
             // The operator may have crashed between delivering a change and recording that. The API server still knows
             // when each output was written.
@@ -93,23 +125,60 @@ impl Observed {
         delivery
     }
 
-    /// Names the rollouts that are stuck or awaited, and wakes the policy when a slow one will count as stuck.
-    fn report_rollouts(&self, step: &mut Step, now: Timestamp) {
-        let Some(ring) = step.state.as_ref().map(|state| &state.ring) else { return };
-        if self.too_many_workloads {
-            step.findings.push(Reason::RolloutBlocked.because(format!(
-                "over {MAX_WORKLOADS} workloads are labelled for restart; have some of them reload their keys instead"
-            )));
+    /// Updates what the planned ring remembers besides its keys.
+    fn remember(
+        &self,
+        state: &mut State,
+        stored: Option<&State>,
+        conflicts: &[Conflict],
+        look: Option<&PodLook>,
+        now: UnixTime,
+    ) {
+        if let Some(stored) = stored {
+            track_former_entries(stored, state, now);
         }
-        step.findings.extend(self.consumers.iter().filter_map(|consumer| consumer.finding(ring, now)));
-        let stuck = self.consumers.iter().filter_map(|consumer| consumer.stuck_at(ring)).filter(|at| *at > now.into());
-        step.upcoming.wake = stuck.chain(step.upcoming.wake).min();
-
-        let awaited = self.consumers.iter().find(|consumer| consumer.is_awaited(&ring.workloads));
-        if let Some((waiting, consumer)) = step.upcoming.waiting.as_mut().zip(awaited)
-            && waiting.reason == Reason::WaitingForDelivery
-        {
-            waiting.message += &format!("; {} is restarting", consumer.id);
+        let ring = &mut state.ring;
+        if self.outputs.awaited().all(|output| output.failure.is_none()) {
+            ring.conflicts.retain(|name, _| conflicts.iter().any(|conflict| conflict.name == *name));
+        }
+        for conflict in conflicts.iter().filter(|conflict| conflict.is_ahead) {
+            let serial = stored.map_or(0, |stored| stored.ring.last_serial());
+            ring.conflicts.entry(conflict.name.clone()).or_insert(serial);
+        }
+        let copies = self.track_copies(ring);
+        ring.copies.retain(|copy| copies.contains(copy));
+        // The rest can wait until the ring is stored for another reason. So an upgrade causes no write.
+        if stored.is_none_or(|stored| stored.ring != *ring) || self.has_moved(ring) {
+            self.identify(ring);
+            ring.copies = copies;
+            if let Some(look) = look {
+                prune_gaps(&mut ring.gaps, look, now);
+            }
         }
     }
+
+    /// When a key in an output that is in conflict has to go. The ring's own deadlines do not cover those keys.
+    fn conflict_deadline(&self, conflicts: &[Conflict], step: &Step, now: UnixTime) -> Option<UnixTime> {
+        let ring = &step.state.as_ref()?.ring;
+        let revocations = conflicts.iter().flat_map(|conflict| &conflict.live).filter_map(|kid| ring.revoked_at(kid));
+        let summary =
+            self.outputs.secret.summary().filter(|_| conflicts.iter().any(|it| it.output == self.outputs.secret.id));
+        let live = |kid: &str| conflicts.iter().any(|conflict| conflict.live.iter().any(|live| live == kid));
+        let deadlines =
+            summary.iter().flat_map(|summary| summary.deadlines()).filter(|(kid, _)| live(kid)).map(|(_, at)| at);
+        revocations.chain(deadlines).map(|at| at.max(now + 1)).min()
+    }
+
+    /// Whether the status or an output shows that the policy has had keys before.
+    fn had_keys(&self) -> bool {
+        let was_filled = |output: &Output| output.role.is_trusted() && output.revision().is_some();
+        self.policy.status.current_kid.is_some() || self.outputs.iter().any(was_filled)
+    }
+}
+
+/// The keys that the templates show together, if they could be too few. Most policies are ruled out without parsing any.
+fn limited_template_slots(ring: &Ring) -> Slots {
+    let may_be_limited = ring.templates.values().any(|text| text.contains("secondary") || text.contains("previous"));
+    let templates = ring.templates.values().filter(|_| may_be_limited && !ring.settings.is_two_key());
+    templates.fold(Slots::NONE, |all, text| all | template_slots(text))
 }

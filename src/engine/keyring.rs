@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Observed, Output, RequestError, State, was_filled};
+use super::{Failure, Observed, Output, RequestError, State, identity::conflict_name, was_filled};
 use crate::{
     api::{
         names::{self, entry, label},
@@ -10,8 +10,11 @@ use crate::{
     },
     jose::SecretBytes,
     resource::{Object, Policy},
-    ring::{Ring, recover},
+    ring::{Ring, UnixTime, recover},
 };
+
+/// A damaged ring is set aside up to this size, which leaves room for the new ring in the same Secret.
+const MAX_DAMAGED_BYTES: usize = 480 * 1024;
 
 /// The ring that a reconcile works from.
 #[derive(Clone)]
@@ -19,51 +22,104 @@ pub(super) enum OpenedRing {
     /// The policy has no keys.
     Absent,
     Stored(State),
-    /// It was rebuilt from the consumer Secret, and has yet to be stored.
-    Rebuilt(State),
+    /// It was rebuilt or corrected when it was opened, and has yet to be stored.
+    Unsaved {
+        state: State,
+        /// How many records that added to its history.
+        new_records: usize,
+        /// The bytes of the damaged ring that it replaces.
+        damaged: Option<SecretBytes>,
+    },
 }
 
 impl OpenedRing {
     pub fn state(&self) -> Option<&State> {
         match self {
             Self::Absent => None,
-            Self::Stored(state) | Self::Rebuilt(state) => Some(state),
+            Self::Stored(state) | Self::Unsaved { state, .. } => Some(state),
         }
     }
 }
 
 impl Observed {
-    /// Opens the stored ring, or rebuilds it if it is missing or the consumer Secret is ahead of it.
-    pub(super) fn open_ring(&self, now: Timestamp) -> Result<OpenedRing, Finding> {
+    /// Opens the stored ring, and corrects it if the consumer Secret or the status shows that it is an old backup.
+    pub(super) fn open_ring(&self, now: Timestamp) -> Result<OpenedRing, Failure> {
         let unavailable = |error: &RequestError| Reason::KeyringUnavailable.because(error.to_string());
         if let Some(finding) = &self.policy.unusable {
-            return Err(finding.clone());
+            return Err(finding.clone().into());
         }
         // Without the consumer Secret there is no telling whether the ring is an old backup.
-        let secret = &self.outputs.secret;
-        if let Some(error) = &secret.failure {
-            return Err(unavailable(error));
+        if let Some(error) = &self.outputs.secret.failure {
+            return Err(unavailable(error).into());
         }
-        let keyring = self.keyring.as_ref().map_err(unavailable)?;
-        let stored = keyring.as_ref().map(|keyring| self.parse_ring(keyring)).transpose()?;
-        if secret.object.as_ref().is_some_and(was_filled) && stored.as_ref().is_none_or(|ring| is_behind(ring, secret))
-        {
-            return self.rebuild_ring(stored.as_ref(), now).map(OpenedRing::Rebuilt);
-        }
-        stored.map_or(Ok(OpenedRing::Absent), |ring| State::of(ring).map(OpenedRing::Stored))
-    }
-
-    /// A Secret is known to be a ring by its type, which cannot be edited. Its label may have been lost.
-    fn parse_ring(&self, keyring: &Object) -> Result<Ring, Finding> {
+        let Some(keyring) = self.keyring.as_ref().map_err(unavailable)? else {
+            return Ok(self.correct(None, now.into())?);
+        };
+        // A Secret is known to be a ring by its type, which cannot be edited. Its label may have been lost.
         if !keyring.is_keyring() {
-            let id = self.policy.keyring_id();
-            let message = format!("{id} is in the way of the key ring; give the policy another name");
-            return Err(Reason::ConsentMissing.because(message));
+            let message =
+                format!("{} is in the way of the key ring; give the policy another name", self.policy.keyring_id());
+            return Err(Reason::ConsentMissing.because(message).into());
         }
-        Ring::from_json(keyring.entry(entry::KEYRING).unwrap_or_default().expose())
+        let bytes = keyring.entry(entry::KEYRING).unwrap_or_default();
+        match Ring::from_json(bytes.expose()).and_then(State::of) {
+            Ok(stored) => Ok(self.correct(Some(stored), now.into())?),
+            Err(finding) if Ring::is_from_later_release(bytes.expose()) => Err(finding.into()),
+            Err(finding) => self.replace_damaged(bytes, finding, now.into()),
+        }
     }
 
-    fn rebuild_ring(&self, stale: Option<&Ring>, now: Timestamp) -> Result<State, Finding> {
+    fn correct(&self, stored: Option<State>, now: UnixTime) -> Result<OpenedRing, Finding> {
+        let (secret, old) = (&self.outputs.secret, stored.as_ref().map(|state| &state.ring));
+        let is_ahead = secret.object.as_ref().is_some_and(was_filled)
+            && old.map_or(!secret.is_misplaced(), |ring| {
+                secret.revision() > Some(ring.revision) && self.may_rebuild(ring)
+            });
+        let (mut ring, revision) = match (is_ahead, old) {
+            (true, _) => (self.rebuild(old, now)?, secret.revision().unwrap_or(0)),
+            (false, Some(ring)) => (ring.clone(), ring.revision),
+            (false, None) => return Ok(OpenedRing::Absent),
+        };
+        // A rollback to the first release drops the ring's id, and leaves the stamp on the Secret.
+        if ring.identity.is_none() && secret.is_from(&ring) {
+            ring.identity = secret.stamp().map(|stamp| stamp.ring);
+        }
+        let new_records = usize::from(is_ahead) + self.catch_up_with_status(&mut ring, revision, now);
+        match stored {
+            Some(stored) if stored.ring == ring => Ok(OpenedRing::Stored(stored)),
+            _ => {
+                let state = if is_ahead { State::rebuilt(ring, &self.policy.validated) } else { State::of(ring) };
+                Ok(OpenedRing::Unsaved { state: state?, new_records, damaged: None })
+            }
+        }
+    }
+
+    /// Whether the consumer Secret is one of `ring`'s own. If it has no summary, rebuilding is tried so that it fails, and
+    /// says that the Secret is too damaged.
+    fn may_rebuild(&self, ring: &Ring) -> bool {
+        let secret = &self.outputs.secret;
+        let has_no_marks = secret.stamp().is_none() && secret.summary().is_none();
+        has_no_marks || (secret.is_from(ring) && (!secret.is_misplaced() || self.has_moved(ring)))
+    }
+
+    /// A damaged ring is left for a person to restore, because the Secret has less than the ring had. But it must not keep
+    /// a key alive, so it is set aside and rebuilt once a revocation or a deadline is due.
+    fn replace_damaged(&self, bytes: SecretBytes, finding: Finding, now: UnixTime) -> Result<OpenedRing, Failure> {
+        let Ok(OpenedRing::Unsaved { state, new_records, .. }) = self.correct(None, now) else {
+            return Err(finding.into());
+        };
+        let (ring, spec) = (&state.ring, &self.policy.validated);
+        let revocations = spec.revoke.iter().filter(|(kid, _)| ring.accepts(kid)).map(|(_, at)| at.unwrap_or(now));
+        let all = spec.revoke_all.iter().filter(|_| ring.has_new_revoke_all(spec)).map(|(_, at)| at.unwrap_or(now));
+        let summary = self.outputs.secret.summary();
+        let deadlines = summary.iter().flat_map(|summary| summary.deadlines()).map(|(_, at)| at);
+        match revocations.chain(all).chain(deadlines).min() {
+            Some(due) if due <= now => Ok(OpenedRing::Unsaved { state, new_records, damaged: Some(bytes) }),
+            wake => Err(Failure::Blocked { finding, wake }),
+        }
+    }
+
+    fn rebuild(&self, stale: Option<&Ring>, now: UnixTime) -> Result<Ring, Finding> {
         let (spec, secret) = (&self.policy.validated, &self.outputs.secret);
         let Some(settings) = spec.settings.or(stale.map(|ring| ring.settings)) else {
             let invalid = Reason::InvalidSpec.because("the spec must be valid before the key ring can be rebuilt");
@@ -71,8 +127,7 @@ impl Observed {
         };
         let rebuild = || {
             let (jwks, current) = (secret.entry(entry::JWKS)?, secret.entry(entry::CURRENT_JWK));
-            let current = current.as_ref().map(SecretBytes::expose);
-            recover(secret.summary()?, jwks.expose(), current, stale, settings, now.into())
+            recover(secret.summary()?, jwks.expose(), current.as_ref().map(SecretBytes::expose), stale, settings, now)
         };
         let mut ring = rebuild().ok_or_else(|| {
             Reason::KeyringUnreadable.because(format!(
@@ -83,23 +138,32 @@ impl Observed {
         if let Some(written) = secret.written_at() {
             ring.correct_for_late_write(secret.revision(), written);
         }
-        ring.revision = self.outputs.awaited().filter_map(Output::revision).max().unwrap_or(0) + 1;
-        State::rebuilt(ring, spec)
+        ring.identity = secret.stamp().map(|stamp| stamp.ring).or(ring.identity);
+        self.raise_revision(&mut ring, secret.revision().unwrap_or(0), 0);
+        Ok(ring)
+    }
+
+    /// Gives a ring whose keys are those of `revision` a revision above `at_least` and above all of its outputs'. It first
+    /// notes which outputs are ahead of those keys, since the numbers will no longer show that.
+    pub(super) fn raise_revision(&self, ring: &mut Ring, revision: u64, at_least: u64) {
+        let own: Vec<&Output> = self.outputs.awaited().filter(|output| output.is_from(ring)).collect();
+        for ahead in own.iter().filter(|output| output.revision() > Some(revision)) {
+            ring.note_conflict(conflict_name(ahead));
+        }
+        ring.revision = own.into_iter().filter_map(Output::revision).fold(revision.max(at_least), u64::max) + 1;
     }
 
     /// The ring's Secret as it should be, if that differs from how it is. `new` is the ring to put in it, unless the
     /// one that it has can stay.
-    pub(super) fn keyring_update(&self, new: Option<&Ring>) -> Option<Object> {
+    pub(super) fn keyring_update(&self, new: Option<&Ring>, opened: &OpenedRing) -> Option<Object> {
         let old = self.keyring();
-        let object = with_ring(&self.policy, old.cloned(), new.map(Ring::to_json).as_ref());
+        let mut object = with_ring(&self.policy, old.cloned(), new.map(Ring::to_json).as_ref());
+        if let OpenedRing::Unsaved { damaged: Some(bytes), .. } = opened {
+            let bytes = bytes.expose();
+            object.set_entry(entry::DAMAGED_KEYRING, &bytes[..bytes.len().min(MAX_DAMAGED_BYTES)].into());
+        }
         (old != Some(&object)).then_some(object)
     }
-}
-
-/// Of two rings, the one that was created later is ahead, because it replaced the other. Otherwise the revision decides.
-fn is_behind(ring: &Ring, secret: &Output) -> bool {
-    let created_at = secret.summary().map_or(ring.created_at, |summary| summary.created);
-    (ring.created_at, ring.revision) < (created_at, secret.revision().unwrap_or(0))
 }
 
 /// The Secret that would hold `ring` for `policy`, for callers that keep a ring somewhere else.
@@ -112,7 +176,9 @@ fn with_ring(policy: &Policy, old: Option<Object>, ring: Option<&SecretBytes>) -
     object.secret_type = Some(names::KEYRING_TYPE.into());
     object.metadata.labels.insert(label::POLICY.into(), policy.meta.name.clone());
     object.metadata.labels.remove(label::FROM);
-    object.metadata.set_owner(policy.owner());
+    if !policy.is_being_deleted() {
+        object.metadata.set_owner(policy.owner());
+    }
     if let Some(ring) = ring {
         object.set_entry(entry::KEYRING, ring);
     }

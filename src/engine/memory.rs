@@ -1,11 +1,13 @@
 //! A policy's two Secrets, kept in memory. The dry runs and the tests run the engine against these.
 
+use std::sync::Arc;
+
 use jiff::Timestamp;
 
 use super::{Action, Observed, Outcome, Output, Reconciler, RequestError, Response, Role, State, keyring_secret};
 use crate::{
     jose::{GeneratedKey, KeyError, KeyKind},
-    resource::{Object, Policy},
+    resource::{Object, Pod, Policy},
 };
 
 #[derive(Clone, Default)]
@@ -14,6 +16,7 @@ pub struct MemoryStore {
     pub secret: Option<Object>,
     /// The Secret that `spec.import` names.
     pub import_source: Option<Object>,
+    pub pods: Vec<Arc<Pod>>,
 }
 
 impl MemoryStore {
@@ -22,11 +25,11 @@ impl MemoryStore {
         let secret = Output::new(policy, policy.secret_id(), Role::Secret, None).update(policy, state, false);
         let keyring = keyring_secret(policy, &state.ring.to_json());
         let [keyring, secret] = [Some(keyring), secret].map(|object| Some(object?.into_stored(now)));
-        Self { keyring, secret, import_source: None }
+        Self { keyring, secret, ..Self::default() }
     }
 
     pub fn observe(&self, policy: Policy) -> Observed {
-        let mut observed = Observed::new(policy);
+        let mut observed = Observed::new(policy, "in-memory".into());
         observed.outputs.secret =
             Output::new(&observed.policy, observed.policy.secret_id(), Role::Secret, self.secret.clone());
         observed.keyring = Ok(self.keyring.clone());
@@ -45,7 +48,10 @@ impl MemoryStore {
             Action::GenerateKeys(needed) => Response::Keys((0..needed.count).map(|_| generate(needed.kind)).collect()),
             Action::StoreRing(_, object) => Response::RingStored(write(&mut self.keyring, object, now)),
             Action::WriteOutput(id, object) => Response::OutputWritten(id, write(&mut self.secret, object, now)),
-            Action::ListPods { .. } | Action::RestartWorkload { .. } => unreachable!("no workload was observed"),
+            Action::ListPods { .. } => Response::Pods(Ok(self.pods.clone())),
+            // A dry run leaves the subscribers out.
+            Action::ReadCopy(id) => Response::Copy(id, Ok(None)),
+            Action::RestartWorkload { .. } => unreachable!("no workload was observed"),
         }
     }
 
@@ -67,7 +73,7 @@ impl MemoryStore {
 }
 
 /// Replaces `stored` with `object`, on condition that `object` was made from the version that is stored.
-fn write(stored: &mut Option<Object>, object: Object, now: Timestamp) -> Result<Object, RequestError> {
+pub(super) fn write(stored: &mut Option<Object>, object: Object, now: Timestamp) -> Result<Object, RequestError> {
     let version = stored.as_ref().map_or("", |stored| &stored.metadata.resource_version);
     if object.metadata.resource_version != version {
         return Err(RequestError::Conflict);

@@ -9,26 +9,35 @@
 
 mod action;
 mod decide;
+mod holders;
+mod identity;
 mod import;
 mod keyring;
+mod look;
 mod memory;
 mod observed;
 mod outcome;
 mod output;
+mod past;
+mod pods;
 mod reconciler;
 mod report;
 mod restart;
+mod restore;
 mod status;
 mod step;
 #[cfg(test)]
 mod tests;
+mod writes;
 
-pub use action::{Action, RequestError, Response};
+pub use action::{Action, PodsError, RequestError, Response, TimeLimit};
+pub use holders::{MAX_HOLDERS, MAX_KIDS_OF_A_HOLDER, PODS_UNAVAILABLE};
 pub use keyring::keyring_secret;
 pub use memory::MemoryStore;
 pub use observed::Observed;
-pub use outcome::{Failure, Outcome};
+pub use outcome::{Failure, NextLook, Outcome};
 pub use output::{Output, OutputList, Outputs, Role, was_filled};
+pub use pods::{InspectedOutput, Inspector, Timeline, Verdict, restart_of};
 pub use reconciler::Reconciler;
 pub use report::{Gauges, Report};
 pub use restart::{Consumer, limit_workloads};

@@ -4,6 +4,7 @@ use super::{Consumer, Output, Outputs, RequestError, Role};
 use crate::{
     api::reason::Finding,
     resource::{Object, Policy},
+    ring::{Outage, UnixTime},
 };
 
 /// The order of the reads matters, because another operator may be writing meanwhile:
@@ -25,11 +26,19 @@ pub struct Observed {
     pub too_many_workloads: bool,
     /// What the caller found wrong, apart from outputs and workloads.
     pub findings: Vec<Finding>,
+    /// The time on the API server's clock, or a little before it.
+    pub server_now: Option<UnixTime>,
+    /// The recent times during which the caller could not reach the API server.
+    pub outages: Vec<Outage>,
+    /// An earlier outcome asked for another look at the pods, and its time has come.
+    pub look_is_due: bool,
+    /// A random word, for the id of a ring that needs one.
+    pub new_ring_id: String,
 }
 
 impl Observed {
     /// A policy that has no ring and no outputs.
-    pub fn new(policy: Policy) -> Self {
+    pub fn new(policy: Policy, new_ring_id: String) -> Self {
         let secret = Output::new(&policy, policy.secret_id(), Role::Secret, None);
         Self {
             policy,
@@ -39,12 +48,22 @@ impl Observed {
             consumers: Vec::new(),
             too_many_workloads: false,
             findings: Vec::new(),
+            server_now: None,
+            outages: Vec::new(),
+            look_is_due: false,
+            new_ring_id,
         }
     }
 
     /// The Secret that holds the ring, if it was found.
     pub fn keyring(&self) -> Option<&Object> {
         self.keyring.as_ref().ok()?.as_ref()
+    }
+
+    /// Whether the policy is being deleted and its keys have gone first. They must not be made again meanwhile.
+    pub fn is_being_torn_down(&self) -> bool {
+        let can_rebuild = self.policy.owner().is_none() && self.outputs.secret.object.is_some();
+        self.policy.is_being_deleted() && matches!(self.keyring, Ok(None)) && !can_rebuild
     }
 
     /// Whether the policy's own outputs are known to have been written before. The entries in such an output are the

@@ -4,7 +4,7 @@ use super::{Observed, State, Step, keyring::OpenedRing};
 use crate::{
     api::reason::{Finding, Reason},
     resource::Meta,
-    ring::{Record, Settings, UnixTime},
+    ring::{Origin, Record, UnixTime},
 };
 
 pub struct Outcome {
@@ -20,9 +20,24 @@ pub struct Outcome {
 pub enum Failure {
     /// Something changed after it was read, or the caller stopped early. Another reconcile is all that is needed, so
     /// the user is not told.
-    Interrupted,
+    Interrupted { wake: Option<UnixTime> },
     /// The ring cannot be opened or stored.
-    Blocked(Finding),
+    Blocked { finding: Finding, wake: Option<UnixTime> },
+}
+
+impl From<Finding> for Failure {
+    fn from(finding: Finding) -> Self {
+        Self::Blocked { finding, wake: None }
+    }
+}
+
+/// When to look at the pods again. They are not watched, so nothing else would show that one has gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NextLook {
+    /// The outputs have just changed. A pod may have started meanwhile, and a kubelet takes a moment to report a start.
+    Soon,
+    /// Something is waiting for a pod, or names one.
+    AfterBackoff,
 }
 
 #[derive(Clone, Default)]
@@ -35,6 +50,8 @@ pub struct Changes {
     pub notices: Vec<Notice>,
     /// For each key that expired, how many seconds it was accepted for after it stopped signing, if that is known.
     pub retention_of_expired: Vec<Option<i64>>,
+    /// Running pods may now be behind the outputs.
+    pub outputs_changed: bool,
 }
 
 #[derive(Clone)]
@@ -45,8 +62,13 @@ pub struct Notice {
 }
 
 impl Changes {
-    /// Notes that a ring with these new `records` and `settings` has been stored in the place of `before`.
-    pub(super) fn ring_stored(&mut self, before: OpenedRing, records: Vec<Record>, settings: &Settings) {
+    /// Notes that the ring `after`, with these new `records`, has been stored in the place of `before`.
+    pub(super) fn ring_stored(&mut self, before: OpenedRing, records: Vec<Record>, after: &State) {
+        let settings = &after.ring.settings;
+        self.outputs_changed |= match before.state() {
+            Some(before) => before.rendered.entries != after.rendered.entries,
+            None => after.ring.origin != Origin::Generated,
+        };
         for record in records.iter().filter(|record| record.action == Reason::KeyExpired) {
             let retired_at = || before.state()?.ring.find(record.kid.as_ref()?)?.1.retired_at(settings);
             self.retention_of_expired.push(retired_at().map(|at| (record.at.0 - at.0).max(0)));
@@ -54,10 +76,10 @@ impl Changes {
         let history = match before {
             OpenedRing::Absent => Vec::new(),
             OpenedRing::Stored(state) => state.ring.history,
-            OpenedRing::Rebuilt(mut state) => {
-                // The last record of a rebuilt ring says that it was rebuilt, which this reconcile did.
-                self.records.extend(state.ring.history.pop());
-                state.ring.history
+            OpenedRing::Unsaved { state, new_records, .. } => {
+                let mut history = state.ring.history;
+                self.records.extend(history.drain(history.len().saturating_sub(new_records)..));
+                history
             }
         };
         self.earlier_history.get_or_insert(history);
@@ -74,7 +96,25 @@ impl Changes {
 impl Outcome {
     /// When the next thing falls due.
     pub fn wake(&self) -> Option<UnixTime> {
-        self.result.as_ref().ok()?.upcoming.wake
+        match &self.result {
+            Ok(step) => step.upcoming.wake,
+            Err(Failure::Interrupted { wake } | Failure::Blocked { wake, .. }) => *wake,
+        }
+    }
+
+    pub fn next_look(&self) -> Option<NextLook> {
+        let is_waiting = |step: &Step| {
+            step.holders.iter().any(|holder| !holder.wildcard)
+                || step
+                    .findings
+                    .iter()
+                    .chain(&step.upcoming.waiting)
+                    .any(|it| matches!(it.reason, Reason::PodsUnavailable | Reason::WaitingForPods))
+        };
+        if self.changes.outputs_changed {
+            return Some(NextLook::Soon);
+        }
+        self.result.as_ref().is_ok_and(is_waiting).then_some(NextLook::AfterBackoff)
     }
 
     /// Whether something is wrong that can come right without any watch seeing it, such as a failed request or a label
@@ -82,7 +122,7 @@ impl Outcome {
     pub fn needs_retry(&self) -> bool {
         use Reason::{ConsentMissing, KeyringUnavailable, RolloutBlocked};
         let Ok(step) = &self.result else { return true };
-        self.observed.outputs.iter().any(|output| output.failure.is_some())
+        self.observed.outputs.iter().any(|output| output.failure.is_some() || output.is_postponed)
             || step.findings.iter().any(|it| matches!(it.reason, ConsentMissing | KeyringUnavailable | RolloutBlocked))
     }
 }

@@ -1,9 +1,10 @@
 //! The loop of one reconcile: plan, store, deliver, and plan again until nothing changes.
 //!
 //! ```text
-//! Inspect ─▶ Plan ─▶ store the ring ─▶ WriteOutputs ─▶ RestartWorkloads
-//!             ▲  └─▶ Done                                    │
-//!             └──────────────────────────────────────────────┘
+//! Inspect ─▶ Plan ─▶ Store ─▶ Deliver, stage by stage
+//!            ▲ │ └─▶ Done          │
+//!            │ └─ pods, new keys   │
+//!            └─────────────────────┘
 //! ```
 //!
 //! The ring is always stored before anything is delivered, so no consumer ever has a key that a crash could lose. The
@@ -11,22 +12,26 @@
 
 use std::mem::replace;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::{
-    Action, Failure, Observed, Outcome, RequestError, Response, State, Step, decide::Progress, import,
-    keyring::OpenedRing, outcome::Changes, restart::Sources,
+    Action, Failure, Observed, Outcome, Output, RequestError, Response, Role, State, Step, TimeLimit, decide::Progress,
+    import, keyring::OpenedRing, look::is_urgent, outcome::Changes, pods::PodLook, writes::Stage,
 };
 use crate::{
     api::reason::Reason,
     jose::{GeneratedKey, KeyError},
     resource::{Id, Object, Workload},
-    ring::{Imported, KeysNeeded},
+    ring::{Imported, KeysNeeded, Retirement, UnixTime},
 };
 
 /// A rotation takes two rounds: one to decide it, and one to record its delivery. If a ring is still changing after this
 /// many, time is moving on faster than the writes, and the caller should start again.
-const MAX_ROUNDS: usize = 6;
+const MAX_ROUNDS: usize = 8;
+/// Actions get at least this long, however near the next deadline is.
+const MIN_TIME_LIMIT: SignedDuration = SignedDuration::from_millis(500);
+/// How long the report of a revocation waits for outputs that cannot change its result.
+const OTHER_OUTPUTS_TIME_LIMIT: SignedDuration = SignedDuration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Reconciler {
@@ -34,12 +39,26 @@ pub struct Reconciler {
     ring: OpenedRing,
     imported: Option<Imported>,
     generated_keys: Vec<GeneratedKey>,
+    look: Look,
     /// The outputs that somebody had deleted or edited when the reconcile began.
     damaged_outputs: Vec<Id>,
     phase: Phase,
     /// How many times the ring has been delivered in this reconcile.
     round: usize,
+    started: Timestamp,
+    /// When the next thing falls due, by the last plan.
+    wake: Option<UnixTime>,
     changes: Changes,
+}
+
+#[derive(Clone)]
+enum Look {
+    /// The pods are listed if a plan turns out to need them.
+    IfNeeded,
+    Wanted,
+    /// Keys have been taken out of the outputs. Only a list that is made after that can say who still has them.
+    WantedAfterWrite,
+    Taken(PodLook),
 }
 
 #[derive(Clone)]
@@ -47,15 +66,20 @@ enum Phase {
     /// Read what only the opened ring shows to be needed.
     Inspect,
     Plan,
+    /// The caller has been asked for the pods.
+    AwaitPods,
     /// The step would do more with new keys, which the caller has been asked for.
     AwaitKeys(Step),
     /// The step is ready to be stored.
     Store(Step),
     /// The caller has been asked to store the step's ring.
     AwaitStore(Step),
-    /// This phase and the next keep the last step for as long as nothing has been written since it was planned.
-    WriteOutputs(Option<Step>),
-    RestartWorkloads(Option<Step>),
+    /// The writes of the stage `done` have been asked for. The last step is kept for as long as nothing has been written
+    /// since it was planned.
+    Deliver {
+        done: Option<Stage>,
+        unchanged: Option<Step>,
+    },
     Done(Result<Step, Failure>),
 }
 
@@ -63,32 +87,51 @@ impl Reconciler {
     pub fn new(observed: Observed, now: Timestamp) -> Self {
         let (ring, phase) = match observed.open_ring(now) {
             Ok(ring) => (ring, Phase::Inspect),
-            Err(finding) => (OpenedRing::Absent, Phase::Done(Err(Failure::Blocked(finding)))),
+            Err(failure) => (OpenedRing::Absent, Phase::Done(Err(failure))),
         };
-        let damaged = observed.outputs.iter().filter(|output| {
-            ring.state().is_some_and(|state| output.was_damaged(state, observed.policy.was_delivered()))
-        });
-        let damaged_outputs = damaged.map(|output| output.id.clone()).collect();
-        let (imported, generated_keys, changes) = Default::default();
-        Self { observed, ring, imported, generated_keys, damaged_outputs, phase, round: 0, changes }
+        let was_damaged =
+            |output: &&Output| ring.state().is_some_and(|it| output.was_damaged(it, observed.policy.was_delivered()));
+        let damaged_outputs = observed.outputs.iter().filter(was_damaged).map(|output| output.id.clone()).collect();
+        let look = if ring.state().is_some_and(|it| observed.may_have_missed_a_look(&it.ring)) {
+            Look::Wanted
+        } else {
+            Look::IfNeeded
+        };
+        let (imported, generated_keys, wake, changes) = Default::default();
+        Self {
+            observed,
+            ring,
+            imported,
+            generated_keys,
+            look,
+            damaged_outputs,
+            phase,
+            round: 0,
+            started: now,
+            wake,
+            changes,
+        }
     }
 
     /// What to do next, or `None` if the reconcile is over. The actions do not depend on each other, so they may run at
-    /// the same time. Each one's response must be given to [`Self::record`] before this is called again.
+    /// the same time. Before this is called again, each one's response must be given to [`Self::record`], or else the rest
+    /// must be given up with [`Self::give_up`].
     pub fn next_actions(&mut self, now: Timestamp) -> Option<Vec<Action>> {
         loop {
             let (phase, actions) = match replace(&mut self.phase, Phase::Plan) {
                 Phase::Inspect => (Phase::Plan, self.reads()),
-                Phase::Plan => self.plan(now),
+                Phase::Plan | Phase::AwaitPods => self.plan(now),
                 Phase::Store(step) => self.store(step),
-                Phase::WriteOutputs(step) => {
-                    let writes = self.output_writes();
-                    (Phase::RestartWorkloads(step.filter(|_| writes.is_empty())), writes)
-                }
-                Phase::RestartWorkloads(step) => {
-                    let restarts = self.restarts();
-                    (self.end_round(step.filter(|_| restarts.is_empty())), restarts)
-                }
+                Phase::Deliver { done, unchanged } => match done.map_or(Some(Stage::OwnOutputs), Stage::next) {
+                    Some(stage) => {
+                        let writes = self.observed.writes(stage, self.state(), now);
+                        (
+                            Phase::Deliver { done: Some(stage), unchanged: unchanged.filter(|_| writes.is_empty()) },
+                            writes,
+                        )
+                    }
+                    None => (self.end_round(unchanged), Vec::new()),
+                },
                 Phase::AwaitKeys(_) | Phase::AwaitStore(_) => panic!("the last action was not answered"),
                 done @ Phase::Done(_) => {
                     self.phase = done;
@@ -109,16 +152,59 @@ impl Reconciler {
                 Some(Ok(imported)) => self.imported = Some(imported),
                 refused => self.observed.findings.extend(refused.and_then(Result::err)),
             },
-            Response::Pods(id, pods) => {
-                let consumer = self.observed.consumers.iter_mut().find(|consumer| consumer.id == id);
-                if let Some((consumer, state)) = consumer.zip(self.ring.state()) {
-                    consumer.record_pods(&state.ring, pods);
-                }
+            Response::Copy(_, Ok(None)) => {}
+            Response::Copy(id, copy) => {
+                self.observed.outputs.others.push(Output::read(&self.observed.policy, id, Role::Unlabelled, copy));
+                self.observed.outputs.others.sort_by_key(|it| (it.role == Role::Unlabelled).then(|| it.id.clone()));
+            }
+            Response::Pods(pods) => {
+                let Look::Taken(look) = &mut self.look else { panic!("no pods were asked for") };
+                look.add(pods);
             }
             Response::Keys(keys) => self.keys_generated(keys),
             Response::RingStored(result) => self.ring_stored(result),
             Response::OutputWritten(id, result) => self.output_written(&id, result),
             Response::WorkloadRestarted(id, result) => self.workload_restarted(&id, result),
+        }
+    }
+
+    /// How long the caller may wait for the actions that it was last given.
+    pub fn time_limit(&self, now: Timestamp) -> TimeLimit {
+        let Some(ring) = self.state().map(|state| &state.ring) else { return TimeLimit::None };
+        let next = |times: &mut dyn Iterator<Item = UnixTime>| {
+            times.map(UnixTime::timestamp).filter(|at| *at > self.started).min()
+        };
+        let limit = match self.phase {
+            Phase::AwaitPods => next(&mut ring.accepted().filter_map(|(_, key)| key.revoked_at)),
+            Phase::Deliver { done: Some(Stage::NamedSubscribers | Stage::AwaitedRestarts), .. } => {
+                let ending = ring.accepted().filter(|(_, key)| {
+                    key.revoked_at.is_some() || key.retirement.is_some_and(Retirement::is_confirmed)
+                });
+                next(&mut ending.filter_map(|(state, key)| ring.deadline(state, key)))
+            }
+            Phase::Deliver { done: Some(Stage::OtherOutputs | Stage::OtherRestarts), .. } => {
+                let has_revoked = self.changes.records.iter().any(|record| record.action == Reason::KeyRevoked);
+                next(&mut self.wake.into_iter())
+                    .into_iter()
+                    .chain(has_revoked.then(|| now + OTHER_OUTPUTS_TIME_LIMIT))
+                    .min()
+            }
+            _ => return TimeLimit::None,
+        };
+        TimeLimit::Until(limit.map(|at| at.max(now + MIN_TIME_LIMIT)))
+    }
+
+    /// Gives up the actions that are still unanswered when their time limit has passed.
+    pub fn give_up(&mut self, now: Timestamp) {
+        if !matches!(self.phase, Phase::Deliver { done: Some(Stage::OtherOutputs | Stage::OtherRestarts), .. }) {
+            self.wake = Some(now.into());
+            return self.interrupt();
+        }
+        // Nothing waits for these, so the reconcile goes on without them.
+        let Some(state) = self.ring.state() else { return };
+        for output in self.observed.outputs.others.iter_mut().filter(|output| Stage::of(output) == Stage::OtherOutputs)
+        {
+            output.is_postponed |= !output.is_up_to_date(&state.rendered);
         }
     }
 
@@ -135,31 +221,52 @@ impl Reconciler {
         }
         let result = match self.phase {
             Phase::Done(result) => result,
-            _ => Err(Failure::Interrupted),
+            _ => Err(Failure::Interrupted { wake: self.wake }),
         };
         Outcome { observed: self.observed, changes, result }
     }
 
     fn reads(&self) -> Vec<Action> {
         let source = import::needed_source(&self.observed.policy, self.state().is_some()).map(Action::ReadImportSource);
-        let pods = self.observed.consumers.iter().filter_map(|consumer| consumer.pod_query(&self.state()?.ring));
-        source.into_iter().chain(pods).collect()
+        let copies = self.state().into_iter().flat_map(|state| self.observed.missing_copies(&state.ring));
+        source.into_iter().chain(copies.map(Action::ReadCopy)).collect()
     }
 
-    fn plan(&self, now: Timestamp) -> (Phase, Vec<Action>) {
+    fn plan(&mut self, now: Timestamp) -> (Phase, Vec<Action>) {
         let progress = Progress {
             stored: self.state(),
             imported: self.imported.as_ref(),
             generated_keys: &self.generated_keys,
+            look: if let Look::Taken(look) = &self.look { Some(look) } else { None },
             delivery_attempted: self.round > 0,
+            started: self.started,
         };
         let step = match self.observed.decide(progress, now) {
             Ok(step) => step,
-            Err(finding) => return (Phase::Done(Err(Failure::Blocked(finding))), Vec::new()),
+            Err(finding) => return (Phase::Done(Err(finding.into())), Vec::new()),
         };
+        self.wake = step.upcoming.wake;
+        if self.should_look(&step, now) {
+            let before = replace(&mut self.look, Look::Taken(PodLook::default()));
+            return (Phase::AwaitPods, self.observed.pod_lists(matches!(before, Look::WantedAfterWrite)));
+        }
         let Some(needed) = step.keys_needed else { return (Phase::Store(step), Vec::new()) };
         let count = needed.count - self.generated_keys.iter().filter(|key| key.kind == needed.kind).count();
         (Phase::AwaitKeys(step), vec![Action::GenerateKeys(KeysNeeded { count, ..needed })])
+    }
+
+    /// A revocation, a forced rotation and a repair come before any look, so that no pod can delay them.
+    fn should_look(&self, step: &Step, now: Timestamp) -> bool {
+        let is_wanted = match (&self.look, self.state()) {
+            (Look::Taken(_), _) | (_, None) => false,
+            (Look::IfNeeded, Some(state)) => self.observed.wants_look(&state.ring, step),
+            (Look::Wanted | Look::WantedAfterWrite, _) => true,
+        };
+        let has_writes = |stage| self.round == 0 && !self.observed.writes(stage, self.state(), now).is_empty();
+        is_wanted
+            && !is_urgent(step)
+            && !step.keys_needed.is_some_and(|needed| needed.urgent)
+            && ![Stage::OwnOutputs, Stage::NamedSubscribers].into_iter().any(has_writes)
     }
 
     fn keys_generated(&mut self, keys: Result<Vec<GeneratedKey>, KeyError>) {
@@ -167,80 +274,71 @@ impl Reconciler {
         match keys {
             Ok(keys) if keys.is_empty() => self.phase = Phase::Store(step),
             Ok(keys) => self.generated_keys.extend(keys),
-            Err(why) => self.block(format!("cannot generate a key: {why}")),
+            Err(why) => self.phase = blocked(format!("cannot generate a key: {why}")),
         }
     }
 
     fn store(&mut self, step: Step) -> (Phase, Vec<Action>) {
-        let Some(State { ring, .. }) = &step.state else { return (Phase::Done(Ok(step)), Vec::new()) };
-        let changed = !matches!(&self.ring, OpenedRing::Stored(stored) if stored.ring == *ring);
-        if changed && let Err(why) = ring.check() {
+        let ring = step.state.as_ref().map(|state| &state.ring);
+        let changed = ring.filter(|ring| !matches!(&self.ring, OpenedRing::Stored(stored) if stored.ring == **ring));
+        if let Some(Err(why)) = changed.map(|ring| ring.check()) {
             // Storing it would leave a ring that no later reconcile can open.
-            let message = format!("the planned key ring was not stored, because {why}; this is a bug in keywheel");
-            return (Phase::Done(Err(Failure::Blocked(Reason::KeyringUnavailable.because(message)))), Vec::new());
+            return (
+                blocked(format!("the planned key ring was not stored, because {why}; this is a bug in keywheel")),
+                Vec::new(),
+            );
         }
-        match self.observed.keyring_update(changed.then_some(ring)) {
+        match ring.and_then(|_| self.observed.keyring_update(changed, &self.ring)) {
             Some(object) => {
                 // Even a write that reports a failure may have landed, so its keys are never used again.
                 self.generated_keys.clear();
                 (Phase::AwaitStore(step), vec![Action::StoreRing(self.observed.policy.keyring_id(), object)])
             }
             None if self.round > 0 => (Phase::Done(Ok(step)), Vec::new()),
-            None => (Phase::WriteOutputs(Some(step)), Vec::new()),
+            None => (Phase::Deliver { done: None, unchanged: Some(step) }, Vec::new()),
         }
     }
 
     fn ring_stored(&mut self, result: Result<Object, RequestError>) {
         let Phase::AwaitStore(Step { state: Some(state), records, .. }) =
-            replace(&mut self.phase, Phase::WriteOutputs(None))
+            replace(&mut self.phase, Phase::Deliver { done: None, unchanged: None })
         else {
             panic!("no ring was to be stored")
         };
         match result {
             Ok(keyring) => {
+                if records.iter().any(|record| record.action == Reason::KeyRevoked) {
+                    self.look = Look::WantedAfterWrite;
+                }
                 self.observed.keyring = Ok(Some(keyring));
-                let settings = state.ring.settings;
-                let before = replace(&mut self.ring, OpenedRing::Stored(state));
-                self.changes.ring_stored(before, records, &settings);
+                self.changes.ring_stored(replace(&mut self.ring, OpenedRing::Absent), records, &state);
+                self.ring = OpenedRing::Stored(state);
             }
-            Err(RequestError::Conflict) => self.phase = Phase::Done(Err(Failure::Interrupted)),
-            Err(RequestError::Failed(message)) => self.block(message),
+            Err(RequestError::Conflict) => self.interrupt(),
+            Err(RequestError::Failed(message)) => self.phase = blocked(message),
         }
     }
 
-    fn output_writes(&self) -> Vec<Action> {
-        let (observed, Some(state)) = (&self.observed, self.state()) else { return Vec::new() };
-        let writes = observed.outputs.iter().filter_map(|output| {
-            let object = output.update(&observed.policy, state, observed.own_outputs_were_written())?;
-            Some(Action::WriteOutput(output.id.clone(), object))
-        });
-        writes.collect()
-    }
-
     fn output_written(&mut self, id: &Id, result: Result<Object, RequestError>) {
-        let Some((output, state)) = self.observed.outputs.find_mut(id).zip(self.ring.state()) else { return };
+        let Some(output) = self.observed.outputs.find_mut(id) else { return };
         match result {
             Ok(object) => {
-                if self.damaged_outputs.contains(id) {
+                let written = &output.object.insert(object).metadata.clone();
+                let Some(state) = self.ring.state() else { return };
+                if self.damaged_outputs.contains(id) && output.is_up_to_date(&state.rendered) {
                     let what = format!("{output} was deleted or edited, and is rebuilt");
-                    self.changes.announce(Reason::OutputRepaired, &what, state, &object.metadata);
+                    self.changes.announce(Reason::OutputRepaired, &what, state, written);
+                    self.damaged_outputs.retain(|damaged| damaged != id);
                 }
-                self.damaged_outputs.retain(|damaged| damaged != id);
-                output.object = Some(object);
+                if state.ring.gaps.iter().any(|gap| gap.until.is_none() && gap.output == Some(id.key())) {
+                    (self.look, self.changes.outputs_changed) = (Look::WantedAfterWrite, true);
+                }
             }
-            Err(RequestError::Conflict) if output.role.blocks_rotation() => {
-                self.phase = Phase::Done(Err(Failure::Interrupted));
-            }
+            Err(RequestError::Conflict) if output.role.blocks_rotation() => self.interrupt(),
             // Whatever changed the object will come in on the watch, and start another reconcile.
             Err(RequestError::Conflict) => {}
             Err(error) => output.failure = Some(error),
         }
-    }
-
-    fn restarts(&self) -> Vec<Action> {
-        let Some(state) = self.state() else { return Vec::new() };
-        let sources = Sources::new(&self.observed.outputs, state);
-        self.observed.consumers.iter().filter_map(|consumer| consumer.restart_action(&sources)).collect()
     }
 
     fn workload_restarted(&mut self, id: &Id, result: Result<Workload, RequestError>) {
@@ -252,9 +350,7 @@ impl Reconciler {
                 self.changes.announce(Reason::WorkloadRestarted, &what, state, &workload.metadata);
                 consumer.workload = workload;
             }
-            Err(RequestError::Conflict) if consumer.blocks_rotation => {
-                self.phase = Phase::Done(Err(Failure::Interrupted))
-            }
+            Err(RequestError::Conflict) if consumer.blocks_rotation => self.interrupt(),
             Err(RequestError::Conflict) => {}
             Err(error) => consumer.failure = Some(error),
         }
@@ -265,15 +361,17 @@ impl Reconciler {
     fn end_round(&mut self, unchanged: Option<Step>) -> Phase {
         self.round += 1;
         match unchanged {
-            Some(step) if !self.state().is_some_and(|state| state.ring.has_undelivered_rotation()) => {
-                Phase::Done(Ok(step))
-            }
-            _ if self.round == MAX_ROUNDS => Phase::Done(Err(Failure::Interrupted)),
+            Some(step) if !self.state().is_some_and(|it| it.ring.has_undelivered_rotation()) => Phase::Done(Ok(step)),
+            _ if self.round == MAX_ROUNDS => Phase::Done(Err(Failure::Interrupted { wake: self.wake })),
             _ => Phase::Plan,
         }
     }
 
-    fn block(&mut self, message: String) {
-        self.phase = Phase::Done(Err(Failure::Blocked(Reason::KeyringUnavailable.because(message))));
+    fn interrupt(&mut self) {
+        self.phase = Phase::Done(Err(Failure::Interrupted { wake: self.wake }));
     }
+}
+
+fn blocked(message: String) -> Phase {
+    Phase::Done(Err(Reason::KeyringUnavailable.because(message).into()))
 }

@@ -5,12 +5,15 @@ use std::collections::BTreeSet;
 use jiff::Timestamp;
 
 use super::{
-    Failure, Observed, Outcome, Output, Step,
+    Failure, Observed, Outcome, Step,
     status::{conditions, key_status},
 };
 use crate::{
-    api::{JwtSecretPolicyStatus, reason::Finding},
-    resource::{Policy, with_last_history_entry},
+    api::{
+        JwtSecretPolicyStatus,
+        reason::{Finding, Reason},
+    },
+    resource::{Policy, with_short_history},
     ring::{Origin, UnixTime},
 };
 
@@ -31,6 +34,10 @@ pub struct Gauges {
     pub rotation_due_at: Option<UnixTime>,
     pub next_expiry_at: Option<UnixTime>,
     pub keys_lost_at: Option<UnixTime>,
+    /// When the oldest hold on a key's retention began.
+    pub held_since: Option<UnixTime>,
+    /// Workloads and pods that are behind the ring.
+    pub stale_consumers: u32,
 }
 
 impl Outcome {
@@ -38,27 +45,32 @@ impl Outcome {
     pub fn report(&self, now: Timestamp) -> Option<Report> {
         let Observed { policy, outputs, .. } = &self.observed;
         let (findings, step) = match &self.result {
-            Err(Failure::Interrupted) | Ok(Step { state: None, keys_needed: Some(_), .. }) => return None,
-            Err(Failure::Blocked(finding)) => (vec![finding.clone()], None),
+            Err(Failure::Interrupted { .. }) | Ok(Step { state: None, keys_needed: Some(_), .. }) => return None,
+            Err(Failure::Blocked { finding, .. }) => (vec![finding.clone()], None),
             Ok(step) => (step.findings.clone(), Some(step)),
         };
         let known = step.and_then(|step| Some((step, step.state.as_ref()?)));
         let mut status = match known {
-            Some((step, state)) => key_status(&state.ring, &step.upcoming, outputs.secret.id.name()),
+            Some((step, state)) => JwtSecretPolicyStatus {
+                holders: step.holders.clone(),
+                pods_unseen: step.pods_unseen,
+                observed_revoke_all: policy.validated.revoke_all.clone().map(|(value, _)| value),
+                ..key_status(&state.ring, &step.upcoming, outputs.secret.id.name())
+            },
             None => policy.status.clone(),
         };
         let delivered = known.is_some_and(|(_, state)| outputs.secret.is_up_to_date(&state.rendered));
         let waiting = step.and_then(|step| step.upcoming.waiting.as_ref());
         status.conditions = conditions(&findings, waiting, delivered, &policy.status, policy.meta.generation, now);
         status.observed_generation = policy.meta.generation;
-        Some(Report { status, findings, gauges: step.and_then(|step| gauges(&self.observed, step)) })
+        Some(Report { status, findings, gauges: step.and_then(gauges) })
     }
 }
 
 impl Report {
     /// Whether the status needs to be written.
     pub fn differs_from(&self, policy: &Policy) -> bool {
-        with_last_history_entry(self.status.clone()) != policy.status
+        with_short_history(self.status.clone()) != policy.status
     }
 
     /// The findings that this status shows and the policy's present one does not. Each gets an Event.
@@ -70,21 +82,21 @@ impl Report {
     }
 }
 
-fn gauges(observed: &Observed, step: &Step) -> Option<Gauges> {
-    let state = step.state.as_ref()?;
-    let ring = &state.ring;
+fn gauges(step: &Step) -> Option<Gauges> {
+    let ring = &step.state.as_ref()?.ring;
     // Anyone can put any kid in a placeholder that only "*" lets in, and that must not page the policy's owner.
-    let behind = observed.outputs.iter().filter(|it| it.role.is_trusted() && !it.is_up_to_date(&state.rendered));
-    let mut overdue: BTreeSet<String> = behind.flat_map(Output::kids).collect();
-    for (_, key) in ring.accepted() {
-        overdue.remove(&key.kid);
-    }
+    let (outputs, pods): (Vec<_>, Vec<_>) =
+        step.holders.iter().filter(|it| !it.wildcard).partition(|it| it.is_output());
+    let overdue: BTreeSet<&String> = outputs.iter().flat_map(|holder| &holder.removed_kids).collect();
+    let last_loss = ring.history.iter().rfind(|record| record.action == Reason::KeysLost).map(|record| record.at);
     Some(Gauges {
         accepted_keys: ring.accepted_count().try_into().ok(),
         overdue_keys: overdue.len().try_into().unwrap_or(u32::MAX),
         rotated_at: Some(ring.rotated_at),
         rotation_due_at: step.upcoming.due,
         next_expiry_at: ring.accepted().filter_map(|(state, key)| ring.deadline(state, key)).min(),
-        keys_lost_at: (ring.origin == Origin::Replacement).then_some(ring.created_at),
+        keys_lost_at: (ring.origin == Origin::Replacement).then_some(ring.created_at).max(last_loss),
+        held_since: ring.oldest_hold().map(|(_, since)| since),
+        stale_consumers: pods.len().try_into().unwrap_or(u32::MAX),
     })
 }

@@ -5,7 +5,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
 use crate::{
     api::{
-        Duration, JwtSecretPolicyStatus, KeyStatus,
+        Duration, JwtSecretPolicyStatus, KeyStatus, KeyringStatus,
         names::condition,
         reason::{Finding, Reason, clip},
     },
@@ -14,7 +14,7 @@ use crate::{
 
 const MAX_MESSAGE_LENGTH: usize = 2048;
 
-/// The status without its conditions and its generation.
+/// The part of the status that is about the ring and its keys.
 pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSecretPolicyStatus {
     let keys = ring.keys().map(|(state, key)| KeyStatus {
         kid: key.kid.clone(),
@@ -26,8 +26,6 @@ pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSec
         expires_at: ring.deadline(state, key).map(Into::into),
     });
     JwtSecretPolicyStatus {
-        observed_generation: None,
-        conditions: Vec::new(),
         secret_name: Some(secret_name.to_owned()),
         retention: Some(Duration::from_seconds(ring.settings.retention).to_string()),
         current_kid: ring.current.as_ref().map(|key| key.kid.clone()),
@@ -37,6 +35,11 @@ pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSec
         accepted_keys: i32::try_from(ring.accepted_count()).ok(),
         keys: keys.collect(),
         history: ring.history.iter().map(Record::entry).collect(),
+        keyring: ring
+            .identity
+            .as_ref()
+            .map(|it| KeyringStatus { id: it.id.clone(), revision: ring.revision.cast_signed() }),
+        ..JwtSecretPolicyStatus::default()
     }
 }
 

@@ -1,7 +1,10 @@
 //! One step: plan the next ring, and render it into entries.
 
 use crate::{
-    api::reason::{Finding, stalled},
+    api::{
+        Holder,
+        reason::{Finding, stalled},
+    },
     render::{Rendered, Templates, render},
     ring::{Inputs, KeysNeeded, Plan, Record, Ring, Summary, UnixTime, Upcoming, ValidatedSpec, plan},
 };
@@ -34,7 +37,11 @@ pub struct Step {
     pub records: Vec<Record>,
     pub findings: Vec<Finding>,
     pub keys_needed: Option<KeysNeeded>,
+    pub needs_pods: bool,
     pub upcoming: Upcoming,
+    pub holders: Vec<Holder>,
+    /// The pods of some output may not be listed.
+    pub pods_unseen: bool,
 }
 
 impl Step {
@@ -91,7 +98,7 @@ fn accept_templates(ring: &mut Ring, spec: &ValidatedSpec) -> Vec<Finding> {
 
 /// Renders a plan's ring, and gives it a new revision if any output would show a difference.
 fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Step, Finding> {
-    let Plan { ring, records, mut findings, keys_needed, upcoming } = plan;
+    let Plan { ring, records, mut findings, keys_needed, needs_pods, upcoming } = plan;
     let state = match (ring, stored) {
         (None, _) => None,
         (Some(ring), Some(stored)) if ring == stored.ring => Some(stored.clone()),
@@ -112,7 +119,7 @@ fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Ste
         }
         (Some(mut ring), None) => {
             findings.extend(accept_templates(&mut ring, inputs.spec));
-            ring.revision = 1;
+            ring.revision += 1;
             Some(State::of(ring)?)
         }
     };
@@ -121,5 +128,5 @@ fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Ste
             findings.push(failure.clone());
         }
     }
-    Ok(Step { state, records, findings, keys_needed, upcoming })
+    Ok(Step { state, records, findings, keys_needed, needs_pods, upcoming, ..Step::default() })
 }

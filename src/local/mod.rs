@@ -23,6 +23,7 @@ use crate::process::{Logging, escape::inline, shutdown};
 const TICK: Duration = Duration::from_millis(250);
 /// How often the directories are checked for damage, and a reconcile that failed is tried again.
 const RECHECK: Duration = Duration::from_secs(3);
+const MAX_UNSETTLED_READS: u32 = 4;
 
 #[derive(Debug, clap::Args)]
 pub struct Options {
@@ -71,10 +72,18 @@ impl Options {
         }
 
         let mut stop = std::pin::pin!(shutdown()?);
-        let (mut checked, mut failure) = (Instant::now(), None);
+        let (mut checked, mut failure, mut unsettled_reads) = (Instant::now(), None, 0);
         loop {
             let due = outcome.wake.is_some_and(|at| at.timestamp() <= Timestamp::now());
-            if source.refresh() || due || checked.elapsed() >= RECHECK {
+            let changed = source.refresh();
+            // What is due waits for an edit that has just been seen, since that edit may suspend or revoke. It does not wait
+            // for ever for a file that never stops changing.
+            unsettled_reads = if source.is_changing() { unsettled_reads + 1 } else { 0 };
+            if (1..=MAX_UNSETTLED_READS).contains(&unsettled_reads) {
+                tokio::time::sleep(TICK).await;
+                continue;
+            }
+            if changed || due || checked.elapsed() >= RECHECK {
                 checked = Instant::now();
                 match source.in_force(&state).and_then(|policy| directories.reconcile(policy)) {
                     Ok(next) => (outcome, failure) = (next, None),

@@ -15,7 +15,7 @@ use crate::{
     },
     engine::{Action, Failure, Observed, Output, Reconciler, Response, Role, State, Step, keyring_secret},
     jose::digest,
-    process::escape::inline,
+    process::{escape::inline, random_id},
     resource::{Object, Policy},
     ring::{Record, Ring, UnixTime},
 };
@@ -71,15 +71,15 @@ impl<'a> Directories<'a> {
         applied?;
         match outcome.result {
             Ok(step) => self.conclude(&step),
-            Err(Failure::Interrupted) => bail!("the keys kept changing while they were being written"),
-            Err(Failure::Blocked(finding)) => {
+            Err(Failure::Interrupted { .. }) => bail!("the keys kept changing while they were being written"),
+            Err(Failure::Blocked { finding, .. }) => {
                 Err(anyhow!(finding)).with_context(|| self.keyring.path().join(entry::KEYRING).display().to_string())
             }
         }
     }
 
     fn observe(&self, policy: Policy) -> Result<Observed> {
-        let mut observed = Observed::new(policy);
+        let mut observed = Observed::new(policy, random_id());
         observed.outputs.secret.object = self.read_secret(&observed.policy)?;
         observed.outputs.secret.display_name = Some(self.volume.path().display().to_string());
         observed.keyring = Ok(self.keyring.read(entry::KEYRING)?.map(|ring| keyring_secret(&observed.policy, &ring)));
@@ -109,6 +109,9 @@ impl<'a> Directories<'a> {
                     let state = State::of(Ring::from_json(ring.expose())?)?;
                     self.volume.require_room(&state.rendered.entries)?;
                 }
+                if let Some(damaged) = object.entry(entry::DAMAGED_KEYRING) {
+                    self.keyring.write(entry::DAMAGED_KEYRING, damaged.expose())?;
+                }
                 self.keyring.write(entry::KEYRING, ring.expose())?;
                 Response::RingStored(Ok(object))
             }
@@ -119,7 +122,9 @@ impl<'a> Directories<'a> {
                 self.volume.write(&entries, &stamp.context("the engine gave entries without their revision")?)?;
                 Response::OutputWritten(written.id, Ok(self.read_secret(policy)?.context("the entries have vanished")?))
             }
-            Action::ListPods { .. } | Action::RestartWorkload { .. } => unreachable!("no workload was observed"),
+            Action::ListPods { .. } => Response::Pods(Ok(Vec::new())),
+            Action::ReadCopy(id) => Response::Copy(id, Ok(None)),
+            Action::RestartWorkload { .. } => unreachable!("no workload was observed"),
         })
     }
 

@@ -84,6 +84,11 @@ impl Source {
         self.error.as_deref()
     }
 
+    /// Whether the file has new contents that the next read has yet to confirm.
+    pub fn is_changing(&self) -> bool {
+        self.seen != self.taken
+    }
+
     /// Reads the file again, and returns whether it has changed.
     pub fn refresh(&mut self) -> bool {
         if !self.rereadable {

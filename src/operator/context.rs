@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    kubernetes::{Cache, Client},
+    kubernetes::{Cache, Client, PodLister},
     options::Options,
     scheduling::{KeyGenerator, Queue},
     telemetry::{Events, Metrics},
@@ -12,7 +12,8 @@ use super::{
 pub struct Context {
     pub options: Options,
     pub client: Client,
-    pub cache: Cache,
+    pub cache: Arc<Cache>,
+    pub pods: PodLister,
     pub queue: Queue,
     pub key_generator: KeyGenerator,
     pub events: Events,

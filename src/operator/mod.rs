@@ -25,7 +25,7 @@ pub use options::Options;
 
 use self::{
     context::Context,
-    kubernetes::{Cache, Client, Lease, identity},
+    kubernetes::{Cache, Client, Lease, PodLister, identity},
     scheduling::{KeyGenerator, Queue},
     telemetry::{Events, Metrics, probes},
 };
@@ -49,7 +49,7 @@ async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
     let mut config = connection.config().await?;
     config.read_timeout = Some(Watch::read_timeout(options.watch_timeout));
     let namespace = config.default_namespace.clone();
-    let client = Client::new(config.try_into().context("cannot use the cluster's credentials")?);
+    let client = Client::new(config).context("cannot use the cluster's credentials")?;
     let listener = TcpListener::bind(options.http_addr)
         .await
         .with_context(|| format!("cannot listen on {}; choose another --http-addr", options.http_addr))?;
@@ -59,14 +59,15 @@ async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
     let mut lease = options
         .leader_elect
         .then(|| Lease::new(client.clone(), &namespace, &options.lease_name, &identity, options.lease_duration));
-    let metrics = Arc::new(Metrics::new());
+    let (metrics, cache) = (Arc::new(Metrics::new()), Arc::<Cache>::default());
     let (synced, is_synced) = channel(false);
     tokio::spawn(probes::serve(listener, metrics.clone(), is_synced));
     let context = Arc::new(Context {
         options,
         events: Events::new(client.clone(), metrics.clone(), identity),
+        pods: PodLister::new(client.clone(), cache.clone()),
         client,
-        cache: Cache::default(),
+        cache,
         queue: Queue::default(),
         key_generator: KeyGenerator::new(),
         metrics,
@@ -89,7 +90,7 @@ async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
 
 async fn lead(context: &Arc<Context>, lease: Option<Lease>, signal: impl Future<Output = ()>) -> Result<()> {
     context.metrics.lead();
-    let reconcile = |id, trigger| reconcile::run(context.clone(), id, trigger);
+    let reconcile = |work| reconcile::run(context.clone(), work);
     let work = context.queue.run(context.options.concurrency.get(), reconcile, signal);
     let Some(mut lease) = lease else {
         work.await;

@@ -30,7 +30,7 @@ pub struct Options {
     /// How many policies to work on at once
     #[arg(long, value_name = "COUNT", default_value = "32")]
     pub(super) concurrency: NonZeroUsize,
-    /// Neither watch nor restart workloads
+    /// Neither watch nor restart workloads, and do not look at pods
     #[arg(long)]
     pub(super) no_restarts: bool,
     #[command(flatten)]

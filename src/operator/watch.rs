@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use super::{
     context::Context,
-    kubernetes::{Cached, Source},
+    kubernetes::{Cache, Cached, Source},
     scheduling::Trigger,
 };
 use crate::{
@@ -19,7 +19,7 @@ use crate::{
 
 /// How to queue the policies that a change of this object matters to.
 trait Watched: Cached {
-    fn trigger(&self) -> Trigger {
+    fn trigger(&self, _cache: &Cache) -> Trigger {
         Trigger::Change
     }
 }
@@ -29,9 +29,19 @@ impl Watched for Object {}
 impl Watched for Workload {}
 
 impl Watched for RawPolicy {
-    /// A burst of new policies must not hold up a revocation or a deadline of an existing one.
-    fn trigger(&self) -> Trigger {
-        if self.status.current_kid.is_none() { Trigger::NewPolicy } else { Trigger::Change }
+    fn trigger(&self, cache: &Cache) -> Trigger {
+        // A burst of new policies must not hold up a revocation or a deadline of an existing one.
+        if self.status.current_kid.is_none() {
+            return Trigger::NewPolicy;
+        }
+        let requests = self.urgent_requests();
+        let is_new = |old: RawPolicy| old.urgent_requests() != requests;
+        let has_any = requests != RawPolicy::default().urgent_requests();
+        if has_any && cache.get(&self.metadata.id(Kind::Policy)).is_some_and(is_new) {
+            Trigger::Urgent
+        } else {
+            Trigger::Change
+        }
     }
 }
 
@@ -43,6 +53,7 @@ impl<T: Cached> Slim for T {
 
 /// Starts every watch, and returns when each has listed its objects.
 pub async fn start(context: &Arc<Context>) {
+    tokio::spawn(track_outages(context.clone()));
     let options = &context.options;
     let all = options.watch_namespace.is_empty().then_some(None);
     let mut listed = Vec::new();
@@ -59,6 +70,12 @@ pub async fn start(context: &Arc<Context>) {
     join_all(listed).await;
 }
 
+/// An outage changes the waits of every policy that was in the middle of one, so all are looked at when it ends.
+async fn track_outages(context: Arc<Context>) {
+    let requeue_all = || context.cache.policies().into_iter().for_each(|id| context.queue.push(id, Trigger::Change));
+    context.client.contact.watch(|| context.client.is_reachable(), requeue_all).await;
+}
+
 fn fill<T: Watched>(
     context: &Arc<Context>,
     kind: Kind,
@@ -66,17 +83,22 @@ fn fill<T: Watched>(
     selector: Option<&str>,
 ) -> oneshot::Receiver<()> {
     let (context, namespace) = (context.clone(), namespace.map(str::to_owned));
+    let contact = context.client.contact.clone();
     let watch = Watch {
         client: context.client.kube(),
         resource: kind.resource(),
         namespace: namespace.clone(),
         selector: selector.map(str::to_owned),
         seconds: context.options.watch_timeout,
+        on_failure: Box::new(move || contact.report_failure()),
     };
     let mut listing = 0;
     watch.spawn(move |event: Event<T>| {
         let cache = &context.cache;
-        let put = |object: T, source| (cache.put(&object.meta().id(kind), &object, source), object.trigger());
+        let put = |object: T, source| {
+            let trigger = object.trigger(cache);
+            (cache.put(&object.meta().id(kind), &object, source), trigger)
+        };
         let (policies, trigger) = match event {
             Event::Init => return listing += 1,
             Event::InitApply(object) => put(object, Source::List(listing)),

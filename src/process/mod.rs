@@ -23,3 +23,8 @@ pub fn shutdown() -> std::io::Result<impl Future<Output = ()>> {
         }
     })
 }
+
+/// A random word that nothing else will have. It is a name, and not a secret.
+pub fn random_id() -> String {
+    format!("{:016x}", rand::random::<u64>())
+}

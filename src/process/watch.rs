@@ -37,6 +37,8 @@ pub struct Watch {
     pub selector: Option<String>,
     /// How long one request lasts. One that has gone silent is given up five seconds later.
     pub seconds: u32,
+    /// Called each time that the watch fails.
+    pub on_failure: Box<dyn Fn() + Send + Sync>,
 }
 
 impl Watch {
@@ -53,7 +55,7 @@ impl Watch {
     }
 
     async fn run<T: Slim>(self, mut apply: impl FnMut(Event<T>), mut listed: Option<oneshot::Sender<()>>) {
-        let Self { client, resource, namespace, selector, seconds } = self;
+        let Self { client, resource, namespace, selector, seconds, on_failure } = self;
         let api: Api<WithVersion<T>> = match &namespace {
             Some(namespace) => Api::namespaced_with(client, namespace, &resource),
             None => Api::all_with(client, &resource),
@@ -78,6 +80,7 @@ impl Watch {
                 Err(error) => {
                     if let Some(cause) = cause(&error) {
                         tracing::warn!(resource = resource.plural, namespace, cause, "cannot watch; retrying");
+                        on_failure();
                     }
                     tokio::time::sleep(RETRY.delay(failures)).await;
                     failures = failures.saturating_add(1);

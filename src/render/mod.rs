@@ -4,6 +4,7 @@ mod context;
 mod cost;
 mod filters;
 mod panics;
+mod slots;
 mod template;
 
 use std::collections::BTreeMap;
@@ -11,6 +12,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 pub use panics::abort_on_other_panics;
+pub use slots::{entry_slots, template_slots};
 pub use template::Templates;
 
 use crate::{

@@ -125,3 +125,13 @@ fn explain(error: &Error) -> String {
 fn line_of(error: &Error) -> String {
     error.line().map(|line| format!(" (line {line})")).unwrap_or_default()
 }
+
+/// The variables that `text` reads, each with the fields that it names, such as `current.key`. A template that would be
+/// refused reads none.
+pub(super) fn variables(text: &str) -> Vec<String> {
+    let read = || {
+        (text.len() <= MAX_TEXT_LENGTH).then(|| check_cost(text).ok())??;
+        Some(ENVIRONMENT.template_from_str(text).ok()?.undeclared_variables(true).into_iter().collect())
+    };
+    catch_panic(read).flatten().unwrap_or_default()
+}

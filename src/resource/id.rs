@@ -4,7 +4,8 @@ use std::{fmt, sync::Arc};
 
 use kube::api::{ApiResource, GroupVersionKind};
 
-use super::pod::Store;
+use super::pod_spec::Store;
+use crate::api::validate::is_object_name;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Kind {
@@ -76,6 +77,24 @@ impl Id {
 
     pub fn name(&self) -> &str {
         self.key.split_once('/').map_or("", |(_, name)| name)
+    }
+
+    /// `namespace/name`
+    pub fn path(&self) -> &str {
+        &self.key
+    }
+
+    /// `kind/namespace/name`, which is how a ring refers to an object.
+    pub fn key(&self) -> String {
+        format!("{}/{}", self.kind, self.key)
+    }
+
+    /// The Secret or ConfigMap with this [`Self::key`].
+    pub fn from_key(key: &str) -> Option<Self> {
+        let (kind, path) = key.split_once('/')?;
+        let (namespace, name) = path.split_once('/').filter(|(a, b)| is_object_name(a) && is_object_name(b))?;
+        let kind = [Kind::Secret, Kind::ConfigMap].into_iter().find(|it| it.names().1 == kind)?;
+        Some(Self::new(kind, namespace, name))
     }
 
     /// Another object in the same namespace.

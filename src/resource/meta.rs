@@ -49,6 +49,12 @@ pub struct ManagedFieldsEntry {
     time: Option<String>,
 }
 
+impl ManagedFieldsEntry {
+    fn time(&self) -> Option<UnixTime> {
+        self.time.as_ref()?.parse::<jiff::Timestamp>().ok().map(UnixTime::from)
+    }
+}
+
 impl Meta {
     pub fn id(&self, kind: Kind) -> Id {
         Id::new(kind, &self.namespace, &self.name)
@@ -77,8 +83,13 @@ impl Meta {
 
     /// When the operator last wrote it, by the API server's clock. The cache does not keep this.
     pub fn written_at(&self) -> Option<UnixTime> {
-        let writer = self.managed_fields.iter().find(|writer| writer.manager == names::OPERATOR)?;
-        writer.time.as_ref()?.parse::<jiff::Timestamp>().ok().map(UnixTime::from)
+        self.managed_fields.iter().find(|entry| entry.manager == names::OPERATOR)?.time()
+    }
+
+    /// When somebody else first shows as having written it since the operator last did.
+    pub fn edited_at(&self) -> Option<UnixTime> {
+        let others = self.managed_fields.iter().filter(|entry| entry.manager != names::OPERATOR);
+        others.filter_map(ManagedFieldsEntry::time).filter(|at| Some(*at) >= self.written_at()).min()
     }
 
     /// Records a write by the operator, as the API server would.

@@ -7,12 +7,14 @@
 mod id;
 mod meta;
 mod object;
-pub mod pod;
+mod pod;
+pub mod pod_spec;
 mod policy;
 mod workload;
 
 pub use id::{Id, Kind};
 pub use meta::Meta;
 pub use object::Object;
-pub use policy::{Policy, RawPolicy, with_last_history_entry};
+pub use pod::Pod;
+pub use policy::{Policy, RawPolicy, with_short_history};
 pub use workload::Workload;

@@ -1,155 +1,137 @@
-//! Works out which Secrets and ConfigMaps a pod reads, and how it reads them.
-//!
-//! The types here declare only the fields of a pod's spec that are needed for that. The full `PodSpec` would fill the
-//! operator's cache, add megabytes of decoders to the image, and could fail to decode on a value that keywheel never
-//! uses.
+//! A pod: who owns it, and when each of its containers started.
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Store {
-    Secret,
-    ConfigMap,
+use serde::Deserialize;
+
+use super::{
+    Id,
+    pod_spec::{Container, ContainerKind, PodSpec},
+};
+use crate::{api::names::annotation, ring::UnixTime};
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Pod {
+    pub metadata: PodMeta,
+    pub spec: PodSpec,
+    status: Status,
 }
 
-/// How a container receives a Secret or a ConfigMap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Via {
-    /// A volume mount, which the kubelet keeps up to date.
-    Mount,
-    /// A `subPath` mount, whose contents are fixed when the container starts.
-    SubPath,
-    /// An environment variable, whose value is fixed when the container starts.
-    Env,
-}
-
-/// One way in which a container reads a Secret or a ConfigMap.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Use<'a> {
-    pub store: Store,
-    pub name: &'a str,
-    /// The entry that the container reads, or `None` if it reads every entry.
-    pub entry: Option<&'a str>,
-    pub via: Via,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct PodSpec {
-    containers: Vec<Container>,
-    init_containers: Vec<Container>,
-    volumes: Vec<Volume>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-pub struct Container {
+pub struct PodMeta {
     pub name: String,
-    env: Vec<EnvVar>,
-    env_from: Vec<SecretOrConfigMap>,
-    volume_mounts: Vec<Mount>,
+    pub namespace: String,
+    pub labels: BTreeMap<String, String>,
+    pub annotations: BTreeMap<String, String>,
+    owner_references: Vec<OwnerReference>,
+    creation_timestamp: LenientTime,
+    deletion_timestamp: LenientTime,
+    deletion_grace_period_seconds: i64,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct EnvVar {
-    value_from: Option<SecretOrConfigMap>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-struct Mount {
-    name: String,
-    sub_path: String,
-    sub_path_expr: String,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-struct Volume {
-    name: String,
-    secret: Option<Reference>,
-    config_map: Option<Reference>,
-    projected: Projected,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Projected {
-    sources: Option<Vec<SecretOrConfigMap>>,
-}
-
-/// A variable's source, an item of `envFrom`, or a projected volume's source. They differ only in their fields' names.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct SecretOrConfigMap {
-    #[serde(alias = "secretKeyRef", alias = "secretRef")]
-    secret: Option<Reference>,
-    #[serde(alias = "configMapKeyRef", alias = "configMapRef")]
-    config_map: Option<Reference>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default)]
-struct Reference {
-    #[serde(alias = "secretName")]
+struct OwnerReference {
+    kind: String,
     name: String,
-    key: Option<String>,
-    items: Vec<KeyToPath>,
+    controller: bool,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Status {
+    phase: String,
+    container_statuses: Vec<ContainerStatus>,
+    init_container_statuses: Vec<ContainerStatus>,
+    ephemeral_container_statuses: Vec<ContainerStatus>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default)]
-struct KeyToPath {
-    key: String,
-    path: String,
+struct ContainerStatus {
+    name: String,
+    state: ContainerState,
 }
 
-impl PodSpec {
-    /// The pod's containers, followed by its init containers.
-    pub fn containers(&self) -> impl Iterator<Item = &Container> {
-        self.containers.iter().chain(&self.init_containers)
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+struct ContainerState {
+    running: Option<Run>,
+    terminated: Option<Run>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Run {
+    started_at: LenientTime,
+    finished_at: LenientTime,
+}
+
+/// A time that is absent if it does not parse. One pod with an odd time must not make a whole list unreadable.
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(from = "Option<String>")]
+struct LenientTime(Option<UnixTime>);
+
+impl From<Option<String>> for LenientTime {
+    fn from(text: Option<String>) -> Self {
+        Self(text.and_then(|text| text.parse::<jiff::Timestamp>().ok()).map(UnixTime::from))
+    }
+}
+
+impl Pod {
+    /// The field selector that leaves out the pods which have finished, and so hold nothing.
+    pub const UNFINISHED: &str = "status.phase!=Succeeded,status.phase!=Failed";
+
+    /// The Secrets and ConfigMaps that it reads.
+    pub fn sources(&self) -> Vec<Id> {
+        self.spec.sources(&self.metadata.namespace)
     }
 
-    /// What any of the pod's containers reads. A volume that no container mounts does not count.
-    pub fn uses(&self) -> Vec<Use<'_>> {
-        distinct(self.containers().flat_map(|container| self.uses_of(container)).collect())
+    pub fn created_at(&self) -> UnixTime {
+        self.metadata.creation_timestamp.0.unwrap_or(UnixTime(0))
     }
 
-    pub fn uses_of<'a>(&'a self, container: &'a Container) -> Vec<Use<'a>> {
-        let variables = container.env.iter().filter_map(|variable| variable.value_from.as_ref());
-        let env = variables.chain(&container.env_from).flat_map(|it| stores(&it.secret, &it.config_map));
-        let env = env.map(|(store, it)| Use { store, name: &it.name, entry: it.key.as_deref(), via: Via::Env });
-        distinct(env.chain(container.volume_mounts.iter().flat_map(|mount| self.mounted(mount))).collect())
+    /// When it was told to stop, and how many seconds it was given to do so.
+    pub fn termination(&self) -> Option<(UnixTime, i64)> {
+        let grace = self.metadata.deletion_grace_period_seconds.max(0);
+        Some((UnixTime(self.metadata.deletion_timestamp.0?.0.saturating_sub(grace)), grace))
     }
 
-    fn mounted<'a>(&'a self, mount: &'a Mount) -> Vec<Use<'a>> {
-        let sub_path = Some(mount.sub_path.as_str()).filter(|path| !path.is_empty());
-        let via = if sub_path.is_some() || !mount.sub_path_expr.is_empty() { Via::SubPath } else { Via::Mount };
-        let shown = |item: &&KeyToPath| sub_path.is_none_or(|path| std::path::Path::new(&item.path).starts_with(path));
-        let mut uses = Vec::new();
-        for volume in self.volumes.iter().filter(|volume| volume.name == mount.name) {
-            let projected = volume.projected.sources.iter().flatten().flat_map(|it| stores(&it.secret, &it.config_map));
-            for (store, Reference { name, items, .. }) in stores(&volume.secret, &volume.config_map).chain(projected) {
-                if items.is_empty() {
-                    uses.push(Use { store, name, entry: sub_path, via });
-                }
-                uses.extend(items.iter().filter(shown).map(|item| Use { store, name, entry: Some(&item.key), via }));
-            }
+    /// Whether its owner has said that it keeps nothing that it read at its start.
+    pub fn reloads(&self) -> bool {
+        self.metadata.annotations.get(annotation::RELOADS).is_some_and(|value| value == "true")
+    }
+
+    /// The kind and name of the workload that a person would restart: its controller, or else the pod itself.
+    pub fn owner(&self) -> (&str, &str) {
+        let meta = &self.metadata;
+        let Some(owner) = meta.owner_references.iter().find(|owner| owner.controller) else {
+            return ("Pod", &meta.name);
+        };
+        // A Deployment names each of its ReplicaSets after itself and the hash of the pod template.
+        let hash = meta.labels.get("pod-template-hash").filter(|_| owner.kind == "ReplicaSet");
+        match hash.and_then(|hash| owner.name.strip_suffix(hash)?.strip_suffix('-')) {
+            Some(deployment) => ("Deployment", deployment),
+            None => (&owner.kind, &owner.name),
         }
-        uses
     }
-}
 
-fn stores<'a>(
-    secret: &'a Option<Reference>,
-    config_map: &'a Option<Reference>,
-) -> impl Iterator<Item = (Store, &'a Reference)> {
-    secret.iter().map(|it| (Store::Secret, it)).chain(config_map.iter().map(|it| (Store::ConfigMap, it)))
-}
-
-/// Removes duplicates. The sort also puts all the uses of one object next to each other, which callers may rely on.
-fn distinct(mut uses: Vec<Use>) -> Vec<Use> {
-    uses.sort_unstable();
-    uses.dedup();
-    uses
+    /// When `container` started, and for an init container that has finished, when it did. Returns `None` if nothing that
+    /// it read is still in use: it is yet to start, or it has ended and will read everything again if it restarts. What
+    /// an init container read stays in use, since it may have left that for the other containers.
+    pub fn run_of(&self, container: &Container, kind: ContainerKind) -> Option<(UnixTime, Option<UnixTime>)> {
+        let status = &self.status;
+        let statuses =
+            [&status.container_statuses, &status.init_container_statuses, &status.ephemeral_container_statuses];
+        let Some(found) = statuses.into_iter().flatten().find(|it| it.name == container.name) else {
+            // Some virtual kubelets report no containers. The earliest that one can have started is the safe guess.
+            return (status.phase == "Running" && status.container_statuses.is_empty())
+                .then(|| (self.created_at(), None));
+        };
+        let finished = found.state.terminated.as_ref().filter(|_| kind == ContainerKind::Init);
+        let run = found.state.running.as_ref().or(finished)?;
+        Some((run.started_at.0.unwrap_or(self.created_at()), run.finished_at.0))
+    }
 }

@@ -38,13 +38,28 @@ fn own_annotations<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Meta, D
 
 /// A status that cannot be decoded is treated as empty, since the next reconcile writes all of it again.
 fn short_status<'de, D: Deserializer<'de>>(deserializer: D) -> Result<JwtSecretPolicyStatus, D::Error> {
-    Ok(with_last_history_entry(serde_json::from_value(Value::deserialize(deserializer)?).unwrap_or_default()))
+    Ok(with_short_history(serde_json::from_value(Value::deserialize(deserializer)?).unwrap_or_default()))
 }
 
-/// Drops all but the last entry of the history, to save memory. That entry is enough to tell whether the history has grown.
-pub fn with_last_history_entry(mut status: JwtSecretPolicyStatus) -> JwtSecretPolicyStatus {
-    status.history.drain(..status.history.len().saturating_sub(1));
+/// Drops most of the history, to save memory. Its last entry is enough to tell whether it has grown, and its revocations
+/// are what a restored ring must be told of.
+pub fn with_short_history(mut status: JwtSecretPolicyStatus) -> JwtSecretPolicyStatus {
+    let last = status.history.pop();
     status
+        .history
+        .retain(|entry| matches!(Reason::parse(&entry.action), Some(Reason::KeyRevoked | Reason::RevocationScheduled)));
+    status.history.extend(last);
+    status
+}
+
+impl RawPolicy {
+    /// The requests that must not wait for anything: revocations and forced rotations.
+    pub fn urgent_requests(&self) -> (&Value, [Option<&str>; 2]) {
+        (
+            &self.spec["revoke"],
+            [annotation::REVOKE_ALL, annotation::FORCE_ROTATE].map(|name| self.metadata.annotation(name)),
+        )
+    }
 }
 
 #[derive(Clone)]
@@ -54,7 +69,7 @@ pub struct Policy {
     /// Fields that could not be decoded have their defaults.
     pub spec: JwtSecretPolicySpec,
     pub validated: ValidatedSpec,
-    /// Its history has only the last entry.
+    /// Its history is as [`with_short_history`] leaves it.
     pub status: JwtSecretPolicyStatus,
     /// Set if the spec does not even say where the keys should go. Nothing but the status is then written.
     pub unusable: Option<Finding>,
@@ -102,6 +117,11 @@ impl Policy {
     /// The owner of the objects that the operator creates, if they are to be deleted with the policy.
     pub fn owner(&self) -> Option<&Meta> {
         (self.spec.deletion_policy == DeletionPolicy::Delete).then_some(&self.meta)
+    }
+
+    /// Whether it has been deleted, and some finalizer keeps it. It goes on working until it is gone.
+    pub fn is_being_deleted(&self) -> bool {
+        self.meta.deletion_timestamp.is_some()
     }
 
     /// Whether the status says that the outputs of this very spec were all written.

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Kind, Meta,
-    pod::{PodSpec, Use},
+    Id, Kind, Meta,
+    pod_spec::{PodSpec, Use},
 };
 
 /// The fields of all three kinds that matter here.
@@ -24,7 +23,6 @@ pub struct Workload {
 struct Spec {
     replicas: i32,
     paused: bool,
-    selector: LabelSelector,
     template: Template,
     update_strategy: Strategy,
 }
@@ -65,6 +63,7 @@ struct Status {
     updated_replicas: i32,
     #[serde(alias = "numberAvailable")]
     available_replicas: i32,
+    /// Kubernetes reports this only from 1.35. On every version, the pods themselves show which are still there.
     terminating_replicas: i32,
     desired_number_scheduled: i32,
     conditions: Vec<Condition>,
@@ -81,8 +80,8 @@ impl Workload {
         self.spec.template.spec.uses()
     }
 
-    pub fn selector(&self) -> &LabelSelector {
-        &self.spec.selector
+    pub fn sources(&self) -> Vec<Id> {
+        self.spec.template.spec.sources(&self.metadata.namespace)
     }
 
     pub fn template_annotation(&self, key: &str) -> Option<&str> {

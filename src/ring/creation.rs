@@ -9,7 +9,8 @@ pub(super) fn create(inputs: Inputs) -> Plan {
     let Some(settings) = spec.settings.filter(|_| spec.imports == imported.is_some()) else {
         return Plan { findings: spec.findings.clone(), ..Plan::default() };
     };
-    let origin = match (had_keys, imported) {
+    let takes_keys = inputs.resolution.is_some_and(|resolution| !resolution.keys.is_empty());
+    let origin = match (had_keys && !takes_keys, imported) {
         (true, _) => Origin::Replacement,
         (false, Some(_)) => Origin::Imported,
         (false, None) => Origin::Generated,
@@ -19,13 +20,14 @@ pub(super) fn create(inputs: Inputs) -> Plan {
     if let Some(imported) = imported {
         planner.import(imported);
     }
+    planner.resolve_conflicts();
     if planner.ring.current.is_none() && !spec.follows {
         planner.generate_first_keys();
     }
     let Some(kid) = planner.ring.current.as_ref().map(|key| key.kid.clone()) else {
         return Plan { findings: planner.findings, keys_needed: planner.keys_needed, ..Plan::default() };
     };
-    if had_keys {
+    if origin == Origin::Replacement {
         planner.record(Reason::KeysLost, Some(&kid), Requester::cause("the key ring and its Secret were both deleted"));
     }
     planner.record_revocations();
@@ -41,7 +43,7 @@ impl Planner<'_> {
         for key in &mut keys {
             // These keys are in the first Secret that any consumer sees, so they need no time to propagate. That is not
             // so after an import, when consumers already run with the imported keys alone.
-            key.delivered_at = self.inputs.imported.is_none().then_some(UnixTime(0));
+            key.delivered_at = (self.inputs.imported.is_none() && self.ring.retired.is_empty()).then_some(UnixTime(0));
             self.record(Reason::KeysCreated, Some(&key.kid), Requester::default());
         }
         let mut keys = keys.into_iter();
@@ -51,9 +53,10 @@ impl Planner<'_> {
 }
 
 impl Ring {
-    pub(super) fn empty(settings: Settings, origin: Origin, now: UnixTime) -> Self {
+    pub fn empty(settings: Settings, origin: Origin, now: UnixTime) -> Self {
         Self {
             version: VERSION,
+            identity: None,
             revision: 0,
             created_at: now,
             rotated_at: now,
@@ -72,6 +75,10 @@ impl Ring {
             templates: Default::default(),
             adopted: Default::default(),
             workloads: Default::default(),
+            copies: Default::default(),
+            conflicts: Default::default(),
+            gaps: Vec::new(),
+            former_entries: Default::default(),
             history: Vec::new(),
         }
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use jiff::SignedDuration;
 
-use super::{Key, Retirement, Ring, UnixTime, planner::Planner};
+use super::{Key, Retirement, Ring, Slots, UnixTime, planner::Planner};
 
 /// Two clocks that differ by more seconds than this are not just skewed: one of them is wrong.
 pub(super) const CLOCK_TOLERANCE: u32 = 300;
@@ -19,14 +19,38 @@ pub struct Delivery {
     pub complete: bool,
     /// When the delivery became complete, if that is known to be earlier than now.
     pub completed_at: Option<UnixTime>,
-    /// A time that the API server's clock is known to have passed.
-    pub server_time: Option<UnixTime>,
+    /// When the API server says that the policy's Secret was last written.
+    pub secret_written_at: Option<UnixTime>,
     /// This reconcile has just tried to deliver this very ring.
     pub attempted: bool,
     /// A change would restart workloads, so its delivery will not be complete at once.
     pub restarts_workloads: bool,
     /// The kids of the accepted keys that some output was found without.
     pub missing_kids: BTreeSet<String>,
+    /// The kids that an output or a pod has as its signing key, where that would not change by itself.
+    pub signing_kids: BTreeSet<String>,
+    /// The pods have been looked at, or cannot be seen at all. Until then nothing is promoted or expired.
+    pub pods_known: bool,
+    /// A look at the pods was tried, and failed.
+    pub pods_unavailable: bool,
+    /// Some pod verifies with a set of keys that it read once, and that set lacks the Next key.
+    pub pods_lack_next: bool,
+    /// Rotation waits for a consumer that gets only the public keys.
+    pub has_public_outputs: bool,
+    /// The keys that the policy's templates show, taken together.
+    pub template_slots: Slots,
+    /// The kids in outputs that are in conflict with the ring. A revocation may name them too.
+    pub foreign_kids: BTreeSet<String>,
+    /// The API server's clock, if there is one to ask.
+    pub server_now: Option<UnixTime>,
+    pub outages: Vec<Outage>,
+}
+
+/// A time during which the operator could not reach the API server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Outage {
+    pub from: UnixTime,
+    pub until: UnixTime,
 }
 
 impl Delivery {
@@ -46,7 +70,7 @@ impl Ring {
 
 impl Planner<'_> {
     /// The time by which a write that is decided now should have landed.
-    fn estimated_delivery(&self) -> UnixTime {
+    pub(super) fn estimated_delivery(&self) -> UnixTime {
         let now = self.inputs.now;
         UnixTime::after(now.saturating_add(SignedDuration::from_millis(500)).unwrap_or(now))
     }
@@ -54,8 +78,15 @@ impl Planner<'_> {
     /// Returns `key` as a Retired key whose replacement is about to be delivered.
     pub fn retired(&self, key: Key) -> Key {
         let Delivery { complete, restarts_workloads, .. } = *self.inputs.delivery;
-        let will_be_held = restarts_workloads || !complete;
-        Key { retirement: Some(Retirement::Estimated { at: self.estimated_delivery(), will_be_held }), ..key }
+        let will_be_held = restarts_workloads || !complete || self.inputs.delivery.signing_kids.contains(&key.kid);
+        let old = self.ring.settings.old_in_force(self.now);
+        let longest_delay =
+            old.map(|old| old.propagation_delay).filter(|delay| *delay > self.ring.settings.propagation_delay);
+        Key {
+            retirement: Some(Retirement::Estimated { at: self.estimated_delivery(), will_be_held }),
+            longest_delay: longest_delay.unwrap_or(0),
+            ..key
+        }
     }
 
     /// Starts, restarts or holds each key's clocks, according to what has been delivered.
@@ -63,11 +94,12 @@ impl Planner<'_> {
         let delivery = self.inputs.delivery;
         // If this machine's clock is behind, a wait that started by it would be cut short when the clock is corrected.
         // So waits start from the later of the two clocks, and from the next whole second so that none is short.
-        let now = delivery.server_time.map_or(self.now, |server_time| server_time.max(self.now)) + 1;
+        let now = delivery.secret_written_at.map_or(self.now, |secret_written_at| secret_written_at.max(self.now)) + 1;
         let delivered_at = delivery.completed_at.map_or(now, |at| at.min(now));
         self.start_schedule(now, delivered_at);
         self.start_propagation(now);
         self.start_retention(now, delivered_at);
+        self.allow_for_outages();
     }
 
     /// The schedule normally counts from the promotion. It counts from the delivery instead for a ring's first imported
@@ -94,21 +126,21 @@ impl Planner<'_> {
         }
     }
 
-    fn start_retention(&mut self, now: UnixTime, delivered_at: UnixTime) {
-        use Retirement::{Confirmed, Estimated, Held};
-        let Delivery { complete, attempted, .. } = *self.inputs.delivery;
-        let (max_hold, estimate) = (self.ring.settings.max_retention, self.estimated_delivery().max(now));
-        for retirement in self.ring.retired.iter_mut().filter_map(|key| key.retirement.as_mut()) {
-            *retirement = match *retirement {
-                Estimated { at, .. } if complete => Confirmed { at: at.max(delivered_at) },
-                // The hold ends now, and not when the outputs were last written. It may have been caused by a workload
-                // that went on signing until somebody deleted it a moment ago.
-                Held { since } if complete => Confirmed { at: now.clamp(since, since + max_hold) },
-                Estimated { at, .. } if attempted => Held { since: at.max(now) },
-                // The operator stopped between storing the rotation and delivering it, so the key has gone on signing.
-                Estimated { at, will_be_held } if at < now => Estimated { at: estimate, will_be_held },
-                unchanged => unchanged,
-            };
+    /// While the API server was down, no kubelet could fetch a Secret. So a wait for consumers to catch up that was still
+    /// running when an outage began starts again at its end.
+    fn allow_for_outages(&mut self) {
+        let settings = self.ring.settings;
+        for &Outage { from, until } in &self.inputs.delivery.outages {
+            for key in self.ring.next.iter_mut().chain(&mut self.ring.retired) {
+                if key.propagated_at(&settings) > Some(from) {
+                    key.delivered_at = key.delivered_at.max(Some(until));
+                }
+                if let Some(Retirement::Confirmed { at }) = key.retirement
+                    && key.last_signs_at(&settings) > Some(from)
+                {
+                    key.retirement = Some(Retirement::Confirmed { at: at.max(until) });
+                }
+            }
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The end of a key's life: expiry, and the sweep.
 
-use super::{Key, Ring, UnixTime, history::Requester, planner::Planner};
+use super::{Key, Retirement, Ring, UnixTime, history::Requester, planner::Planner};
 use crate::api::reason::Reason;
 
 const MAX_EXPIRED_KEYS: usize = 100;
@@ -15,11 +15,18 @@ impl Ring {
 }
 
 impl Planner<'_> {
-    /// Stops accepting each Retired key whose deadline has come.
+    pub fn is_due_to_expire(&self, key: &Key) -> bool {
+        key.retirement.is_some_and(Retirement::is_confirmed)
+            && key.expires_at(&self.ring.settings) <= Some(self.agreed_now)
+    }
+
+    /// Stops accepting each Retired key whose deadline has come, once a look at the pods has found none that signs with it.
     pub fn expire(&mut self) {
-        let (settings, now) = (self.ring.settings, self.now);
-        let is_due = |key: &mut Key| key.expires_at(&settings).is_some_and(|at| at <= now);
-        let due: Vec<Key> = self.ring.retired.extract_if(.., is_due).collect();
+        let settings = self.ring.settings;
+        let retired = std::mem::take(&mut self.ring.retired).into_iter();
+        let (due, kept): (Vec<_>, _) =
+            retired.partition(|key| self.inputs.delivery.pods_known && self.is_due_to_expire(key));
+        self.ring.retired = kept;
         for key in due.into_iter().rev() {
             self.record(Reason::KeyExpired, Some(&key.kid), Requester::default());
             self.ring.expired.insert(0, Key { expired_at: key.expires_at(&settings), delivered_at: None, ..key });

@@ -24,16 +24,22 @@ pub fn damaged(what: &str, why: impl std::fmt::Display) -> Finding {
     Reason::KeyringUnreadable.because(format!("{what} is damaged ({why}); {advice}"))
 }
 
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
+}
+
 impl Ring {
+    /// Whether `bytes` say that they are a ring of a later release. Such a ring is not damaged, and must be left alone.
+    pub fn is_from_later_release(bytes: &[u8]) -> bool {
+        serde_json::from_slice::<Versioned>(bytes).is_ok_and(|it| it.version > VERSION)
+    }
+
     pub fn to_json(&self) -> SecretBytes {
         serde_json::to_vec(self).expect("a ring has only strings for map keys").into()
     }
 
     pub fn from_json(bytes: &[u8]) -> Result<Self, Finding> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            version: u32,
-        }
         let damaged = |why: &str| damaged("the key ring", why);
         let newer = |version| {
             let advice = "upgrade keywheel to the release that wrote it";

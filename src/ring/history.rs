@@ -8,7 +8,7 @@ use crate::api::{
     reason::{Reason, clip},
 };
 
-const MAX_RECORDS: usize = 50;
+pub const MAX_RECORDS: usize = 50;
 const MAX_NOTE_LENGTH: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -60,13 +60,19 @@ impl Record {
 }
 
 impl Ring {
+    /// Records something that happened to the ring as a whole, outside a plan.
+    pub fn note(&mut self, action: Reason, cause: &str, now: UnixTime) {
+        let kid = self.current.as_ref().map(|key| key.kid.clone());
+        self.append_history(&[Requester::cause(cause).record(now, action, kid.as_deref())]);
+    }
+
     pub(super) fn append_history(&mut self, records: &[Record]) {
         self.history.extend_from_slice(records);
         self.history.drain(..self.history.len().saturating_sub(MAX_RECORDS));
     }
 
     /// Whether the ring has a key with this kid, or its history mentions one.
-    pub(super) fn has_seen(&self, kid: &str) -> bool {
+    pub fn has_seen(&self, kid: &str) -> bool {
         self.find(kid).is_some() || self.history.iter().any(|record| record.kid.as_deref() == Some(kid))
     }
 }

@@ -10,33 +10,41 @@ mod format;
 mod history;
 mod import;
 mod key;
+mod past;
 mod plan;
 mod planner;
 mod recover;
 mod requests;
+mod resolution;
+mod retention;
 mod retirement;
 mod revocation;
 mod rotation;
 mod settings;
+mod slots;
 mod spec;
 mod summary;
 mod time;
+mod two_slots;
 mod upcoming;
 mod workloads;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-pub use delivery::Delivery;
+pub use delivery::{Delivery, Outage};
 pub use format::damaged;
-pub use history::Record;
+pub use history::{MAX_RECORDS, Record};
 pub use import::{AdoptedEntry, Imported, Slot};
 pub use key::Key;
+pub use past::{FormerEntry, Gap, GapKind};
 pub use plan::{Inputs, KeysNeeded, Plan, plan};
-pub use recover::recover;
+pub use recover::{read_keys, recover};
+pub use resolution::{FoundKey, Resolution};
 pub use retirement::Retirement;
 pub use settings::Settings;
+pub use slots::Slots;
 pub use spec::ValidatedSpec;
 pub use summary::Summary;
 pub use time::UnixTime;
@@ -53,6 +61,9 @@ use crate::api::KeyState;
 #[serde(rename_all = "camelCase")]
 pub struct Ring {
     version: u32,
+    /// A ring of the first release has none until it next changes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<Identity>,
     /// Counts the changes that show in an output. Each output carries it, which tells whether the output is behind or
     /// ahead of the ring.
     pub revision: u64,
@@ -100,8 +111,32 @@ pub struct Ring {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub workloads: BTreeMap<String, WorkloadRecord>,
 
+    /// The named subscribers' copies that have been filled, by `kind/namespace/name`. A copy that loses its labels is no
+    /// longer watched, so this is the only way to know that it may still have keys.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub copies: BTreeSet<String>,
+    /// The names of the open conflicts with outputs that are ahead of this ring. They are remembered because the ring's
+    /// revision goes on growing, and would in time make those outputs seem to be behind.
+    /// Each has the serial of the last key that the ring had when the conflict began.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub conflicts: BTreeMap<String, u64>,
+    /// Oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub gaps: Vec<Gap>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub former_entries: BTreeMap<String, FormerEntry>,
+
     /// Oldest first.
     pub history: Vec<Record>,
+}
+
+/// What tells a ring from every other, whatever is copied or restored where.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    /// A random word.
+    pub id: String,
+    /// The policy that the ring belongs to, as `namespace/name`.
+    pub policy: String,
 }
 
 /// Where a ring's first keys came from.
@@ -147,6 +182,18 @@ impl Ring {
             KeyState::Expired => key.expired_at,
             _ => key.expires_at(&self.settings).into_iter().chain(key.revoked_at).min(),
         }
+    }
+
+    pub fn accepts(&self, kid: &str) -> bool {
+        self.accepted().any(|(_, key)| key.kid == kid)
+    }
+
+    pub fn last_serial(&self) -> u64 {
+        self.serial
+    }
+
+    pub fn note_conflict(&mut self, name: String) {
+        self.conflicts.entry(name).or_insert(self.serial);
     }
 
     pub fn accepted_count(&self) -> usize {

@@ -2,7 +2,9 @@
 
 use jiff::Timestamp;
 
-use super::{Delivery, Imported, Record, Ring, Upcoming, ValidatedSpec, creation::create, planner::Planner};
+use super::{
+    Delivery, Imported, Record, Resolution, Ring, Upcoming, ValidatedSpec, creation::create, planner::Planner,
+};
 use crate::{
     api::reason::Finding,
     jose::{GeneratedKey, KeyKind},
@@ -18,6 +20,8 @@ pub struct Inputs<'a> {
     /// New keys for the plan to use if it needs any. A key must not be offered again once a plan that used it has been
     /// sent to be stored, because even a write that reports a failure may have landed.
     pub generated_keys: &'a [GeneratedKey],
+    /// A person's answer to a conflict, if there is a new one.
+    pub resolution: Option<&'a Resolution>,
     /// Whether the policy has had keys before. If it has, a new ring replaces keys that were lost.
     pub had_keys: bool,
     pub now: Timestamp,
@@ -32,6 +36,8 @@ pub struct Plan {
     pub findings: Vec<Finding>,
     /// Set if the plan would do more with more generated keys. The plan is safe to store without them.
     pub keys_needed: Option<KeysNeeded>,
+    /// The plan has left something undone because the pods have not been looked at.
+    pub needs_pods: bool,
     pub upcoming: Upcoming,
 }
 
@@ -50,12 +56,15 @@ pub struct KeysNeeded {
 pub fn plan(ring: Option<Ring>, inputs: Inputs) -> Plan {
     let Some(ring) = ring else { return create(inputs) };
     let mut planner = Planner::new(ring, inputs);
+    let had_retired_keys = !planner.ring.retired.is_empty();
     planner.record_delivery();
     planner.apply_settings();
     planner.record_requests();
     planner.record_revocations();
+    planner.resolve_conflicts();
     planner.destroy_revoked();
     planner.expire();
+    planner.restart_wait_for_second_slot(had_retired_keys);
     planner.drop_outdated_next();
     planner.follow();
     planner.choose_signer();

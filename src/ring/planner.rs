@@ -14,6 +14,9 @@ pub(super) struct Planner<'a> {
     pub inputs: Inputs<'a>,
     pub spec: &'a ValidatedSpec,
     pub now: UnixTime,
+    /// The time that this machine's clock and the API server's have both reached. Only this ends a wait, so that one
+    /// clock that jumps ahead cannot cut a wait short.
+    pub agreed_now: UnixTime,
     pub findings: Vec<Finding>,
     /// Who made the requests that this plan sees for the first time.
     pub requester: Requester,
@@ -33,6 +36,7 @@ impl<'a> Planner<'a> {
             inputs,
             spec: inputs.spec,
             now: inputs.now.into(),
+            agreed_now: inputs.delivery.server_now.unwrap_or(UnixTime::MAX).min(inputs.now.into()),
             findings: inputs.spec.findings.clone(),
             requester: Requester::default(),
             unanswered_request: None,
@@ -86,9 +90,11 @@ impl<'a> Planner<'a> {
         self.record_unanswered_request();
         self.report_problems();
         let upcoming = self.upcoming();
+        let waits_for_pods = upcoming.waiting.as_ref().is_some_and(|it| it.reason == Reason::WaitingForPods);
+        let needs_pods = !self.inputs.delivery.pods_known && (waits_for_pods || self.retention_needs_pods());
         self.ring.append_history(&self.records);
         let Self { ring, records, findings, keys_needed, .. } = self;
-        Plan { ring: Some(ring), records, findings, keys_needed, upcoming }
+        Plan { ring: Some(ring), records, findings, keys_needed, needs_pods, upcoming }
     }
 
     /// Reports what is wrong with the planned ring that no rule can mend.
@@ -103,6 +109,14 @@ impl<'a> Planner<'a> {
                  spec.import, or delete the key ring and the policy's entries in its Secret to start again",
             ));
         }
+        if self.agreed_now + CLOCK_TOLERANCE < self.now {
+            self.findings.push(Reason::ClockAhead.because(
+                "this machine's clock is over 5 minutes ahead of the API server's, and keys expire and begin to sign only \
+                 when both clocks agree; correct the one that is wrong",
+            ));
+        }
+        self.report_too_few_slots();
+        self.report_long_hold();
         // The ring's times are left as they are. Moving them back would cut retention short if it is this machine's
         // clock that is wrong.
         if self.ring.rotated_at > self.now + CLOCK_TOLERANCE {

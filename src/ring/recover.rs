@@ -3,9 +3,8 @@
 use std::collections::HashMap;
 
 use super::{
-    Key, Retirement, Ring, Settings, Summary, UnixTime,
-    history::Requester,
-    summary::{HELD, IMPORTED, KeySummary},
+    FoundKey, Gap, GapKind, Key, Retirement, Ring, Settings, Summary, UnixTime,
+    summary::{DELAY, HELD, IMPORTED, KeySummary},
 };
 use crate::{
     api::{Algorithm, KeyState, reason::Reason},
@@ -34,7 +33,11 @@ pub fn recover(
         handled: summary.handled,
         pending: summary.pending,
         adopted: summary.adopted,
-        ..Ring::empty(Settings { kind: summary.kind, ..settings }, summary.origin, summary.created)
+        ..Ring::empty(
+            Settings { kind: summary.kind, before_lowering: summary.lowered, ..settings },
+            summary.origin,
+            summary.created,
+        )
     };
     let mut unusable = None;
     for KeySummary(kid, state, serial, longest_ttl, flags, created, times) in summary.keys {
@@ -45,6 +48,7 @@ pub fn recover(
             delivered_at: (state == KeyState::Current).then_some(now),
             activated_at,
             longest_ttl,
+            longest_delay: flags.split_once(DELAY).and_then(|(_, seconds)| seconds.parse().ok()).unwrap_or(0),
             retirement: retired_at.map(|at| match flags.contains(HELD) {
                 true => Retirement::Held { since: at },
                 false => Retirement::Confirmed { at },
@@ -72,13 +76,18 @@ pub fn recover(
     if let Some(stale) = stale {
         ring.templates = stale.templates.clone();
         ring.history = stale.history.clone();
+        (ring.identity, ring.copies) = (stale.identity.clone(), stale.copies.clone());
+        (ring.gaps, ring.former_entries) = (stale.gaps.clone(), stale.former_entries.clone());
         let known = |kid: &String| ring.revocations.iter().any(|revocation| revocation.kid == *kid);
         let older: Vec<_> = stale.revocations.iter().filter(|revocation| !known(&revocation.kid)).cloned().collect();
         ring.revocations.splice(0..0, older);
     }
     let cause = if stale.is_some() { "the key ring was older than its Secret" } else { "the key ring was deleted" };
-    let kid = ring.current.as_ref().map(|key| key.kid.clone());
-    ring.append_history(&[Requester::cause(cause).record(now, Reason::KeyringRecovered, kid.as_deref())]);
+    if let Some(changed_at) = ring.changed_at {
+        let (from, until) = (stale.and_then(|stale| stale.changed_at), Some(changed_at));
+        ring.gaps.push(Gap { kind: GapKind::Forgotten, output: None, from, until, noticed: changed_at.timestamp() });
+    }
+    ring.note(Reason::KeyringRecovered, cause, now);
     ring.check().is_ok().then_some(ring)
 }
 
@@ -100,6 +109,19 @@ impl Ring {
             }
         }
     }
+}
+
+/// The keys in an output's `jwks.json`, in its order, with the private half that its `current.jwk` has.
+pub fn read_keys(jwks: &[u8], current: Option<&[u8]>) -> Option<Vec<FoundKey>> {
+    let mut materials = materials(jwks, current, None)?;
+    let signer = current.and_then(|bytes| serde_json::from_slice::<Jwk>(bytes).ok()?.kid);
+    let kids = serde_json::from_slice::<Jwks>(jwks).ok()?.keys.into_iter().filter_map(|jwk| jwk.kid);
+    let found = kids.filter_map(|kid| {
+        let (algorithm, material) =
+            materials.remove(&kid).filter(|(algorithm, key)| key.family() == algorithm.family())?;
+        Some(FoundKey { is_signer: signer.as_ref() == Some(&kid), kid, algorithm, material })
+    });
+    Some(found.filter(|key| !key.kid.is_empty()).collect())
 }
 
 /// Each key of `jwks` by its kid, with its private half where the Secret or the stale ring has it.

@@ -24,6 +24,11 @@ pub struct HandledRequests {
     force_rotate: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     request_id: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    revoke_all: Vec<String>,
+    /// The names of the conflicts that a person has answered.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    resolved: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     requested_by: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -48,6 +53,7 @@ struct NewValues {
     trigger: bool,
     rotate: bool,
     force_rotate: bool,
+    revoke_all: bool,
     requester: Requester,
 }
 
@@ -61,6 +67,12 @@ impl HandledRequests {
     /// A copy for the consumer Secret's annotation, which must not show people's names or reasons.
     pub fn anonymous(&self) -> Self {
         Self { pin_requester: None, ..self.clone() }
+    }
+
+    pub fn record_resolved(&mut self, conflicts: &[String]) {
+        for name in conflicts {
+            insert_value(&mut self.resolved, Some(name));
+        }
     }
 
     /// The fingerprint of the key that an import gave this kid to.
@@ -87,6 +99,7 @@ impl HandledRequests {
         NewValues {
             trigger: replace_value(&mut self.trigger, spec.trigger.as_deref()),
             rotate: insert_value(&mut self.rotate, spec.rotate.as_deref()),
+            revoke_all: insert_value(&mut self.revoke_all, spec.revoke_all.as_ref().map(|(value, _)| value.as_str())),
             force_rotate: insert_value(&mut self.force_rotate, spec.force_rotate.as_deref()),
             requester: Requester::new(by.as_deref(), reason.as_deref()),
         }
@@ -142,11 +155,28 @@ impl PendingRotation {
     }
 }
 
+impl super::Ring {
+    /// Whether a person has answered the conflict of this name.
+    pub fn has_resolved(&self, conflict: &str) -> bool {
+        self.handled.resolved.contains(&digest([conflict.as_bytes()]))
+    }
+
+    /// Whether `spec` has a request to revoke every key that this ring has not acted on.
+    pub fn has_new_revoke_all(&self, spec: &ValidatedSpec) -> bool {
+        spec.revoke_all
+            .as_ref()
+            .is_some_and(|(value, _)| !self.handled.revoke_all.contains(&digest([value.as_bytes()])))
+    }
+}
+
 impl Planner<'_> {
     pub fn record_requests(&mut self) {
         let spec = self.spec;
         let new = self.ring.handled.record_new_values(spec);
         self.requester = new.requester;
+        if new.revoke_all {
+            self.revoke_all(spec.revoke_all.as_ref().and_then(|(_, at)| *at));
+        }
         if new.force_rotate {
             self.request_rotation("forced", true);
         } else if new.rotate {

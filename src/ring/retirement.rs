@@ -14,7 +14,8 @@ pub enum Retirement {
     /// The rotation is stored, and nobody has tried to deliver it yet. It should be delivered by `at`, unless
     /// `will_be_held` says that a rollout or a failing output is expected to delay it.
     Estimated { at: UnixTime, will_be_held: bool },
-    /// An output or a rollout has yet to take the replacement, so the key may still be signing.
+    /// An output, a rollout or a pod has yet to take the replacement, so the key may still be signing. The key is shown
+    /// as retiring `maxRetention` after `since`, and `since` moves on whenever that time is reached.
     Held { since: UnixTime },
     /// The replacement had reached every consumer by `at`.
     Confirmed { at: UnixTime },
@@ -31,6 +32,10 @@ impl Retirement {
     /// Whether the key's retention is held back, or is expected to be.
     pub fn is_held(self) -> bool {
         matches!(self, Self::Held { .. } | Self::Estimated { will_be_held: true, .. })
+    }
+
+    pub fn is_confirmed(self) -> bool {
+        matches!(self, Self::Confirmed { .. })
     }
 
     pub fn is_estimated(self) -> bool {

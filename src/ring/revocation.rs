@@ -30,6 +30,27 @@ pub struct Revocation {
 }
 
 impl Ring {
+    /// Stores a revocation of `kid` at `at`, or brings an existing one forward to then.
+    pub fn revoke(&mut self, kid: &str, at: UnixTime, now: UnixTime) {
+        match self.revocations.iter_mut().find(|stored| stored.kid == kid) {
+            Some(stored) if stored.at > now => stored.at = stored.at.min(at.max(now)),
+            Some(_) => {}
+            None => {
+                // An imported key that has been swept would be imported again under another kid, so the revocation must
+                // know its fingerprint.
+                let fingerprint = self.handled.given_to(kid).cloned();
+                let known = self.has_seen(kid) || fingerprint.is_some();
+                self.revocations.push(Revocation {
+                    kid: kid.into(),
+                    at: at.max(now),
+                    fingerprint,
+                    importable: true,
+                    known,
+                });
+            }
+        }
+    }
+
     /// When the key with this kid was or will be revoked.
     pub fn revoked_at(&self, kid: &str) -> Option<UnixTime> {
         let stored = self.revocations.iter().find(|revocation| revocation.kid == kid);
@@ -76,20 +97,39 @@ impl Planner<'_> {
 
     fn store_revocations(&mut self) {
         for (kid, at) in &self.spec.revoke {
-            let at = at.unwrap_or(self.now);
-            match self.ring.revocations.iter_mut().find(|stored| stored.kid == *kid) {
-                Some(stored) if stored.at > self.now => stored.at = stored.at.min(at.max(self.now)),
-                Some(_) => {}
-                None => {
-                    // An imported key that has been swept would be imported again under another kid, so the revocation
-                    // must know its fingerprint.
-                    let fingerprint = self.ring.handled.given_to(kid).cloned();
-                    let (kid, known) = (kid.clone(), self.ring.has_seen(kid) || fingerprint.is_some());
-                    let revocation = Revocation { kid, at: at.max(self.now), fingerprint, importable: true, known };
-                    self.ring.revocations.push(revocation);
-                }
-            }
+            self.ring.revoke(kid, at.unwrap_or(self.now), self.now);
         }
+        let foreign = &self.inputs.delivery.foreign_kids;
+        self.ring.revocations.iter_mut().for_each(|stored| stored.known |= foreign.contains(&stored.kid));
+    }
+
+    /// Revokes every key that exists now. This is resolved here and not by the command line, because the status that the
+    /// command line reads may be behind the ring.
+    pub fn revoke_all(&mut self, at: Option<UnixTime>) {
+        let own = self.ring.keys().map(|(_, key)| key.kid.clone());
+        for kid in own.chain(self.inputs.delivery.foreign_kids.iter().cloned()).collect::<Vec<_>>() {
+            self.ring.revoke(&kid, at.unwrap_or(self.now), self.now);
+        }
+    }
+
+    /// Frees a place for the successor of a revoked Current key, by destroying a Retired key that is revoked too. That
+    /// key loses the rest of its grace. Without a successor, every token issued during the grace would die at its end.
+    pub fn make_room_for_successor(&mut self) {
+        while !self.ring.has_room()
+            && let Some(index) = self.ring.retired.iter().rposition(|key| key.revoked_at.is_some())
+        {
+            let key = self.ring.retired.remove(index);
+            self.ring.revoke(&key.kid, self.now, self.now);
+            let requester =
+                self.revocation_requester(&key.kid, self.now).or_cause("to make room for a new signing key");
+            self.record(Reason::KeyRevoked, Some(&key.kid), requester);
+        }
+    }
+
+    /// Whether a revocation names this kid, or this key under any kid.
+    pub fn is_revoked(&self, kid: &str, material: &Material) -> bool {
+        let fingerprint = Some(material.fingerprint());
+        self.ring.revocations.iter().any(|stored| stored.kid == kid || stored.fingerprint == fingerprint)
     }
 
     /// Gives each key the time of the earliest revocation that names it.

@@ -50,7 +50,7 @@ impl Planner<'_> {
             self.promote_now(requester);
         } else if let Some((due, requester)) = self.due()
             && due <= self.now
-            && self.ring.next.as_ref().is_some_and(|next| self.inputs.delivery.complete && self.has_propagated(next))
+            && self.ring.next.as_ref().is_some_and(|next| self.may_sign(next) && !self.would_lose_a_slot())
             && let Some(next) = self.ring.next.take()
         {
             self.promote(next, Reason::KeyRotated, requester);
@@ -90,7 +90,13 @@ impl Planner<'_> {
     }
 
     pub fn has_propagated(&self, key: &Key) -> bool {
-        key.propagated_at(&self.ring.settings).is_some_and(|at| at <= self.now)
+        key.propagated_at(&self.ring.settings).is_some_and(|at| at <= self.agreed_now)
+    }
+
+    /// Whether every consumer has the Next key: every output, every restarted workload and every pod.
+    fn may_sign(&self, next: &Key) -> bool {
+        let delivery = self.inputs.delivery;
+        self.has_propagated(next) && delivery.complete && delivery.pods_known && !delivery.pods_lack_next
     }
 
     /// Makes the pinned key Current as soon as that is safe, or reports why it cannot be pinned.
@@ -106,7 +112,7 @@ impl Planner<'_> {
         };
         // Going back to a Retired key does not wait for a rollout. Old and new pods both accept that key, and a stuck
         // rollout may be the very reason for going back.
-        let ready = self.has_propagated(key) && (state == KeyState::Retired || self.inputs.delivery.complete);
+        let ready = if state == KeyState::Retired { self.has_propagated(key) } else { self.may_sign(key) };
         if state != KeyState::Current && ready && !self.spec.suspend {
             let requester = self.ring.handled.pin_requester.take().unwrap_or_default();
             self.roll_back(kid, requester.or_cause("spec.pin"));
@@ -165,13 +171,18 @@ impl Planner<'_> {
     }
 
     pub fn activated(&self, key: Key) -> Key {
-        let longest_ttl = key.longest_ttl.max(self.ring.settings.ttl);
-        Key { activated_at: Some(self.now), longest_ttl, retirement: None, ..key }
+        let settings = &self.ring.settings;
+        let longest_ttl =
+            key.longest_ttl.max(settings.ttl).max(settings.old_in_force(self.now).map_or(0, |old| old.ttl));
+        Key { activated_at: Some(self.now), longest_ttl, retirement: None, held_since: None, ..key }
     }
 
     /// Adds a Next key if there is none and there is room for one.
     pub fn stage(&mut self) {
         let urgent = self.must_replace_signer();
+        if urgent && self.ring.next.is_none() && !self.spec.follows {
+            self.make_room_for_successor();
+        }
         if self.ring.next.is_none()
             && self.ring.has_room()
             && !self.spec.follows

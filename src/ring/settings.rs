@@ -2,9 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, planner::Planner, requests::PendingRotation};
+use super::{Key, Retirement, UnixTime, planner::Planner, requests::PendingRotation};
 use crate::{
-    api::{JwtSecretPolicySpec, reason::Reason, validate::check_family_change},
+    api::{
+        Duration, JwtSecretPolicySpec,
+        reason::Reason,
+        validate::{FieldError, check_family_change, messages},
+    },
     jose::KeyKind,
 };
 
@@ -19,6 +23,22 @@ pub struct Settings {
     pub cleanup_interval: u32,
     pub propagation_delay: u32,
     pub max_keys: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_hold: Option<u32>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub before_lowering: Option<OldSettings>,
+}
+
+/// The `ttl` and `propagationDelay` from before an edit that lowered one of them.
+///
+/// Consumers learn of an edit no sooner than they learn of a key. So until the edit itself has propagated, some of them
+/// still lag by the old delay and issue tokens with the old ttl.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct OldSettings {
+    pub ttl: u32,
+    pub propagation_delay: u32,
+    pub until: UnixTime,
 }
 
 impl Settings {
@@ -34,7 +54,14 @@ impl Settings {
             cleanup_interval: spec.cleanup_interval.seconds(),
             propagation_delay: spec.propagation_delay.seconds(),
             max_keys: spec.max_keys.unsigned_abs() as usize,
+            max_hold: spec.max_hold.as_ref().map(Duration::seconds),
+            before_lowering: None,
         }
+    }
+
+    /// The settings from before a lowering, if some consumer may still run with them at `now`.
+    pub fn old_in_force(&self, now: UnixTime) -> Option<OldSettings> {
+        self.before_lowering.filter(|old| now < old.until)
     }
 
     /// Whether the policy is for apps that know only two keys: the signing key and one other.
@@ -65,11 +92,12 @@ impl Planner<'_> {
         let old = self.ring.settings;
         let mut new = self.spec.settings.unwrap_or(old);
         if let Some(current) = &self.ring.current
-            && let Err(error) = check_family_change(new.is_two_key(), current.algorithm, new.kind.algorithm)
+            && let Err(error) = self.check_algorithm_change(current, &new)
         {
             self.findings.push(Reason::InvalidSpec.because(error.to_string()));
             new.kind = current.kind();
         }
+        new.before_lowering = self.protect_from_lowering(&old, &new);
         self.ring.settings = new;
 
         if new.kind != old.kind && !self.spec.follows {
@@ -83,9 +111,39 @@ impl Planner<'_> {
         // A raised ttl applies to every key that may still sign. That includes a key that has just been retired, since a
         // pod that lags behind the Secret still signs with it.
         let now = self.now;
-        let may_sign = |key: &&mut Key| key.retired_at(&new).is_none_or(|at| now <= at + new.propagation_delay);
+        let may_sign = |key: &&mut Key| {
+            !key.retirement.is_some_and(Retirement::is_confirmed) || Some(now) <= key.last_signs_at(&new)
+        };
         for key in self.ring.current.iter_mut().chain(&mut self.ring.retired).filter(may_sign) {
             key.longest_ttl = key.longest_ttl.max(new.ttl);
         }
+    }
+
+    /// Refuses an algorithm whose keys some consumer could not be given.
+    fn check_algorithm_change(&self, current: &Key, new: &Settings) -> Result<(), FieldError> {
+        check_family_change(new.is_two_key(), current.algorithm, new.kind.algorithm)?;
+        if self.inputs.delivery.has_public_outputs && new.kind.algorithm.is_hmac() && !current.algorithm.is_hmac() {
+            return Err(FieldError::new("spec.algorithm", messages::HMAC_IS_NOT_PUBLIC));
+        }
+        Ok(())
+    }
+
+    /// Keeps an edit from bringing a deadline before the end of a token that could already have been issued. Returns the
+    /// settings that stay in force until the edit has propagated.
+    fn protect_from_lowering(&mut self, old: &Settings, new: &Settings) -> Option<OldSettings> {
+        if new.propagation_delay >= old.propagation_delay && new.ttl >= old.ttl {
+            return old.before_lowering;
+        }
+        if new.propagation_delay < old.propagation_delay {
+            for key in &mut self.ring.retired {
+                key.longest_delay = key.longest_delay.max(old.propagation_delay);
+            }
+        }
+        let (ttl, propagation_delay, until) = (old.ttl, old.propagation_delay, self.now + 1 + old.propagation_delay);
+        Some(old.old_in_force(self.now).map_or(OldSettings { ttl, propagation_delay, until }, |older| OldSettings {
+            ttl: ttl.max(older.ttl),
+            propagation_delay: propagation_delay.max(older.propagation_delay),
+            until: until.max(older.until),
+        }))
     }
 }

@@ -22,6 +22,8 @@ pub struct ValidatedSpec {
     pub pin: Option<String>,
     /// Each revoked kid, with its time if the entry gives one.
     pub revoke: Vec<(String, Option<UnixTime>)>,
+    /// The value of the annotation that revokes every key, and the time in it, if it has one.
+    pub revoke_all: Option<(String, Option<UnixTime>)>,
     pub imports: bool,
     pub follows: bool,
     pub trigger: Option<String>,
@@ -60,6 +62,11 @@ impl ValidatedSpec {
                 .iter()
                 .map(|entry| (entry.kid.clone(), entry.at.as_ref().map(|at| at.0.into())))
                 .collect(),
+            revoke_all: annotated(annotation::REVOKE_ALL).map(|value| {
+                // A time that cannot be read means now: a revocation must never be lost to a typing mistake.
+                let at = value.split_once(' ').and_then(|(_, time)| time.parse::<jiff::Timestamp>().ok());
+                (value, at.map(UnixTime::from))
+            }),
             imports: spec.import.is_some(),
             follows,
             trigger: rotation.and_then(|rotation| rotation.trigger.clone()).filter(|trigger| !trigger.is_empty()),

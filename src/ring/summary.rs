@@ -10,6 +10,7 @@ use super::{
     AdoptedEntry, Origin, Ring, UnixTime,
     requests::{HandledRequests, PendingRotation},
     revocation::{self, Revocation},
+    settings::OldSettings,
 };
 use crate::{api::KeyState, jose::KeyKind};
 
@@ -23,6 +24,8 @@ pub struct Summary {
     pub(super) estimated: Option<u64>,
     pub(super) origin: Origin,
     pub(super) kind: KeyKind,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) lowered: Option<OldSettings>,
     pub(super) serial: u64,
     pub(super) keys: Vec<KeySummary>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -45,6 +48,9 @@ pub(super) const IMPORTED: char = 'i';
 /// Its retirement is held, and the time given is the start of the hold.
 pub(super) const HELD: char = 'h';
 
+/// This flag comes last, and is followed by the key's longest delay.
+pub(super) const DELAY: char = 'd';
+
 fn is_default(handled: &HandledRequests) -> bool {
     *handled == HandledRequests::default()
 }
@@ -53,7 +59,11 @@ impl Summary {
     pub fn of(ring: &Ring) -> Self {
         let keys = ring.accepted().map(|(state, key)| {
             let held = key.retirement.is_some_and(|retirement| retirement.is_held());
-            let flags = [key.imported.then_some(IMPORTED), held.then_some(HELD)].into_iter().flatten().collect();
+            let mut flags: String =
+                [key.imported.then_some(IMPORTED), held.then_some(HELD)].into_iter().flatten().collect();
+            if key.longest_delay > 0 {
+                flags += &format!("{DELAY}{}", key.longest_delay);
+            }
             let retired = key.retirement.map(|retirement| retirement.time());
             let times = [key.activated_at, retired, ring.deadline(state, key), key.revoked_at].map(|at| Some(at?.0));
             KeySummary(key.kid.clone(), state, key.serial, key.longest_ttl, flags, key.created_at.0, times)
@@ -67,6 +77,7 @@ impl Summary {
             estimated: ring.estimate_revision,
             origin: ring.origin,
             kind: ring.settings.kind,
+            lowered: ring.settings.before_lowering,
             serial: ring.serial,
             keys: keys.collect(),
             revoked,
@@ -74,6 +85,13 @@ impl Summary {
             pending: ring.pending.as_ref().map(PendingRotation::anonymous),
             adopted: ring.adopted.clone(),
         }
+    }
+
+    /// When each key that has a firm deadline leaves the outputs.
+    pub fn deadlines(&self) -> impl Iterator<Item = (&str, UnixTime)> {
+        self.keys.iter().filter_map(|KeySummary(kid, _, _, _, flags, _, [_, _, expires, revoked])| {
+            Some((kid.as_str(), UnixTime((if flags.contains(HELD) { *revoked } else { *expires })?)))
+        })
     }
 
     pub fn to_json(&self) -> String {

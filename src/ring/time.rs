@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 pub struct UnixTime(pub i64);
 
 impl UnixTime {
+    pub const MAX: Self = Self(i64::MAX);
+
     /// The first whole second after `time`. A wait counted from it is never short.
     pub fn after(time: Timestamp) -> Self {
         Self::from(time) + 1

@@ -3,7 +3,7 @@
 //! This goes into the status. So nothing here may depend on the exact time of the plan, or the status of an idle policy
 //! would be rewritten at every reconcile.
 
-use super::{Key, UnixTime, planner::Planner};
+use super::{Key, Retirement, UnixTime, planner::Planner};
 use crate::api::{
     KeyState,
     reason::{Finding, Reason},
@@ -29,7 +29,7 @@ impl Planner<'_> {
         let followed = self.new_followed_key().filter(|_| !self.is_paused()).map(|_| ring.rotated_at);
         let due = self.due().map(|(at, _)| at).or(followed);
         let ready = match &ring.next {
-            Some(next) => next.propagated_at(settings),
+            Some(next) => next.propagated_at(settings).max(self.second_slot_is_free_at()),
             None => self.room_at().map(|at| at + settings.propagation_delay),
         };
         let revoked_at = ring.current.as_ref().and_then(|current| current.revoked_at);
@@ -53,7 +53,12 @@ impl Planner<'_> {
         let returning = rollback.or(self.new_followed_key().and_then(|_| ring.retired.first()));
         let starts =
             [due, due.and(rotation), returning.and_then(|key| key.propagated_at(settings))].into_iter().flatten();
-        let wake = deadlines.chain(ends).chain(starts).filter(|at| *at > self.now).min();
+        let holds = ring.retired.iter().filter(|key| key.retirement.is_some_and(Retirement::is_held));
+        let times = deadlines.chain(ends).chain(starts).chain(holds.filter_map(|key| key.retired_at(settings)));
+        // A time that only this machine's clock has reached comes again when the API server's clock reaches it.
+        let lead = self.now.0 - self.agreed_now.0;
+        let times = times.map(|at| if at > self.now { at } else { UnixTime(at.0 + lead) });
+        let wake = times.filter(|at| *at > self.now).min();
         Upcoming { due, rotation, waiting, wake }
     }
 
@@ -69,6 +74,8 @@ impl Planner<'_> {
 
     fn why_rotation_is_late(&self) -> Finding {
         match (&self.ring.next, self.room_at()) {
+            (Some(_), _) if self.would_lose_a_slot() => Reason::WaitingForRoom
+                .because("the templates have no slot for another key until the Retired one expires"),
             (Some(next), _) => self.why_not_signing(next),
             (None, Some(at)) => Reason::WaitingForRoom.because(format!(
                 "maxKeys is {}, so the next key waits until an old one expires at {at}; {}",
@@ -83,9 +90,11 @@ impl Planner<'_> {
     }
 
     fn why_not_signing(&self, key: &Key) -> Finding {
-        match key.propagated_at(&self.ring.settings).filter(|at| *at > self.now) {
+        match key.propagated_at(&self.ring.settings).filter(|at| *at > self.agreed_now) {
             Some(at) => Reason::WaitingForPropagation
                 .because(format!("the key {} may sign from {at}, once every consumer has had time to see it", key.kid)),
+            None if self.inputs.delivery.complete && self.has_propagated(key) => Reason::WaitingForPods
+                .because(format!("the key {} may sign once every pod that verifies tokens has it", key.kid)),
             None => Reason::WaitingForDelivery.because(format!(
                 "the key {} may sign once every output and restarted workload is up to date",
                 key.kid

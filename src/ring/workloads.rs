@@ -11,6 +11,9 @@ pub struct WorkloadRecord {
     pub reads: BTreeMap<String, String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restart: Option<Restart>,
+    /// When the last restart that has finished was decided.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restarted: Option<jiff::Timestamp>,
 }
 
 /// A restart that has yet to finish.

@@ -37,6 +37,7 @@ pub async fn start(client: Client, namespaces: BTreeSet<String>, catalog: Arc<Ca
             namespace: namespace.clone(),
             selector,
             seconds: WATCH_SECONDS,
+            on_failure: Box::new(|| ()),
         };
         [
             spawn_watch(catalog.clone(), watch(ApiResource::erase::<JwtSecretPolicy>(&()), None), Publication::of),

@@ -60,6 +60,9 @@ pub struct Goal {
     pub rotation: bool,
     pub signer: Option<String>,
     pub revoked: Vec<String>,
+    /// For `--all`: the value of the annotation that has the operator revoke every key, including any that the status
+    /// does not show yet.
+    pub revoke_all: Option<String>,
     /// When the `revoked` keys stop being accepted, or `None` if they stop at once.
     pub deadline: Option<UnixTime>,
     /// True if the operator does not carry out this request while the policy is Stalled.
@@ -149,15 +152,21 @@ impl ChangeBuilder<'_> {
         let known = |kid: &String| {
             ring_kids().any(|other| other == kid)
                 || self.status.history.iter().any(|entry| entry.kid.as_ref() == Some(kid))
+                // A conflict's message names the keys that are in an output and not in the ring.
+                || self.status.condition(condition::STALLED).is_some_and(|it| it.message.split([':', ',', '\n']).any(|word| word == kid))
         };
         if let Some(kid) = kids.into_iter().flatten().find(|kid| !known(kid)) {
             bail!("{} has no key {kid:?}, so nothing was revoked; its keys are {}", self.name, list_kids(ring_kids()));
         }
+        let is_all = kids.is_none();
         let mut kids: Vec<String> = kids.map_or_else(|| ring_kids().cloned().collect(), <[_]>::to_vec);
         kids.sort();
         kids.dedup();
         ensure!(!kids.is_empty(), "{} has no key left to revoke", self.name);
-        self.revocation(kids, grace)
+        let mut change = self.revocation(kids, grace)?;
+        let deadline = change.goal.deadline.map(|at| format!(" {at}")).unwrap_or_default();
+        change.goal.revoke_all = is_all.then(|| format!("{}{deadline}", crate::process::random_id()));
+        Ok(change)
     }
 
     fn revocation(&self, kids: Vec<String>, grace: Option<&Duration>) -> Result<Change> {

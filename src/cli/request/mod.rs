@@ -2,6 +2,7 @@
 
 mod change;
 mod dry_run;
+mod proof;
 mod refresh;
 mod wait;
 
@@ -152,7 +153,7 @@ impl Target {
         // `--wait`.
         if self.wait || change.urgent {
             let timeout = self.timeout.seconds();
-            let waiter = Waiter::new(&change.goal, &policy, by);
+            let waiter = Waiter::new(&change.goal, &policy, by, self.wait);
             waiter
                 .wait(&cluster, if self.wait { timeout } else { timeout.min(wait::URGENT_WAIT_SECONDS) }, change.urgent)
                 .await?;
@@ -197,6 +198,9 @@ impl Target {
                 json!({annotation::REQUEST_ID: id, annotation::REQUESTED_BY: by, annotation::REASON: self.reason});
             if let Some(name) = change.annotation {
                 annotations[name] = id.into();
+            }
+            if let Some(value) = &change.goal.revoke_all {
+                annotations[annotation::REVOKE_ALL] = value.as_str().into();
             }
             let metadata = json!({"resourceVersion": policy.metadata.resource_version, "annotations": annotations});
             let patch = json!({"metadata": metadata, "spec": change.spec});

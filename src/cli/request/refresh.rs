@@ -5,19 +5,26 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
-use kube::ResourceExt;
+use kube::{Resource, ResourceExt, api::ObjectMeta};
 use serde_json::json;
 
 use crate::{
     api::{JwtSecretPolicy, names::annotation},
     cli::{
         cluster::{Cluster, refused},
-        consumers::{Pod, find},
+        consumers::find,
         screen::note,
     },
 };
 
 const MAX_CONCURRENT_PATCHES: usize = 16;
+
+/// The reply to a patch. Decoding a whole pod would add megabytes to the binary.
+#[derive(Clone, Debug, serde::Deserialize, Resource)]
+#[resource(inherit = k8s_openapi::api::core::v1::Pod)]
+struct Pod {
+    metadata: ObjectMeta,
+}
 
 /// Annotates the pods that mount the keys, so that their kubelets deliver the change now.
 ///

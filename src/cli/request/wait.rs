@@ -5,11 +5,12 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use kube::ResourceExt;
 
 use super::{
     change::{Goal, list_kids},
+    proof::Holders,
     refresh::refresh,
 };
 use crate::{
@@ -18,6 +19,7 @@ use crate::{
         cluster::{Cluster, NO_OPERATOR, has_observed, refused, status_of},
         screen::{inline, note, or_dash, say, span},
     },
+    engine::PODS_UNAVAILABLE,
 };
 
 /// How many seconds an urgent request is followed without `--wait`.
@@ -44,10 +46,13 @@ pub struct Waiter<'a> {
     status: JwtSecretPolicyStatus,
     rotation: RotationProgress,
     last_shown: Option<String>,
+    /// Whether a revocation is done only once no pod holds its keys, rather than once no output does.
+    waits_for_pods: bool,
+    holders: Holders,
 }
 
 impl<'a> Waiter<'a> {
-    pub fn new(goal: &'a Goal, patched: &JwtSecretPolicy, by: Option<String>) -> Self {
+    pub fn new(goal: &'a Goal, patched: &JwtSecretPolicy, by: Option<String>, waits_for_pods: bool) -> Self {
         let (name, generation, status) = (patched.name_any(), patched.metadata.generation, status_of(patched));
         Self {
             goal,
@@ -58,6 +63,8 @@ impl<'a> Waiter<'a> {
             status,
             rotation: RotationProgress::Unseen,
             last_shown: None,
+            waits_for_pods,
+            holders: Holders::default(),
         }
     }
 
@@ -69,6 +76,7 @@ impl<'a> Waiter<'a> {
             let blocker = match cluster.policy(&self.name).await {
                 Ok(policy) => {
                     self.record_status(status_of(&policy));
+                    self.find_holders(cluster, &policy).await?;
                     let blocker = self.blocker();
                     // Pods are refreshed as soon as the goal is met, so that one failing output does not delay the pods
                     // of the others. If delivery was incomplete then, they are refreshed again when it completes.
@@ -76,7 +84,7 @@ impl<'a> Waiter<'a> {
                         refresh(cluster, &policy).await;
                         refreshed = true;
                     }
-                    let Some(blocker) = blocker? else { return say(self.outcome()) };
+                    let Some(blocker) = blocker? else { return self.report_success() };
                     blocker
                 }
                 Err(error) if [401, 403, 404].iter().any(|code| refused(&error, *code)) => return Err(error),
@@ -119,6 +127,21 @@ impl<'a> Waiter<'a> {
         self.status = status;
     }
 
+    /// Whether the request takes keys out of the outputs now, as opposed to after a grace.
+    fn removes_keys(&self) -> bool {
+        !self.goal.revoked.is_empty() && self.goal.deadline.is_none()
+    }
+
+    async fn find_holders(&mut self, cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<()> {
+        if self.removes_keys() && self.is_seen() && self.is_met() {
+            self.holders = Holders::of(self.goal, &self.status);
+            if self.waits_for_pods && self.status.pods_unseen && self.holders.outputs.is_empty() {
+                self.holders.add_own_look(cluster, policy, self.goal).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Whether the operator has seen the request.
     fn is_seen(&self) -> bool {
         // A rotation is requested by an annotation, which does not change the generation. For a rotation, the status
@@ -131,8 +154,16 @@ impl<'a> Waiter<'a> {
         let Goal { rotation, signer, revoked, deadline, .. } = self.goal;
         let mut still_in_ring = self.status.keys.iter().filter(|key| revoked.contains(&key.kid));
         still_in_ring.all(|key| key.expires_at.as_ref().zip(*deadline).is_some_and(|(at, by)| at.0 <= by.timestamp()))
+            && self.has_seen_revoke_all()
             && (!rotation || self.rotation == RotationProgress::Done)
             && (signer.is_none() || *signer == self.status.current_kid)
+    }
+
+    /// An operator of the first release never says so. It is known by its status, which does not name the ring.
+    fn has_seen_revoke_all(&self) -> bool {
+        self.goal.revoke_all.is_none()
+            || self.goal.revoke_all == self.status.observed_revoke_all
+            || self.status.keyring.is_none()
     }
 
     /// What the request is still waiting for, or `None` if it is done. Returns an error if the request cannot finish
@@ -156,6 +187,9 @@ impl<'a> Waiter<'a> {
         if !met && pending.is_some_and(|it| is_one_of(&it.reason, &[Suspended, Pinned])) {
             bail!("{} has since been suspended or pinned; the request waits for `keywheel resume`", self.name);
         }
+        if met && self.removes_keys() && self.status.keyring.is_some() {
+            return self.holder_blocker(degraded.or(stalled).map(|it| it.message.as_str()));
+        }
         let failing = degraded.filter(|it| is_one_of(&it.reason, &[OutputFailed, KeyringUnavailable]));
         Ok(match failing.or(pending.or(degraded).filter(|_| !met)) {
             Some(condition) => Some(inline(&condition.message)),
@@ -163,9 +197,49 @@ impl<'a> Waiter<'a> {
         })
     }
 
+    /// The holders that a revocation is still waiting for. `why` is what the policy's conditions say is wrong.
+    fn holder_blocker(&self, why: Option<&str>) -> Result<Option<String>> {
+        let (kids, Holders { outputs, pods, .. }) = (list_kids(&self.goal.revoked), &self.holders);
+        let why = why.map(|why| format!(": {}", inline(why))).unwrap_or_default();
+        let degraded_by =
+            |reason| self.status.condition(condition::DEGRADED).is_some_and(|it| is_one_of(&it.reason, &[reason]));
+        if !outputs.is_empty() {
+            let message = format!("{kids} may still be accepted through {}{why}", outputs.join(", "));
+            // keywheel may not write a copy that has lost its labels, so only `--wait` gives a person time to mend it.
+            ensure!(self.waits_for_pods || !degraded_by(Reason::OutputUnlabelled), message);
+            return Ok(Some(message));
+        }
+        let cannot_see_pods = self.status.conditions.iter().any(|it| it.message.contains(PODS_UNAVAILABLE));
+        Ok(match self.waits_for_pods {
+            _ if degraded_by(Reason::KeyringUnavailable) => Some(format!("the key ring is unavailable{why}")),
+            true if !pods.is_empty() => Some(format!("{kids} may still be accepted by {}{why}", pods.join(", "))),
+            true if cannot_see_pods => Some(format!("there is no telling which pods hold {kids}{why}")),
+            _ => None,
+        })
+    }
+
+    fn report_success(&self) -> Result<()> {
+        if !self.holders.pods.is_empty() {
+            note(format!(
+                "warning: these hold a revoked key until they restart, which --wait waits for: {}",
+                self.holders.pods.join(", ")
+            ));
+        }
+        if !self.holders.wildcard.is_empty() {
+            note(format!(
+                "warning: these still hold a revoked key, in namespaces that only \"*\" lets in: {}",
+                self.holders.wildcard.join(", ")
+            ));
+        }
+        say(self.outcome())
+    }
+
     fn outcome(&self) -> String {
         let revoked = match (&self.goal.revoked[..], self.goal.deadline) {
             ([], _) => String::new(),
+            (kids, None) if self.waits_for_pods && self.status.keyring.is_some() => {
+                format!(" No output holds {}. Nor does any pod that read it once.", list_kids(kids))
+            }
             (kids, None) => format!(" No output holds {}.", list_kids(kids)),
             (kids, Some(at)) => format!(" No output will hold {} after {at}.", list_kids(kids)),
         };

@@ -6,6 +6,7 @@ use super::{
 };
 use crate::{
     api::names::label,
+    engine::identity::Stamp,
     resource::{Id, Kind, Object, Policy},
 };
 
@@ -27,8 +28,15 @@ impl OutputList {
         let mut refused_placeholders = Vec::new();
         for id in labelled.into_iter().filter(|id| !known.iter().flatten().any(|known| known == id)) {
             let Some(object) = get(&id).filter(|object| !object.is_keyring()) else { continue };
+            let stamp = Stamp::of(&object);
+            if stamp.as_ref().is_some_and(|stamp| stamp.is_for_another_name(&id)) {
+                // It is somebody's copy of an output, such as a backup, and is left alone.
+                continue;
+            }
             if object.metadata.label(label::FROM).is_none() {
-                others.extend(was_filled_for(policy, &object).then_some((id, Role::Abandoned)));
+                // The name of a policy's Secret cannot change, so another Secret with no stamp is most likely a copy too.
+                let is_abandoned = was_filled_for(policy, &object) && (stamp.is_some() || id.kind == Kind::ConfigMap);
+                others.extend(is_abandoned.then_some((id, Role::Abandoned)));
             } else if let Some(role) = Role::of_placeholder(policy, &id) {
                 others.push((id, role));
             } else if was_filled(&object) && !object.is_immutable() {

@@ -40,6 +40,8 @@ pub struct Output {
     pub refusal: Option<Finding>,
     /// Why it could not be read or written in this reconcile.
     pub failure: Option<RequestError>,
+    /// A write to it was given up or conflicted, and is not tried again in this reconcile.
+    pub is_postponed: bool,
     /// What to call it in messages, if it is not really a Kubernetes object.
     pub display_name: Option<String>,
 }
@@ -47,7 +49,15 @@ pub struct Output {
 impl Output {
     pub fn new(policy: &Policy, id: Id, role: Role, object: Option<Object>) -> Self {
         let refusal = object.as_ref().filter(|_| role.is_own()).and_then(|it| consent::refusal(policy, &id, it));
-        Self { object: object.filter(|_| refusal.is_none()), id, role, refusal, failure: None, display_name: None }
+        Self {
+            object: object.filter(|_| refusal.is_none()),
+            id,
+            role,
+            refusal,
+            failure: None,
+            is_postponed: false,
+            display_name: None,
+        }
     }
 
     /// The output that a read gave.
@@ -125,18 +135,21 @@ impl Output {
     /// `was_delivered` says that the policy's status shows its outputs as written.
     pub fn was_damaged(&self, state: &State, was_delivered: bool) -> bool {
         let was_up_to_date = match self.revision() {
+            Some(_) if self.is_misplaced() => true,
             Some(revision) => revision == state.ring.revision && !self.role.is_emptied(),
             None => self.role.is_own() && was_delivered,
         };
         was_up_to_date && !self.is_up_to_date(&state.rendered)
     }
 
-    /// Adds what it lacks of `state` to `delivery`.
-    pub fn assess(&self, state: &State, delivery: &mut Delivery) {
-        if self.is_up_to_date(&state.rendered) {
-            return;
-        }
-        if self.revision().is_none_or(|revision| revision == state.ring.revision) {
+    /// Whether it may have keys that its `jwks.json` does not show: it could not be read, or has other entries with keys.
+    pub fn may_have_keys(&self) -> bool {
+        self.object.as_ref().is_none_or(|object| was_filled(object) && !self.role.is_public())
+    }
+
+    /// Adds what it lacks of `state` to `delivery`, given that it is not up to date.
+    pub fn add_shortfall(&self, state: &State, delivery: &mut Delivery) {
+        if self.revision().is_none_or(|revision| revision >= state.ring.revision) || !self.is_from(&state.ring) {
             // It is new, was deleted or was edited, so there is no telling what its consumers have seen.
             return delivery.mark_all_missing(&state.ring);
         }
@@ -168,7 +181,7 @@ impl Output {
     }
 
     /// What keeps it from having all of its entries. Anyone can create a withdrawn placeholder, so one of those is never
-    /// reported on the policy.
+    /// reported on the policy. An unlabelled copy is reported with the holders.
     pub fn finding(&self, state: Option<&State>, was_written: bool) -> Option<Finding> {
         let conflict = || {
             let names = Some(self.conflicts(state?, was_written)).filter(|names| !names.is_empty())?.join(", ");
@@ -179,7 +192,11 @@ impl Output {
             Some(reason.because(format!("{self} already has {names} from another writer; {advice}")))
         };
         let failure = || self.failure.as_ref().map(|error| Reason::OutputFailed.because(error.to_string()));
-        self.refusal.clone().or_else(failure).or_else(conflict).filter(|_| self.role != Role::Withdrawn)
+        self.refusal
+            .clone()
+            .or_else(failure)
+            .or_else(conflict)
+            .filter(|_| !matches!(self.role, Role::Withdrawn | Role::Unlabelled))
     }
 }
 

@@ -18,6 +18,8 @@ pub enum Role {
     Abandoned,
     /// A placeholder that has keys in it, in a namespace that is no longer let in.
     Withdrawn,
+    /// A named subscriber's copy that has lost its labels. It is only read, to see which keys it still has.
+    Unlabelled,
 }
 
 impl Role {
@@ -44,11 +46,11 @@ impl Role {
     /// Whether its contents can be believed. Anyone can create a placeholder and put anything in it, so that is so only
     /// for objects that the policy's owner chose.
     pub fn is_trusted(self) -> bool {
-        !matches!(self, Self::WildcardSubscriber | Self::Withdrawn)
+        !matches!(self, Self::WildcardSubscriber | Self::Withdrawn | Self::Unlabelled)
     }
 
     /// What the placeholder `id` is to `policy`, if its namespace is let in.
-    pub(super) fn of_placeholder(policy: &Policy, id: &Id) -> Option<Self> {
+    pub fn of_placeholder(policy: &Policy, id: &Id) -> Option<Self> {
         let share = policy.spec.share.as_ref()?;
         let lists = |namespaces: &[String], name: &str| namespaces.iter().any(|listed| listed == name);
         match (lists(&share.secret, id.namespace()), id.kind) {

@@ -11,7 +11,7 @@ use crate::{
         names::{annotation, entry, label},
         validate::{bad_annotation, bad_label},
     },
-    engine::State,
+    engine::{State, identity::Stamp},
     resource::{Object, Policy},
 };
 
@@ -20,7 +20,13 @@ impl Output {
     ///
     /// `was_written` is as for [`Self::conflicts`].
     pub fn update(&self, policy: &Policy, state: &State, was_written: bool) -> Option<Object> {
-        if self.refusal.is_some() || self.failure.is_some() || (self.object.is_none() && !self.role.is_own()) {
+        // What is being deleted together with the policy must not be created again.
+        let may_create = self.role.is_own() && !(policy.is_being_deleted() && policy.owner().is_some());
+        if self.refusal.is_some()
+            || self.failure.is_some()
+            || self.role == Role::Unlabelled
+            || (self.object.is_none() && !may_create)
+        {
             return None;
         }
         let mut object = self.object.clone().unwrap_or_else(|| Object::new(&self.id));
@@ -39,7 +45,7 @@ impl Output {
             meta.labels.insert(label::POLICY.into(), policy.meta.name.clone());
         }
         // Only an object that the operator created may be deleted with the policy.
-        if meta.label(label::FROM).is_none() {
+        if meta.label(label::FROM).is_none() && !policy.is_being_deleted() {
             meta.set_owner(policy.owner().filter(|_| owner.as_ref().is_some_and(|owner| owner.created)));
         }
 
@@ -54,7 +60,22 @@ impl Output {
         } else if managed != old {
             meta.set_annotation(annotation::MANAGED, Some(managed.to_json()));
         }
+        // An output of the first release gets its stamp when it is written for another reason, so an upgrade writes nothing.
+        if self.object.as_ref() != Some(&object) || self.stamp().is_some() {
+            let stamp = Stamp::new(&state.ring, &self.id).filter(|_| !self.role.is_emptied());
+            object.metadata.set_annotation(annotation::STAMP, stamp.map(|stamp| stamp.to_string()));
+        }
         (self.object.as_ref() != Some(&object)).then_some(object)
+    }
+
+    /// The object with the operator's entries replaced by those of `state`, and with nothing else changed.
+    pub fn with_entries_of(&self, state: &State) -> Option<Object> {
+        let mut object = self.object.clone()?;
+        let old = Managed::of(&object).unwrap_or_default();
+        entry::STANDARD.iter().filter(|_| old.entries.is_empty()).for_each(|name| object.remove_entry(name));
+        let entries = self.replace_entries(&mut object, &old, state, true);
+        object.metadata.set_annotation(annotation::MANAGED, Some(Managed { entries, ..old }.to_json()));
+        Some(object)
     }
 
     fn owner(&self, policy: &Policy, old: &Managed) -> Option<Owner> {

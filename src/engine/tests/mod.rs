@@ -8,7 +8,7 @@ mod requests;
 mod simulation;
 mod templates;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
@@ -18,7 +18,7 @@ use crate::{
     api::{JwtSecretPolicySpec, KeyState, names::entry, reason::Reason},
     jose::{KeyKind, SecretBytes},
     render::Rendered,
-    resource::{Meta, Object, Policy},
+    resource::{Meta, Object, Pod, Policy},
     ring::{Record, Ring, Summary, UnixTime, recover},
 };
 
@@ -52,6 +52,7 @@ struct Rig {
     /// The stored ring, as bytes.
     keyring: Option<SecretBytes>,
     secret: Option<Object>,
+    pods: Vec<Arc<Pod>>,
     writes: Vec<Written>,
     output_fails: bool,
     records: Vec<Record>,
@@ -73,6 +74,7 @@ impl Rig {
             source: BTreeMap::new(),
             keyring: None,
             secret: None,
+            pods: Vec::new(),
             writes: Vec::new(),
             output_fails: false,
             records: Vec::new(),
@@ -95,6 +97,7 @@ impl Rig {
             keyring: self.keyring.as_ref().map(|ring| keyring_secret(&policy, ring).into_stored(self.now)),
             secret: self.secret.take(),
             import_source: Some(Output::secret_with(&policy, &self.source, None)),
+            pods: self.pods.clone(),
         };
         let mut reconciler = Reconciler::new(store.observe(policy), self.now);
         'running: while let Some(actions) = reconciler.next_actions(self.now) {

@@ -45,10 +45,7 @@ impl Cached for Workload {
     }
 
     fn links(&self) -> Vec<Id> {
-        let mut links: Vec<Id> =
-            self.uses().iter().map(|it| Id::new(it.store.into(), &self.metadata.namespace, it.name)).collect();
-        links.dedup();
-        links
+        self.sources()
     }
 }
 
@@ -90,6 +87,10 @@ impl Cache {
 
     pub fn contains(&self, id: &Id) -> bool {
         self.0.lock().items.contains_key(id)
+    }
+
+    pub fn policies(&self) -> Vec<Id> {
+        self.0.lock().items.keys().filter(|id| id.kind == Kind::Policy).cloned().collect()
     }
 
     /// The objects that link to `id`.

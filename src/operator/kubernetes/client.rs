@@ -3,16 +3,19 @@
 //! kube builds the requests. Its `Api<K>` is not used, because that needs types with a full `ObjectMeta`, and those in
 //! [`crate::resource`] have less for good reasons.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use kube::{
     Resource,
     api::{DynamicObject, GetParams, ListParams, Patch, PatchParams, PostParams},
+    client::ClientBuilder,
     core::{Request, request::Error as BuildError},
 };
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
+use tower::util::MapResponseLayer;
 
+use super::contact::Contact;
 use crate::{
     api::{names, reason::clip},
     engine::RequestError,
@@ -20,6 +23,7 @@ use crate::{
 };
 
 const DEADLINE: Duration = Duration::from_secs(10);
+const PROBE_DEADLINE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("cannot {verb} {subject}: {cause}")]
@@ -31,6 +35,10 @@ pub struct ApiError {
 }
 
 impl ApiError {
+    pub fn is_forbidden(&self) -> bool {
+        self.code == Some(403)
+    }
+
     /// Whether the object was not as it had been read, so reading it again is all that is needed.
     pub fn is_conflict(&self) -> bool {
         self.code == Some(409) || (self.code == Some(404) && matches!(self.verb, "update" | "patch"))
@@ -77,23 +85,40 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
 }
 
 #[derive(Clone)]
-pub struct Client(kube::Client);
+pub struct Client {
+    kube: kube::Client,
+    pub contact: Arc<Contact>,
+}
 
 impl Client {
-    pub fn new(client: kube::Client) -> Self {
-        Self(client)
+    pub fn new(config: kube::Config) -> kube::Result<Self> {
+        let contact = Arc::<Contact>::default();
+        let recorder = contact.clone();
+        let record_date = MapResponseLayer::new(move |response: http::Response<_>| {
+            recorder.record_reply(response.headers());
+            response
+        });
+        Ok(Self { kube: ClientBuilder::try_from(config)?.with_layer(&record_date).build(), contact })
+    }
+
+    /// Whether the API server answers at all. A refusal is an answer too.
+    pub async fn is_reachable(&self) -> bool {
+        match tokio::time::timeout(PROBE_DEADLINE, self.kube.apiserver_version()).await {
+            Ok(Err(kube::Error::Api(status))) => status.code < 500,
+            answer => matches!(answer, Ok(Ok(_))),
+        }
     }
 
     /// The client underneath, for watches.
     pub fn kube(&self) -> kube::Client {
-        self.0.clone()
+        self.kube.clone()
     }
 
     /// The object as it is now. Only the API server's own "not found" gives `None`.
     pub async fn get<T: DeserializeOwned>(&self, id: &Id) -> Result<Option<T>, ApiError> {
         match self.send("read", id, collection(id).get(id.name(), &GetParams::default())).await {
             Err(error) if error.code == Some(404) => Ok(None),
-            result => result.map(Some),
+            result => result.map(Some).inspect_err(|_| self.contact.report_failure()),
         }
     }
 
@@ -132,7 +157,7 @@ impl Client {
     ) -> Result<T, ApiError> {
         let failed = |cause: String, code| ApiError { verb, subject: id.to_string(), cause, code };
         let request = request.map_err(|_| failed("its name or its contents are not valid".into(), None))?;
-        match tokio::time::timeout(DEADLINE, self.0.request(request)).await {
+        match tokio::time::timeout(DEADLINE, self.kube.request(request)).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(error)) => {
                 // A 404 from a proxy or a load balancer says nothing about the object.

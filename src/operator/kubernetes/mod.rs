@@ -1,9 +1,12 @@
-//! Talking to the API server: requests, the cache of what the watches have seen, and leader election.
+//! Talking to the API server: requests, the cache of what the watches have seen, lists of pods, and leader election.
 
 mod cache;
 mod client;
+mod contact;
 mod lease;
+mod pods;
 
 pub use cache::{Cache, Cached, Source};
 pub use client::{ApiError, Client};
 pub use lease::{Lease, identity};
+pub use pods::PodLister;

@@ -1,57 +1,96 @@
 //! Carries out the engine's actions on the API server.
 
-use std::sync::Arc;
+use std::{ops::ControlFlow, sync::Arc};
 
-use futures::{StreamExt, stream};
-use kube::{api::ListParams, core::Selector};
-use serde::Deserialize;
+use futures::{StreamExt, future::OptionFuture, stream};
+use jiff::Timestamp;
 use serde_json::json;
+use tokio::time::Instant;
 
 use super::observe::Reader;
 use crate::{
     api::reason::Reason,
-    engine::{Action, RequestError, Response},
+    engine::{Action, PodsError, Reconciler, RequestError, Response, TimeLimit},
     jose::{GeneratedKey, KeyError},
     operator::{
         context::Context,
         kubernetes::Source,
-        scheduling::{KeyGenerator, Trigger},
+        scheduling::{KeyGenerator, Trigger, Work},
     },
-    resource::{Id, Kind, Meta, Object},
+    resource::{Id, Object},
     ring::KeysNeeded,
 };
 
 const REQUESTS_AT_ONCE: usize = 8;
 
-/// Carries out `actions` side by side, so that one which fails or hangs does not keep the others waiting.
-///
-/// `spare_keys` were made for the policy in the background. They are used before any more are generated.
-pub async fn all(
-    context: &Arc<Context>,
-    policy: &Id,
-    actions: Vec<Action>,
-    spare_keys: &mut Vec<GeneratedKey>,
-) -> Vec<Response> {
-    let mut requests = Vec::new();
-    for action in actions {
-        let spares = match &action {
-            Action::GenerateKeys(needed) => spare_keys.extract_if(.., |key| key.kind == needed.kind).collect(),
-            _ => Vec::new(),
-        };
-        requests.push(one(context, policy, action, spares));
-    }
-    stream::iter(requests).buffer_unordered(REQUESTS_AT_ONCE).collect().await
+pub struct Applier<'a> {
+    context: &'a Arc<Context>,
+    pub work: &'a Work,
+    /// The keys that were made for the policy in the background. They are used before any more are generated.
+    spare_keys: Vec<GeneratedKey>,
 }
 
-async fn one(context: &Arc<Context>, policy: &Id, action: Action, spare_keys: Vec<GeneratedKey>) -> Response {
+impl<'a> Applier<'a> {
+    pub fn new(context: &'a Arc<Context>, work: &'a Work) -> Self {
+        Self { context, work, spare_keys: context.key_generator.take_finished(&work.policy) }
+    }
+
+    /// Carries out `actions` side by side, so that one which fails or hangs does not keep the others waiting, and gives
+    /// their responses to `reconciler`. Breaks if an urgent request has come in, which needs a reconcile of its own.
+    pub async fn apply(&mut self, actions: Vec<Action>, reconciler: &mut Reconciler) -> ControlFlow<()> {
+        let mut requests = Vec::new();
+        for action in actions {
+            let spares = match &action {
+                Action::GenerateKeys(needed) => self.spare_keys.extract_if(.., |key| key.kind == needed.kind).collect(),
+                _ => Vec::new(),
+            };
+            requests.push(one(self.context, self.work, action, spares));
+        }
+        let mut responses = stream::iter(requests).buffer_unordered(REQUESTS_AT_ONCE);
+        let now = Timestamp::now();
+        let limit = reconciler.time_limit(now);
+        let sleep = match limit {
+            TimeLimit::Until(Some(at)) => Some(tokio::time::sleep(now.duration_until(at).unsigned_abs())),
+            _ => None,
+        };
+        let mut sleep = std::pin::pin!(OptionFuture::from(sleep));
+        let mut interrupt = std::pin::pin!(self.work.interrupt.notified());
+        loop {
+            tokio::select! {
+                biased;
+                response = responses.next() => match response {
+                    Some(response) => reconciler.record(response),
+                    None => return ControlFlow::Continue(()),
+                },
+                () = &mut interrupt, if limit != TimeLimit::None => {
+                    // It stays notified, so that nothing else in this reconcile waits either.
+                    self.work.interrupt.notify_one();
+                    return ControlFlow::Break(());
+                }
+                Some(()) = &mut sleep => {
+                    reconciler.give_up(Timestamp::now());
+                    return ControlFlow::Continue(());
+                }
+            }
+        }
+    }
+}
+
+async fn one(context: &Arc<Context>, work: &Work, action: Action, spare_keys: Vec<GeneratedKey>) -> Response {
+    let policy = &work.policy;
     match action {
         Action::ReadImportSource(id) => {
             let source = Reader { context, live: true }.get(&id).await;
             Response::ImportSource(source.map_err(|error| Reason::KeyringUnavailable.because(error.to_string())))
         }
-        Action::ListPods { workload, selector } => {
-            let pods = list_pods(context, &workload, Selector::try_from(selector).unwrap_or_default()).await;
-            Response::Pods(workload, pods)
+        Action::ReadCopy(id) => {
+            let copy = if context.options.watches(id.namespace()) { context.client.get(&id).await } else { Ok(None) };
+            Response::Copy(id, copy.map_err(Into::into))
+        }
+        Action::ListPods { .. } if context.options.no_restarts => Response::Pods(Err(PodsError::Forbidden)),
+        Action::ListPods { outputs, after_write } => {
+            let not_before = if after_write { Instant::now() } else { work.triggered_at };
+            Response::Pods(context.pods.readers_of(&outputs, not_before).await)
         }
         Action::GenerateKeys(needed) => Response::Keys(generate_keys(context, policy, needed, spare_keys).await),
         Action::StoreRing(id, object) => Response::RingStored(write(context, &id, &object).await),
@@ -78,20 +117,6 @@ async fn write(context: &Context, id: &Id, object: &Object) -> Result<Object, Re
     };
     context.cache.put(id, &written, Source::Reply);
     Ok(written)
-}
-
-async fn list_pods(context: &Context, workload: &Id, selector: Selector) -> Result<Vec<Meta>, RequestError> {
-    #[derive(Deserialize)]
-    struct Pods {
-        items: Vec<Pod>,
-    }
-    #[derive(Deserialize)]
-    struct Pod {
-        metadata: Meta,
-    }
-    let query = ListParams::default().labels_from(&selector).fields("status.phase!=Failed,status.phase!=Succeeded");
-    let pods: Pods = context.client.list(&workload.beside(Kind::Pod, "*"), &query).await?;
-    Ok(pods.items.into_iter().map(|pod| pod.metadata).collect())
 }
 
 /// Returns no keys if they are slow to make and can wait. They are then made in the background.

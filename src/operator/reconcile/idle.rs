@@ -5,7 +5,7 @@
 
 use jiff::Timestamp;
 
-use super::observe;
+use super::{apply::Applier, observe};
 use crate::{
     engine::{Action, Reconciler, Response},
     operator::{context::Context, scheduling::Requeue},
@@ -18,22 +18,27 @@ pub enum Verdict {
     HasWork(Box<Policy>),
 }
 
-pub async fn check(context: &Context, policy: Policy) -> Verdict {
+pub async fn check(context: &Context, policy: Policy, applier: &mut Applier<'_>) -> Verdict {
     let now = Timestamp::now();
-    let mut reconciler = Reconciler::new(observe::cached(context, policy).await, now);
-    let mut actions = reconciler.next_actions(now);
-    if let Some([Action::ReadImportSource(id)]) = actions.as_deref() {
-        reconciler.record(Response::ImportSource(Ok(context.cache.get(id))));
-        actions = reconciler.next_actions(now);
+    let mut observed = observe::cached(context, policy).await;
+    observed.look_is_due = applier.work.triggers.look;
+    let mut reconciler = Reconciler::new(observed, now);
+    while let Some(actions) = reconciler.next_actions(now) {
+        match actions.as_slice() {
+            [Action::ReadImportSource(id)] => reconciler.record(Response::ImportSource(Ok(context.cache.get(id)))),
+            // Pods are never cached. If there turns out to be work, the live reconcile shares this list.
+            [Action::ListPods { .. }, ..] if applier.apply(actions.clone(), &mut reconciler).await.is_continue() => {}
+            _ => break,
+        }
     }
     let outcome = reconciler.finish();
     let report = outcome.report(now).filter(|report| report.gauges.is_some());
     let (observed, policy) = (&outcome.observed, &outcome.observed.policy);
     match report {
-        Some(report) if actions.is_none() && !outcome.needs_retry() && !report.differs_from(policy) => {
+        Some(report) if !outcome.needs_retry() && !report.differs_from(policy) => {
             context.metrics.observe(&policy.id, &report);
             context.events.refuse(&policy.id, &observed.refused_placeholders).await;
-            Verdict::Idle(Requeue { at: outcome.wake(), retry: false })
+            Verdict::Idle(Requeue { at: outcome.wake(), retry: false, look: outcome.next_look() })
         }
         _ => Verdict::HasWork(Box::new(outcome.observed.policy)),
     }

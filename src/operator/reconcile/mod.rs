@@ -9,64 +9,69 @@ use std::{sync::Arc, time::Instant};
 
 use jiff::Timestamp;
 
+use self::apply::Applier;
 use super::{
     context::Context,
     kubernetes::ApiError,
-    scheduling::{Requeue, Trigger},
+    scheduling::{Requeue, Work},
 };
 use crate::{
-    engine::Reconciler,
-    resource::{Id, Policy, RawPolicy},
+    engine::{NextLook, Reconciler},
+    resource::{Policy, RawPolicy},
 };
 
 enum Error {
     /// Something changed after it was read, so the reconcile must start again. The user is not told.
-    Conflict,
+    Conflict(Requeue),
     /// The policy itself cannot be read, or its status cannot be written.
     Api(ApiError),
 }
 
 impl From<ApiError> for Error {
     fn from(error: ApiError) -> Self {
-        if error.is_conflict() { Self::Conflict } else { Self::Api(error) }
+        if error.is_conflict() { Self::Conflict(Requeue::default()) } else { Self::Api(error) }
     }
 }
 
-async fn reconcile(context: &Arc<Context>, id: &Id, trigger: Trigger) -> Result<Requeue, Error> {
-    let mut spare_keys = context.key_generator.take_finished(id);
-    let Some(mut policy) = context.cache.get::<RawPolicy>(id).map(Policy::from) else {
-        return Ok(report::forget(context, id).await);
+async fn reconcile(context: &Arc<Context>, work: &Work) -> Result<Requeue, Error> {
+    let mut applier = Applier::new(context, work);
+    let Some(mut policy) = context.cache.get::<RawPolicy>(&work.policy).map(Policy::from) else {
+        return Ok(report::forget(context, &work.policy).await);
     };
-    let is_new = trigger != Trigger::Recheck && observe::is_new(context, &policy);
-    if trigger != Trigger::Recheck && !is_new {
-        match idle::check(context, policy).await {
+    let trusts_cache = !work.triggers.recheck && !work.triggers.urgent;
+    let is_new = trusts_cache && observe::is_new(context, &policy);
+    if trusts_cache && !is_new {
+        match idle::check(context, policy, &mut applier).await {
             idle::Verdict::Idle(requeue) => return Ok(requeue),
             idle::Verdict::HasWork(returned) => policy = *returned,
         }
     }
 
-    let Some(observed) = observe::live(context, policy, is_new).await? else { return Ok(Requeue::default()) };
+    let Some(mut observed) = observe::live(context, policy, is_new).await? else { return Ok(Requeue::default()) };
+    observed.look_is_due = work.triggers.look;
     let mut reconciler = Reconciler::new(observed, Timestamp::now());
-    while let Some(actions) = reconciler.next_actions(Timestamp::now()) {
-        for response in apply::all(context, id, actions, &mut spare_keys).await {
-            reconciler.record(response);
-        }
-    }
+    while let Some(actions) = reconciler.next_actions(Timestamp::now())
+        && applier.apply(actions, &mut reconciler).await.is_continue()
+    {}
     report::outcome(context, reconciler.finish()).await
 }
 
-/// Reconciles the policy `id`, and logs and counts the result.
-pub async fn run(context: Arc<Context>, id: Id, trigger: Trigger) -> Requeue {
-    let (started, retry) = (Instant::now(), Requeue { at: None, retry: true });
-    let (result, requeue) = match reconcile(&context, &id, trigger).await {
+/// Reconciles a policy, and logs and counts the result.
+pub async fn run(context: Arc<Context>, work: Work) -> Requeue {
+    let (started, id) = (Instant::now(), &work.policy);
+    // A look that was due must not be lost with a reconcile that failed.
+    let retry = Requeue { at: None, retry: true, look: work.triggers.look.then_some(NextLook::AfterBackoff) };
+    let (result, requeue) = match reconcile(&context, &work).await {
         Ok(requeue) => (if requeue.retry { "error" } else { "ok" }, requeue),
-        Err(Error::Conflict) => ("conflict", retry),
+        Err(Error::Conflict(requeue)) => {
+            ("conflict", Requeue { retry: true, look: requeue.look.or(retry.look), ..requeue })
+        }
         Err(Error::Api(error)) => {
             tracing::warn!(namespace = id.namespace(), policy = id.name(), %error, "retrying");
             ("error", retry)
         }
     };
-    tracing::debug!(namespace = id.namespace(), policy = id.name(), ?trigger, result, "reconciled");
+    tracing::debug!(namespace = id.namespace(), policy = id.name(), triggers = ?work.triggers, result, "reconciled");
     context.metrics.reconciled(result, started.elapsed());
     requeue
 }

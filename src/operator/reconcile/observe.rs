@@ -11,6 +11,7 @@ use crate::{
         kubernetes::{ApiError, Cached, Source},
         scheduling::Trigger,
     },
+    process::random_id,
     resource::{Id, Policy, RawPolicy, Workload},
 };
 
@@ -27,14 +28,14 @@ pub async fn cached(context: &Context, policy: Policy) -> Observed {
     Reader { context, live: false }.observe(policy, false).await
 }
 
-/// Returns `None` if the policy is gone or is being deleted. What is deleted with it must not be rebuilt meanwhile.
+/// Returns `None` if the policy is gone, or if it is being deleted and its keys have gone first.
 pub async fn live(context: &Context, mut policy: Policy, is_new: bool) -> Result<Option<Observed>, Error> {
     let reader = Reader { context, live: true };
     for _ in 0..MAX_ATTEMPTS {
-        if policy.meta.deletion_timestamp.is_some() {
+        let observed = reader.observe(policy, is_new).await;
+        if observed.is_being_torn_down() {
             return Ok(None);
         }
-        let observed = reader.observe(policy, is_new).await;
         // If there are no keys yet, an old spec can undo nothing, so the policy need not be read again.
         if is_new && observed.outputs.secret.object.is_none() {
             return Ok(Some(observed));
@@ -47,7 +48,7 @@ pub async fn live(context: &Context, mut policy: Policy, is_new: bool) -> Result
             None => return Ok(None),
         }
     }
-    Err(Error::Conflict)
+    Err(Error::Conflict(Default::default()))
 }
 
 #[derive(Clone, Copy)]
@@ -77,7 +78,7 @@ impl Reader<'_> {
     }
 
     async fn observe(self, policy: Policy, is_new: bool) -> Observed {
-        let mut observed = Observed::new(policy);
+        let mut observed = Observed::new(policy, random_id());
         if observed.policy.unusable.is_some() {
             return observed;
         }
@@ -92,6 +93,8 @@ impl Reader<'_> {
         if !is_new || observed.outputs.secret.object.is_some() {
             observed.keyring = self.get(&observed.policy.keyring_id()).await.map_err(Into::into);
         }
+        let contact = &self.context.client.contact;
+        (observed.server_now, observed.outages) = (contact.server_now(), contact.outages());
         observed
     }
 

@@ -27,10 +27,10 @@ pub async fn outcome(context: &Context, outcome: Outcome) -> Result<Requeue, Err
         events.announce(policy, &notice.finding, &notice.resource_version).await;
     }
 
-    let mut requeue = Requeue { at: outcome.wake(), retry: outcome.needs_retry() };
+    let mut requeue = Requeue { at: outcome.wake(), retry: outcome.needs_retry(), look: outcome.next_look() };
     let Some(report) = outcome.report(Timestamp::now()) else {
-        return if matches!(outcome.result, Err(Failure::Interrupted)) {
-            Err(Error::Conflict)
+        return if matches!(outcome.result, Err(Failure::Interrupted { .. })) {
+            Err(Error::Conflict(requeue))
         } else {
             Ok(Requeue::default())
         };
@@ -41,7 +41,7 @@ pub async fn outcome(context: &Context, outcome: Outcome) -> Result<Requeue, Err
     }
     match written.map_err(Error::from) {
         Ok(()) => {}
-        Err(Error::Conflict) => return Err(Error::Conflict),
+        Err(Error::Conflict(_)) => return Err(Error::Conflict(requeue)),
         // This is not returned as an error, which would drop the next deadline and make it wait for the back-off.
         Err(Error::Api(error)) => {
             tracing::warn!(namespace = policy.id.namespace(), policy = policy.id.name(), %error, "retrying");
@@ -61,7 +61,7 @@ async fn write_status(context: &Context, policy: &Policy, report: &Report) -> Re
         if knows_keys || policy.status.history.is_empty() {
             patch.push(set("/status", json!(report.status)));
         } else {
-            // The report has only the last entry of the history, and must not replace the whole of it.
+            // The report has only a part of the history, and must not replace the whole of it.
             patch.push(set("/status/conditions", json!(report.status.conditions)));
             patch.push(set("/status/observedGeneration", json!(report.status.observed_generation)));
         }

@@ -4,4 +4,4 @@ mod key_generator;
 mod queue;
 
 pub use key_generator::KeyGenerator;
-pub use queue::{Queue, Requeue, Trigger};
+pub use queue::{Queue, Requeue, Trigger, Work};

@@ -6,17 +6,21 @@
 
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
+    sync::Arc,
     time::Duration,
 };
 
 use jiff::Timestamp;
 use tokio::{sync::Notify, task::JoinSet, time::Instant};
 
-use crate::{operator::shared::Shared, process::Backoff, resource::Id, ring::UnixTime};
+use crate::{engine::NextLook, operator::shared::Shared, process::Backoff, resource::Id, ring::UnixTime};
 
 /// Sleeps run on the monotonic clock, so this is how late a jump of the wall clock can be noticed.
 const MAX_SLEEP: Duration = Duration::from_secs(1);
 const RETRY: Backoff = Backoff { first: Duration::from_millis(50), max: Duration::from_secs(15) };
+/// How long after a change the pods are looked at again. A kubelet reports a container's start within about a second.
+const FOLLOW_UP_DELAY: Duration = Duration::from_secs(2);
+const LOOK_AGAIN: Backoff = Backoff { first: Duration::from_secs(1), max: Duration::from_secs(30) };
 /// How long running reconciles may take to finish at shutdown. Cutting one off is safe, as any crash is.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
 
@@ -29,6 +33,21 @@ pub enum Trigger {
     Change,
     /// A deadline has come, a retry is due, or an object has been deleted. Only the API server can say what to do.
     Recheck,
+    /// A revocation or a forced rotation has been asked for. It waits for no other policy, and it interrupts a reconcile
+    /// of its own policy that is waiting for pods or for another namespace.
+    Urgent,
+    /// It is time to look at its pods again.
+    Look,
+}
+
+/// One reconcile that is to be run.
+pub struct Work {
+    pub policy: Id,
+    pub triggers: Triggers,
+    /// When the last of the triggers happened. What was read since then is recent enough.
+    pub triggered_at: Instant,
+    /// Notified if an urgent request comes in meanwhile.
+    pub interrupt: Arc<Notify>,
 }
 
 /// When to reconcile a policy again, if nothing changes before then.
@@ -37,15 +56,21 @@ pub struct Requeue {
     pub at: Option<UnixTime>,
     /// Whether to try again after a back-off as well.
     pub retry: bool,
+    pub look: Option<NextLook>,
 }
 
 /// One value for each trigger.
-#[derive(Default)]
-struct ByTrigger<T> {
-    new_policy: T,
-    change: T,
-    recheck: T,
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ByTrigger<T> {
+    pub new_policy: T,
+    pub change: T,
+    pub recheck: T,
+    pub urgent: T,
+    pub look: T,
 }
+
+/// Which triggers a policy has had. One reconcile answers them all.
+pub type Triggers = ByTrigger<bool>;
 
 impl<T> ByTrigger<T> {
     fn get_mut(&mut self, trigger: Trigger) -> &mut T {
@@ -53,16 +78,9 @@ impl<T> ByTrigger<T> {
             Trigger::NewPolicy => &mut self.new_policy,
             Trigger::Change => &mut self.change,
             Trigger::Recheck => &mut self.recheck,
+            Trigger::Urgent => &mut self.urgent,
+            Trigger::Look => &mut self.look,
         }
-    }
-}
-
-impl ByTrigger<bool> {
-    /// One reconcile answers every trigger that is set, so it must do as much as the most demanding one asks.
-    fn most_demanding(&self) -> Option<Trigger> {
-        let triggers =
-            [(self.recheck, Trigger::Recheck), (self.change, Trigger::Change), (self.new_policy, Trigger::NewPolicy)];
-        triggers.into_iter().find_map(|(is_set, trigger)| is_set.then_some(trigger))
     }
 }
 
@@ -81,26 +99,32 @@ struct State {
     took_change: bool,
     deadlines: BTreeSet<(UnixTime, Id)>,
     retries: BTreeSet<(Instant, Id)>,
+    looks: BTreeSet<(Instant, Id)>,
 }
 
 #[derive(Default)]
 struct Entry {
-    /// The triggers that the policy has had since it was last taken.
-    triggers: ByTrigger<bool>,
-    running: bool,
-    failures: u32,
+    /// The triggers that the policy has had since it was last taken, and when the last of them came.
+    triggers: Triggers,
+    triggered_at: Option<Instant>,
+    /// Set while it is being reconciled.
+    interrupt: Option<Arc<Notify>>,
+    failures: u16,
+    /// How many looks in a row have found something still waiting.
+    looks: u16,
     deadline: Option<UnixTime>,
     retry: Option<Instant>,
+    look: Option<Instant>,
 }
 
 impl Queue {
     pub fn push(&self, id: Id, trigger: Trigger) {
-        self.state.lock().push(id, trigger);
+        self.state.lock().push(id, trigger, Instant::now());
         self.changed.notify_one();
     }
 
     /// Calls `reconcile` for policies as they come up, until `stop`. No policy is reconciled twice at the same time.
-    pub async fn run<F>(&self, concurrency: usize, reconcile: impl Fn(Id, Trigger) -> F, stop: impl Future<Output = ()>)
+    pub async fn run<F>(&self, concurrency: usize, reconcile: impl Fn(Work) -> F, stop: impl Future<Output = ()>)
     where
         F: Future<Output = Requeue> + Send + 'static,
     {
@@ -110,11 +134,12 @@ impl Queue {
             let sleep = {
                 let mut state = self.state.lock();
                 let sleep = state.queue_due();
-                while tasks.len() < concurrency
-                    && let Some((id, trigger)) = state.pop()
+                // Urgent work has as many places again to itself, so that slow reconciles cannot keep it waiting.
+                while tasks.len() < 2 * concurrency
+                    && let Some(work) = state.pop(tasks.len() >= concurrency)
                 {
-                    // Boxed, because the task below would otherwise hold this large future twice.
-                    let work = Box::pin(reconcile(id.clone(), trigger));
+                    // It is boxed because the task below would otherwise hold this large future twice.
+                    let (id, work) = (work.policy.clone(), Box::pin(reconcile(work)));
                     tasks.spawn(async move { (work.await, id) });
                 }
                 sleep
@@ -136,61 +161,90 @@ impl Queue {
 }
 
 impl State {
-    fn push(&mut self, id: Id, trigger: Trigger) {
+    fn push(&mut self, id: Id, trigger: Trigger, at: Instant) {
         let entry = self.entries.entry(id.clone()).or_default();
-        // A policy that is waiting in one lane joins the other too, so that a revocation is not stuck behind a long lane
-        // of deadlines in which its policy happens to be.
+        entry.triggered_at = entry.triggered_at.max(Some(at));
+        // A policy that is waiting in one lane joins the other too, so that an edit is not stuck behind a long lane of
+        // deadlines in which its policy happens to be.
         let is_new = !std::mem::replace(entry.triggers.get_mut(trigger), true);
-        if is_new && !entry.running {
-            self.lanes.get_mut(trigger).push_back(id);
+        match &entry.interrupt {
+            Some(interrupt) if trigger == Trigger::Urgent => interrupt.notify_one(),
+            None if is_new => self.lanes.get_mut(trigger).push_back(id),
+            _ => {}
         }
     }
 
-    fn pop(&mut self) -> Option<(Id, Trigger)> {
-        use Trigger::{Change, NewPolicy, Recheck};
+    /// Looks come after changes and deadlines, so that when many policies rotate together, one list serves all their looks.
+    fn pop(&mut self, urgent_only: bool) -> Option<Work> {
+        use Trigger::{Change, Look, NewPolicy, Recheck, Urgent};
         loop {
-            let order = if self.took_change { [Recheck, Change, NewPolicy] } else { [Change, Recheck, NewPolicy] };
-            let (lane, id) = order.into_iter().find_map(|lane| Some((lane, self.lanes.get_mut(lane).pop_front()?)))?;
-            let Some(entry) = self.entries.get_mut(&id).filter(|entry| !entry.running) else { continue };
-            if let Some(trigger) = std::mem::take(&mut entry.triggers).most_demanding() {
-                (entry.running, self.took_change) = (true, lane == Change);
-                return Some((id, trigger));
+            let turns = if self.took_change { [Recheck, Change] } else { [Change, Recheck] };
+            let mut lanes =
+                [Urgent].into_iter().chain(turns.into_iter().chain([Look, NewPolicy]).filter(|_| !urgent_only));
+            let (lane, policy) = lanes.find_map(|lane| Some((lane, self.lanes.get_mut(lane).pop_front()?)))?;
+            let Some(entry) = self.entries.get_mut(&policy).filter(|entry| entry.interrupt.is_none()) else { continue };
+            if let Some(triggered_at) = entry.triggered_at.take() {
+                self.took_change = lane == Change;
+                let (triggers, interrupt) =
+                    (std::mem::take(&mut entry.triggers), entry.interrupt.insert(Arc::default()).clone());
+                return Some(Work { policy, triggers, triggered_at, interrupt });
             }
         }
     }
 
     fn finish(&mut self, id: Id, requeue: Requeue) {
-        let Some(old) = self.entries.remove(&id) else { return };
+        let Some(mut old) = self.entries.remove(&id) else { return };
         old.deadline.map(|at| self.deadlines.remove(&(at, id.clone())));
         old.retry.map(|at| self.retries.remove(&(at, id.clone())));
+        // A look that was asked for is still taken, even if this reconcile asks for none.
+        let pending_look = old.look.filter(|at| self.looks.remove(&(*at, id.clone())));
 
-        let retry = requeue.retry.then(|| Instant::now() + RETRY.delay(old.failures));
+        let now = Instant::now();
+        let (looks, look) = match requeue.look {
+            Some(NextLook::Soon) => (0, Some(now + FOLLOW_UP_DELAY)),
+            Some(NextLook::AfterBackoff) if pending_look.is_none() => {
+                (old.looks.saturating_add(1), Some(now + LOOK_AGAIN.delay(old.looks.into())))
+            }
+            _ => (if pending_look.is_some() { old.looks } else { 0 }, pending_look),
+        };
+        let retry = requeue.retry.then(|| now + RETRY.delay(old.failures.into()));
         self.deadlines.extend(requeue.at.map(|at| (at, id.clone())));
         self.retries.extend(retry.map(|at| (at, id.clone())));
-        if requeue.at.is_some() || requeue.retry {
+        self.looks.extend(look.map(|at| (at, id.clone())));
+        if requeue.at.is_some() || requeue.retry || look.is_some() {
             let failures = if requeue.retry { old.failures.saturating_add(1) } else { 0 };
-            self.entries.insert(id.clone(), Entry { failures, deadline: requeue.at, retry, ..Entry::default() });
+            self.entries
+                .insert(id.clone(), Entry { failures, looks, deadline: requeue.at, retry, look, ..Entry::default() });
         }
-        if let Some(trigger) = old.triggers.most_demanding() {
-            self.push(id, trigger);
+        for trigger in [Trigger::Urgent, Trigger::Change, Trigger::Recheck, Trigger::Look, Trigger::NewPolicy] {
+            if let Some(at) = old.triggered_at.filter(|_| *old.triggers.get_mut(trigger)) {
+                self.push(id.clone(), trigger, at);
+            }
         }
     }
 
-    /// Queues the policies whose deadline or retry has come, and returns how long it is until the next one will.
+    /// Queues the policies whose deadline, retry or look has come, and returns how long it is until the next one will.
     fn queue_due(&mut self) -> Duration {
         let (now, instant) = (Timestamp::now(), Instant::now());
         while let Some((_, id)) = self.deadlines.first().filter(|(at, _)| at.timestamp() <= now).cloned() {
             self.deadlines.pop_first();
-            self.push(id, Trigger::Recheck);
+            self.push(id, Trigger::Recheck, instant);
         }
-        while let Some((_, id)) = self.retries.first().filter(|(at, _)| *at <= instant).cloned() {
-            self.retries.pop_first();
-            self.push(id, Trigger::Recheck);
+        while let Some((at, id)) = pop_due(&mut self.retries, instant) {
+            self.push(id, Trigger::Recheck, at);
+        }
+        while let Some((at, id)) = pop_due(&mut self.looks, instant) {
+            self.push(id, Trigger::Look, at);
         }
         let deadline = self.deadlines.first().map(|(at, _)| at.timestamp().duration_since(now).unsigned_abs());
-        let retry = self.retries.first().map(|(at, _)| *at - instant);
-        deadline.into_iter().chain(retry).fold(MAX_SLEEP, Duration::min)
+        let timers = [&self.retries, &self.looks].into_iter().filter_map(|timers| Some(timers.first()?.0 - instant));
+        deadline.into_iter().chain(timers).fold(MAX_SLEEP, Duration::min)
     }
+}
+
+fn pop_due(timers: &mut BTreeSet<(Instant, Id)>, now: Instant) -> Option<(Instant, Id)> {
+    timers.first().filter(|(at, _)| *at <= now)?;
+    timers.pop_first()
 }
 
 #[cfg(test)]
@@ -200,8 +254,25 @@ mod tests {
 
     fn order(pushes: &[(&str, Trigger)]) -> String {
         let mut state = State::default();
-        pushes.iter().for_each(|(name, trigger)| state.push(Id::new(Kind::Policy, "test", name), *trigger));
-        std::iter::from_fn(|| state.pop()).map(|(id, _)| id.name().to_owned()).collect()
+        pushes
+            .iter()
+            .for_each(|(name, trigger)| state.push(Id::new(Kind::Policy, "test", name), *trigger, Instant::now()));
+        std::iter::from_fn(|| state.pop(false)).map(|work| work.policy.name().to_owned()).collect()
+    }
+
+    #[test]
+    fn a_revocation_overtakes_everything_and_interrupts_its_own_policy() {
+        use Trigger::{Change, Look, Recheck, Urgent};
+        assert_eq!(order(&[("l", Look), ("1", Recheck), ("a", Change), ("u", Urgent)]), "ua1l");
+
+        let (mut state, id) = (State::default(), Id::new(Kind::Policy, "test", "a"));
+        state.push(id.clone(), Change, Instant::now());
+        assert!(state.pop(true).is_none(), "the places that are kept for urgent work are not given to other work");
+        let running = state.pop(false).unwrap();
+        state.push(id.clone(), Urgent, Instant::now());
+        assert!(futures::FutureExt::now_or_never(running.interrupt.notified()).is_some());
+        state.finish(id, Requeue::default());
+        assert!(state.pop(true).unwrap().triggers.urgent);
     }
 
     #[test]

@@ -159,7 +159,7 @@ fn note(group: &[Record]) -> String {
         Reason::KeyRestored => format!("{kid} is accepted again"),
         Reason::KeyImported => format!("imported {kid}"),
         Reason::KeyringRecovered => format!("rebuilt the key ring from its Secret; {kid} still signs"),
-        Reason::KeysLost => format!("every earlier token is now refused; {kid} signs"),
+        Reason::KeysLost => format!("keys were lost, so their tokens are now refused; {kid} signs"),
         Reason::RotationRequested => format!("a successor to {kid} is asked for"),
         Reason::RevocationScheduled => format!("{kid} will be revoked"),
         Reason::Suspended => format!("rotation is suspended; {kid} signs"),

@@ -115,7 +115,7 @@ impl Metrics {
 
 type Reading = fn(&Gauges) -> Option<i64>;
 
-const GAUGES: [(&str, &str, Reading); 6] = [
+const GAUGES: [(&str, &str, Reading); 8] = [
     ("jwt_secrets_active_count", "Keys that are accepted.", |it| it.accepted_keys.map(i64::from)),
     ("keywheel_overdue_keys", "Keys past their deadline that an output still holds.", |it| {
         (it.overdue_keys > 0).then_some(it.overdue_keys.into())
@@ -127,6 +127,12 @@ const GAUGES: [(&str, &str, Reading); 6] = [
     }),
     ("keywheel_keys_lost_timestamp_seconds", "When lost keys were replaced by new ones.", |it| {
         Some(it.keys_lost_at?.0)
+    }),
+    ("keywheel_hold_start_timestamp_seconds", "When the oldest hold on a key's retention began.", |it| {
+        Some(it.held_since?.0)
+    }),
+    ("keywheel_stale_consumers", "Workloads and pods whose keys are behind the key ring.", |it| {
+        (it.stale_consumers > 0).then_some(it.stale_consumers.into())
     }),
 ];
 

@@ -1,0 +1,160 @@
+//! `keywheel consumers`: lists the pods that use a policy's outputs, and says whether each is up to date.
+
+mod state;
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use kube::{ResourceExt, api::ListParams};
+use serde::Serialize;
+use serde_json::json;
+
+use self::state::{Facts, Judge};
+use super::{
+    cluster::{Cluster, policy_name},
+    screen::{Output, note, or_dash, table},
+    status::warn_if_unattended,
+};
+use crate::{
+    api::{JwtSecretPolicy, names::label},
+    engine::Verdict,
+    process::Connection,
+    resource::{
+        Id, Pod,
+        pod_spec::{Store, Via},
+    },
+};
+
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// The policy
+    #[arg(value_parser = policy_name)]
+    policy: String,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// One container's use of one output.
+#[derive(Serialize)]
+pub struct Consumer {
+    pub namespace: String,
+    pub pod: String,
+    container: String,
+    source: String,
+    pub via: &'static str,
+    /// The entry that the container reads, or `None` if it reads every entry.
+    entry: Option<String>,
+    state: &'static str,
+    /// What its container holds of that output.
+    #[serde(skip)]
+    pub verdict: Verdict,
+    /// Only `"*"` lets its namespace in.
+    #[serde(skip)]
+    pub is_wildcard: bool,
+}
+
+/// An output, by namespace, kind and name.
+type OutputId = (String, Store, String);
+
+impl Options {
+    pub async fn run(self, connection: &Connection) -> Result<()> {
+        let cluster = Cluster::connect(connection).await?;
+        let policy = cluster.policy(&self.policy).await?;
+        warn_if_unattended(&policy);
+        let consumers = find(&cluster, &policy).await?;
+        let row = |it: &Consumer| {
+            let entry = or_dash(it.entry.as_deref().or(Some("(all)")));
+            [&it.namespace, &it.pod, &it.container, &it.source, it.via, &entry, it.state].map(str::to_owned)
+        };
+        let mut text = match &consumers[..] {
+            [] => format!("No pod uses the keys of {}.", self.policy),
+            all => table(["NAMESPACE", "POD", "CONTAINER", "SOURCE", "VIA", "ENTRY", "STATE"], all.iter().map(row)),
+        };
+        if consumers.iter().any(|it| it.via != "mount") {
+            text += &format!(
+                "\n\nenv and subPath are read once, when the container starts. Restart the stale pods, or label their \
+                 workloads {}=true.",
+                label::RESTART
+            );
+        }
+        self.output.show(&json!(consumers), &text)
+    }
+}
+
+/// Finds every container that uses one of the policy's outputs. Failing to list the pods of the policy's own namespace
+/// is an error. Any other namespace that cannot be read is skipped with a warning.
+pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Vec<Consumer>> {
+    let (outputs, facts) = (outputs(cluster, policy).await, Facts::of(policy));
+    let (judge, share) = (facts.judge(), policy.spec.share.clone().unwrap_or_default());
+    let mut consumers = Vec::new();
+    for namespace in outputs.iter().map(|output| &output.0).collect::<BTreeSet<_>>() {
+        let is_wildcard =
+            ![&cluster.namespace].into_iter().chain(&share.secret).chain(&share.public_keys).any(|it| it == namespace);
+        match cluster.pods(namespace).await {
+            Ok(pods) => consumers.extend(pods.iter().flat_map(|pod| consumers_in(pod, &outputs, &judge, is_wildcard))),
+            Err(error) if *namespace == cluster.namespace => return Err(error),
+            Err(error) => note(format!("warning: the pods of {namespace} are left out: {error:#}")),
+        }
+    }
+    let order = |it: &Consumer| {
+        ([&it.namespace, &it.pod, &it.container, &it.source].map(String::clone), it.via, it.entry.clone())
+    };
+    consumers.sort_by_cached_key(order);
+    consumers.dedup_by_key(|it| order(it));
+    Ok(consumers)
+}
+
+/// The policy's Secret, its published ConfigMap, and the placeholders in the namespaces that it shares with.
+async fn outputs(cluster: &Cluster, policy: &JwtSecretPolicy) -> BTreeSet<OutputId> {
+    let (name, own_namespace) = (policy.name_any(), &cluster.namespace);
+    let mut outputs =
+        BTreeSet::from([(own_namespace.clone(), Store::Secret, policy.spec.secret_name(&name).to_owned())]);
+    outputs.extend(policy.spec.config_map_name(&name).map(|name| (own_namespace.clone(), Store::ConfigMap, name)));
+
+    let share = policy.spec.share.clone().unwrap_or_default();
+    let subscribed = ListParams::default().labels(&format!("{}={name},{}={own_namespace}", label::POLICY, label::FROM));
+    for namespace in share.secret.iter().chain(&share.public_keys).collect::<BTreeSet<_>>() {
+        let scope = (namespace != "*").then_some(namespace.as_str());
+        let secrets = cluster.call(cluster.api::<Secret>(scope).list_metadata(&subscribed)).await;
+        let maps = cluster.call(cluster.api::<ConfigMap>(scope).list_metadata(&subscribed)).await;
+        let secrets = secrets.map(|list| list.into_iter().map(|it| it.metadata).collect::<Vec<_>>());
+        let maps = maps.map(|list| list.into_iter().map(|it| it.metadata).collect());
+        for (store, found) in [(Store::Secret, secrets), (Store::ConfigMap, maps)] {
+            match found {
+                Ok(found) => outputs.extend(found.into_iter().filter_map(|it| Some((it.namespace?, store, it.name?)))),
+                Err(error) => note(format!("warning: subscribers' {store:?}s in {namespace} are left out: {error:#}")),
+            }
+        }
+    }
+    outputs
+}
+
+fn consumers_in(pod: &Pod, outputs: &BTreeSet<OutputId>, judge: &Judge, is_wildcard: bool) -> Vec<Consumer> {
+    let (namespace, now) = (&pod.metadata.namespace, Timestamp::now());
+    let mut consumers = Vec::new();
+    for container in pod.spec.containers() {
+        let uses = pod.spec.uses_of(container.0).into_iter();
+        for usage in uses.filter(|it| outputs.contains(&(namespace.clone(), it.store, it.name.into()))) {
+            let output = Id::new(usage.store.into(), namespace, usage.name);
+            let (verdict, state) = judge.state(pod, container, &output, &usage, now);
+            consumers.push(Consumer {
+                namespace: namespace.clone(),
+                pod: pod.metadata.name.clone(),
+                container: container.0.name.clone(),
+                source: format!("{:?}/{}", usage.store, usage.name).to_lowercase(),
+                via: match usage.via {
+                    Via::Mount => "mount",
+                    Via::SubPath => "subPath",
+                    Via::Env => "env",
+                },
+                entry: usage.entry.map(str::to_owned),
+                state,
+                verdict,
+                is_wildcard,
+            });
+        }
+    }
+    consumers
+}

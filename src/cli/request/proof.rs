@@ -1,0 +1,71 @@
+//! Works out who still holds the keys of a revocation, from the holders that the operator lists in the status.
+
+use anyhow::{Context, Result};
+
+use super::change::{Goal, list_kids};
+use crate::{
+    api::{Holder, JwtSecretPolicy, JwtSecretPolicyStatus},
+    cli::{cluster::Cluster, consumers, screen::inline},
+    engine::{MAX_HOLDERS, MAX_KIDS_OF_A_HOLDER},
+};
+
+/// Those who hold a revoked key, each in words.
+#[derive(Default)]
+pub struct Holders {
+    pub outputs: Vec<String>,
+    pub pods: Vec<String>,
+    /// Those in namespaces that only `"*"` lets in. Anyone can make one, so they change no exit status.
+    pub wildcard: Vec<String>,
+}
+
+impl Goal {
+    /// Whether something that has these removed keys, and maybe `unknown` others, has one of those that are revoked.
+    fn is_held<'a>(&self, mut removed: impl Iterator<Item = &'a String>, unknown: bool) -> bool {
+        unknown || removed.any(|kid| self.revoke_all.is_some() || self.revoked.contains(kid))
+    }
+}
+
+impl Holders {
+    pub fn of(goal: &Goal, status: &JwtSecretPolicyStatus) -> Self {
+        let mut holders = Self::default();
+        // A list that has been cut may have left out the very thing that matters, so it proves nothing.
+        let is_cut = status.holders.len() >= MAX_HOLDERS
+            && status.holders.last().is_some_and(|last| !last.wildcard && !last.removed_kids.is_empty());
+        for holder in &status.holders {
+            let is_uncertain = holder.unknown_keys || is_cut || holder.removed_kids.len() >= MAX_KIDS_OF_A_HOLDER;
+            if goal.is_held(holder.removed_kids.iter(), is_uncertain) {
+                let list = match holder {
+                    Holder { wildcard: true, .. } => &mut holders.wildcard,
+                    _ if holder.is_output() => &mut holders.outputs,
+                    _ => &mut holders.pods,
+                };
+                list.push(describe(holder));
+            }
+        }
+        holders
+    }
+
+    /// Adds the pods that the caller can see, for when the operator may not look at them.
+    pub async fn add_own_look(&mut self, cluster: &Cluster, policy: &JwtSecretPolicy, goal: &Goal) -> Result<()> {
+        let found = consumers::find(cluster, policy).await.context(
+            "no output holds the keys, but neither the operator nor you may list pods, so there is no telling whether one does",
+        )?;
+        for consumer in found.iter().filter(|it| goal.is_held(it.verdict.removed.iter(), it.verdict.unknown)) {
+            let list = if consumer.is_wildcard { &mut self.wildcard } else { &mut self.pods };
+            let pod = format!("Pod {}/{}", consumer.namespace, consumer.pod);
+            if !list.contains(&pod) {
+                list.push(pod);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn describe(holder: &Holder) -> String {
+    let pods = match holder.pods.as_slice() {
+        [] => String::new(),
+        _ if holder.kind == "Pod" => String::new(),
+        pods => format!(" (pods {})", list_kids(pods)),
+    };
+    inline(format!("{holder}{pods}"))
+}

@@ -1,0 +1,131 @@
+//! Lists who is behind the ring, which is what proves a revocation: a key is gone once no holder has it.
+
+use std::cmp::Reverse;
+
+use super::{
+    Observed, Output, Role, State, Step,
+    identity::Conflict,
+    pods::{PodLook, Survey},
+};
+use crate::{
+    api::{
+        Holder,
+        names::{entry, label},
+        reason::{Finding, Reason, clip},
+        validate::MAX_KID_LENGTH,
+    },
+    resource::Id,
+    ring::{Ring, UnixTime},
+};
+
+/// The status has at most this many holders, and this many removed kids for each.
+pub const MAX_HOLDERS: usize = 50;
+pub const MAX_KIDS_OF_A_HOLDER: usize = 10;
+/// A condition has the reason of its first finding only, so the command line knows this finding by its words.
+pub const PODS_UNAVAILABLE: &str = "no key is promoted or expires until the pods can be listed";
+/// Each finding is also an Event, so only this many owners of stale pods get one.
+const MAX_FINDINGS: usize = 8;
+
+impl Observed {
+    /// Adds the holders to `step`, with findings for those that need a person.
+    pub(super) fn report_holders(
+        &self,
+        step: &mut Step,
+        conflicts: &[Conflict],
+        pods: Option<(&PodLook, &Survey)>,
+        now: UnixTime,
+    ) {
+        let Some(state) = &step.state else { return };
+        let ring = &state.ring;
+        for output in self.outputs.iter() {
+            let conflict = conflicts.iter().find(|conflict| conflict.output == output.id);
+            if let Some(holder) = output_holder(output, state, conflict) {
+                step.findings.extend(unlabelled(&self.policy.id, output, &holder));
+                step.holders.push(holder);
+            }
+        }
+
+        step.pods_unseen = pods.map_or(self.policy.status.pods_unseen, |(look, _)| look.unseen);
+        if let Some(why) = pods.and_then(|(look, _)| look.failure.as_ref()) {
+            step.findings.push(Reason::PodsUnavailable.because(format!("{why}; {PODS_UNAVAILABLE}")));
+            step.holders.extend(self.policy.status.holders.iter().filter(|holder| !holder.is_output()).cloned());
+        } else if let Some((_, survey)) = pods {
+            let is_restarting =
+                |id: &_| self.consumers.iter().any(|it| it.id == *id && it.is_restarting(&ring.workloads));
+            let owners = survey.stale_owners(ring, is_restarting);
+            let (named, later): (Vec<_>, Vec<_>) =
+                owners.iter().filter_map(|it| it.finding.clone()).partition(|(at, _)| *at <= now);
+            step.findings.extend(named.into_iter().take(MAX_FINDINGS).map(|(_, finding)| finding));
+            step.upcoming.wake = later.into_iter().map(|(at, _)| at).chain(step.upcoming.wake).min();
+            step.holders.extend(owners.into_iter().map(|owner| owner.holder));
+        }
+
+        // The list is cut, so it starts with those that a revocation which was just made is waiting for.
+        let recency = |kid: &String| ring.history.iter().rposition(|record| record.kid.as_ref() == Some(kid));
+        for holder in &mut step.holders {
+            holder.removed_kids.sort_by_cached_key(|kid| Reverse(recency(kid)));
+            holder.removed_kids.truncate(MAX_KIDS_OF_A_HOLDER);
+        }
+        step.holders
+            .sort_by_cached_key(|it| (it.wildcard, !it.is_output(), Reverse(it.removed_kids.first().map(recency))));
+        step.holders.truncate(MAX_HOLDERS);
+        // A long hold is the result of what the other findings name, so their reasons come first.
+        step.findings.sort_by_key(|finding| finding.reason == Reason::KeyHeld);
+    }
+}
+
+fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Option<&Conflict>) -> Option<Holder> {
+    if output.role == Role::Withdrawn || output.is_up_to_date(rendered) {
+        return None;
+    }
+    let kids = output.kids();
+    let is_removed = |kid: &&String| match conflict {
+        Some(conflict) => conflict.dead.contains(*kid),
+        // Anyone can write anything in an object that is not trusted, so only the policy's own kids count there.
+        None => {
+            !ring.accepts(kid) && (output.role.is_trusted() || ring.has_seen(kid) || ring.revoked_at(kid).is_some())
+        }
+    };
+    let signer = output.entry(entry::CURRENT_KID).map(|kid| String::from_utf8_lossy(kid.expose()).into_owned());
+    let current = ring.current.as_ref().filter(|key| !output.role.is_public() || !key.algorithm.is_hmac());
+    let holder = Holder {
+        kind: output.id.kind.to_string(),
+        namespace: output.id.namespace().into(),
+        name: output.id.name().into(),
+        pods: Vec::new(),
+        removed_kids: kids.iter().filter(is_removed).map(|kid| clip(kid, MAX_KID_LENGTH)).collect(),
+        signing_kid: signer.filter(|kid| is_retired(ring, kid)),
+        missing_kid: current
+            .map(|key| key.kid.clone())
+            .filter(|kid| !kids.is_empty() && !kids.contains(kid) && !output.role.is_emptied()),
+        unknown_keys: output.refusal.is_some()
+            || (output.failure.is_some() && kids.is_empty() && output.may_have_keys()),
+        wildcard: output.role == Role::WildcardSubscriber,
+    };
+    let is_behind = !holder.removed_kids.is_empty() || holder.signing_kid.is_some() || holder.missing_kid.is_some();
+    (is_behind || holder.unknown_keys).then_some(holder)
+}
+
+fn is_retired(ring: &Ring, kid: &str) -> bool {
+    ring.retired.iter().any(|key| key.kid == kid)
+}
+
+/// Names a copy that keywheel may no longer write, once it accepts a removed key or refuses the tokens of the Current one.
+fn unlabelled(policy: &Id, output: &Output, holder: &Holder) -> Option<Finding> {
+    let problem = match (holder.removed_kids.first(), &holder.missing_kid, &output.failure) {
+        _ if output.role != Role::Unlabelled => return None,
+        (Some(kid), ..) => format!("still holds the removed key {kid}"),
+        (_, Some(kid), _) => format!("lacks the signing key {kid}"),
+        (.., failure) => format!("cannot be checked ({})", failure.as_ref()?),
+    };
+    let Holder { kind, namespace, name, .. } = holder;
+    Some(Reason::OutputUnlabelled.because(format!(
+        "{holder} has lost its labels and {problem}; delete it, or have its owner run: kubectl label {} {name} -n \
+         {namespace} {}={} {}={} --overwrite",
+        kind.to_lowercase(),
+        label::POLICY,
+        policy.name(),
+        label::FROM,
+        policy.namespace()
+    )))
+}

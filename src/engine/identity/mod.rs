@@ -1,0 +1,88 @@
+//! Tells a ring and its outputs from those of any other, so that no restore or copy can destroy a key or bring one back.
+//!
+//! Each ring has a random id. Each output carries a [`Stamp`] with that id, with its policy, and with its own namespace and
+//! name. A copy of an object keeps the stamp of the original, which gives it away.
+
+mod conflict;
+mod message;
+mod scrub;
+
+use std::fmt;
+
+pub(super) use conflict::{Conflict, conflict_name};
+
+use super::{Observed, Output};
+use crate::{
+    api::names::annotation,
+    resource::{Id, Object},
+    ring::{Identity, Ring},
+};
+
+#[derive(PartialEq)]
+pub(super) struct Stamp {
+    pub ring: Identity,
+    /// The object that it was written to, as `namespace/name`.
+    pub object: String,
+}
+
+impl Stamp {
+    pub fn new(ring: &Ring, output: &Id) -> Option<Self> {
+        Some(Self { ring: ring.identity.clone()?, object: output.path().into() })
+    }
+
+    pub fn of(object: &Object) -> Option<Self> {
+        let mut words = object.metadata.annotation(annotation::STAMP)?.split(' ').map(str::to_owned);
+        Some(Self { ring: Identity { id: words.next()?, policy: words.next()? }, object: words.next()? })
+    }
+
+    /// Whether it was written to an object of another name, so that `id` is somebody's copy of that object.
+    pub fn is_for_another_name(&self, id: &Id) -> bool {
+        self.object.split_once('/').is_none_or(|(_, name)| name != id.name())
+    }
+}
+
+impl fmt::Display for Stamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {} {}", self.ring.id, self.ring.policy, self.object)
+    }
+}
+
+impl Output {
+    pub(super) fn stamp(&self) -> Option<Stamp> {
+        Stamp::of(self.object.as_ref()?)
+    }
+
+    pub(super) fn is_stamped_by(&self, ring: &Ring) -> bool {
+        self.stamp().is_some_and(|stamp| Some(&stamp.ring) == ring.identity.as_ref())
+    }
+
+    /// Whether its contents were written for another object, and then copied here.
+    pub(super) fn is_misplaced(&self) -> bool {
+        self.stamp().is_some_and(|stamp| stamp.object != self.id.path())
+    }
+
+    /// Whether it was written from `ring`, at any revision.
+    pub(super) fn is_from(&self, ring: &Ring) -> bool {
+        match (self.stamp().zip(ring.identity.as_ref()), self.summary()) {
+            (Some((stamp, identity)), _) => stamp.ring == *identity,
+            // The first release had no ids. Its rings are told apart by when they were created, or else by their keys.
+            (None, Some(summary)) => summary.created == ring.created_at && !self.is_misplaced(),
+            (None, None) => !self.is_misplaced() && self.kids().iter().any(|kid| ring.has_seen(kid)),
+        }
+    }
+}
+
+impl Observed {
+    /// Whether `ring` belongs to another policy, as after a restore into another namespace.
+    pub(super) fn has_moved(&self, ring: &Ring) -> bool {
+        ring.identity.as_ref().is_some_and(|identity| identity.policy != self.policy.id.path())
+    }
+
+    /// Gives `ring` an id if it has none, and a new one if it has moved here. The original may still be in use, and the
+    /// two must not be taken for one ring.
+    pub(super) fn identify(&self, ring: &mut Ring) {
+        if ring.identity.is_none() || self.has_moved(ring) {
+            ring.identity = Some(Identity { id: self.new_ring_id.clone(), policy: self.policy.id.path().into() });
+        }
+    }
+}

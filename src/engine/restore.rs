@@ -1,0 +1,73 @@
+//! Corrects a ring from the policy's status, which is all that still knows the truth when both Secrets are old backups.
+
+use super::{Observed, Output};
+use crate::{
+    api::{KeyState, KeyStatus, reason::Reason},
+    ring::{Gap, GapKind, Origin, Ring, UnixTime},
+};
+
+impl Observed {
+    /// Revokes the keys of `ring` that the status knows to be dead, and records the loss of those that only the status
+    /// knows. `revision` is the one that the ring's keys are from. Returns how many records that adds to the history.
+    pub(super) fn catch_up_with_status(&self, ring: &mut Ring, revision: u64, now: UnixTime) -> usize {
+        let status = &self.policy.status;
+        let is_same_ring =
+            status.keyring.as_ref().zip(ring.identity.as_ref()).map(|(theirs, ours)| theirs.id == ours.id);
+        let status_revision = status.keyring.as_ref().map_or(0, |keyring| keyring.revision.unsigned_abs().min(1 << 53));
+        let is_ahead = is_same_ring == Some(true) && status_revision > revision;
+
+        let has_entry = |action: Reason, kid: &str| {
+            status
+                .history
+                .iter()
+                .any(|entry| entry.kid.as_deref() == Some(kid) && Reason::parse(&entry.action) == Some(action))
+        };
+        let dead_at = |kid: &str| match status.keys.iter().find(|key| key.kid == kid && key.state != KeyState::Expired)
+        {
+            None => (is_ahead || has_entry(Reason::KeyRevoked, kid)).then_some(now),
+            Some(KeyStatus { expires_at: Some(at), state, .. }) if is_ahead => {
+                (*state == KeyState::Current || has_entry(Reason::RevocationScheduled, kid)).then_some(at.0.into())
+            }
+            Some(_) => None,
+        };
+        let dead: Vec<_> = ring.accepted().filter_map(|(_, key)| Some((key.kid.clone(), dead_at(&key.kid)?))).collect();
+        dead.iter().for_each(|(kid, at)| ring.revoke(kid, *at, now));
+
+        let mut records = 0;
+        if is_ahead {
+            self.raise_revision(ring, revision, status_revision.max(ring.revision));
+            ring.note(Reason::KeyringRecovered, "the key ring was older than the policy's status", now);
+            records += 1;
+        }
+        // A ring that replaced lost keys has recorded that loss itself.
+        let is_replacement = ring.origin == Origin::Replacement
+            && Some(ring.created_at) >= status.last_rotation_at.as_ref().map(|at| at.0.into());
+        if is_ahead || (is_same_ring == Some(false) && !is_replacement) {
+            records += self.record_lost_keys(ring, now);
+        }
+        records
+    }
+
+    /// A key is lost if it has signed, and neither the ring nor any output has it.
+    fn record_lost_keys(&self, ring: &mut Ring, now: UnixTime) -> usize {
+        let in_outputs: Vec<String> = self.outputs.awaited().flat_map(Output::kids).collect();
+        let mut signers =
+            self.policy.status.keys.iter().filter(|key| key.state != KeyState::Expired && key.activated_at.is_some());
+        let Some(lost) = signers.find(|key| !ring.has_seen(&key.kid) && !in_outputs.contains(&key.kid)) else {
+            return 0;
+        };
+        let cause = format!("a restore replaced the key ring and its Secret, and neither has {}", lost.kid);
+        if ring.history.iter().any(|record| record.reason.as_ref() == Some(&cause)) {
+            return 0;
+        }
+        ring.note(Reason::KeysLost, &cause, now);
+        ring.gaps.push(Gap {
+            kind: GapKind::Damaged,
+            output: None,
+            from: None,
+            until: Some(now),
+            noticed: now.timestamp(),
+        });
+        1
+    }
+}

@@ -1,0 +1,52 @@
+//! Which of a ring's keys an entry shows.
+
+use std::ops::BitOr;
+
+use serde::{Deserialize, Serialize};
+
+/// The places in the ring whose keys are in an entry. An entry with no key in it, such as `ttl`, has none set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Slots {
+    /// A reader could sign with the Current key, as opposed to only verifying with it.
+    pub signs: bool,
+    pub current: bool,
+    pub next: bool,
+    pub previous: bool,
+    pub secondary: bool,
+    /// Every accepted key.
+    pub all: bool,
+}
+
+impl Slots {
+    pub const NONE: Self =
+        Self { signs: false, current: false, next: false, previous: false, secondary: false, all: false };
+    pub const SIGNING_KEY: Self = Self { signs: true, current: true, ..Self::NONE };
+    pub const KEY_SET: Self = Self { all: true, ..Self::NONE };
+
+    /// Whether there are several keys, which shows that the reader verifies tokens. A reader of one key may only sign.
+    pub fn is_set(self) -> bool {
+        self.all
+            || [self.current, self.next, self.previous, self.secondary].into_iter().filter(|slot| *slot).count() > 1
+    }
+
+    /// Whether they hold the signing key and at most one Retired key, so that a second Retired key would not fit.
+    pub fn fit_one_retired_key(self) -> bool {
+        !self.all && self.current && (self.previous || self.secondary)
+    }
+}
+
+impl BitOr for Slots {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self {
+            signs: self.signs || other.signs,
+            current: self.current || other.current,
+            next: self.next || other.next,
+            previous: self.previous || other.previous,
+            secondary: self.secondary || other.secondary,
+            all: self.all || other.all,
+        }
+    }
+}
