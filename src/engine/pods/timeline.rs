@@ -93,7 +93,7 @@ impl Timeline {
             }
             Reason::KeyRotated | Reason::RolledBack => self.signers.push((at, kid.into())),
             Reason::KeyExpired | Reason::KeyRevoked | Reason::KeyPruned => {
-                drop(self.life(kid).removed.get_or_insert(at))
+                self.life(kid).removed.get_or_insert(at);
             }
             Reason::KeyRestored => self.life(kid).removed = None,
             _ => {}
