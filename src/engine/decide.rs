@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 
 use super::{
-    Observed, Output, State, Step,
+    Observed, Output, Role, State, Step,
     identity::Conflict,
     past::{prune_gaps, track_former_entries},
     pods::{PodLook, Survey},
@@ -11,10 +11,11 @@ use super::{
     step::advance,
 };
 use crate::{
-    api::{names::entry, reason::Finding},
+    api::reason::Finding,
     jose::GeneratedKey,
     render::template_slots,
-    ring::{Delivery, Gap, Imported, Inputs, Ring, Slots, UnixTime},
+    resource::Policy,
+    ring::{Delivery, Gap, Imported, Inputs, Ring, Slots, Summary, UnixTime},
 };
 
 /// What a decision depends on, besides what was observed.
@@ -43,6 +44,7 @@ impl Observed {
     pub(super) fn decide(&self, progress: Progress, now: Timestamp) -> Result<Step, Finding> {
         let Progress { stored, imported, generated_keys, look, .. } = progress;
         let mut spec = self.policy.validated.clone();
+        spec.revoke_all_is_spent = self.was_revoked_by_first_release();
         let mut conflicts = self.conflicts(stored, now.into());
         let assessment = stored.map(|state| self.assess(state, &conflicts, progress, now)).unwrap_or_default();
         let (resolution, revocations) = self.answer(&mut conflicts, stored.map(|state| &state.ring)).unzip();
@@ -112,9 +114,14 @@ impl Observed {
         delivery.template_slots = limited_template_slots(&state.ring);
         for output in self.outputs.awaited().filter(|output| !output.is_up_to_date(&state.rendered)) {
             output.add_shortfall(state, &mut delivery);
-            let signer = output.entry(entry::CURRENT_KID).filter(|_| !output.role.is_public());
-            delivery.signing_kids.extend(signer.map(|kid| String::from_utf8_lossy(kid.expose()).into_owned()));
+            delivery.signing_kids.extend(output.signing_kid().filter(|_| !output.role.is_public()));
         }
+        // A copy of the whole Secret goes on signing after it has lost its labels.
+        let is_whole_copy = |output: &&Output| {
+            output.role == Role::Unlabelled
+                && Role::of_placeholder(&self.policy, &output.id) == Some(Role::SharedSecret)
+        };
+        delivery.signing_kids.extend(self.outputs.iter().filter(is_whole_copy).filter_map(Output::signing_kid));
         delivery.secret_written_at = self.outputs.secret.written_at();
         if !attempted && !restarts_workloads {
             // The operator may have crashed between delivering a change and recording that. The API server still knows
@@ -145,10 +152,15 @@ impl Observed {
             let serial = stored.map_or(0, |stored| stored.ring.last_serial());
             ring.conflicts.entry(conflict.name.clone()).or_insert(serial);
         }
+        if stored.is_some_and(|stored| stored.ring.conflicts != ring.conflicts) {
+            state.rendered.summary = Summary::of(ring).to_json();
+        }
         let copies = self.track_copies(ring);
         ring.copies.retain(|copy| copies.contains(copy));
-        // The rest can wait until the ring is stored for another reason. So an upgrade causes no write.
-        if stored.is_none_or(|stored| stored.ring != *ring) || self.has_moved(ring) {
+        // The rest can wait until the ring is stored for another reason. A ring of the first release has no id, and its
+        // copies wait too, so that an upgrade causes no write.
+        let has_new_copy = ring.identity.is_some() && ring.copies != copies;
+        if stored.is_none_or(|stored| stored.ring != *ring) || self.has_moved(ring) || has_new_copy {
             self.identify(ring);
             ring.copies = copies;
             if let Some(look) = look {
@@ -169,6 +181,14 @@ impl Observed {
         revocations.chain(deadlines).map(|at| at.max(now + 1)).min()
     }
 
+    /// `keywheel revoke --all` lists the kids in the spec as well as setting an annotation. An operator of the first release
+    /// acts on the list and leaves the annotation, which must not revoke the keys of the day when it is upgraded.
+    fn was_revoked_by_first_release(&self) -> bool {
+        let Policy { status, meta, spec, .. } = &self.policy;
+        let has_seen_spec = status.observed_generation.is_some() && status.observed_generation == meta.generation;
+        status.keyring.is_none() && has_seen_spec && !spec.revoke.is_empty()
+    }
+
     /// Whether the status or an output shows that the policy has had keys before.
     fn had_keys(&self) -> bool {
         let was_filled = |output: &Output| output.role.is_trusted() && output.revision().is_some();
@@ -180,5 +200,6 @@ impl Observed {
 fn limited_template_slots(ring: &Ring) -> Slots {
     let may_be_limited = ring.templates.values().any(|text| text.contains("secondary") || text.contains("previous"));
     let templates = ring.templates.values().filter(|_| may_be_limited && !ring.settings.is_two_key());
-    templates.fold(Slots::NONE, |all, text| all | template_slots(text))
+    // A template that lists every key serves its own app, and does nothing for the apps that read the others.
+    templates.map(|text| template_slots(text)).filter(|slots| !slots.all).fold(Slots::NONE, |all, slots| all | slots)
 }

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     api::{
         Holder,
-        names::{entry, label},
+        names::label,
         reason::{Finding, Reason, clip},
         validate::MAX_KID_LENGTH,
     },
@@ -86,7 +86,6 @@ fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Op
             !ring.accepts(kid) && (output.role.is_trusted() || ring.has_seen(kid) || ring.revoked_at(kid).is_some())
         }
     };
-    let signer = output.entry(entry::CURRENT_KID).map(|kid| String::from_utf8_lossy(kid.expose()).into_owned());
     let current = ring.current.as_ref().filter(|key| !output.role.is_public() || !key.algorithm.is_hmac());
     let holder = Holder {
         kind: output.id.kind.to_string(),
@@ -94,7 +93,7 @@ fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Op
         name: output.id.name().into(),
         pods: Vec::new(),
         removed_kids: kids.iter().filter(is_removed).map(|kid| clip(kid, MAX_KID_LENGTH)).collect(),
-        signing_kid: signer.filter(|kid| is_retired(ring, kid)),
+        signing_kid: output.signing_kid().filter(|kid| is_retired(ring, kid)),
         missing_kid: current
             .map(|key| key.kid.clone())
             .filter(|kid| !kids.is_empty() && !kids.contains(kid) && !output.role.is_emptied()),
@@ -110,13 +109,14 @@ fn is_retired(ring: &Ring, kid: &str) -> bool {
     ring.retired.iter().any(|key| key.kid == kid)
 }
 
-/// Names a copy that keywheel may no longer write, once it accepts a removed key or refuses the tokens of the Current one.
+/// Names a copy that keywheel may no longer write, once it has fallen behind in a way that matters to a token.
 fn unlabelled(policy: &Id, output: &Output, holder: &Holder) -> Option<Finding> {
-    let problem = match (holder.removed_kids.first(), &holder.missing_kid, &output.failure) {
+    let problem = match (holder.removed_kids.first(), &holder.missing_kid, &holder.signing_kid) {
         _ if output.role != Role::Unlabelled => return None,
         (Some(kid), ..) => format!("still holds the removed key {kid}"),
         (_, Some(kid), _) => format!("lacks the signing key {kid}"),
-        (.., failure) => format!("cannot be checked ({})", failure.as_ref()?),
+        (.., Some(kid)) => format!("still signs with the Retired key {kid}"),
+        _ => format!("cannot be checked ({})", output.failure.as_ref()?),
     };
     let Holder { kind, namespace, name, .. } = holder;
     Some(Reason::OutputUnlabelled.because(format!(

@@ -80,9 +80,8 @@ impl Observed {
             (false, Some(ring)) => (ring.clone(), ring.revision),
             (false, None) => return Ok(OpenedRing::Absent),
         };
-        // A rollback to the first release drops the ring's id, and leaves the stamp on the Secret.
-        if ring.identity.is_none() && secret.is_from(&ring) {
-            ring.identity = secret.stamp().map(|stamp| stamp.ring);
+        if ring.identity.is_none() {
+            ring.identity = self.former_identity(&ring);
         }
         let new_records = usize::from(is_ahead) + self.catch_up_with_status(&mut ring, revision, now);
         match stored {
@@ -105,9 +104,12 @@ impl Observed {
     /// A damaged ring is left for a person to restore, because the Secret has less than the ring had. But it must not keep
     /// a key alive, so it is set aside and rebuilt once a revocation or a deadline is due.
     fn replace_damaged(&self, bytes: SecretBytes, finding: Finding, now: UnixTime) -> Result<OpenedRing, Failure> {
-        let Ok(OpenedRing::Unsaved { state, new_records, .. }) = self.correct(None, now) else {
+        let Ok(OpenedRing::Unsaved { mut state, new_records, .. }) = self.correct(None, now) else {
             return Err(finding.into());
         };
+        if let Some(record) = state.ring.history.first_mut() {
+            record.reason = Some(format!("the key ring was damaged, and is kept in {}", entry::DAMAGED_KEYRING));
+        }
         let (ring, spec) = (&state.ring, &self.policy.validated);
         let revocations = spec.revoke.iter().filter(|(kid, _)| ring.accepts(kid)).map(|(_, at)| at.unwrap_or(now));
         let all = spec.revoke_all.iter().filter(|_| ring.has_new_revoke_all(spec)).map(|(_, at)| at.unwrap_or(now));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Action, Observed, Step};
+use super::{Action, Observed, PODS_UNAVAILABLE, Step};
 use crate::{
     api::reason::Reason,
     resource::Id,
@@ -16,6 +16,7 @@ impl Observed {
         step.needs_pods
             || self.look_is_due
             || self.policy.status.holders.iter().any(|holder| !holder.is_output())
+            || self.policy.status.conditions.iter().any(|condition| condition.message.contains(PODS_UNAVAILABLE))
             || self.consumers.iter().any(|consumer| consumer.is_interrupted(ring))
             // A workload has just been labelled.
             || planned.workloads.keys().any(|key| !ring.workloads.contains_key(key))

@@ -62,7 +62,7 @@ impl Observed {
         gaps
     }
 
-    /// The copies to remember. They are only added to when the ring is being stored anyway.
+    /// The copies to remember.
     pub(super) fn track_copies(&self, ring: &Ring) -> BTreeSet<String> {
         let has_our_keys =
             |output: &Output| output.kids().iter().any(|kid| ring.has_seen(kid) || ring.revoked_at(kid).is_some());

@@ -346,7 +346,7 @@ impl Reconciler {
         let Some((consumer, state)) = consumer.zip(self.ring.state()) else { return };
         match result {
             Ok(workload) => {
-                let what = format!("restarted {id}, as an entry that it reads changed");
+                let what = format!("restarted {id}, so that its pods read the present keys");
                 self.changes.announce(Reason::WorkloadRestarted, &what, state, &workload.metadata);
                 consumer.workload = workload;
             }

@@ -12,7 +12,7 @@ impl Observed {
     pub(super) fn catch_up_with_status(&self, ring: &mut Ring, revision: u64, now: UnixTime) -> usize {
         let status = &self.policy.status;
         let is_same_ring =
-            status.keyring.as_ref().zip(ring.identity.as_ref()).map(|(theirs, ours)| theirs.id == ours.id);
+            status.keyring.as_ref().map(|theirs| ring.identity.as_ref().is_some_and(|ours| theirs.id == ours.id));
         let status_revision = status.keyring.as_ref().map_or(0, |keyring| keyring.revision.unsigned_abs().min(1 << 53));
         let is_ahead = is_same_ring == Some(true) && status_revision > revision;
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use super::{Id, Kind};
 use crate::{
@@ -47,9 +47,25 @@ pub struct ManagedFieldsEntry {
     manager: String,
     /// Any writer can set this to a time that does not parse, so it is parsed only when it is needed.
     time: Option<String>,
+    #[serde(rename = "fieldsV1")]
+    fields: Option<ManagedFields>,
+}
+
+/// The only thing that is read of the fields that a manager has set.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default)]
+struct ManagedFields {
+    #[serde(rename = "f:data")]
+    data: Option<IgnoredAny>,
+    #[serde(rename = "f:stringData")]
+    string_data: Option<IgnoredAny>,
 }
 
 impl ManagedFieldsEntry {
+    fn sets_entries(&self) -> bool {
+        self.fields.as_ref().is_none_or(|fields| fields.data.is_some() || fields.string_data.is_some())
+    }
+
     fn time(&self) -> Option<UnixTime> {
         self.time.as_ref()?.parse::<jiff::Timestamp>().ok().map(UnixTime::from)
     }
@@ -86,15 +102,16 @@ impl Meta {
         self.managed_fields.iter().find(|entry| entry.manager == names::OPERATOR)?.time()
     }
 
-    /// When somebody else first shows as having written it since the operator last did.
+    /// When somebody else first shows as having written its entries since the operator last did.
     pub fn edited_at(&self) -> Option<UnixTime> {
-        let others = self.managed_fields.iter().filter(|entry| entry.manager != names::OPERATOR);
-        others.filter_map(ManagedFieldsEntry::time).filter(|at| Some(*at) >= self.written_at()).min()
+        let others = self.managed_fields.iter().filter(|it| it.manager != names::OPERATOR && it.sets_entries());
+        others.filter_map(ManagedFieldsEntry::time).filter(|at| Some(*at) > self.written_at()).min()
     }
 
     /// Records a write by the operator, as the API server would.
     pub fn set_written_at(&mut self, at: UnixTime) {
-        self.managed_fields = vec![ManagedFieldsEntry { manager: names::OPERATOR.into(), time: Some(at.to_string()) }];
+        self.managed_fields =
+            vec![ManagedFieldsEntry { manager: names::OPERATOR.into(), time: Some(at.to_string()), fields: None }];
     }
 
     /// Has the object deleted together with the policy `owner`, or with no policy. Owners of other kinds stay.

@@ -169,8 +169,12 @@ impl PodSpec {
     }
 
     fn mounted<'a>(&'a self, mount: &'a Mount) -> Vec<Use<'a>> {
-        let sub_path = Some(mount.sub_path.as_str()).filter(|path| !path.is_empty());
-        let via = if sub_path.is_some() || !mount.sub_path_expr.is_empty() { Via::SubPath } else { Via::Mount };
+        // The kubelet keeps a volume's files in `..data`, so a path may go through that.
+        let path = mount.sub_path.trim_start_matches("./").trim_start_matches("..data/").trim_end_matches('/');
+        let sub_path = Some(path).filter(|path| !["", ".", "..data"].contains(path));
+        // A `subPath` that is the volume's own folder follows its changes, but one that is `..data` does not.
+        let is_whole_volume = ["", ".", "./"].contains(&mount.sub_path.as_str()) && mount.sub_path_expr.is_empty();
+        let via = if is_whole_volume { Via::Mount } else { Via::SubPath };
         let shown = |item: &&KeyToPath| sub_path.is_none_or(|path| std::path::Path::new(&item.path).starts_with(path));
         let mut uses = Vec::new();
         for volume in self.volumes.iter().filter(|volume| volume.name == mount.name) {

@@ -47,6 +47,10 @@ impl<'a> Planner<'a> {
         }
     }
 
+    pub fn is_clock_ahead(&self) -> bool {
+        self.agreed_now + CLOCK_TOLERANCE < self.now
+    }
+
     /// Adds a line to the audit trail.
     pub fn record(&mut self, action: Reason, kid: Option<&str>, requester: Requester) {
         self.records.push(requester.record(self.now, action, kid));
@@ -109,7 +113,7 @@ impl<'a> Planner<'a> {
                  spec.import, or delete the key ring and the policy's entries in its Secret to start again",
             ));
         }
-        if self.agreed_now + CLOCK_TOLERANCE < self.now {
+        if self.is_clock_ahead() {
             self.findings.push(Reason::ClockAhead.because(
                 "this machine's clock is over 5 minutes ahead of the API server's, and keys expire and begin to sign only \
                  when both clocks agree; correct the one that is wrong",

@@ -33,6 +33,7 @@ pub fn recover(
         handled: summary.handled,
         pending: summary.pending,
         adopted: summary.adopted,
+        conflicts: summary.conflicts,
         ..Ring::empty(
             Settings { kind: summary.kind, before_lowering: summary.lowered, ..settings },
             summary.origin,

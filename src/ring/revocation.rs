@@ -4,7 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Ring, UnixTime, history::Requester, import::imported_kid, planner::Planner};
+use super::{
+    Key, Ring, UnixTime, delivery::CLOCK_TOLERANCE, history::Requester, import::imported_kid, planner::Planner,
+};
 use crate::{api::reason::Reason, jose::Material};
 
 /// How many revocations are remembered after their key is destroyed and the spec no longer lists them.
@@ -190,8 +192,14 @@ impl Planner<'_> {
 
     /// Removes each key whose revocation has taken effect. A revoked Next key goes at once, since it has signed nothing.
     pub fn destroy_revoked(&mut self) {
-        let now = self.now;
-        let is_due = |key: &mut Key| key.revoked_at.is_some_and(|at| at <= now);
+        // A clock that has jumped ahead must not cut a grace short. It never delays a revocation that has no grace.
+        let (now, surely_now) = (self.now, self.now.min(self.agreed_now + CLOCK_TOLERANCE));
+        let has_no_grace = |key: &Key| {
+            key.revoked_at == Some(now)
+                || self.spec.revoke.iter().any(|(kid, at)| *kid == key.kid && at.is_none_or(|at| at <= surely_now))
+        };
+        let is_due =
+            |key: &mut Key| key.revoked_at.is_some_and(|at| at <= surely_now || (at <= now && has_no_grace(key)));
         let ring = &mut self.ring;
         let mut due: Vec<Key> = ring.current.take_if(is_due).into_iter().collect();
         let signer = due.first().map(|key| key.kid.clone());

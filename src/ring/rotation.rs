@@ -1,6 +1,6 @@
 //! Which key signs: staging, promotion and rollback.
 
-use super::{Key, UnixTime, history::Requester, planner::Planner};
+use super::{Key, UnixTime, delivery::CLOCK_TOLERANCE, history::Requester, planner::Planner};
 use crate::api::{KeyState, reason::Reason};
 
 impl Planner<'_> {
@@ -49,7 +49,7 @@ impl Planner<'_> {
             let requester = self.ring.pending.as_ref().map(|request| request.requester()).unwrap_or_default();
             self.promote_now(requester);
         } else if let Some((due, requester)) = self.due()
-            && due <= self.now
+            && due <= self.now.min(self.agreed_now + CLOCK_TOLERANCE)
             && self.ring.next.as_ref().is_some_and(|next| self.may_sign(next) && !self.would_lose_a_slot())
             && let Some(next) = self.ring.next.take()
         {
@@ -125,8 +125,16 @@ impl Planner<'_> {
             None => Err("is not in the key ring"),
             Some((KeyState::Expired, _)) => Err("has expired"),
             Some((_, key)) if !key.material.can_sign() => Err("has no private half, so it only verifies"),
+            Some((KeyState::Retired, key)) if key.algorithm.is_hmac() && self.needs_public_signer() => {
+                Err("is an HMAC key, so those who are given only the public keys would refuse its tokens")
+            }
             Some(found) => Ok(found),
         }
+    }
+
+    /// Whether some consumer has only the public keys, and can verify today's tokens with them.
+    pub fn needs_public_signer(&self) -> bool {
+        self.inputs.delivery.has_public_outputs && self.ring.current.as_ref().is_some_and(|it| !it.algorithm.is_hmac())
     }
 
     /// Makes an accepted key Current. A pending rotation stays pending, since it asked for a new key.

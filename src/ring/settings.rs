@@ -122,7 +122,7 @@ impl Planner<'_> {
     /// Refuses an algorithm whose keys some consumer could not be given.
     fn check_algorithm_change(&self, current: &Key, new: &Settings) -> Result<(), FieldError> {
         check_family_change(new.is_two_key(), current.algorithm, new.kind.algorithm)?;
-        if self.inputs.delivery.has_public_outputs && new.kind.algorithm.is_hmac() && !current.algorithm.is_hmac() {
+        if new.kind.algorithm.is_hmac() && self.needs_public_signer() {
             return Err(FieldError::new("spec.algorithm", messages::HMAC_IS_NOT_PUBLIC));
         }
         Ok(())

@@ -24,6 +24,8 @@ pub struct ValidatedSpec {
     pub revoke: Vec<(String, Option<UnixTime>)>,
     /// The value of the annotation that revokes every key, and the time in it, if it has one.
     pub revoke_all: Option<(String, Option<UnixTime>)>,
+    /// That annotation is left over from a revocation that has been carried out in another way.
+    pub revoke_all_is_spent: bool,
     pub imports: bool,
     pub follows: bool,
     pub trigger: Option<String>,
@@ -67,6 +69,7 @@ impl ValidatedSpec {
                 let at = value.split_once(' ').and_then(|(_, time)| time.parse::<jiff::Timestamp>().ok());
                 (value, at.map(UnixTime::from))
             }),
+            revoke_all_is_spent: false,
             imports: spec.import.is_some(),
             follows,
             trigger: rotation.and_then(|rotation| rotation.trigger.clone()).filter(|trigger| !trigger.is_empty()),

@@ -36,6 +36,8 @@ pub struct Summary {
     pub(super) pending: Option<PendingRotation>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(super) adopted: BTreeMap<String, AdoptedEntry>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) conflicts: BTreeMap<String, u64>,
 }
 
 /// One key. A thousand of these must fit in an annotation, so it is a JSON array with times in Unix seconds: the kid,
@@ -84,6 +86,7 @@ impl Summary {
             handled: ring.handled.anonymous(),
             pending: ring.pending.as_ref().map(PendingRotation::anonymous),
             adopted: ring.adopted.clone(),
+            conflicts: ring.conflicts.clone(),
         }
     }
 

@@ -60,10 +60,13 @@ fn no_hmac_key_is_published_at_any_moment_of_a_move_to_rs256_and_back() {
         assert!(data(ns, "ConfigMap", name)["jwks.json"].contains(&rsa));
     }
 
-    // The subscriber stays, and keeps the RSA key for the tokens that it signed.
+    // The subscriber could verify no HS256 token, so the move back waits until it is withdrawn.
     ns.edit("auth", json!({"algorithm": "HS256", "publish": null}));
-    wait_until("HS256 to sign", || ns.entries("auth")["algorithm"] == "HS256");
+    ns.await_condition("auth", "Stalled", "InvalidSpec");
+    assert_eq!(current(&ns, "auth"), rsa);
     assert!(data(&gateway, "ConfigMap", "keys")["jwks.json"].contains(&rsa));
+    ns.edit("auth", json!({"share": null}));
+    wait_until("HS256 to sign", || ns.entries("auth")["algorithm"] == "HS256");
 
     for versions in versions {
         let sets = versions.all().into_iter().filter_map(|it| it["data"]["jwks.json"].as_str().map(String::from));

@@ -120,6 +120,8 @@ fn envoy_pyjwt_jose_and_an_oidc_client_take_every_token_through_ten_rotations_an
     let (_operator, server) = (ns.operator().start(), ns.serve().start());
     let (issuer, path) = (format!("http://{}/prod/auth", server.address()), jwks_path(&ns, "auth"));
     let example = fs::read_to_string(repository("examples/verifiers/policy.yaml")).unwrap();
+    // A delay that was lowered by a later edit would take the old delay to come into force.
+    let example = example.replace("propagationDelay: 30m", "propagationDelay: 5s");
     ns.kubectl_apply(example.replace(SERVICE, &server.address().to_string())).success();
     wait_until("the first keys", || served(&server, &path).is_some());
 
@@ -132,7 +134,7 @@ fn envoy_pyjwt_jose_and_an_oidc_client_take_every_token_through_ten_rotations_an
         ("openid-client", Box::new(Script::node(&cluster, "tests/serve/tools/oidc.mjs", &oidc, &issuer))),
     ];
     let mut too_slow = Envoy::start(&cluster, server.address(), Duration::from_secs(3600));
-    ns.edit("auth", json!({"propagationDelay": "5s", "rotation": {"interval": "5s"}}));
+    ns.edit("auth", json!({"rotation": {"interval": "5s"}}));
 
     // The first token of each key. Each round sends a new token, and one of these in turn.
     let (dir, mut firsts, mut rounds) = (tempfile::tempdir().unwrap(), Vec::<(String, String)>::new(), 0);

@@ -55,6 +55,21 @@ pub struct Consumer {
     pub is_wildcard: bool,
 }
 
+/// The consumers that could be found.
+#[derive(Default)]
+pub struct Found {
+    pub consumers: Vec<Consumer>,
+    /// What could not be read, each with whether only `"*"` lets it in.
+    pub left_out: Vec<(String, bool)>,
+}
+
+impl Found {
+    pub fn with_warnings(self) -> Vec<Consumer> {
+        self.left_out.iter().for_each(|(what, _)| note(format!("warning: {what}")));
+        self.consumers
+    }
+}
+
 /// An output, by namespace, kind and name.
 type OutputId = (String, Store, String);
 
@@ -63,7 +78,7 @@ impl Options {
         let cluster = Cluster::connect(connection).await?;
         let policy = cluster.policy(&self.policy).await?;
         warn_if_unattended(&policy);
-        let consumers = find(&cluster, &policy).await?;
+        let consumers = find(&cluster, &policy).await?.with_warnings();
         let row = |it: &Consumer| {
             let entry = or_dash(it.entry.as_deref().or(Some("(all)")));
             [&it.namespace, &it.pod, &it.container, &it.source, it.via, &entry, it.state].map(str::to_owned)
@@ -84,9 +99,10 @@ impl Options {
 }
 
 /// Finds every container that uses one of the policy's outputs. Failing to list the pods of the policy's own namespace
-/// is an error. Any other namespace that cannot be read is skipped with a warning.
-pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Vec<Consumer>> {
-    let (outputs, facts) = (outputs(cluster, policy).await, Facts::of(policy));
+/// is an error. Any other namespace that cannot be read is left out.
+pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Found> {
+    let mut left_out = Vec::new();
+    let (outputs, facts) = (outputs(cluster, policy, &mut left_out).await, Facts::of(policy));
     let (judge, share) = (facts.judge(), policy.spec.share.clone().unwrap_or_default());
     let mut consumers = Vec::new();
     for namespace in outputs.iter().map(|output| &output.0).collect::<BTreeSet<_>>() {
@@ -95,7 +111,7 @@ pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Vec<Con
         match cluster.pods(namespace).await {
             Ok(pods) => consumers.extend(pods.iter().flat_map(|pod| consumers_in(pod, &outputs, &judge, is_wildcard))),
             Err(error) if *namespace == cluster.namespace => return Err(error),
-            Err(error) => note(format!("warning: the pods of {namespace} are left out: {error:#}")),
+            Err(error) => left_out.push((format!("the pods of {namespace} are left out: {error:#}"), is_wildcard)),
         }
     }
     let order = |it: &Consumer| {
@@ -103,11 +119,15 @@ pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Vec<Con
     };
     consumers.sort_by_cached_key(order);
     consumers.dedup_by_key(|it| order(it));
-    Ok(consumers)
+    Ok(Found { consumers, left_out })
 }
 
 /// The policy's Secret, its published ConfigMap, and the placeholders in the namespaces that it shares with.
-async fn outputs(cluster: &Cluster, policy: &JwtSecretPolicy) -> BTreeSet<OutputId> {
+async fn outputs(
+    cluster: &Cluster,
+    policy: &JwtSecretPolicy,
+    left_out: &mut Vec<(String, bool)>,
+) -> BTreeSet<OutputId> {
     let (name, own_namespace) = (policy.name_any(), &cluster.namespace);
     let mut outputs =
         BTreeSet::from([(own_namespace.clone(), Store::Secret, policy.spec.secret_name(&name).to_owned())]);
@@ -124,7 +144,8 @@ async fn outputs(cluster: &Cluster, policy: &JwtSecretPolicy) -> BTreeSet<Output
         for (store, found) in [(Store::Secret, secrets), (Store::ConfigMap, maps)] {
             match found {
                 Ok(found) => outputs.extend(found.into_iter().filter_map(|it| Some((it.namespace?, store, it.name?)))),
-                Err(error) => note(format!("warning: subscribers' {store:?}s in {namespace} are left out: {error:#}")),
+                Err(error) => left_out
+                    .push((format!("subscribers' {store:?}s in {namespace} are left out: {error:#}"), scope.is_none())),
             }
         }
     }

@@ -1,6 +1,6 @@
 //! Works out who still holds the keys of a revocation, from the holders that the operator lists in the status.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
 use super::change::{Goal, list_kids};
 use crate::{
@@ -47,17 +47,31 @@ impl Holders {
 
     /// Adds the pods that the caller can see, for when the operator may not look at them.
     pub async fn add_own_look(&mut self, cluster: &Cluster, policy: &JwtSecretPolicy, goal: &Goal) -> Result<()> {
-        let found = consumers::find(cluster, policy).await.context(
-            "no output holds the keys, but neither the operator nor you may list pods, so there is no telling whether one does",
-        )?;
-        for consumer in found.iter().filter(|it| goal.is_held(it.verdict.removed.iter(), it.verdict.unknown)) {
+        let unproved = "no output holds the keys, but neither the operator nor you may list pods, so there is no telling whether one does";
+        let found = consumers::find(cluster, policy).await.context(unproved)?;
+        if let Some((what, _)) = found.left_out.iter().find(|(_, is_wildcard)| !is_wildcard) {
+            bail!("{unproved}: {what}");
+        }
+        self.add(found.consumers.iter(), goal);
+        Ok(())
+    }
+
+    /// Adds the pods that the caller can see in the namespaces that only `"*"` lets in. The operator does not look there.
+    pub async fn add_wildcard_pods(&mut self, cluster: &Cluster, policy: &JwtSecretPolicy, goal: &Goal) {
+        if policy.spec.share.as_ref().is_some_and(|share| share.public_keys.iter().any(|it| it == "*")) {
+            let found = consumers::find(cluster, policy).await.unwrap_or_default();
+            self.add(found.consumers.iter().filter(|consumer| consumer.is_wildcard), goal);
+        }
+    }
+
+    fn add<'a>(&mut self, consumers: impl Iterator<Item = &'a consumers::Consumer>, goal: &Goal) {
+        for consumer in consumers.filter(|it| goal.is_held(it.verdict.removed.iter(), it.verdict.unknown)) {
             let list = if consumer.is_wildcard { &mut self.wildcard } else { &mut self.pods };
             let pod = format!("Pod {}/{}", consumer.namespace, consumer.pod);
             if !list.contains(&pod) {
                 list.push(pod);
             }
         }
-        Ok(())
     }
 }
 

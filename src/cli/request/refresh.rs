@@ -32,7 +32,7 @@ struct Pod {
 pub async fn refresh(cluster: &Cluster, policy: &JwtSecretPolicy) {
     let lag = "they get the change at their kubelet's next sync, usually within 90s";
     let consumers = match find(cluster, policy).await {
-        Ok(consumers) => consumers,
+        Ok(found) => found.with_warnings(),
         Err(error) => return note(format!("warning: cannot find the pods that mount the keys, so {lag}: {error:#}")),
     };
     let pods = |mounts: bool| -> BTreeSet<_> {

@@ -84,7 +84,7 @@ impl<'a> Waiter<'a> {
                         refresh(cluster, &policy).await;
                         refreshed = true;
                     }
-                    let Some(blocker) = blocker? else { return self.report_success() };
+                    let Some(blocker) = blocker? else { return self.report_success(cluster, &policy).await };
                     blocker
                 }
                 Err(error) if [401, 403, 404].iter().any(|code| refused(&error, *code)) => return Err(error),
@@ -218,7 +218,10 @@ impl<'a> Waiter<'a> {
         })
     }
 
-    fn report_success(&self) -> Result<()> {
+    async fn report_success(&mut self, cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<()> {
+        if self.removes_keys() {
+            self.holders.add_wildcard_pods(cluster, policy, self.goal).await;
+        }
         if !self.holders.pods.is_empty() {
             note(format!(
                 "warning: these hold a revoked key until they restart, which --wait waits for: {}",

@@ -34,6 +34,9 @@ pub struct Conflict {
     pub can_be_taken: bool,
 }
 
+/// Kids, each with the time of its revocation, or with none if that is now.
+type Revocations = Vec<(String, Option<UnixTime>)>;
+
 pub fn conflict_name(output: &Output) -> String {
     let ring = output.stamp().map(|stamp| stamp.ring.id).or_else(|| Some(output.summary()?.created.to_string()));
     digest([ring.unwrap_or_default().as_bytes(), &output.revision().unwrap_or(0).to_be_bytes()])
@@ -81,7 +84,7 @@ impl Observed {
             let is_owed = !output.role.is_public() || !key.algorithm.is_hmac();
             is_owed && !kids.contains(&key.kid) && ring.conflicts.get(&name).is_none_or(|serial| key.serial <= *serial)
         };
-        let dropped = ring.filter(|_| is_ahead).into_iter().flat_map(|ring| {
+        let dropped = ring.filter(|_| is_ahead && !kids.is_empty()).into_iter().flat_map(|ring| {
             ring.accepted().filter(|(_, key)| is_dropped(ring, key)).map(|(_, key)| key.kid.clone()).collect::<Vec<_>>()
         });
         let dropped: Vec<String> = dropped.collect();
@@ -122,7 +125,7 @@ impl Observed {
         &self,
         conflicts: &mut Vec<Conflict>,
         ring: Option<&Ring>,
-    ) -> Option<(Resolution, Vec<(String, Option<UnixTime>)>)> {
+    ) -> Option<(Resolution, Revocations)> {
         let annotation = |name| self.policy.meta.annotation(name);
         let output = |conflict: &Conflict| self.outputs.iter().find(|output| output.id == conflict.output);
         let source =

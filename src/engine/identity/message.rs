@@ -6,7 +6,7 @@ use super::Conflict;
 use crate::{
     api::{
         names::annotation,
-        reason::{Finding, Reason},
+        reason::{Finding, Reason, clip},
     },
     engine::Observed,
     jose::digest,
@@ -34,9 +34,15 @@ impl Conflict {
         format!("{}:{}", self.output.path(), kids.join(","))
     }
 
-    /// The value that says to overwrite the outputs of exactly these conflicts.
+    /// The value that says to overwrite the outputs of exactly these conflicts, and to revoke the keys that they dropped.
     pub fn keep_value(conflicts: &[Self]) -> String {
-        digest(conflicts.iter().map(|conflict| conflict.name.as_bytes()).collect::<BTreeSet<_>>())
+        digest(
+            conflicts
+                .iter()
+                .flat_map(|it| it.dropped.iter().chain([&it.name]))
+                .map(String::as_bytes)
+                .collect::<BTreeSet<_>>(),
+        )
     }
 }
 
@@ -68,6 +74,13 @@ impl Observed {
             format!("{output}{others} {what}, as after a restore. No live key is overwritten until you choose."),
             format!("To {keep}, {}", command(annotation::KEEP_KEYRING, Conflict::keep_value(conflicts))),
         ];
+        let dropped: BTreeSet<&String> = conflicts.iter().flat_map(|conflict| &conflict.dropped).collect();
+        if !dropped.is_empty() {
+            let shown: Vec<String> =
+                dropped.iter().take(MAX_KIDS_SHOWN).map(|kid| clip(kid, MAX_KID_LENGTH_SHOWN)).collect();
+            let (count, shown) = (dropped.len(), shown.join(", "));
+            lines[0] += &format!(" Any choice revokes the {count} key(s) that it has dropped: {shown}.");
+        }
         let mut offered = BTreeSet::new();
         let sources = conflicts.iter().filter(|conflict| conflict.can_be_taken && offered.insert(&conflict.name));
         lines.extend(sources.take(MAX_SOURCES_OFFERED).map(|source| {

@@ -18,6 +18,9 @@ use crate::{
     ring::{Identity, Ring},
 };
 
+/// A longer id in a subscriber's stamp was not written by the operator.
+const MAX_ID_LENGTH: usize = 64;
+
 #[derive(PartialEq)]
 pub(super) struct Stamp {
     pub ring: Identity,
@@ -64,7 +67,10 @@ impl Output {
     /// Whether it was written from `ring`, at any revision.
     pub(super) fn is_from(&self, ring: &Ring) -> bool {
         match (self.stamp().zip(ring.identity.as_ref()), self.summary()) {
-            (Some((stamp, identity)), _) => stamp.ring == *identity,
+            // `kubectl apply` of another ring's Secret leaves the stamp as it was, if that Secret has none.
+            (Some((stamp, identity)), summary) => {
+                stamp.ring == *identity && summary.is_none_or(|summary| summary.created == ring.created_at)
+            }
             // The first release had no ids. Its rings are told apart by when they were created, or else by their keys.
             (None, Some(summary)) => summary.created == ring.created_at && !self.is_misplaced(),
             (None, None) => !self.is_misplaced() && self.kids().iter().any(|kid| ring.has_seen(kid)),
@@ -76,6 +82,23 @@ impl Observed {
     /// Whether `ring` belongs to another policy, as after a restore into another namespace.
     pub(super) fn has_moved(&self, ring: &Ring) -> bool {
         ring.identity.as_ref().is_some_and(|identity| identity.policy != self.policy.id.path())
+    }
+
+    /// The id that `ring` had when it was last seen here. A ring has none after a rollback to the first release, and none in
+    /// a backup that is older than its id.
+    pub(super) fn former_identity(&self, ring: &Ring) -> Option<Identity> {
+        let (secret, status, policy) = (&self.outputs.secret, &self.policy.status, self.policy.id.path());
+        let from_status = || {
+            let mut kids = status.keys.iter().map(|key| &key.kid).chain(status.history.iter().flat_map(|it| &it.kid));
+            let keyring = status.keyring.as_ref().filter(|_| kids.any(|kid| ring.has_seen(kid)))?;
+            Some(Identity { id: keyring.id.clone(), policy: policy.into() })
+        };
+        let from_copy = || {
+            let stamps = self.outputs.awaited().filter(|output| output.is_from(ring)).filter_map(Output::stamp);
+            stamps.map(|stamp| stamp.ring).find(|it| it.policy == policy && it.id.len() <= MAX_ID_LENGTH)
+        };
+        let from_secret = secret.stamp().filter(|_| secret.is_from(ring)).map(|stamp| stamp.ring);
+        from_secret.or_else(from_status).or_else(from_copy)
     }
 
     /// Gives `ring` an id if it has none, and a new one if it has moved here. The original may still be in use, and the

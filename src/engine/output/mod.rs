@@ -100,11 +100,20 @@ impl Output {
     /// The revision of the ring that it was last written from.
     pub fn revision(&self) -> Option<u64> {
         // A larger number was not written by the operator, and a ring rebuilt with it would have no room to count on.
-        self.object.as_ref()?.metadata.annotation(annotation::REVISION)?.parse().ok().filter(|count| *count < 1 << 53)
+        // A subscriber's limit is lower, so that no number of its choosing can take the ring near the Secret's.
+        let limit: u64 = if self.role.is_own() { 1 << 53 } else { 1 << 40 };
+        self.object.as_ref()?.metadata.annotation(annotation::REVISION)?.parse().ok().filter(|count| *count < limit)
     }
 
+    /// Only the policy's Secret is given a summary, so one on any other output is not believed.
     pub fn summary(&self) -> Option<Summary> {
-        Summary::from_json(self.object.as_ref()?.metadata.annotation(annotation::KEYS)?)
+        Summary::from_json(
+            self.object.as_ref().filter(|_| self.role == Role::Secret)?.metadata.annotation(annotation::KEYS)?,
+        )
+    }
+
+    pub fn signing_kid(&self) -> Option<String> {
+        self.entry(entry::CURRENT_KID).map(|kid| String::from_utf8_lossy(kid.expose()).into_owned())
     }
 
     /// The kids in its `jwks.json`.

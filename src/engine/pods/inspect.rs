@@ -119,9 +119,11 @@ impl Inspector<'_> {
 
     /// When a plain mount was last updated, if the kubelet has stopped updating it.
     fn last_update(&self, pod: &Pod, started: UnixTime, missing_item: Option<&str>) -> Option<Span> {
+        // The volume is the pod's, so a container that has been restarted since finds the same old files in it.
+        let mounted = pod.created_at().min(started);
         let went_missing = missing_item.map(|item| self.former_entries.get(item).map_or(started, |entry| entry.until));
-        let stopped = went_missing.into_iter().chain(pod.termination().map(|(at, _)| at)).min()?.max(started);
-        Some((UnixTime(stopped.0 - i64::from(self.propagation_delay)).max(started), stopped))
+        let stopped = went_missing.into_iter().chain(pod.termination().map(|(at, _)| at)).min()?.max(mounted);
+        Some((UnixTime(stopped.0 - i64::from(self.propagation_delay)).max(mounted), stopped))
     }
 
     /// The keys that `usage` showed at `time`, or shows now if there is no time.
@@ -198,11 +200,13 @@ impl Inspector<'_> {
             }
         }
 
-        // A key is missing only if a restart would bring it. A reader of one key may only sign, and so lacks nothing.
+        // A key is missing only if a restart would bring it. A reader of one key may only sign, and so lacks nothing, unless
+        // it has only the public half.
+        let verifies = then.is_set() || (then.current && !then.signs);
         let offered = timeline.shown(now, UnixTime::MAX);
         let is_certain =
             |kid: &str| !was_damaged && !is_foreign && versions.iter().all(|version| version.contains(&kid));
-        let lacks = |kid: &&str| then.is_set() && offered.contains(kid) && is_carried(kid) && !is_certain(kid);
+        let lacks = |kid: &&str| verifies && offered.contains(kid) && is_carried(kid) && !is_certain(kid);
         let [current, next] = [KeyState::Current, KeyState::Next].map(|state| timeline.keys_in(state).find(lacks));
         for life in [current, next].into_iter().flatten().filter_map(|kid| timeline.key(kid)) {
             verdict.became_stale(life.added);

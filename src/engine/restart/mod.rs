@@ -120,7 +120,7 @@ impl Consumer {
         pods: Pods,
         now: Timestamp,
     ) -> Option<(String, WorkloadRecord)> {
-        let (key, ring, new_restart) = (self.id.key(), &sources.state.ring, Some(Restart { mark: now, begun: false }));
+        let (key, ring) = (self.id.key(), &sources.state.ring);
         let mut record = old.get(&key).cloned().unwrap_or_default();
         let (running, mut has_changed) = (std::mem::take(&mut record.reads), false);
         for read in sources.reads_of(self) {
@@ -130,7 +130,7 @@ impl Consumer {
             record.reads.insert(name, wanted);
         }
         if has_changed {
-            record.restart = new_restart.clone();
+            record.restart = Some(Restart { mark: now, begun: false });
         } else if !old.contains_key(&key) && !record.reads.is_empty() {
             record.restart = self.first_restart(ring, now);
         }
@@ -146,7 +146,8 @@ impl Consumer {
             let last_repair = gaps.iter().filter(|gap| gap.kind != GapKind::Late).map(|gap| gap.noticed).max();
             let last_change = ring.changed_at.unwrap_or(ring.created_at);
             if last < last_repair || (record.restart.is_none() && last.map(UnixTime::from) < Some(last_change)) {
-                record.restart = new_restart;
+                // A repair is dated in the future if the clock has since been set back.
+                record.restart = Some(Restart { mark: last_repair.map_or(now, |at| at.max(now)), begun: false });
             }
         }
         if let Some(restart) = &mut record.restart {

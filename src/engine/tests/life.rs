@@ -92,8 +92,8 @@ fn a_crash_after_delivery_does_not_extend_the_deadline() {
 }
 
 #[test]
-fn a_broken_output_holds_promotion_and_delays_expiry_by_max_retention_at_most() {
-    let mut rig = daily(json!({"maxRetention": "30h"}));
+fn a_broken_output_holds_promotion_and_delays_expiry_by_max_hold_at_most() {
+    let mut rig = daily(json!({"maxHold": "30h"}));
     rig.output_fails = true;
     rig.run(10 * DAY);
     assert_eq!(rig.times(Reason::KeyRotated), [DAY]);
@@ -103,6 +103,19 @@ fn a_broken_output_holds_promotion_and_delays_expiry_by_max_retention_at_most() 
     rig.reconcile();
     rig.run(HOUR);
     assert_eq!(rig.times(Reason::KeyRotated), [DAY, 10 * DAY + 1 + 10 * MINUTE]);
+}
+
+#[test]
+fn without_max_hold_a_key_stays_for_as_long_as_a_broken_output_signs_with_it() {
+    let mut rig = daily(json!({"maxRetention": "30h"}));
+    rig.output_fails = true;
+    rig.run(100 * DAY);
+    assert_eq!(rig.times(Reason::KeyExpired), [0; 0]);
+    assert_eq!(rig.findings(), [Reason::OutputFailed, Reason::KeyHeld]);
+    rig.output_fails = false;
+    rig.reconcile();
+    rig.run(2 * HOUR + 10 * MINUTE + 1);
+    assert_eq!(rig.times(Reason::KeyExpired), [100 * DAY + 1 + 10 * MINUTE + 2 * HOUR]);
 }
 
 #[test]

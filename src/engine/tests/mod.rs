@@ -3,7 +3,9 @@
 mod fixtures;
 mod imports;
 mod life;
+mod model;
 mod promises;
+mod reader;
 mod requests;
 mod simulation;
 mod templates;

@@ -23,12 +23,25 @@ struct View {
 #[derive(Default)]
 struct Life {
     longest_ttl: i64,
+    longest_delay: i64,
     stopped: Option<i64>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Terms {
+    ttl: i64,
+    delay: i64,
 }
 
 #[derive(Default)]
 pub struct Witness {
     pub forcing: bool,
+    /// The keys that a running pod has read once, and so may be signing with.
+    pub in_pod: Vec<String>,
+    /// The spec's terms, and the longest that consumers may still have from before an edit.
+    terms: Terms,
+    in_force: Terms,
+    lowered_until: i64,
     views: Vec<View>,
     lives: HashMap<String, Life>,
     revoked: HashMap<String, i64>,
@@ -67,10 +80,45 @@ impl Witness {
             self.views.push(View { from, signer, ttl, accepted, slots, forced: self.forcing });
         }
         let (spec, now) = (rig.typed_spec(), rig.now.as_millisecond());
-        let lagging = |stopped| now <= stopped + millis(&spec.propagation_delay) + (ROUNDING + 1) * 1000;
-        for life in self.lives.values_mut().filter(|life| life.stopped.is_none_or(lagging)) {
-            life.longest_ttl = life.longest_ttl.max(millis(&spec.ttl));
+        self.follow_edits(Terms { ttl: millis(&spec.ttl), delay: millis(&spec.propagation_delay) }, now);
+        for kid in self.in_pod.clone() {
+            self.signed_at(&kid, rig.now);
         }
+        for life in self.lives.values_mut() {
+            if life.stopped.is_some() {
+                life.longest_delay = life.longest_delay.max(self.in_force.delay);
+            }
+            if life.stopped.is_none_or(|stopped| now <= stopped + life.longest_delay + (ROUNDING + 1) * 1000) {
+                life.longest_ttl = life.longest_ttl.max(self.in_force.ttl);
+            }
+        }
+    }
+
+    /// Consumers take as long to learn of a lowered term as to learn of a key.
+    fn follow_edits(&mut self, new: Terms, now: i64) {
+        let old = std::mem::replace(&mut self.terms, new);
+        let earlier = if now > self.lowered_until { Terms::default() } else { self.in_force };
+        self.in_force = Terms { ttl: new.ttl.max(earlier.ttl), delay: new.delay.max(earlier.delay) };
+        if new.ttl < old.ttl || new.delay < old.delay {
+            self.lowered_until = self.lowered_until.max(now + old.delay + ROUNDING * 1000);
+            self.in_force = Terms { ttl: old.ttl.max(self.in_force.ttl), delay: old.delay.max(self.in_force.delay) };
+        }
+    }
+
+    /// How long consumers may lag at present.
+    pub fn delay(&self) -> i64 {
+        self.in_force.delay + ROUNDING * 1000
+    }
+
+    /// Notes that something other than the operator's last write has signed with a key until `at`.
+    pub fn signed_at(&mut self, kid: &str, at: Timestamp) {
+        if let Some(stopped) = self.lives.get_mut(kid).and_then(|life| life.stopped.as_mut()) {
+            *stopped = at.as_millisecond();
+        }
+    }
+
+    pub fn has_revoked_since(&self, time: Timestamp) -> bool {
+        self.revoked.values().any(|at| *at + 1000 >= time.as_millisecond())
     }
 
     /// The second promise, for a moment at which the operator has had its chance.
@@ -79,9 +127,15 @@ impl Witness {
         let retention = ((millis(&spec.ttl) as f64 * spec.retention_factor) as i64).min(millis(&spec.max_retention));
         for kid in self.views.last().iter().filter(|_| !rig.output_fails).flat_map(|view| &view.accepted) {
             assert!(self.revoked.get(kid).is_none_or(|deadline| now < *deadline), "a revoked key is accepted");
-            let Some(Life { stopped: Some(stopped), longest_ttl }) = self.lives.get(kid) else { continue };
-            let deadline = stopped + millis(&spec.propagation_delay) + retention.max(*longest_ttl) + ROUNDING * 1000;
-            assert!(now < deadline, "{kid} is accepted {} ms past its deadline", now - deadline);
+            let Some(Life { stopped: Some(stopped), longest_ttl, longest_delay }) = self.lives.get(kid) else {
+                continue;
+            };
+            let deadline = stopped + longest_delay + retention.max(*longest_ttl) + ROUNDING * 1000;
+            assert!(
+                now < deadline || self.in_pod.contains(kid),
+                "{kid} is accepted {} ms past its deadline",
+                now - deadline
+            );
         }
     }
 

@@ -6,7 +6,7 @@ use proptest::{
     test_runner::{Config, RngSeed, TestRunner},
 };
 
-use super::{promises::Witness, *};
+use super::{promises::Witness, reader::Reader, *};
 
 /// The shortest `propagationDelay` that is drawn, and so the most that a pod may lag.
 const LAG: i64 = 10 * MINUTE;
@@ -29,6 +29,10 @@ enum Event {
     BackUp,
     Restore,
     LoseRing,
+    RestoreSecret,
+    /// A pod that reads the Secret once starts, or restarts.
+    StartPod,
+    StopPod,
 }
 
 fn span() -> impl Strategy<Value = i64> {
@@ -65,8 +69,7 @@ fn event() -> impl Strategy<Value = Event> {
         5 => (-1..3i64).prop_map(Event::WaitForWake),
         2 => span().prop_map(Event::Outage),
         2 => (select(vec![Crash::AfterStoring, Crash::AfterDelivering]), span()).prop_map(|(at, down)| Event::Crash(at, down)),
-        // Past `maxRetention`, the design lets a key expire though it still signs.
-        2 => (0..70 * HOUR).prop_map(Event::OutputFails),
+        2 => span().prop_map(Event::OutputFails),
         8 => edit().prop_map(Event::Edit),
         5 => select(vec!["rotate", "rotate", "rotate", "force-rotate"]).prop_map(Event::Ask),
         2 => (any::<Index>(), select(vec![0, MINUTE, HOUR, 9 * DAY])).prop_map(|(key, grace)| Event::Revoke(key, grace)),
@@ -75,6 +78,9 @@ fn event() -> impl Strategy<Value = Event> {
         2 => Just(Event::BackUp),
         1 => Just(Event::Restore),
         1 => Just(Event::LoseRing),
+        1 => Just(Event::RestoreSecret),
+        2 => Just(Event::StartPod),
+        3 => Just(Event::StopPod),
     ]
 }
 
@@ -82,6 +88,8 @@ struct Simulation {
     rig: Rig,
     witness: Witness,
     backup: Option<SecretBytes>,
+    secret_backup: Option<Object>,
+    pod: Option<Reader>,
     asked: u32,
 }
 
@@ -90,6 +98,29 @@ impl Simulation {
         self.rig.reconcile();
         self.witness.observe(&self.rig);
         self.witness.check_deadlines(&self.rig, self.rig.now);
+        if let Some(pod) = self.pod.as_mut().filter(|_| !self.rig.output_fails) {
+            pod.is_excused |= self.witness.forcing || self.witness.has_revoked_since(pod.started);
+            pod.check(&self.rig, self.witness.delay());
+        }
+    }
+
+    fn replace_pod(&mut self, starts: bool) {
+        self.reconcile();
+        self.rig.pods.clear();
+        self.pod = starts.then(|| Reader::start(&mut self.rig));
+        self.witness.in_pod = self.pod.iter().flat_map(|pod| pod.kids.clone()).collect();
+    }
+
+    /// Checks that once the faults stop and the pod is gone, a rotation completes and no hold is left.
+    fn check_progress(&mut self) {
+        let old = self.rig.current();
+        self.apply(Event::StopPod);
+        let healthy = json!({"suspend": null, "pin": null, "maxKeys": null, "rotation": {"interval": "90d"}});
+        self.apply(Event::Edit(healthy));
+        self.apply(Event::Ask("rotate"));
+        self.wait(40 * DAY);
+        assert!(!self.rig.accepts(&old), "the rotation did not complete: {:?}", self.rig.waiting());
+        assert!(self.rig.ring().oldest_hold().is_none() && self.rig.step().holders.is_empty());
     }
 
     fn wake(&self) -> Option<Timestamp> {
@@ -148,9 +179,20 @@ impl Simulation {
                 self.rig.annotations.insert("keywheel.dev/force-rotate".into(), "first".into());
             }
             Event::Pin(key) => self.rig.set(json!({"pin": self.pick(key)})),
-            Event::BackUp => self.backup.clone_from(&self.rig.keyring),
-            Event::Restore => self.rig.keyring.clone_from(&self.backup),
-            Event::LoseRing => self.rig.keyring = None,
+            Event::BackUp => (self.backup, self.secret_backup) = (self.rig.keyring.clone(), self.rig.secret.clone()),
+            Event::Restore | Event::LoseRing => {
+                self.rig.keyring = self.backup.clone().filter(|_| matches!(event, Event::Restore));
+                self.pod.iter_mut().for_each(|pod| pod.is_excused = true);
+            }
+            Event::RestoreSecret => {
+                self.rig.secret.clone_from(&self.secret_backup);
+                let signer = self.rig.secret.as_ref().and_then(|secret| secret.entry(entry::CURRENT_KID));
+                signer
+                    .iter()
+                    .for_each(|kid| self.witness.signed_at(str::from_utf8(kid.expose()).unwrap(), self.rig.now));
+            }
+            Event::StartPod => self.replace_pod(true),
+            Event::StopPod => self.replace_pod(false),
         }
         self.reconcile();
         self.witness.forcing = false;
@@ -163,7 +205,8 @@ impl Simulation {
 fn simulate(events: Vec<Event>) -> Simulation {
     let mut rig = Rig::idle(json!({"ttl": "1h", "retentionFactor": 1, "rotation": {"interval": "7d"}}));
     rig.annotate(&[("force-rotate", "first")]);
-    let mut simulation = Simulation { backup: rig.keyring.clone(), rig, witness: Witness::default(), asked: 0 };
+    let (backup, secret_backup) = (rig.keyring.clone(), rig.secret.clone());
+    let mut simulation = Simulation { backup, secret_backup, rig, witness: Witness::default(), pod: None, asked: 0 };
     simulation.reconcile();
     events.into_iter().for_each(|event| simulation.apply(event));
     simulation
@@ -181,7 +224,9 @@ fn no_valid_token_is_refused_and_no_key_outlives_its_deadline() {
     let cases = std::env::var("CASES").map_or(24, |cases| cases.parse().unwrap());
     let totals = std::cell::Cell::new((0, 0));
     let result = TestRunner::new(Config { cases, ..config }).run(&prop::collection::vec(event(), 1..120), |events| {
-        let Simulation { rig, witness, .. } = simulate(events);
+        let mut simulation = simulate(events);
+        simulation.check_progress();
+        let Simulation { rig, witness, .. } = simulation;
         prop_assert_eq!(witness.refusal(LAG), None);
         let (days, rotations) = totals.get();
         totals.set((days + (rig.now.as_second() - START) / DAY, rotations + rig.times(Reason::KeyRotated).len()));

@@ -12,6 +12,9 @@ use crate::{
 
 /// Each policy takes an outage into account as soon as it is over, so only the last few are kept.
 const MAX_OUTAGES: usize = 8;
+/// An outage that is under way when the process starts may be why the last one lost its Lease and stopped. So it is taken
+/// to have begun this many seconds earlier.
+const UNSEEN_BEFORE_START: i64 = 60;
 
 #[derive(Default)]
 pub struct Contact {
@@ -58,7 +61,8 @@ impl Contact {
     pub async fn watch<F: Future<Output = bool>>(&self, probe: impl Fn() -> F, recovered: impl Fn()) {
         loop {
             self.doubt.notified().await;
-            let from = UnixTime::from(Timestamp::now());
+            let is_at_start = self.state.lock().clock.is_none();
+            let from = UnixTime(Timestamp::now().as_second() - if is_at_start { UNSEEN_BEFORE_START } else { 0 });
             while !probe().await {
                 self.state.lock().down_since = Some(from);
                 tokio::time::sleep(Duration::from_millis(rand::random_range(250..500))).await;

@@ -84,8 +84,11 @@ async fn one(context: &Arc<Context>, work: &Work, action: Action, spare_keys: Ve
             Response::ImportSource(source.map_err(|error| Reason::KeyringUnavailable.because(error.to_string())))
         }
         Action::ReadCopy(id) => {
-            let copy = if context.options.watches(id.namespace()) { context.client.get(&id).await } else { Ok(None) };
-            Response::Copy(id, copy.map_err(Into::into))
+            let copy = match context.options.watches(id.namespace()) {
+                true => context.client.get(&id).await.map_err(Into::into),
+                false => Err(RequestError::Failed("the operator no longer watches its namespace".into())),
+            };
+            Response::Copy(id, copy)
         }
         Action::ListPods { .. } if context.options.no_restarts => Response::Pods(Err(PodsError::Forbidden)),
         Action::ListPods { outputs, after_write } => {
