@@ -20,5 +20,7 @@ spec:
         - name: keys
           secret:
             secretName: portal
+            # Without this, the kubelet would keep the old file, and a revoked key in it, if the entry were ever absent.
+            optional: true
             items:
               - {key: jwt.json, path: jwt.json}

@@ -21,5 +21,7 @@ spec:
         - name: keys
           secret:
             secretName: database
+            # Without this, the kubelet would keep the old file, and a revoked key in it, if the entry were ever absent.
+            optional: true
             items:
               - {key: DATABASE_URL, path: DATABASE_URL}

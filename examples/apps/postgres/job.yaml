@@ -26,5 +26,7 @@ spec:
         - name: keys
           secret:
             secretName: database
+            # Without this, the kubelet would keep the old file, and a revoked key in it, if the entry were ever absent.
+            optional: true
             items:
               - {key: roles.json, path: roles.json}
