@@ -22,7 +22,8 @@ rbac:
 # Empty: the whole cluster. Otherwise these namespaces, through Roles alone.
 watchNamespaces: []
 
-# Restart labelled workloads when their keys change. false also drops every right on workloads and pods.
+# Look at what pods hold, and restart labelled workloads when their keys change. false drops every right on workloads
+# and pods, so keys then rotate and expire by the clock alone.
 restarts:
   enabled: true
 

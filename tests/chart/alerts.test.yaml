@@ -55,6 +55,27 @@ tests:
           - {value: 1, labels: 'ALERTS{alertstate="firing", alertname="KeywheelKeysLost", severity="critical", namespace="prod", policy="auth"}'}
       - {expr: *firing, eval_time: 24h10m, exp_samples: []}
 
+  - name: a key that is held for a day or past maxRetention, until its signer stops
+    interval: 1m
+    input_series:
+      - *leader
+      - {series: 'keywheel_hold_start_timestamp_seconds{job="shard-metrics", namespace="prod", policy="day"}', values: 0x1450 stale}
+      - {series: 'keywheel_hold_start_timestamp_seconds{job="shard-metrics", namespace="prod", policy="rollout"}', values: 0x60 stale}
+      - {series: 'keywheel_hold_start_timestamp_seconds{job="other-metrics", namespace="prod", policy="other"}', values: 0x1500}
+      - {series: 'keywheel_policy_condition{job="shard-metrics", namespace="prod", policy="brief", type="Degraded", reason="KeyHeld"}', values: 1x9 stale}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 4m, exp_samples: []}
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - {value: 1, labels: 'ALERTS{alertstate="firing", alertname="KeywheelKeyHeld", severity="warning", namespace="prod", policy="brief"}'}
+      - {expr: *firing, eval_time: 24h5m, exp_samples: []}
+      - expr: *firing
+        eval_time: 24h6m
+        exp_samples:
+          - {value: 1, labels: 'ALERTS{alertstate="firing", alertname="KeywheelKeyHeld", severity="warning", namespace="prod", policy="day"}'}
+      - {expr: *firing, eval_time: 24h11m, exp_samples: []}
+
   - name: an overdue rotation, until it happens
     interval: 1m
     input_series:

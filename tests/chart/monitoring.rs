@@ -71,7 +71,8 @@ fn the_operator_has_exactly_the_metrics_that_the_alerts_dashboard_and_manual_nam
     let used = names(&format!("{rules} {dashboard}"));
     assert!(used.len() > 10 && used.is_subset(&documented), "{:?}", &used - &documented);
 
-    // Some series exist only in trouble, so make some: lost keys, and a Secret that cannot give up an expired key.
+    // Some series exist only in trouble, so make some: lost keys, a Secret that cannot give up an expired key, and a
+    // pod that signs with an old one.
     let ns = namespace();
     let mut operator = ns.operator().start();
     ns.policy("lost", json!({}));
@@ -90,6 +91,13 @@ fn the_operator_has_exactly_the_metrics_that_the_alerts_dashboard_and_manual_nam
     let kid = ns.ready("frozen")["currentKid"].clone();
     ns.patch("Secret", "frozen", json!({"immutable": true}));
     ns.edit("frozen", json!({"revoke": [{"kid": kid}]}));
+
+    ns.policy("held", json!({"propagationDelay": "1s"}));
+    ns.ready("held");
+    let container = json!({"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "held"}}]});
+    ns.create(json!({"kind": "Pod", "metadata": {"name": "signer"}, "spec": {"containers": [container]}}));
+    ns.request("PATCH", &(ns.path("Pod", "signer") + "/status"), &json!({"status": {"phase": "Running"}})).unwrap();
+    ns.annotate("held", "keywheel.dev/rotate", "1");
 
     let exposed = || {
         let text = operator.metrics().text;

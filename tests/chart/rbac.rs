@@ -83,6 +83,17 @@ fn a_release_for_some_namespaces_works_there_and_has_no_right_elsewhere() {
 }
 
 #[test]
+fn a_release_for_some_namespaces_may_list_pods_and_restart_workloads_only_there() {
+    let (home, watched, other) = (namespace(), namespace(), namespace());
+    install(&home, json!({"watchNamespaces": [watched.name()]}));
+    let in_namespace = |ns| rights(ns, home.name(), home.name());
+    wait_until("the new rights", || !in_namespace(&watched).is_empty());
+    assert_eq!(in_namespace(&watched), expand(&[&KEYS[..], &RESTARTS].concat()));
+    assert!(in_namespace(&home).iter().all(|right| right.contains(" leases.")));
+    assert_eq!(in_namespace(&other), Rights::new());
+}
+
+#[test]
 fn a_release_for_some_namespaces_has_nothing_cluster_wide_but_the_crd() {
     let objects = render(json!({"watchNamespaces": ["a", "123"], "serve": {"enabled": true}}));
     let unscoped = objects.iter().filter(|object| !object["metadata"]["namespace"].is_string());

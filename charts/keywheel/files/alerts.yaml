@@ -21,14 +21,33 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.policy }} still publishes a key that has expired or was revoked."
-          description: "Find the output that cannot be written: kubectl -n {{ $labels.namespace }} describe jsp {{ $labels.policy }}"
+          description: >-
+            Find the output that cannot be written: kubectl -n {{ $labels.namespace }} describe jsp {{ $labels.policy }}.
+            No key expires while pods cannot be listed or the clocks disagree, which the conditions say too.
+            This alert covers outputs only. A pod that keeps a removed key makes the policy Degraded, if keywheel may list pods.
 
       - alert: KeywheelKeysLost
         expr: time() - max by (namespace, policy) (keywheel_keys_lost_timestamp_seconds{job="keywheel-metrics"}) < 86400
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.policy }} lost its keys in the last day, so earlier tokens are refused."
-          description: Both of its Secrets were deleted, and new keys were made. Find what deleted them.
+          description: Both of its Secrets were deleted, or were restored from a backup that lacks its newer keys. Find what did that.
+
+      # The reason KeyHeld gives way to any other reason to be Degraded, so the age of the hold is checked too.
+      - alert: KeywheelKeyHeld
+        expr: >-
+          max by (namespace, policy) (
+          time() - keywheel_hold_start_timestamp_seconds{job="keywheel-metrics"} > 86400
+          or keywheel_policy_condition{job="keywheel-metrics", type="Degraded", reason="KeyHeld"} == 1
+          )
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.policy }} keeps accepting an old key, because something may still sign with it."
+          description: >-
+            The key stays until its last signer stops, with no limit unless spec.maxHold sets one. Ending the hold by
+            maxHold or a revocation refuses that signer's tokens. Restart or mend what the status names:
+            kubectl -n {{ $labels.namespace }} describe jsp {{ $labels.policy }}
 
       - alert: KeywheelRotationOverdue
         expr: time() - max by (namespace, policy) (keywheel_rotation_due_timestamp_seconds{job="keywheel-metrics"}) > 3600
@@ -36,7 +55,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.policy }} is late to rotate."
-          description: "Its conditions say what it waits for: kubectl -n {{ $labels.namespace }} describe jsp {{ $labels.policy }}"
+          description: "It waits without limit for outputs and pods that lack the Next key. Its conditions say which: kubectl -n {{ $labels.namespace }} describe jsp {{ $labels.policy }}"
 
       - alert: KeywheelPolicyStalled
         expr: max by (namespace, policy, reason) (keywheel_policy_condition{job="keywheel-metrics", type="Stalled"}) == 1
@@ -52,4 +71,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.policy }} is degraded: {{ $labels.reason }}."
-          description: "The condition names the cause: kubectl -n {{ $labels.namespace }} describe jsp {{ $labels.policy }}"
+          description: "Tokens may be refused, or a removed key accepted, until the cause is mended. The condition names it: kubectl -n {{ $labels.namespace }} describe jsp {{ $labels.policy }}"
