@@ -57,6 +57,7 @@ pub enum Subject {
     Policy,
     Event,
     Lease,
+    Pod,
     Workload,
 }
 
@@ -89,6 +90,7 @@ impl Call {
             "jwtsecretpolicies" => Subject::Policy,
             "events" => Subject::Event,
             "leases" => Subject::Lease,
+            "pods" => Subject::Pod,
             _ => Subject::Workload,
         };
         let policy = name.trim_end_matches("-keyring").trim_end_matches("-jwks").into();

@@ -106,8 +106,8 @@ fn on_delete_workloads_are_named_and_hold_rotation_until_their_pods_are_deleted(
 }
 
 #[test]
-fn a_stuck_rollout_is_named_and_delays_expiry_by_at_most_max_retention() {
-    let (ns, _operator) = start_with(json!({"ttl": "1s", "retentionFactor": 1, "maxRetention": "5s"}));
+fn a_stuck_rollout_is_named_and_delays_expiry_by_at_most_max_hold() {
+    let (ns, _operator) = start_with(json!({"ttl": "1s", "retentionFactor": 1, "maxHold": "5s"}));
     let workload = Workload::running(&ns, "Deployment", "jwks.json");
     workload.patch(json!({"spec": {"progressDeadlineSeconds": 2}}));
     let first = ns.signer("auth");

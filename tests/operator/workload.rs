@@ -20,7 +20,12 @@ pub struct Workload {
 
 impl Workload {
     /// Creates one that is labelled for restart, with one pod, which is not ready.
-    pub fn create(api: &Api, kind: &'static str, name: &str, mut pod: Value) -> Self {
+    pub fn create(api: &Api, kind: &'static str, name: &str, pod: Value) -> Self {
+        Self::with_labels(api, kind, name, pod, json!({"keywheel.dev/restart": "true"}))
+    }
+
+    /// Like [`Self::create`], but the workload has just these labels.
+    pub fn with_labels(api: &Api, kind: &'static str, name: &str, mut pod: Value, own_labels: Value) -> Self {
         if kind == "DaemonSet" {
             let labels = json!({"test": api.name()});
             api.apply(json!({"kind": "Node", "metadata": {"name": api.name(), "labels": labels}}));
@@ -30,7 +35,7 @@ impl Workload {
         let labels = json!({"app": name});
         api.create(json!({
             "kind": kind,
-            "metadata": {"name": name, "labels": {"keywheel.dev/restart": "true"}},
+            "metadata": {"name": name, "labels": own_labels},
             "spec": {"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": pod}},
         }));
         Self::existing(api, kind, name)

@@ -1,0 +1,85 @@
+//! Pods in other namespaces: a named subscriber's count as the policy's own, and those let in by `"*"` hold nothing back.
+
+use serde_json::{Value, json};
+
+use crate::fixture::*;
+use crate::scene::{Scene, names, next_second};
+use crate::specs::{env_from, mount, public_env_from};
+
+/// Returns the policy's namespace and a subscriber's, whose filled placeholder has this kind and name.
+fn share(kind: &str, name: &str, share: fn(&str) -> Value) -> (Scene, Scene, Operator) {
+    let (home, other) = (Scene::empty(), Scene::empty());
+    let operator = home.operator().watch(other.name()).start();
+    let labels = json!({"keywheel.dev/policy": "auth", "keywheel.dev/from": home.name()});
+    other.create(json!({"kind": kind, "metadata": {"name": name, "labels": labels}}));
+    home.create_policy(json!({"algorithm": "ES256", "share": share(other.name())}));
+    wait_until("the copy", || other.get(kind, name).unwrap()["data"].is_object());
+    next_second();
+    (home, other, operator)
+}
+
+#[test]
+fn a_pod_of_a_named_subscriber_holds_promotion_and_retention_until_it_is_gone() {
+    let (home, other, _operator) = share("Secret", "auth", |other| json!({"secret": [other]}));
+    other.pod("billing", env_from());
+    let first = home.rotate_now();
+    let second = home.ask_to_rotate();
+    home.await_report("Degraded", "StaleConsumer", &[&format!("{}/billing", other.name())]);
+    let end = now() + 4;
+    other.until("the old key's retention to pass", || now() > end);
+    assert_eq!((home.signer("auth"), home.holder("billing")["signingKid"].take()), (second.clone(), json!(first)));
+    assert_eq!(home.stale_consumers(), names(["billing"]));
+
+    other.delete("Pod", "billing");
+    other.until("the rotation and the expiry", || home.signer("auth") != second && !other.accepts("auth", &first));
+    other.assert_no_token_lost();
+}
+
+#[test]
+fn withdrawing_a_namespace_ends_the_wait_for_its_pods() {
+    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |other| json!({"publicKeys": [other]}));
+    other.pod("gateway", public_env_from());
+    home.rotate_now();
+    let second = home.ask_to_rotate();
+    home.await_report("RotationPending", "WaitingForPods", &["gateway"]);
+
+    home.edit("auth", json!({"share": null}));
+    home.await_successor(&second);
+    home.await_all_clear();
+}
+
+#[test]
+fn a_copy_that_cannot_be_written_holds_the_key_that_it_still_signs_with() {
+    let (home, other, _operator) = share("Secret", "auth", |other| json!({"secret": [other]}));
+    other.pod("billing", mount());
+    other.patch("Secret", "auth", json!({"immutable": true}));
+    home.edit("auth", json!({"maxRetention": "2s"}));
+    let first = home.ask_to_rotate();
+    home.await_successor(&first);
+    home.pass(7);
+    assert_eq!(other.pods_with(&first), names(["billing"]));
+    assert!(home.accepts("auth", &first));
+    let holder = home.holder("auth");
+    assert_eq!([&holder["kind"], &holder["namespace"], &holder["signingKid"]], ["Secret", other.name(), &first]);
+
+    other.delete("Pod", "billing");
+    let stopped = now();
+    other.delete("Secret", "auth");
+    assert!(home.await_expiry(&first) >= stopped + 2);
+}
+
+#[test]
+fn a_pod_let_in_by_the_wildcard_holds_nothing_back_and_is_listed_after_a_revocation() {
+    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |_| json!({"publicKeys": ["*"]}));
+    other.pod("stranger", public_env_from());
+    home.edit("auth", json!({"ttl": "1h"}));
+    let first = home.rotate_now();
+    home.rotate_now();
+
+    let output = home.keywheel(&["revoke", "auth", &first, "--wait"]);
+    assert_says(&output.stderr, &["stranger"]);
+    output.success();
+    assert_eq!(other.pods_with(&first), names(["stranger"]));
+    let holder = home.holder("stranger");
+    assert_eq!([&holder["wildcard"], &holder["removedKids"]], [&json!(true), &json!([first])]);
+}
