@@ -5,8 +5,10 @@ IMAGE ?= localhost/keywheel:$(shell sed -n 's/^appVersion: //p' charts/keywheel/
 DOCKER ?= docker
 # The tests mostly wait for deadlines, so more of them fit than there are cores.
 TEST_THREADS ?= 8
+# The oldest Kubernetes that the chart supports.
+OLDEST_KUBERNETES := 1.30
 
-.PHONY: help demo unit test lint generate image static e2e install-check soak bench mutants fuzz tools
+.PHONY: help demo unit test test-oldest lint generate image static e2e install-check soak bench mutants fuzz tools
 
 help: ## List these tasks
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-14s %s\n", $$1, $$2}' Makefile
@@ -17,8 +19,14 @@ demo: ## Watch keys rotate on a throw-away local control plane
 unit: ## Run the tests that need no cluster and no other tool
 	hack/unit.sh --test-threads=$(TEST_THREADS)
 
+# TESTS and TEST_NAMES narrow it. For example: make test TESTS='--test pods' TEST_NAMES=holds::
 test: tools ## Run the tests, against a real API server
-	cargo test --locked --no-fail-fast -- --test-threads=$(TEST_THREADS)
+	cargo test --locked --no-fail-fast $(TESTS) -- --test-threads=$(TEST_THREADS) $(TEST_NAMES)
+
+# These are the tests that depend on what Kubernetes says of pods and rollouts, and on which manifests it takes.
+test-oldest: ## Run the tests of pods, restarts, rollouts and the chart on the oldest supported Kubernetes
+	$(MAKE) test KUBERNETES_VERSION=$(OLDEST_KUBERNETES) TESTS='--test pods --test chart'
+	$(MAKE) test KUBERNETES_VERSION=$(OLDEST_KUBERNETES) TESTS='--test operator' TEST_NAMES='restarts:: rollouts::'
 
 lint: ## Check the format of all code, and lint it
 	cargo fmt --check
@@ -27,7 +35,7 @@ lint: ## Check the format of all code, and lint it
 	hack/fuzz.sh lint
 	@command -v shellcheck > /dev/null || hack/apt.sh shellcheck
 	find . \( -name target -o -name node_modules -o -name .git \) -prune -o -name '*.sh' -print0 | xargs -0 shellcheck -x .ci/run
-	"$$(hack/tool.sh helm)" lint --strict --kube-version 1.30.0 charts/keywheel
+	"$$(hack/tool.sh helm)" lint --strict --kube-version $(OLDEST_KUBERNETES).0 charts/keywheel
 	hack/consumer-tools.sh lint
 
 generate: ## Write the CRD files, deploy/ and the manual's references from their sources
