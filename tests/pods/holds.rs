@@ -30,7 +30,8 @@ fn a_labelled_rollout_that_never_finishes_holds_its_key_past_max_retention_and_i
     scene.kubelet.borrow_mut().is_silent = true;
     let first = scene.rotate_now();
     workload.restarted(&Value::Null);
-    scene.await_report("Degraded", "KeyHeld", &[&first, "app"]);
+    scene.await_report("Degraded", "KeyHeld", &[&first, "maxHold"]);
+    assert_eq!(scene.holder("app")["signingKid"], first);
     scene.pass(6);
     assert!(scene.accepts("auth", &first));
     assert_eq!(scene.changes("Deployment", "app"), 1);
@@ -64,7 +65,7 @@ fn a_long_hold_has_a_metric_and_an_expiry_that_keeps_moving_later() {
     });
     assert_eq!(hold_start(), Some(start));
     assert_eq!(operator.metrics().get("keywheel_overdue_keys", &labels), None);
-    scene.await_report("Degraded", "StaleConsumer", &["signer", &first, "maxRetention"]);
+    scene.await_report("Degraded", "StaleConsumer", &["signer", &first, "maxHold"]);
 
     scene.delete("Pod", "signer");
     scene.await_expiry(&first);

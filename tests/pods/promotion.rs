@@ -36,7 +36,9 @@ fn a_promotion_waits_for_an_unlabelled_workload_and_says_so() {
     scene.unlabelled("StatefulSet", "gateway", reading("auth", "jwks.json"));
     scene.rotate_now();
     let second = scene.ask_to_rotate();
-    scene.await_report("RotationPending", "WaitingForPods", &["gateway"]);
+    let next = text(&scene.status("auth")["nextKid"]);
+    scene.await_report("RotationPending", "WaitingForPods", &[&next]);
+    assert_eq!(scene.holder("gateway")["missingKid"], next);
     scene.await_report("Degraded", "StaleConsumer", &["StatefulSet", "gateway", RESTART_LABEL]);
     scene.pass(2);
     assert_eq!(scene.signer("auth"), second);

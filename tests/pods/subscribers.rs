@@ -41,7 +41,9 @@ fn withdrawing_a_namespace_ends_the_wait_for_its_pods() {
     other.pod("gateway", public_env_from());
     home.rotate_now();
     let second = home.ask_to_rotate();
-    home.await_report("RotationPending", "WaitingForPods", &["gateway"]);
+    let next = text(&home.status("auth")["nextKid"]);
+    home.await_report("RotationPending", "WaitingForPods", &[&next]);
+    assert_eq!(home.holder("gateway")["missingKid"], next);
 
     home.edit("auth", json!({"share": null}));
     home.await_successor(&second);
@@ -69,17 +71,23 @@ fn a_copy_that_cannot_be_written_holds_the_key_that_it_still_signs_with() {
 }
 
 #[test]
-fn a_pod_let_in_by_the_wildcard_holds_nothing_back_and_is_listed_after_a_revocation() {
+fn a_pod_let_in_by_the_wildcard_holds_nothing_back() {
     let (home, other, _operator) = share("ConfigMap", "auth-jwks", |_| json!({"publicKeys": ["*"]}));
     other.pod("stranger", public_env_from());
-    home.edit("auth", json!({"ttl": "1h"}));
     let first = home.rotate_now();
     home.rotate_now();
+    home.await_expiry(&first);
+    assert_eq!(other.pods_with(&home.signer("auth")), names([]));
+    home.assert_no_alarm();
+}
 
-    let output = home.keywheel(&["revoke", "auth", &first, "--wait"]);
-    assert_says(&output.stderr, &["stranger"]);
+#[test]
+fn a_revocation_lists_a_pod_let_in_by_the_wildcard_and_still_succeeds() {
+    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |_| json!({"publicKeys": ["*"]}));
+    other.pod("stranger", public_env_from());
+    let kid = home.signer("auth");
+    let output = home.keywheel(&["revoke", "auth", &kid, "--wait"]);
+    assert_eq!((other.pods_with(&kid), home.stale_consumers()), (names(["stranger"]), names(["stranger"])));
+    assert_says(&output.stderr, &[&format!("{}/stranger", other.name())]);
     output.success();
-    assert_eq!(other.pods_with(&first), names(["stranger"]));
-    let holder = home.holder("stranger");
-    assert_eq!([&holder["wildcard"], &holder["removedKids"]], [&json!(true), &json!([first])]);
 }
