@@ -118,8 +118,11 @@ fn a_stuck_rollout_is_named_and_delays_expiry_by_at_most_max_hold() {
     assert!((5 + 1 + 1..20).contains(&kept), "kept for {kept}s");
     assert_eq!(ns.signer("auth"), second);
 
-    // Withdrawing the label is the way out.
+    // Withdrawing the label ends the wait for the rollout, but the old pod would still refuse the Next key.
     workload.patch(json!({"metadata": {"labels": null}}));
+    ns.because("auth", "RotationPending", "WaitingForPods");
+    let old_pod = workload.pods().into_iter().find(|pod| pod["status"]["phase"] == "Running").unwrap();
+    ns.delete("Pod", &text(&old_pod["metadata"]["name"]));
     ns.successor("auth", &second);
     ns.await_clear("auth", "Degraded");
 }

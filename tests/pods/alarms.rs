@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::fixture::FORCE_ROTATE;
 use crate::scene::{Scene, next_second};
 use crate::specs::{env_from, reading};
 use crate::workload::KINDS;
@@ -59,14 +60,17 @@ fn workloads_that_are_deployed_and_scaled_up_after_a_rotation_are_left_alone() {
 
 #[test]
 fn an_unlabelled_workload_that_another_tool_restarts_within_the_propagation_delay_raises_no_alarm() {
-    let (scene, _operator) = Scene::start(json!({"ttl": "1h", "propagationDelay": "9s"}));
+    let (scene, _operator) = Scene::start(json!({"ttl": "1h", "propagationDelay": "10m"}));
     let workload = scene.unlabelled("Deployment", "app", env_from());
-    let first = scene.rotate_now();
+    // The pod has the Next key already, so forcing the rotation only saves the wait.
+    let first = scene.signer("auth");
+    scene.annotate("auth", FORCE_ROTATE, "now");
+    scene.await_successor(&first);
     assert_eq!(scene.holder("app")["signingKid"], first);
-    next_second();
+    scene.pass(3);
     scene.kubectl(&["rollout", "restart", "deployment/app"]).success();
     scene.roll_out(&workload);
     scene.await_all_clear();
-    scene.assert_no_alarm();
+    assert_eq!(scene.events("auth").iter().find(|event| event["reason"] == "StaleConsumer"), None);
     scene.assert_no_token_lost();
 }

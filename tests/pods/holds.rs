@@ -92,12 +92,12 @@ fn max_hold_ends_a_hold_and_the_pod_is_named_before_its_tokens_are_lost() {
 
 #[test]
 fn retention_that_had_started_starts_again_when_a_signer_comes_to_light() {
-    let (scene, _operator) = Scene::start(json!({"ttl": "6s"}));
+    let (scene, _operator) = Scene::start(json!({"ttl": "8s"}));
     scene.pod("verifier", mount());
     scene.kubelet.borrow_mut().is_silent = true;
     scene.pod("late", reading("auth", "current.jwk"));
     let first = scene.rotate_now();
-    scene.pass(2);
+    scene.until("retention to start", || seconds(&scene.key("auth", &first)["retiredAt"]) < now());
     assert_eq!(scene.holders(), [] as [Value; 0]);
     let deadline = seconds(&scene.key("auth", &first)["expiresAt"]);
 
@@ -107,7 +107,7 @@ fn retention_that_had_started_starts_again_when_a_signer_comes_to_light() {
     next_second();
     let stopped = now();
     scene.delete("Pod", "late");
-    assert!(scene.await_expiry(&first) >= stopped + 6);
+    assert!(scene.await_expiry(&first) >= stopped + 8);
     scene.assert_no_token_lost();
 }
 

@@ -16,7 +16,8 @@ fn assert_pods_go_unseen(scene: &Scene) {
     scene.await_expiry(&first);
     assert_eq!((scene.ready("auth")["podsUnseen"].take(), scene.holders()), (json!(true), vec![]));
     scene.assert_no_alarm();
-    assert!(scene.traffic.borrow().refusals.contains(&(NEWCOMER.into(), "app".into())), "this is the price");
+    let is_refused = || scene.traffic.borrow().refusals.contains(&(NEWCOMER.into(), "app".into()));
+    scene.until("the pod to refuse a new token, which is the price", is_refused);
 }
 
 #[test]

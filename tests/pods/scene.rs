@@ -247,13 +247,13 @@ impl Scene {
 
     #[track_caller]
     pub fn assert_no_token_lost(&self) {
+        self.until("a token to be exchanged, without which this proves nothing", || self.traffic.borrow().accepted > 0);
         let traffic = self.traffic.borrow();
         assert!(
             traffic.refusals.is_empty(),
             "these signers' tokens were refused by these pods: {:?}",
             traffic.refusals
         );
-        assert!(traffic.accepted > 0, "no token was exchanged, so this proves nothing");
     }
 
     /// Checks that the policy is not Degraded, and by its Events that it never was.
