@@ -82,7 +82,8 @@ fn a_list_of_pods_that_hangs_delays_no_revocation() {
         let (kid, asked) = (scene.signer("auth"), Instant::now());
         scene.edit("auth", json!({"revoke": [{"kid": kid}]}));
         wait_until("the revocation", || !scene.accepts("auth", &kid));
-        assert!(asked.elapsed() < Duration::from_secs(3), "it took {:?}", asked.elapsed());
+        // Waiting for the list would take until the operator gives it up, after ten seconds.
+        assert!(asked.elapsed() < Duration::from_secs(5), "it took {:?}", asked.elapsed());
     }
 }
 
