@@ -96,12 +96,14 @@ fn retention_that_had_started_starts_again_when_a_signer_comes_to_light() {
     scene.pod("verifier", mount());
     scene.kubelet.borrow_mut().is_silent = true;
     scene.pod("late", reading("auth", "current.jwk"));
-    let first = scene.rotate_now();
-    scene.until("retention to start", || seconds(&scene.key("auth", &first)["retiredAt"]) < now());
+    let (first, _) = scene.rotate("auth");
+    wait_until("retention to start", || seconds(&scene.key("auth", &first)["retiredAt"]) < now());
     assert_eq!(scene.holders(), [] as [Value; 0]);
     let deadline = seconds(&scene.key("auth", &first)["expiresAt"]);
 
     scene.kubelet.borrow_mut().is_silent = false;
+    scene.step();
+    assert!(now() < deadline, "the machine is too busy: the pod was reported only after the key's deadline");
     scene.pass(deadline + 1 - now());
     assert_eq!(scene.holder("late")["signingKid"], first);
     next_second();
