@@ -62,7 +62,7 @@ fn no_hmac_key_is_published_at_any_moment_of_a_move_to_rs256_and_back() {
 
     // The subscriber could verify no HS256 token, so the move back waits until it is withdrawn.
     ns.edit("auth", json!({"algorithm": "HS256", "publish": null}));
-    ns.await_condition("auth", "Stalled", "InvalidSpec");
+    assert_eq!(ns.await_condition("auth", "Stalled")["reason"], "InvalidSpec");
     assert_eq!(current(&ns, "auth"), rsa);
     assert!(data(&gateway, "ConfigMap", "keys")["jwks.json"].contains(&rsa));
     ns.edit("auth", json!({"share": null}));
