@@ -6,6 +6,7 @@ mod support;
 mod kubelet;
 mod proxy;
 mod scene;
+mod skewed;
 #[allow(dead_code, reason = "the soak test uses the rest")]
 mod witness;
 

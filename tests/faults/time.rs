@@ -1,11 +1,10 @@
 //! Deadlines, and clocks that jump.
 
-use std::path::PathBuf;
-
 use serde_json::json;
 
 use crate::scene::{FORCE_ROTATE, Scene, seconds};
-use crate::support::{Operator, Run, command, hack, wait_until};
+use crate::skewed::Skewed;
+use crate::support::wait_until;
 use crate::witness::now;
 
 const HOUR: f64 = 3600.0;
@@ -41,32 +40,6 @@ fn rotation_and_expiry_do_not_wait_for_a_distant_sweep() {
         for lateness in [rotated - (seconds(&old["activatedAt"]) + 4.0), removed - seconds(&old["expiresAt"])] {
             assert!((0.0..PUNCTUAL).contains(&lateness), "{lateness} s late: {old}");
         }
-    }
-}
-
-/// An operator whose wall clock the test sets, through libfaketime. Its monotonic clock is left alone, as in a real jump.
-struct Skewed {
-    operator: Operator,
-    offset: PathBuf,
-}
-
-impl Skewed {
-    fn start(scene: &Scene) -> Self {
-        hack("apt.sh").arg("libfaketime").run().success();
-        let find = "find /usr/lib /usr/lib64 /usr/local/lib -maxdepth 3 -name libfaketimeMT.so.1 2> /dev/null";
-        let found = command("sh").args(["-c", find]).run().stdout;
-        let offset = scene.cluster().scratch("clock");
-        std::fs::write(&offset, "+0").unwrap();
-        let launch = scene.operator().env("LD_PRELOAD", found.lines().next().expect("libfaketime is installed"));
-        let launch = launch.env("FAKETIME_TIMESTAMP_FILE", &offset).env("FAKETIME_NO_CACHE", "1");
-        Self { operator: launch.env("FAKETIME_DONT_FAKE_MONOTONIC", "1").start(), offset }
-    }
-
-    /// Sets how far its clock is from the true one, such as `+10d`.
-    fn jump(&self, offset: &str) {
-        let next = self.offset.with_extension("next");
-        std::fs::write(&next, offset).unwrap();
-        std::fs::rename(next, &self.offset).unwrap();
     }
 }
 
