@@ -3,6 +3,10 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[allow(dead_code, reason = "the `restores` tests use the rest")]
+#[path = "../restores/answer.rs"]
+mod answer;
+
 mod consumers;
 mod errors;
 mod files;

@@ -2,11 +2,12 @@
 
 use std::fs;
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::answer::{TAKE, paste};
 use crate::fixture::{HEAD, accepts, assert_says, kid, run, running, sign};
-use crate::support::{Api, Run, command, hack, keywheel, namespace, repository, tool};
+use crate::support::{Api, Operator, Run, command, hack, keywheel, namespace, repository, tool};
 
 /// A directory to put on the PATH, with the binary under both of its names, and kubectl.
 fn bin() -> TempDir {
@@ -58,57 +59,130 @@ fn runbook() -> Vec<(String, String)> {
     page.split("\n##").map(part).filter(|(_, script)| !script.is_empty()).collect()
 }
 
+/// The headings of the parts that the tests below follow, in the page's order.
+const FOLLOWED: [&str; 9] = [
+    "Revoke",
+    "Check",
+    "A provider's key",
+    "A bad rotation",
+    "Read the message",
+    "Confirm",
+    "Back up",
+    "Restore",
+    AFTER_GITOPS,
+];
+const AFTER_GITOPS: &str = "Restore after GitOps has made the policy";
+
+/// Somebody who follows the runbook, with a directory to work in and the variables that the page asks for.
+struct Reader {
+    dir: TempDir,
+    kid: String,
+    token: String,
+}
+
+impl Reader {
+    /// `KID` and `TOKEN` are those of the key that signs now.
+    fn of(api: &Api) -> Self {
+        hack("apt.sh").args(["age", "jq"]).run().success();
+        Self { dir: bin(), kid: kid(api, "currentKid"), token: sign(api) }
+    }
+
+    /// Runs the commands under a heading, and returns what they print.
+    fn follow(&self, api: &Api, heading: &str) -> String {
+        let (_, script) = runbook().into_iter().find(|(it, _)| it == heading).unwrap();
+        let mut shell = api.command("bash");
+        shell.env("KID", &self.kid).env("TOKEN", &self.token);
+        bash(shell, &self.dir, &script)
+    }
+
+    fn take_keys(&self, api: &Api) {
+        paste(api, &self.follow(api, "Read the message"), TAKE);
+        self.follow(api, "Confirm");
+    }
+}
+
+fn spec() -> Value {
+    json!({"algorithm": "ES256", "propagationDelay": "1s"})
+}
+
+/// Deletes the policy and both of its Secrets, which the operator does not see until all are gone.
+fn lose_everything(api: &Api, operator: &mut Operator) {
+    operator.kill();
+    api.kubectl(&["delete", "jsp/auth", "secret/auth", "secret/auth-keyring"]).success();
+    operator.restart();
+}
+
 #[test]
-fn the_runbook_does_what_it_says() {
-    hack("apt.sh").args(["age", "jq"]).run().success();
-    let (ns, _operator) = running(json!({"algorithm": "ES256", "propagationDelay": "1s", "deletionPolicy": "Delete"}));
-    let dir = bin();
-    let parts = runbook();
-    assert!(!parts.is_empty());
-    for (heading, script) in parts {
-        let (token, signer, accepted) = (sign(&ns), kid(&ns, "currentKid"), ns.accepted_kids("auth"));
-        let follow = |api: &Api, script: &str| {
-            let mut shell = api.command("bash");
-            shell.env("KID", &signer).env("TOKEN", &token);
-            bash(shell, &dir, script)
-        };
-        match heading.as_str() {
-            "Revoke" => {
-                follow(&ns, &script);
-                assert!(ns.accepted_kids("auth").iter().all(|kid| !accepted.contains(kid)));
-            }
-            "Check" => assert_says(&follow(&ns, &script), &["KeyRevoked", "kid"]),
-            "A provider's key" => {
-                let (old, new) = ("k3Jx9QvB7mWn2RtY5cLp8ZdF4hGs6AeU", "T1oN0iMy7bVq4XwE9uKa2SfH5jDg8CrP");
-                let metadata = json!({"name": "provider", "labels": {"keywheel.dev/policy": "api"}});
-                ns.create(json!({"kind": "Secret", "metadata": metadata, "stringData": {"X_API_KEY": old}}));
-                let import = json!({"secretName": "provider", "current": {"key": "X_API_KEY"}, "follow": true});
-                ns.policy("api", json!({"import": import}));
-                ns.ready("api");
-                fs::write(dir.path().join("new-key"), format!("{new}\n")).unwrap();
-                follow(&ns, &script);
-                assert_eq!((ns.entries("api")["current.key"].as_str(), ns.accepted_kids("api").len()), (new, 1));
-            }
-            "A bad rotation" => {
-                run(&ns, "rotate auth --wait").success();
-                let of_bad_key = sign(&ns);
-                follow(&ns, &script);
-                assert_eq!(kid(&ns, "currentKid"), signer);
-                assert!(accepts(&ns, &of_bad_key));
-            }
-            "Back up" => {
-                follow(&ns, &script);
-                let backup = fs::read(dir.path().join("auth.age")).unwrap();
-                assert!(!String::from_utf8_lossy(&backup).contains("keyring.json"));
-            }
-            "Restore" => {
-                let rebuilt = namespace();
-                let _operator = rebuilt.operator().start();
-                follow(&rebuilt, &script);
-                assert_eq!((kid(&rebuilt, "currentKid"), rebuilt.accepted_kids("auth")), (signer.clone(), accepted));
-                assert!(accepts(&rebuilt, &token));
-            }
-            other => panic!("no test runs the commands under {other:?}"),
-        }
+fn every_part_of_the_runbook_that_has_commands_is_followed_by_a_test() {
+    assert_eq!(runbook().into_iter().map(|(heading, _)| heading).collect::<Vec<_>>(), FOLLOWED);
+}
+
+#[test]
+fn the_runbook_revokes_leaked_keys() {
+    let (ns, _operator) = running(spec());
+    let (reader, leaked) = (Reader::of(&ns), ns.accepted_kids("auth"));
+    reader.follow(&ns, "Revoke");
+    assert!(ns.accepted_kids("auth").iter().all(|kid| !leaked.contains(kid)));
+    assert_says(&reader.follow(&ns, "Check"), &["KeyRevoked", &reader.kid]);
+
+    let (old, new) = ("k3Jx9QvB7mWn2RtY5cLp8ZdF4hGs6AeU", "T1oN0iMy7bVq4XwE9uKa2SfH5jDg8CrP");
+    let metadata = json!({"name": "provider", "labels": {"keywheel.dev/policy": "api"}});
+    ns.create(json!({"kind": "Secret", "metadata": metadata, "stringData": {"X_API_KEY": old}}));
+    ns.policy("api", json!({"import": {"secretName": "provider", "current": {"key": "X_API_KEY"}, "follow": true}}));
+    ns.ready("api");
+    fs::write(reader.dir.path().join("new-key"), format!("{new}\n")).unwrap();
+    reader.follow(&ns, "A provider's key");
+    assert_eq!((ns.entries("api")["current.key"].as_str(), ns.accepted_kids("api").len()), (new, 1));
+}
+
+#[test]
+fn the_runbook_undoes_a_bad_rotation() {
+    let (ns, _operator) = running(spec());
+    let reader = Reader::of(&ns);
+    run(&ns, "rotate auth --wait").success();
+    let of_bad_key = sign(&ns);
+    reader.follow(&ns, "A bad rotation");
+    assert_eq!(kid(&ns, "currentKid"), reader.kid);
+    assert!(accepts(&ns, &of_bad_key));
+}
+
+#[test]
+fn the_runbook_restores_a_backup_into_its_own_namespace_or_another() {
+    let (ns, mut operator) = running(spec());
+    let reader = Reader::of(&ns);
+    run(&ns, "rotate auth --wait").success();
+    let entries = ns.entries("auth");
+    reader.follow(&ns, "Back up");
+    let backup = fs::read(reader.dir.path().join("auth.age")).unwrap();
+    assert!(!String::from_utf8_lossy(&backup).contains("keyring.json"));
+
+    lose_everything(&ns, &mut operator);
+    let elsewhere = namespace();
+    let _operator = elsewhere.operator().start();
+    for place in [&ns, &elsewhere] {
+        reader.follow(place, "Restore");
+        assert_eq!(place.entries("auth"), entries);
+    }
+}
+
+#[test]
+fn the_runbook_restores_after_gitops_has_made_the_policy_and_loses_the_tokens_of_neither_ring() {
+    let (ns, mut operator) = running(spec());
+    let reader = Reader::of(&ns);
+    reader.follow(&ns, "Back up");
+    lose_everything(&ns, &mut operator);
+    let elsewhere = namespace();
+    let _operator = elsewhere.operator().start();
+    for place in [&ns, &elsewhere] {
+        place.policy("auth", spec());
+        let (signer, new_token) = (place.ready("auth")["currentKid"].clone(), sign(place));
+        assert!(!accepts(place, &reader.token));
+
+        reader.follow(place, AFTER_GITOPS);
+        reader.take_keys(place);
+        assert_eq!(place.status("auth")["currentKid"], signer);
+        assert!(accepts(place, &new_token) && accepts(place, &reader.token));
+        let ring = place.get("Secret", "auth-keyring").unwrap();
+        assert!(!ring["metadata"].to_string().contains("last-applied-configuration"));
     }
 }
