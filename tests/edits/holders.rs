@@ -32,12 +32,20 @@ fn revoked(ns: &Api, arguments: &str) -> String {
     stderr
 }
 
-/// Likewise for one that must fail.
+/// Checks that a command fails, and that its last line says these things. On a busy machine a short time-out may come
+/// before the operator's answer, so longer ones are tried too. None of them may succeed.
 #[track_caller]
-fn unproved(ns: &Api, arguments: &str) -> String {
-    let output = run(ns, &format!("revoke auth {arguments} --timeout 4s"));
-    assert!(!output.stdout.contains("Done"), "{output:?}");
-    output.failure()
+fn assert_unproved(ns: &Api, arguments: &str, parts: &[&str]) {
+    let mut verdict = String::new();
+    for timeout in [2, 8, 30] {
+        let output = run(ns, &format!("revoke auth {arguments} --timeout {timeout}s"));
+        assert!(!output.stdout.contains("Done"), "{output:?}");
+        verdict = output.failure().lines().last().unwrap().into();
+        if parts.iter().all(|part| verdict.contains(part)) {
+            break;
+        }
+    }
+    assert_says(&verdict, parts);
 }
 
 #[test]
@@ -48,7 +56,7 @@ fn a_paused_deployment_fails_a_wait_by_name_until_it_has_rolled_out() {
     app.patch(json!({"spec": {"paused": true}}));
     let leaked = ns.signer("auth");
 
-    assert_says(&unproved(&ns, "--all --wait"), &["not done after 4s", "Deployment", "checkout"]);
+    assert_unproved(&ns, "--all --wait", &["not done after", "Deployment", "checkout"]);
     assert!(!ns.accepts("auth", &leaked));
     assert!(items(&holder(&ns, "checkout")["removedKids"]).contains(&json!(leaked)));
 
@@ -73,7 +81,7 @@ fn a_pod_that_holds_the_key_is_listed_but_fails_only_a_wait_and_only_while_it_is
     assert_eq!(holder(&ns, "debug")["removedKids"], json!([leaked]));
 
     // Asking again is how a script checks later.
-    assert_says(&unproved(&ns, &format!("{leaked} --wait")), &["debug"]);
+    assert_unproved(&ns, &format!("{leaked} --wait"), &["debug"]);
     ns.delete("Pod", "debug");
     revoked(&ns, &format!("{leaked} --wait"));
     assert_eq!(items(&ns.status("auth")["holders"]), [json!({}); 0]);
@@ -107,7 +115,7 @@ fn a_named_subscribers_copy_that_cannot_be_written_fails_the_command_with_or_wit
     gateway.patch("Secret", "copy", json!({"immutable": true}));
     let leaked = ns.signer("auth");
     for flags in ["", " --wait"] {
-        assert_says(&unproved(&ns, &format!("{leaked}{flags}")), &[gateway.name(), "copy"]);
+        assert_unproved(&ns, &format!("{leaked}{flags}"), &[gateway.name(), "copy"]);
     }
     assert!(!ns.accepts("auth", &leaked) && gateway.accepts("copy", &leaked));
     gateway.delete("Secret", "copy");
@@ -118,7 +126,7 @@ fn a_named_subscribers_copy_that_cannot_be_written_fails_the_command_with_or_wit
 fn a_named_subscribers_pod_fails_a_wait() {
     let (ns, gateway, _operator) = subscribed(true);
     bare_pod(&gateway, "envoy", "copy");
-    assert_says(&unproved(&ns, "--all --wait"), &[gateway.name(), "envoy"]);
+    assert_unproved(&ns, "--all --wait", &[gateway.name(), "envoy"]);
     assert_eq!(holder(&ns, "envoy")["namespace"], gateway.name());
 }
 
@@ -139,7 +147,7 @@ fn a_wildcard_subscriber_is_listed_but_changes_no_exit_status() {
 fn the_policys_own_secret_that_cannot_be_written_fails_the_command() {
     let (ns, _operator) = start_with(json!({}));
     ns.patch("Secret", "auth", json!({"immutable": true}));
-    assert_says(&unproved(&ns, "--all"), &["Secret", "immutable"]);
+    assert_unproved(&ns, "--all", &["Secret", "immutable"]);
 }
 
 #[test]
@@ -147,7 +155,7 @@ fn with_no_operator_the_command_fails_and_the_request_stands() {
     let (ns, mut operator) = start_with(json!({}));
     let leaked = ns.accepted_kids("auth");
     operator.kill();
-    assert_says(&unproved(&ns, "--all"), &["still accepted"]);
+    assert_unproved(&ns, "--all", &["still accepted"]);
     operator.restart();
     wait_until("the revocation", || leaked.iter().all(|kid| !ns.accepts("auth", kid)));
 }

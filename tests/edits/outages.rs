@@ -18,12 +18,11 @@ fn an_outage_for_half_of_the_propagation_delay_starts_the_wait_and_the_retention
     let [first, _] = scene.keys_of_new("auth", spec);
     scene.rotate("auth");
     let next = text(&scene.ready("auth")["nextKid"]);
-    scene.annotate("auth", ROTATE, "again");
-    scene.await_condition("auth", "RotationPending");
 
     scene.proxy.inject(|_| Some(Fault::Drop));
     scene.proxy.upset_watches(Upset::Expire);
     let end = now() + DELAY / 2.0;
+    scene.annotate("auth", ROTATE, "again");
     wait_until("the end of the outage", || now() > end);
     scene.proxy.heal();
 

@@ -19,7 +19,7 @@ fn no_hmac_key_signs_while_a_subscriber_takes_public_keys_only() {
     };
 
     ns.edit("auth", json!({"algorithm": null}));
-    assert_says(&ns.because("auth", "Stalled", "InvalidSpec"), &["HS256", "share.publicKeys"]);
+    assert_says(&ns.because("auth", "Stalled", "InvalidSpec"), &["spec.algorithm", "HMAC", "spec.share"]);
     wait_past(now() + 2);
     subscriber_can_verify();
     // Both of these make new keys even while a policy is Stalled.

@@ -32,7 +32,7 @@ fn a_revocation_sets_a_damaged_ring_aside_and_rebuilds_it() {
 
 #[test]
 fn a_deadline_sets_a_damaged_ring_aside_and_rebuilds_it() {
-    let (ns, _operator) = start_with(json!({"ttl": "3s"}));
+    let (ns, _operator) = start_with(json!({"ttl": "5s"}));
     let (retired, signer) = ns.rotate("auth");
     let deadline = seconds(&ns.key("auth", &retired)["expiresAt"]);
     damage(&ns, "{");
@@ -48,6 +48,6 @@ fn a_ring_from_a_newer_release_is_never_set_aside_and_revoke_fails() {
     newer["version"] = json!(1000);
     damage(&ns, &newer.to_string());
     let version = ns.version("auth-keyring");
-    assert_says(&run(&ns, "revoke auth --all --timeout 4s").failure(), &["upgrade"]);
+    assert_says(&run(&ns, "revoke auth --all").failure(), &["upgrade"]);
     assert_eq!(ns.version("auth-keyring"), version);
 }

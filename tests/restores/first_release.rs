@@ -19,7 +19,7 @@ fn remove_stamp(ns: &Namespace) {
 /// The first release drops the fields that it does not know whenever it stores the ring or the status.
 fn remove_id(ns: &Namespace) {
     let mut ring = ring(ns);
-    assert!(ring.as_object_mut().unwrap().remove("id").is_some());
+    assert!(ring.as_object_mut().unwrap().remove("identity").is_some());
     store_ring(ns, &ring.to_string());
     ns.request("PATCH", &(ns.path(POLICY, "auth") + "/status"), &json!({"status": {"keyring": null}})).unwrap();
 }
@@ -37,7 +37,7 @@ fn an_output_with_no_stamp_is_not_written_for_that_and_gets_one_at_its_next_writ
 
     ns.rotate("auth");
     assert!(stamp(&ns).is_string());
-    assert_eq!(ring(&ns)["id"], ring_id(&ns));
+    assert_eq!(ring(&ns)["identity"]["id"], ring_id(&ns));
 }
 
 #[test]

@@ -161,7 +161,7 @@ fn revoke_fails_and_names_a_copy_that_has_lost_its_labels_until_it_is_labelled_o
         while_stopped(operator, || drop(subscriber.patch("Secret", "copy", json!({"metadata": {"labels": null}}))));
 
         let name = format!("{}/copy", subscriber.name());
-        assert_says(&run(ns, "revoke auth --all --timeout 4s").failure(), &[&name]);
+        assert_says(&run(ns, "revoke auth --all").failure(), &[&name]);
         assert_says(&ns.because("auth", "Degraded", "OutputUnlabelled"), &[&name, "keywheel.dev/from"]);
         assert!(subscriber.accepts("copy", &leaked) && !ns.accepts("auth", &leaked));
 
