@@ -161,7 +161,7 @@ fn revoking_all_during_a_conflict_removes_the_keys_of_both_rings() {
     let (ns, _operator, ..) = conflict_with_a_retired_key(json!({}));
     let mut existing = ns.accepted_kids("auth");
     existing.extend(["current", "next"].map(|slot| text(&ring(&ns)[slot]["kid"])));
-    run(&ns, "revoke auth --all --timeout 20s").success();
+    run(&ns, "revoke auth --all").success();
     existing.retain(|kid| ns.accepts("auth", kid));
     assert_eq!(existing, [""; 0]);
 }

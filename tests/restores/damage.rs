@@ -35,7 +35,7 @@ fn a_deadline_sets_a_damaged_ring_aside_and_rebuilds_it() {
     let (ns, _operator) = start_with(json!({"ttl": "5s"}));
     let (retired, signer) = ns.rotate("auth");
     let deadline = seconds(&ns.key("auth", &retired)["expiresAt"]);
-    damage(&ns, "{");
+    store_ring(&ns, "{");
     wait_until("the expiry", || !ns.accepts("auth", &retired));
     assert!(now() >= deadline);
     assert_eq!((ns.entries("auth-keyring")[SET_ASIDE].as_str(), ns.signer("auth")), ("{", signer));

@@ -21,8 +21,9 @@ const ORDERS: [[Part; 3]; 6] = [
 /// force, with nobody's help.
 fn in_every_order(ns: &Namespace, operator: &mut Operator, restore: impl Fn(&Backup, [Part; 3])) {
     ns.rotate("auth");
-    let (backup, id, kids) = (Backup::of(ns), ring_id(ns), ns.accepted_kids("auth"));
     for order in ORDERS {
+        // A ring that is rebuilt from its Secret stages a new key, after which the last backup is out of date.
+        let (backup, id, kids) = (Backup::of(ns), ring_id(ns), ns.accepted_kids("auth"));
         eprintln!("restoring {order:?}");
         lose_everything(ns, operator);
         restore(&backup, order);

@@ -135,7 +135,7 @@ fn a_revocation_during_a_conflict_reaches_both_the_secret_and_the_newer_copy() {
     conflict(ns);
     assert!(subscriber.accepts("copy", &known_to_both));
 
-    run(ns, &format!("revoke auth {known_to_both} --timeout 20s")).success();
+    run(ns, &format!("revoke auth {known_to_both}")).success();
     assert!(!ns.accepts("auth", &known_to_both) && !subscriber.accepts("copy", &known_to_both));
     assert_eq!(subscriber.entries("copy")["current.key"], copy["current.key"]);
     assert!(!subscriber.accepts("copy", &backup.signer));
