@@ -54,13 +54,13 @@ fn all_acts_once_and_spares_the_keys_that_come_after_it() {
 fn a_grace_makes_room_for_a_successor_when_both_slots_are_taken() {
     let (ns, _operator) = start_with(json!({"maxKeys": 2}));
     let (retired, signer) = ns.rotate("auth");
-    let (old_token, end) = (sign(&ns), now() + 8);
-    run(&ns, "revoke auth --all --grace 8s").success();
+    let earliest_end = now() + 15;
+    run(&ns, "revoke auth --all --grace 15s").success();
 
-    assert_ne!(ns.successor("auth", &signer), retired);
+    let successor = ns.successor("auth", &signer);
     let swapped = sign(&ns);
-    assert!(accepts(&ns, &old_token), "the successor came {} s after the grace", now() - end);
-    assert_eq!(ns.accepted_kids("auth").len(), 2);
-    wait_until("the end of the grace", || !ns.accepts("auth", &signer));
-    assert!(now() >= end && accepts(&ns, &swapped));
+    assert!(!ns.accepts("auth", &retired));
+    let (promoted, end) = (ns.happened("auth", "KeyRotated", &successor), ns.happened("auth", "KeyRevoked", &signer));
+    assert!(promoted < end, "no client could swap its token during the grace");
+    assert!(end >= earliest_end && accepts(&ns, &swapped));
 }

@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, Read};
 use std::net::{TcpListener, TcpStream};
 
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use crate::fixture::*;
@@ -68,7 +69,7 @@ impl Call {
 
 /// Revokes twice. The first revocation meets an idle operator, and the second one that is in the middle of hung writes.
 fn revoke_behind_a_webhook(by_name: bool) {
-    let ([ns, other], _operator) = tenants();
+    let ([ns, other], operator) = tenants();
     let share = json!({"publicKeys": [if by_name { other.name() } else { "*" }]});
     ns.policy("auth", quick(json!({"algorithm": "ES256", "publish": {}, "share": share})));
     let names: Vec<_> = (0..PLACEHOLDERS).map(|index| format!("keys-{index}")).collect();
@@ -83,14 +84,22 @@ fn revoke_behind_a_webhook(by_name: bool) {
     };
 
     let webhook = Webhook::install(&other);
+    let hung_from = Timestamp::now();
     revoke_signer();
     let mut first = webhook.await_call();
     assert!(first.is_outstanding(), "the revocation waited for another namespace's write");
+    let asked_again = Timestamp::now();
     revoke_signer();
-    assert!(first.is_outstanding(), "the revocation waited for the writes of the one before it");
-
     drop((webhook, first));
     await_copies();
+
+    // The operator may abandon the hung writes, and some API servers then hang up on the webhook. So the audit log gives
+    // the order here: an operator that sat them out would have tried every placeholder before its own Secret.
+    let writes = operator.writes();
+    let own = writes.iter().find(|it| it.resource == "secrets" && it.name == "auth" && it.received > asked_again);
+    let meanwhile = hung_from..own.unwrap().received;
+    let tried = writes.iter().filter(|it| it.namespace == other.name() && meanwhile.contains(&it.received)).count();
+    assert!(tried < PLACEHOLDERS, "the revocation waited for the writes of the one before it");
 }
 
 #[test]
