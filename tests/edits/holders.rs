@@ -84,7 +84,7 @@ fn a_pod_that_holds_the_key_is_listed_but_fails_only_a_wait_and_only_while_it_is
     assert_unproved(&ns, &format!("{leaked} --wait"), &["debug"]);
     ns.delete("Pod", "debug");
     revoked(&ns, &format!("{leaked} --wait"));
-    assert_eq!(items(&ns.status("auth")["holders"]), [json!({}); 0]);
+    assert_eq!(items(&ns.status("auth")["holders"]).first(), None);
 }
 
 #[test]
