@@ -8,8 +8,10 @@ use serde_json::{Value, json};
 
 use crate::support::{Api, http_get_within, wait_until};
 
-const ROLES: [&str; 2] = ["signer", "verifier"];
+pub const ROLES: [&str; 2] = ["signer", "verifier"];
 const PORT: u16 = 8080;
+/// How long a pod goes on working after SIGTERM, unless a test chooses.
+const DRAIN: Duration = Duration::from_secs(2);
 
 /// How the pods get their keys.
 #[derive(Clone, Copy)]
@@ -17,8 +19,23 @@ pub enum Keys {
     Mounted,
     /// Read once at start, so the workloads are labelled for restart.
     Environment,
+    /// Read once at start, by workloads that keywheel may not restart.
+    UnlabelledEnvironment,
 }
 
+/// The spec of a policy that gives the app its two keys in the environment. It rotates only when it is asked to.
+pub fn environment_spec(ttl: u64) -> Value {
+    let templates = json!({
+        "JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}", "JWT_TTL": "{{ ttl }}",
+    });
+    // The delay is far less than a rollout takes, so only the wait for the pods can keep this pair of keys safe.
+    json!({
+        "maxKeys": 2, "ttl": format!("{ttl}s"), "retentionFactor": 1, "propagationDelay": "1s",
+        "secret": {"templates": templates},
+    })
+}
+
+#[derive(Clone)]
 pub struct App {
     ns: Api,
     secret: String,
@@ -26,13 +43,18 @@ pub struct App {
 
 impl App {
     pub fn deploy(ns: &Api, secret: &str, keys: Keys) -> Self {
+        Self::deploy_draining(ns, secret, keys, DRAIN)
+    }
+
+    /// Its pods go on signing and verifying for `drain` after SIGTERM.
+    pub fn deploy_draining(ns: &Api, secret: &str, keys: Keys, drain: Duration) -> Self {
         ns.entries(secret);
         let service = ns.create(json!({
             "kind": "Service", "metadata": {"name": format!("{secret}-verifier")},
             "spec": {"selector": {"app": format!("{secret}-verifier")}, "ports": [{"port": 80, "targetPort": PORT}]},
         }));
         for role in ROLES {
-            ns.create(deployment(&format!("{secret}-{role}"), secret, keys, &service["spec"]["clusterIP"]));
+            ns.create(deployment(&format!("{secret}-{role}"), secret, keys, drain, &service["spec"]["clusterIP"]));
         }
         Self { ns: ns.clone(), secret: secret.into() }
     }
@@ -42,9 +64,18 @@ impl App {
         for role in ROLES {
             let name = format!("{}-{role}", self.secret);
             wait_until(&name, || {
-                self.ns.get("Deployment", &name).unwrap()["status"]["readyReplicas"] == 2 && self.pods(role).len() == 2
+                let it = self.ns.get("Deployment", &name).unwrap();
+                let is_observed = it["status"]["observedGeneration"] == it["metadata"]["generation"];
+                let is_rolled_out = ["updatedReplicas", "readyReplicas"].iter().all(|count| it["status"][count] == 2);
+                is_observed && is_rolled_out && self.pods(role).len() == 2
             });
         }
+    }
+
+    /// Lets keywheel restart one of the Deployments.
+    pub fn label(&self, role: &str) {
+        let name = format!("{}-{role}", self.secret);
+        self.ns.kubectl(&["label", "deployment", &name, "keywheel.dev/restart=true"]).success();
     }
 
     /// Every pod with an address, those that are starting or stopping included.
@@ -53,14 +84,21 @@ impl App {
     }
 }
 
-fn deployment(name: &str, secret: &str, keys: Keys, verifier: &Value) -> Value {
-    let mut env = vec![json!({"name": "VERIFIER", "value": verifier})];
-    let (labels, volume) = match keys {
-        Keys::Mounted => (json!({}), json!({"name": "keys", "secret": {"secretName": secret}})),
-        Keys::Environment => {
+fn deployment(name: &str, secret: &str, keys: Keys, drain: Duration, verifier: &Value) -> Value {
+    let mut env = vec![
+        json!({"name": "VERIFIER", "value": verifier}),
+        json!({"name": "DRAIN_SECONDS", "value": drain.as_secs().to_string()}),
+    ];
+    let labels = match keys {
+        Keys::Environment => json!({"keywheel.dev/restart": "true"}),
+        Keys::Mounted | Keys::UnlabelledEnvironment => json!({}),
+    };
+    let volume = match keys {
+        Keys::Mounted => json!({"name": "keys", "secret": {"secretName": secret}}),
+        Keys::Environment | Keys::UnlabelledEnvironment => {
             let from_secret = |key| json!({"name": key, "valueFrom": {"secretKeyRef": {"name": secret, "key": key}}});
             env.extend(["JWT_SECRET", "JWT_SECRET_PREVIOUS", "JWT_TTL"].map(from_secret));
-            (json!({"keywheel.dev/restart": "true"}), json!({"name": "keys", "emptyDir": {}}))
+            json!({"name": "keys", "emptyDir": {}})
         }
     };
     let container = json!({
@@ -87,12 +125,14 @@ pub type Verdict = Result<(), String>;
 pub struct Pod {
     pub name: String,
     pub address: SocketAddr,
+    pub is_terminating: bool,
 }
 
 impl Pod {
     pub fn of(pod: &Value) -> Option<Self> {
         let address = SocketAddr::new(pod["status"]["podIP"].as_str()?.parse().unwrap(), PORT);
-        Some(Self { name: pod["metadata"]["name"].as_str()?.into(), address })
+        let is_terminating = pod["metadata"]["deletionTimestamp"].is_string();
+        Some(Self { name: pod["metadata"]["name"].as_str()?.into(), address, is_terminating })
     }
 
     /// A new token, and the verdict that the signer got for it from the verifiers' Service. `None` is no answer.

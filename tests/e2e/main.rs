@@ -7,17 +7,18 @@ mod support;
 mod app;
 mod control;
 mod node;
+mod revocation;
+mod stale_pods;
 mod traffic;
 
 use std::net::SocketAddr;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
 
 use app::{App, Keys};
 use node::{Node, kubelet_lag};
-use support::{Run, eventually, eventually_within, http_get, wait_until};
+use support::{eventually, eventually_within, http_get};
 use traffic::Traffic;
 
 const ROTATIONS: usize = 5;
@@ -33,14 +34,8 @@ fn no_valid_token_is_refused_while_the_leader_is_killed_and_the_chart_upgraded()
         "ttl": ttl, "retentionFactor": 1, "propagationDelay": lag, "rotation": {"interval": lag},
     });
     ns.policy("mounted", spec);
-    // Far less than a rollout takes, so only the wait for the rollout can keep this pair safe.
-    let templates = json!({
-        "JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}", "JWT_TTL": "{{ ttl }}",
-    });
-    let spec = json!({
-        "maxKeys": 2, "ttl": ttl, "retentionFactor": 1, "propagationDelay": "1s", "rotation": {"interval": "5s"},
-        "secret": {"templates": templates}, "suspend": true,
-    });
+    let mut spec = app::environment_spec(TTL);
+    (spec["rotation"], spec["suspend"]) = (json!({"interval": "5s"}), json!(true));
     ns.policy("env", spec);
     control::overwrite(&ns, "control", TTL);
 
@@ -72,8 +67,7 @@ fn no_valid_token_is_refused_while_the_leader_is_killed_and_the_chart_upgraded()
     node.upgrade();
     rotate(ROTATIONS - 3);
     // The last outgoing keys still have tokens to see through.
-    let last = Instant::now();
-    wait_until("the last old tokens", || [&mounted, &env].iter().all(|traffic| traffic.finished_tokens_from(last)));
+    [&mounted, &env].into_iter().for_each(Traffic::see_tokens_through);
 
     let [mounted, env, control] = [mounted, env, control].map(Traffic::stop);
     println!("mounted Secret: {mounted}\ntwo keys in the environment: {env}\ncontrol, overwritten: {control}");
@@ -87,38 +81,6 @@ fn no_valid_token_is_refused_while_the_leader_is_killed_and_the_chart_upgraded()
     assert_eq!(mounted.pods.len(), 4, "pods that mount the Secret are never restarted");
     assert!(env.pods.len() >= 4 * ROTATIONS, "pods that read the environment are restarted for each rotation");
     assert!(!control.refusals.is_empty(), "the control refused nothing, so this test could not see a refusal");
-}
-
-#[test]
-#[ignore = "run by make e2e"]
-fn a_revoked_key_is_refused_by_the_pods_that_mount_it() {
-    let ns = Node::get().namespace("revocation");
-    ns.policy("auth", json!({"algorithm": "ES256"}));
-    let app = App::deploy(&ns, "auth", Keys::Mounted);
-    app.await_ready();
-
-    let time_to_refusal = |revoke: &(dyn Fn(&str) + Sync)| {
-        let (kid, verifiers) = (ns.ready("auth")["currentKid"].as_str().unwrap().to_owned(), app.pods("verifier"));
-        let token = eventually_within(kubelet_lag() * 3, "a token of the present key that all accept", || {
-            let (token, _) = app.pods("signer")[0].sign()?;
-            (token.kid == kid && verifiers.iter().all(|pod| pod.verify(&token) == Some(Ok(())))).then_some(token)
-        });
-        let start = Instant::now();
-        thread::scope(|scope| {
-            scope.spawn(|| revoke(&kid));
-            eventually_within(kubelet_lag() * 3, "every verifier to refuse the token", || {
-                verifiers.iter().all(|pod| matches!(pod.verify(&token), Some(Err(_)))).then(|| start.elapsed())
-            })
-        })
-    };
-    let by_command =
-        |kid: &str| drop(ns.command(node::binary()).args(["revoke", "auth", kid, "--yes"]).run().success());
-    let by_edit = |kid: &str| drop(ns.edit("auth", json!({"revoke": [{"kid": kid}]})));
-
-    let aided = [(); 5].map(|()| time_to_refusal(&by_command));
-    let unaided = time_to_refusal(&by_edit);
-    println!("from `keywheel revoke` to refusal in both pods: {aided:.2?}");
-    println!("from an edit of spec.revoke, with the kubelet unaided: {unaided:.2?}");
 }
 
 #[test]

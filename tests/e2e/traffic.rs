@@ -9,6 +9,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
 use crate::app::{App, Token, Verdict};
+use crate::support::wait_until;
 
 /// Between rounds. Each request starts a process, and the cluster needs most of the CPU.
 const PACE: Duration = Duration::from_millis(250);
@@ -23,6 +24,9 @@ pub struct Tally {
     pub through_service: usize,
     /// Of the verdicts, those on an old token whose key had been replaced.
     pub outlived_signing: usize,
+    /// The tokens that a terminating pod signed, and the verdicts that one gave.
+    pub signed_while_draining: usize,
+    pub verified_while_draining: usize,
     /// The pods that answered.
     pub pods: BTreeSet<String>,
     /// The signing keys, in the order in which they appeared.
@@ -83,8 +87,10 @@ impl Traffic {
         self.tally.lock().unwrap().kids.len().saturating_sub(1)
     }
 
-    pub fn finished_tokens_from(&self, moment: Instant) -> bool {
-        self.tally.lock().unwrap().finished > Some(moment)
+    /// Waits until every token that has been signed so far has had its last turn.
+    pub fn see_tokens_through(&self) {
+        let now = Instant::now();
+        wait_until("the last turn of the tokens so far", || self.tally.lock().unwrap().finished > Some(now));
     }
 
     pub fn stop(self) -> Tally {
@@ -104,6 +110,7 @@ fn round(app: &App, ageing: &mut VecDeque<(Instant, Token)>, tally: &Mutex<Tally
             let Some(verdict) = pod.verify(token) else { return false };
             let mut tally = tally();
             tally.pods.insert(pod.name.clone());
+            tally.verified_while_draining += usize::from(pod.is_terminating);
             counted += tally.count(token, Some(verdict));
             true
         });
@@ -115,6 +122,7 @@ fn round(app: &App, ageing: &mut VecDeque<(Instant, Token)>, tally: &Mutex<Tally
         {
             let mut tally = tally();
             tally.through_service += tally.count(&token, verdict);
+            tally.signed_while_draining += usize::from(signer.is_terminating);
             tally.pods.insert(signer.name);
             if !tally.kids.contains(&token.kid) {
                 tally.kids.push(token.kid.clone());

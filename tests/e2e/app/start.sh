@@ -13,7 +13,7 @@ if [ -n "${JWT_SECRET:-}" ]; then
   printf %s "$JWT_TTL" > /keys/ttl
 fi
 
-# Like a real app, it goes on working for a moment after it is told to stop.
-trap 'sleep 2; exit' TERM
+# Like a real app, it goes on working for a while after it is told to stop.
+trap 'sleep "$DRAIN_SECONDS"; exit' TERM
 httpd -f -p 8080 -h /www &
 wait
