@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::{
     load::{self, Call},
-    quantile, row, scale,
+    quantile, row, scale, setting,
     support::{Cluster, Namespace, Operator, ROTATE, Request, Run, command, items, keywheel, wait_until},
     usage::{await_quiet, cpu_seconds_of_all_threads, peak_mebibytes},
 };
@@ -51,11 +51,6 @@ pub fn run() {
             format!("{ours:.2} against {theirs:.2}; ratio {ratio:.2} ({least:.2} to {most:.2} in {rounds} rounds)"),
         );
     }
-}
-
-fn setting(name: &str, default: usize) -> usize {
-    let Ok(text) = std::env::var(name) else { return default };
-    text.parse().ok().filter(|number| *number > 0).unwrap_or_else(|| panic!("{name} must be 1 or more, not {text:?}"))
 }
 
 /// One turn: `program` creates the keys of `count` policies, is restarted, and then rotates some of them.
@@ -100,7 +95,7 @@ fn measure(program: &Path, count: usize) -> Figures {
 }
 
 /// Waits until the operator is quiet, and `count` policies have a status that passes the test.
-fn await_policies(namespace: &Namespace, operator: &Operator, count: usize, what: &str, test: fn(&Value) -> bool) {
+pub fn await_policies(namespace: &Namespace, operator: &Operator, count: usize, what: &str, test: fn(&Value) -> bool) {
     wait_until(what, || {
         await_quiet(operator);
         namespace.list("JwtSecretPolicy").iter().filter(|policy| test(&policy["status"])).count() == count
@@ -110,7 +105,7 @@ fn await_policies(namespace: &Namespace, operator: &Operator, count: usize, what
 }
 
 /// Its requests, less the watches and the renewals of its Lease, which grow with time instead of with work.
-fn requests(operator: &Operator) -> Vec<Request> {
+pub fn requests(operator: &Operator) -> Vec<Request> {
     let mut requests = operator.requests();
     requests.retain(|request| request.resource != "leases" && request.verb != "watch");
     requests

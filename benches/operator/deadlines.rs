@@ -47,15 +47,7 @@ pub fn lateness(namespace: &Namespace, operator: &Operator) {
     let first = Timestamp::now().as_second() + 60;
     let due: HashMap<String, i64> =
         (0..ROTATING).map(|n| (load::name(n), first + (n * SPREAD / ROTATING) as i64)).collect();
-    let edits: Vec<_> = due
-        .iter()
-        .map(|(name, due)| {
-            let last: Timestamp = namespace.status(name)["lastRotationAt"].as_str().unwrap().parse().unwrap();
-            let rotation = json!({"interval": format!("{}s", due - last.as_second())});
-            vec![Call::patch(namespace.path("JwtSecretPolicy", name), &json!({"spec": {"rotation": rotation}}))]
-        })
-        .collect();
-    load::run(namespace, 8, edits);
+    schedule(namespace, &due);
     await_quiet(operator);
     assert!(Timestamp::now().as_second() < first, "the edits took too long");
 
@@ -78,6 +70,19 @@ pub fn lateness(namespace: &Namespace, operator: &Operator) {
             format!("p50 {p50:.0} ms, p99 {p99:.0} ms, most {most:.0} ms"),
         );
     }
+}
+
+/// Edits the interval of each named policy, so that it falls due at the given Unix second.
+pub fn schedule(namespace: &Namespace, due: &HashMap<String, i64>) {
+    let edits: Vec<_> = due
+        .iter()
+        .map(|(name, due)| {
+            let last: Timestamp = namespace.status(name)["lastRotationAt"].as_str().unwrap().parse().unwrap();
+            let rotation = json!({"interval": format!("{}s", due - last.as_second())});
+            vec![Call::patch(namespace.path("JwtSecretPolicy", name), &json!({"spec": {"rotation": rotation}}))]
+        })
+        .collect();
+    load::run(namespace, 8, edits);
 }
 
 /// Gives `seen` the name and the keys of each consumer Secret that changes, for as long as it returns true.
@@ -110,13 +115,7 @@ pub fn revocation() {
     }
     let revoke = |victim: &String| {
         sleep(Duration::from_millis(700));
-        let kid = namespace.entries(victim)["current.kid"].clone();
-        let started = Instant::now();
-        namespace.edit(victim, json!({"revoke": [{"kid": kid}]}));
-        while namespace.accepted_kids(victim).contains(&kid) {
-            sleep(Duration::from_millis(10));
-        }
-        started.elapsed().as_secs_f64() * 1e3
+        milliseconds_to_revoke(&namespace, victim)
     };
     let mut times: Vec<f64> = scope(|threads| {
         threads.spawn(|| load::create_policies(&namespace, 1_000, &spec));
@@ -128,4 +127,15 @@ pub fn revocation() {
         "Revocation while 1000 RSA-4096 policies are created, of 8",
         format!("median {median:.0} ms, most {most:.0} ms"),
     );
+}
+
+/// Revokes a policy's signing key, and times how long its Secret goes on accepting it.
+pub fn milliseconds_to_revoke(namespace: &Namespace, victim: &str) -> f64 {
+    let kid = namespace.entries(victim)["current.kid"].clone();
+    let started = Instant::now();
+    namespace.edit(victim, json!({"revoke": [{"kid": kid}]}));
+    while namespace.accepted_kids(victim).contains(&kid) {
+        sleep(Duration::from_millis(10));
+    }
+    started.elapsed().as_secs_f64() * 1e3
 }

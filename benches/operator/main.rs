@@ -1,6 +1,6 @@
 //! The release binary on a real API server, beside a bare client. It prints a Markdown table.
 //!
-//! Arguments pick parts: `ring`, `writes`, `thousand`, `ten-thousand`, `revocation`. With none, all of them run.
+//! Arguments pick parts: `ring`, `writes`, `thousand`, `ten-thousand`, `revocation`, `crowd`. With none, all of them run.
 //! If `BASELINE` names another keywheel binary, there is one more part, `baseline`, which compares this build with it.
 
 #[path = "../../tests/support/mod.rs"]
@@ -27,6 +27,8 @@ mod resource;
 mod ring;
 
 mod baseline;
+mod bystanders;
+mod crowd;
 mod deadlines;
 mod floor;
 mod load;
@@ -36,12 +38,13 @@ mod usage;
 
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let parts: [(&str, fn()); 6] = [
+    let parts: [(&str, fn()); 7] = [
         ("ring", ring_cost::run),
         ("writes", deadlines::writes),
         ("thousand", scale::thousand),
         ("ten-thousand", scale::ten_thousand),
         ("revocation", deadlines::revocation),
+        ("crowd", crowd::run),
         ("baseline", baseline::run),
     ];
     for name in &chosen {
@@ -56,6 +59,12 @@ fn main() {
     for (_, run) in parts.iter().filter(|(part, _)| is_wanted(part)) {
         run();
     }
+}
+
+/// A count from the environment.
+fn setting(name: &str, default: usize) -> usize {
+    let Ok(text) = std::env::var(name) else { return default };
+    text.parse().ok().filter(|number| *number > 0).unwrap_or_else(|| panic!("{name} must be 1 or more, not {text:?}"))
 }
 
 fn row(measure: &str, result: impl std::fmt::Display) {

@@ -1,0 +1,120 @@
+//! Many policies that fall due on the same second, in a namespace that is full of pods which use none of them.
+//!
+//! `BENCH_POLICIES` (1000) changes the size. If `BASELINE` names another binary, that one is measured too.
+
+use std::{collections::HashMap, path::Path, thread::sleep, time::Duration};
+
+use jiff::{SignedDuration, Timestamp};
+use serde_json::json;
+
+use crate::{
+    baseline, bystanders, deadlines, load, quantile, row, scale, setting,
+    support::{Cluster, Namespace, Operator, Request, items, keywheel, wait_until},
+    usage::{await_quiet, peak_mebibytes},
+};
+
+const PODS_PER_POLICY: usize = 5;
+/// These policies are not due. Their signing keys are revoked while the others rotate.
+const VICTIMS: [&str; 5] = ["victim-0", "victim-1", "victim-2", "victim-3", "victim-4"];
+/// The operator looks at pods once more a moment after a change. That is part of the change, and is over by this time.
+const SETTLED: SignedDuration = SignedDuration::from_secs(5);
+/// This is longer than the operator ever waits between two looks at pods while it has a reason to look.
+const IDLE: Duration = Duration::from_secs(35);
+
+pub fn run() {
+    let count = setting("BENCH_POLICIES", 1_000);
+    measure(keywheel().get_program().as_ref(), count, "Crowd");
+    if let Some(program) = baseline::program() {
+        measure(&program, count, "Crowd, baseline");
+    }
+}
+
+fn measure(program: &Path, count: usize, label: &str) {
+    let report = |measure: &str, result: String| row(&format!("{label}: {measure}"), result);
+    let namespace = Cluster::without_controllers().namespace();
+    let pod_bytes = bystanders::create(&namespace, count * PODS_PER_POLICY);
+    report("size", format!("{count} policies, {} pods of {:.1} kB", count * PODS_PER_POLICY, pod_bytes as f64 / 1e3));
+
+    let (operator, due) = prepare(&namespace, program, count);
+    sleep(Timestamp::now().duration_until(due).try_into().expect("the set-up ended after the policies fell due"));
+    let mut revocations = VICTIMS.map(|victim| {
+        sleep(Duration::from_millis(300));
+        deadlines::milliseconds_to_revoke(&namespace, victim)
+    });
+    let revoked_after = Timestamp::now().duration_since(due).as_secs_f64();
+    baseline::await_policies(&namespace, &operator, count, "the rotations", |status| {
+        items(&status["keys"]).iter().any(|key| key["state"] == "Retired")
+    });
+    await_settled(&operator);
+
+    let mut requests = requests_since(&operator, due);
+    requests.retain(|request| !VICTIMS.iter().any(|victim| request.name.starts_with(victim)));
+    let [all, writes] = [requests.len(), requests.iter().filter(|request| request.is_write()).count()];
+    let [all, writes] = [all, writes].map(|total| total as f64 / count as f64);
+    let slowest = quantile(&mut revocations, 1.0);
+    report("peak memory (goal 25 MiB)", format!("{:.1} MiB", peak_mebibytes(&operator)));
+    report("requests for each rotation", format!("{all:.2}, of which {writes:.2} writes"));
+    report("pod lists", pod_lists(&requests));
+    report(
+        "until all have rotated",
+        format!("{:.1} s", last_rotation(&requests, count).duration_since(due).as_secs_f64()),
+    );
+    report(
+        &format!("slowest of {} revocations", VICTIMS.len()),
+        format!("{slowest:.0} ms, all made in the first {revoked_after:.1} s"),
+    );
+
+    let idle_from = Timestamp::now();
+    sleep(IDLE);
+    let requests = requests_since(&operator, idle_from);
+    report(&format!("pod lists in {} idle seconds (goal 0)", IDLE.as_secs()), pod_lists(&requests));
+    assert!(requests.iter().all(|request| request.resource != "pods"), "an idle operator asked for pods");
+}
+
+/// Creates the policies and their keys, and returns the time when they fall due. The operator that it returns is a new
+/// process, so that its peak memory is not that of the creation.
+fn prepare(namespace: &Namespace, program: &Path, count: usize) -> (Operator, Timestamp) {
+    // Tokens keep their default lifetime, so that no key expires and adds its requests to those of a rotation.
+    let spec = json!({"propagationDelay": "1s"});
+    load::create_policies(namespace, count, &spec);
+    VICTIMS.iter().for_each(|victim| drop(namespace.policy(victim, spec.clone())));
+    let mut operator = namespace.operator().program(program).cluster_wide().leader_elect().start();
+    baseline::await_policies(namespace, &operator, count + VICTIMS.len(), "every policy to have keys", |status| {
+        status["lastRotationAt"].is_string()
+    });
+
+    // This leaves time for the edits and the restart.
+    let due = Timestamp::now().as_second() + 15 + count as i64 / 50;
+    deadlines::schedule(namespace, &(0..count).map(|index| (load::name(index), due)).collect());
+    await_quiet(&operator);
+    scale::restart(&mut operator);
+    (operator, Timestamp::from_second(due).unwrap())
+}
+
+/// Waits until the operator has stopped asking for objects. Its probes of the API server name none, and never stop.
+fn await_settled(operator: &Operator) {
+    wait_until("the operator to settle", || {
+        sleep(Duration::from_secs(1));
+        requests_since(operator, Timestamp::now() - SETTLED).iter().all(|request| request.resource.is_empty())
+    });
+}
+
+fn requests_since(operator: &Operator, start: Timestamp) -> Vec<Request> {
+    baseline::requests(operator).into_iter().filter(|request| request.received >= start).collect()
+}
+
+/// When the last policy's Secret got its new signing key, which comes with the first write to that Secret.
+fn last_rotation(requests: &[Request], count: usize) -> Timestamp {
+    let mut first_writes = HashMap::new();
+    for write in requests.iter().filter(|it| it.is_write() && it.resource == "secrets" && it.code == 200) {
+        first_writes.entry(&write.name).or_insert(write.received);
+    }
+    (0..count).map(|index| first_writes[&load::name(index)]).max().unwrap()
+}
+
+fn pod_lists(requests: &[Request]) -> String {
+    let pages: Vec<_> =
+        requests.iter().filter(|request| request.resource == "pods" && request.verb == "list").collect();
+    let lists = pages.iter().filter(|page| !page.uri.contains("continue=")).count();
+    format!("{lists} lists in {} pages", pages.len())
+}
