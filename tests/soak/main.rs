@@ -10,6 +10,7 @@ mod support;
 mod witness;
 
 mod promises;
+mod trace;
 mod user;
 mod weather;
 
@@ -24,11 +25,14 @@ use serde_json::json;
 use promises::{Bounds, Verdict};
 use proxy::Proxy;
 use support::{Cluster, wait_until};
+use trace::Sources;
 use user::User;
 use weather::Weather;
 use witness::Witness;
 
 const TICK: Duration = Duration::from_millis(250);
+/// This many breaches are told in full. The rest get a line each.
+const STORIES: usize = 20;
 
 fn setting<T: FromStr>(name: &str, default: T) -> T {
     std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
@@ -84,13 +88,20 @@ fn both_promises_hold_through_random_faults_edits_and_requests() {
     });
     witness.catch_up();
 
-    let mut verdict = Verdict::default();
+    let (mut verdict, mut breaches) = (Verdict::default(), Vec::new());
+    let sources = Sources { witness: &witness, weather: &weather, logs: operator.logs() };
     for user in &users {
-        verdict.judge(user, &witness, &weather.outages(&user.policy), bounds);
+        for breach in verdict.judge(user, &witness, &weather.outages(&user.policy), bounds) {
+            if breaches.len() < STORIES {
+                println!("{}", sources.story(user, &breach));
+            }
+            breaches.push(format!("{}, key {}, at {:.3}: {}", user.policy, breach.kid, breach.at, breach.what));
+        }
     }
+    breaches.extend(names.iter().flat_map(|name| witness.flaws(name, name)));
     println!("seed {seed}: {rotations} rotations of {} policies in {elapsed} s", users.len());
     println!("faults: {:?}", weather.counts());
     println!("edits and requests: {:?}", user::counts(&users));
     println!("{verdict}");
-    assert!(verdict.breaches.is_empty(), "{:#?}", &verdict.breaches[..verdict.breaches.len().min(20)]);
+    assert!(breaches.is_empty(), "{breaches:#?}");
 }

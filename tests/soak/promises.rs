@@ -7,6 +7,7 @@ use std::ops::Range;
 use serde_json::Value;
 
 use crate::support::items;
+use crate::trace::Breach;
 use crate::user::User;
 use crate::weather::Outages;
 use crate::witness::{Version, Witness};
@@ -27,7 +28,6 @@ pub struct Bounds {
 
 #[derive(Default)]
 pub struct Verdict {
-    pub breaches: Vec<String>,
     verifications: usize,
     refused: usize,
     /// Refusals that a revocation or a forced rotation explains.
@@ -53,24 +53,26 @@ impl Pod<'_> {
 }
 
 impl Verdict {
-    pub fn judge(&mut self, user: &User, witness: &Witness, outages: &Outages, bounds: Bounds) {
+    /// Adds one policy to the figures, and returns its breaches.
+    pub fn judge(&mut self, user: &User, witness: &Witness, outages: &Outages, bounds: Bounds) -> Vec<Breach> {
         let versions = witness.versions(&user.policy);
-        self.breaches.extend(witness.flaws(&user.policy, &user.policy));
-        self.exchange_tokens(user, &versions, bounds);
-        self.check_deadlines(user, &versions, outages, bounds);
+        let mut breaches = self.exchange_tokens(user, &versions, bounds);
+        breaches.extend(self.check_deadlines(user, &versions, outages, bounds));
         for kid in witness.returned(&user.policy) {
             let back = |pair: &&[Version]| !pair[0].kids.contains(&kid) && pair[1].kids.contains(&kid);
             let at = versions.windows(2).rfind(back).unwrap()[1].seen;
             let raised = user.retentions.windows(2).any(|it| it[1].1 > it[0].1 && (at - 60.0..at).contains(&it[1].0));
             if !raised || user.revoked.get(&kid).is_some_and(|revoked| revoked + bounds.slack < at) {
-                self.breaches.push(format!("{}: {kid} came back at {at}", user.policy));
+                breaches.push(Breach { kid, at, what: "it came back".into() });
             }
         }
+        breaches
     }
 
     /// Each pod signs at the first and the last instant that it holds each version. Every pod verifies each token at
-    /// once, halfway through its life and in its last instant.
-    fn exchange_tokens(&mut self, user: &User, versions: &[Version], bounds: Bounds) {
+    /// once, halfway through its life and in its last instant. Of each key's refusals, only the first is returned.
+    fn exchange_tokens(&mut self, user: &User, versions: &[Version], bounds: Bounds) -> Vec<Breach> {
+        let mut breaches = BTreeMap::new();
         let slowest = user.delay * bounds.pod_lag - WATCH_LAG;
         let pods = [0.0, slowest / 2.0, slowest].map(|lag| Pod { versions, lag });
         let promotions: Vec<_> =
@@ -92,19 +94,22 @@ impl Verdict {
                             continue;
                         }
                         self.refused += 1;
-                        self.breaches.push(format!(
-                            "{}: a token of {kid}, signed at {issued:.3} with a lag of {} and a ttl of {ttl}, was \
-                             refused at {at:.3} with a lag of {}",
-                            user.policy, signer.lag, verifier.lag
-                        ));
+                        let what = format!(
+                            "a token that was signed at {issued:.3} with a lag of {} and a ttl of {ttl} was refused \
+                             with a lag of {}",
+                            signer.lag, verifier.lag
+                        );
+                        breaches.entry(kid).or_insert(Breach { kid: kid.clone(), at, what });
                     }
                 }
             }
         }
+        breaches.into_values().collect()
     }
 
     /// A key's deadline is worked out from the specs and the watch. What the operator announces only gives the figures.
-    fn check_deadlines(&mut self, user: &User, versions: &[Version], outages: &Outages, bounds: Bounds) {
+    fn check_deadlines(&mut self, user: &User, versions: &[Version], outages: &Outages, bounds: Bounds) -> Vec<Breach> {
+        let mut breaches = Vec::new();
         let (mut signed, mut left) = (BTreeMap::<&String, Range<f64>>::new(), BTreeMap::new());
         for pair in versions.windows(2) {
             if pair[0].signer != pair[1].signer {
@@ -115,45 +120,80 @@ impl Verdict {
         }
         let end = versions.last().unwrap();
         left.extend(end.kids.iter().map(|kid| (kid, (end, f64::INFINITY))));
-        let unseen = [&outages.writing[..], &outages.watching].concat();
 
         for (kid, (last, gone)) in left {
             let expiry = signed.get(kid).filter(|turn| turn.end.is_finite()).map(|turn| {
-                // An edit takes a while to reach the operator.
-                let first = user.retentions.partition_point(|(set, _)| *set < turn.start - 30.0).saturating_sub(1);
-                let in_force = user.retentions[first..].iter().take_while(|(set, _)| *set < gone);
-                let life = ROUNDING + user.delay + in_force.map(|(_, retention)| *retention).fold(0.0, f64::max);
-                deadline(turn.end, life, &outages.writing, bounds)
+                let retention = longest_retention(user, turn.start..gone, outages, bounds);
+                expiry(turn.end, ROUNDING + user.delay, retention, outages, bounds)
             });
-            let revocation = user.revoked.get(kid).map(|at| deadline(*at, 0.0, &unseen, bounds));
+            let revocation = user.revoked.get(kid).map(|at| in_effect(*at, 0.0, outages, bounds));
             let Some(due) = expiry.into_iter().chain(revocation).reduce(f64::min) else { continue };
             self.deadlines += 1;
             if gone > due {
                 self.overdue += 1;
-                self.breaches.push(format!("{}: {kid} had to leave by {due:.3}, and left at {gone:.3}", user.policy));
+                let what = format!("it had to leave by {due:.3}, and left at {gone:.3}");
+                breaches.push(Breach { kid: kid.clone(), at: if gone.is_finite() { gone } else { due }, what });
             }
             if let Some(announced) = announced(last, kid).filter(|at| revocation.is_none() && *at <= gone) {
                 let is_near = |outage: &Range<f64>| outage.start < gone && outage.end > announced - 1.0;
-                self.lateness[usize::from(outages.writing.iter().any(is_near))].push(gone - announced);
+                let in_outage = outages.writing.iter().chain(&outages.blackouts).any(is_near);
+                self.lateness[usize::from(in_outage)].push(gone - announced);
             }
         }
+        breaches
     }
 }
 
-/// The end of a wait of `length` from `start`. Clocks start at delivery, so an outage on the way may start it anew.
-fn deadline(start: f64, length: f64, outages: &[Range<f64>], bounds: Bounds) -> f64 {
-    let mut outages = outages.to_vec();
-    outages.sort_by(|a, b| a.start.total_cmp(&b.start));
-    outages.iter().fold(start + length + bounds.slack, |due, outage| match outage.start < due {
-        true => due.max(outage.end + length + bounds.slack),
-        false => due,
-    })
+/// The longest retention that can have applied during `life`. One that was replaced still applies until the operator
+/// has seen the edit, and one `propagationDelay` has passed.
+fn longest_retention(user: &User, life: Range<f64>, outages: &Outages, bounds: Bounds) -> f64 {
+    let replaced =
+        user.retentions.iter().skip(1).map(|(set, _)| in_effect(*set, ROUNDING + user.delay, outages, bounds));
+    let terms = user.retentions.iter().zip(replaced.chain([f64::INFINITY]));
+    let in_force = terms.filter(|((set, _), ended)| *set < life.end && *ended > life.start);
+    in_force.map(|((_, retention), _)| *retention).fold(0.0, f64::max)
 }
 
-/// A key's deadline in the annotation `keywheel.dev/keys`.
-fn announced(version: &Version, kid: &str) -> Option<f64> {
+/// When an edit must have taken effect, if it does so `wait` after the operator has seen and stored it.
+fn in_effect(edited: f64, wait: f64, outages: &Outages, bounds: Bounds) -> f64 {
+    let mut all = [&outages.writing[..], &outages.watching, &outages.blackouts].concat();
+    all.sort_by(|a, b| a.start.total_cmp(&b.start));
+    let length = wait + bounds.slack;
+    all.iter().fold(edited + length, |due, outage| if outage.start < due { due.max(outage.end + length) } else { due })
+}
+
+/// When a key must have left, if the Secret stopped signing with it at `replaced`.
+///
+/// Its clocks start when the operator has recorded that delivery, so they may start anew after any time in which it could
+/// not write, however long. A blackout starts them anew only if the change was still propagating. A later blackout just
+/// keeps the operator from removing the key.
+fn expiry(replaced: f64, propagation: f64, retention: f64, outages: &Outages, bounds: Bounds) -> f64 {
+    let writing = outages.writing.iter().map(|outage| (outage, false));
+    let mut all: Vec<_> = writing.chain(outages.blackouts.iter().map(|outage| (outage, true))).collect();
+    all.sort_by(|a, b| a.0.start.total_cmp(&b.0.start));
+    let mut propagated = replaced + propagation + bounds.slack;
+    let mut due = propagated + retention;
+    for (outage, is_blackout) in all {
+        if outage.start >= due {
+            break;
+        }
+        if !is_blackout || outage.start < propagated {
+            propagated = propagated.max(outage.end + propagation + bounds.slack);
+        }
+        due = due.max(propagated + retention).max(outage.end + bounds.slack);
+    }
+    due
+}
+
+/// A key's entry in the annotation `keywheel.dev/keys`.
+pub fn summary_of(version: &Version, kid: &str) -> Option<Value> {
     let summary: Value = serde_json::from_str(&version.summary).ok()?;
-    items(&summary["keys"]).iter().find(|key| key[0] == kid)?[6][2].as_f64()
+    items(&summary["keys"]).iter().find(|key| key[0] == kid).cloned()
+}
+
+/// The deadline that the operator announces for a key.
+fn announced(version: &Version, kid: &str) -> Option<f64> {
+    summary_of(version, kid)?[6][2].as_f64()
 }
 
 impl fmt::Display for Verdict {

@@ -11,8 +11,15 @@ use crate::support::Api;
 use crate::witness::{Witness, now};
 
 const ALGORITHMS: [&str; 4] = ["HS256", "HS512", "ES256", "EdDSA"];
-/// Longer than any outage, as in production. By design, a Secret that cannot be written for longer loses its tokens.
-const MAX_RETENTION: &str = "1h";
+/// In seconds. It is shorter than the outages, so a hold that ended at `maxRetention` would lose tokens.
+const MAX_RETENTION: u32 = 8;
+
+/// One edit or request.
+pub struct Act {
+    pub at: f64,
+    pub name: &'static str,
+    pub detail: String,
+}
 
 /// Times are in Unix seconds.
 #[derive(Default)]
@@ -26,11 +33,11 @@ pub struct User {
     pub hurried: Vec<f64>,
     /// When each revoked key should go.
     pub revoked: BTreeMap<String, f64>,
+    pub acts: Vec<Act>,
     is_two_key: bool,
     revocations: Vec<Value>,
     /// When to take back a pin or a suspension.
     resume_at: Option<f64>,
-    acts: Vec<&'static str>,
 }
 
 impl User {
@@ -39,16 +46,17 @@ impl User {
         let mut user = Self { policy: format!("p{index}"), delay: delay.into(), is_two_key, ..Self::default() };
         let mut spec = user.timing(random);
         spec["propagationDelay"] = json!(format!("{delay}s"));
-        spec["maxRetention"] = json!(MAX_RETENTION);
+        spec["maxRetention"] = json!(format!("{MAX_RETENTION}s"));
         spec["maxKeys"] = json!(if is_two_key { 2 } else { 32 });
         spec["algorithm"] = json!(ALGORITHMS.choose(random));
+        user.record(now(), "create", &spec);
         api.policy(&user.policy, spec);
         user
     }
 
     fn timing(&mut self, random: &mut StdRng) -> Value {
-        let (ttl, factor) = (random.random_range(1..=6), *[1.0, 1.0, 1.5, 2.0].choose(random).unwrap());
-        self.retentions.push((now(), f64::ceil(f64::from(ttl) * factor)));
+        let (ttl, factor) = (random.random_range(1..=6), *[1.0, 1.0, 1.5, 3.0].choose(random).unwrap());
+        self.retentions.push((now(), f64::min((f64::from(ttl) * factor).ceil(), MAX_RETENTION.into())));
         json!({
             "ttl": format!("{ttl}s"), "retentionFactor": factor,
             "cleanupInterval": format!("{}s", random.random_range(5..=30)),
@@ -60,6 +68,7 @@ impl User {
         let (policy, began) = (&self.policy.clone(), now());
         if self.resume_at.take_if(|at| *at < began).is_some() {
             api.edit(policy, json!({"pin": null, "suspend": false}));
+            self.record(began, "resume", "");
         }
         if !random.random_ratio(1, 120) {
             return;
@@ -77,19 +86,26 @@ impl User {
             10 if !self.is_two_key => {
                 self.hurried.push(began);
                 api.annotate(policy, "keywheel.dev/force-rotate", &nonce);
-                return self.acts.push("force-rotate");
+                return self.record(began, "force-rotate", "");
             }
             11 => {
                 let deleted = api.request("DELETE", &api.path("Secret", &format!("{policy}-keyring")), &Value::Null);
-                return self.acts.extend(deleted.ok().map(|_| "delete the ring"));
+                if deleted.is_ok() {
+                    self.record(began, "delete the ring", "");
+                }
+                return;
             }
             _ => return,
         };
         if ["suspend", "pin"].contains(&act) {
             self.resume_at = Some(began + 4.0);
         }
+        self.record(began, act, &spec);
         api.edit(policy, spec);
-        self.acts.push(act);
+    }
+
+    fn record(&mut self, at: f64, name: &'static str, detail: impl ToString) {
+        self.acts.push(Act { at, name, detail: detail.to_string() });
     }
 
     fn revoke(&mut self, kid: String, random: &mut StdRng) -> Value {
@@ -104,6 +120,6 @@ impl User {
 /// How often each kind of edit or request was made.
 pub fn counts(users: &[User]) -> BTreeMap<&'static str, usize> {
     let mut counts = BTreeMap::new();
-    users.iter().flat_map(|user| &user.acts).for_each(|act| *counts.entry(*act).or_default() += 1);
+    users.iter().flat_map(|user| &user.acts).for_each(|act| *counts.entry(act.name).or_default() += 1);
     counts
 }

@@ -9,12 +9,14 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::proxy::{Fault, Proxy, Upset};
+use crate::proxy::{Call, Fault, Proxy, Upset};
 use crate::support::Operator;
 use crate::witness::now;
 
 /// For this many seconds, a third of one policy's requests are spoilt.
 const STORM: f64 = 5.0;
+/// For this many seconds, no request or watch reaches the API server.
+const BLACKOUT: f64 = 10.0;
 /// The operator's deadline for a request, and then its back-off.
 const RECOVERY: f64 = 15.0;
 /// `--watch-timeout`, and the margin that the client adds.
@@ -41,32 +43,54 @@ pub struct Outages {
     pub writing: Vec<Range<f64>>,
     /// When edits could not be seen.
     pub watching: Vec<Range<f64>>,
+    /// When the API server could not be reached at all.
+    pub blackouts: Vec<Range<f64>>,
+}
+
+/// What the proxy's rule shares with the test. Times are in Unix seconds.
+#[derive(Default)]
+struct Sky {
+    /// When each policy's storms began.
+    storms: HashMap<String, Vec<f64>>,
+    blackout_ends: f64,
+    /// The requests that each policy's storms spoilt, with their times.
+    spoilt: HashMap<String, Vec<(f64, String)>>,
+}
+
+impl Sky {
+    fn fault(&mut self, call: &Call, random: &mut StdRng) -> Option<Fault> {
+        if now() < self.blackout_ends {
+            return Some(Fault::Drop);
+        }
+        let began = *self.storms.get(&call.policy)?.last()?;
+        let fault = *FAULTS.choose(random).filter(|_| random.random_ratio(1, 3) && now() < began + STORM)?;
+        let what = format!("{fault:?} on a {} of the {:?}", if call.is_write { "write" } else { "read" }, call.subject);
+        self.spoilt.entry(call.policy.clone()).or_default().push((now(), what));
+        Some(fault)
+    }
 }
 
 pub struct Weather<'a> {
     proxy: &'a Proxy,
-    /// When each policy's storms began.
-    storms: Arc<Mutex<HashMap<String, Vec<f64>>>>,
+    sky: Arc<Mutex<Sky>>,
     everywhere: Outages,
     lag_ends: f64,
-    counts: BTreeMap<String, usize>,
+    /// The faults that struck every policy, with their times.
+    struck: Vec<(f64, &'static str)>,
 }
 
 impl<'a> Weather<'a> {
     pub fn start(proxy: &'a Proxy, seed: u64) -> Self {
-        let storms = Arc::new(Mutex::new(HashMap::<String, Vec<f64>>::new()));
-        let (known, mut random) = (storms.clone(), StdRng::seed_from_u64(seed));
-        proxy.inject(move |call| {
-            let began = *known.lock().unwrap().get(&call.policy)?.last()?;
-            FAULTS.choose(&mut random).copied().filter(|_| random.random_ratio(1, 3) && now() < began + STORM)
-        });
-        Self { proxy, storms, everywhere: Outages::default(), lag_ends: 0.0, counts: BTreeMap::new() }
+        let sky = Arc::<Mutex<Sky>>::default();
+        let (shared, mut random) = (sky.clone(), StdRng::seed_from_u64(seed));
+        proxy.inject(move |call| shared.lock().unwrap().fault(call, &mut random));
+        Self { proxy, sky, everywhere: Outages::default(), lag_ends: 0.0, struck: Vec::new() }
     }
 
     pub fn tick(&mut self, policies: &[String], operator: &mut Operator, random: &mut StdRng) {
         let began = now();
         for policy in policies.iter().filter(|_| random.random_ratio(1, 400)) {
-            self.storms.lock().unwrap().entry(policy.clone()).or_default().push(began);
+            self.sky.lock().unwrap().storms.entry(policy.clone()).or_default().push(began);
         }
         if began > self.lag_ends {
             self.proxy.lag_watches(Duration::ZERO);
@@ -99,19 +123,34 @@ impl<'a> Weather<'a> {
                 self.proxy.upset_watches(Upset::Expire);
                 "410 on watches"
             }
+            6 if random.random() => {
+                self.sky.lock().unwrap().blackout_ends = began + BLACKOUT;
+                self.proxy.upset_watches(Upset::Expire);
+                self.everywhere.blackouts.push(began..began + BLACKOUT + RECOVERY);
+                "blackout"
+            }
             _ => return,
         };
-        *self.counts.entry(name.into()).or_default() += 1;
+        self.struck.push((began, name));
     }
 
     pub fn outages(&self, policy: &str) -> Outages {
-        let (mut outages, storms) = (self.everywhere.clone(), self.storms.lock().unwrap());
-        outages.writing.extend(storms.get(policy).into_iter().flatten().map(|began| *began..began + STORM + RECOVERY));
+        let (mut outages, sky) = (self.everywhere.clone(), self.sky.lock().unwrap());
+        let storms = sky.storms.get(policy).into_iter().flatten();
+        outages.writing.extend(storms.map(|began| *began..began + STORM + RECOVERY));
         outages
     }
 
+    /// Every fault that touched a policy, with its time.
+    pub fn faults(&self, policy: &str) -> Vec<(f64, String)> {
+        let mut faults = self.sky.lock().unwrap().spoilt.get(policy).cloned().unwrap_or_default();
+        faults.extend(self.struck.iter().map(|(at, name)| (*at, name.to_string())));
+        faults
+    }
+
     pub fn counts(&self) -> BTreeMap<String, usize> {
-        let mut counts = self.counts.clone();
+        let mut counts = BTreeMap::new();
+        self.struck.iter().for_each(|(_, name)| *counts.entry(name.to_string()).or_default() += 1);
         for fault in self.proxy.calls(|call| call.fault.is_some()).into_iter().filter_map(|call| call.fault) {
             *counts.entry(format!("{fault:?}")).or_default() += 1;
         }
