@@ -47,7 +47,7 @@ fn both_promises_hold_through_random_faults_edits_and_requests() {
     let cluster = Cluster::without_controllers();
     let ns = cluster.namespace();
     let (proxy, witness) = (Proxy::start(&cluster), Witness::start(&ns));
-    let mut operator = ns.operator().server(&proxy.url).args(&["--watch-timeout=5s", "--no-restarts"]).start();
+    let mut operator = ns.operator().server(&proxy.url).args(&["--watch-timeout=5s"]).start();
     let mut weather = Weather::start(&proxy, random.random());
 
     let policies = 0..setting("SOAK_POLICIES", 100);
