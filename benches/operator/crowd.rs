@@ -76,6 +76,7 @@ fn measure(program: &Path, count: usize, label: &str) {
 fn prepare(namespace: &Namespace, program: &Path, count: usize) -> (Operator, Timestamp) {
     // Tokens keep their default lifetime, so that no key expires and adds its requests to those of a rotation.
     let spec = json!({"propagationDelay": "1s"});
+    let started = Timestamp::now().as_second();
     load::create_policies(namespace, count, &spec);
     VICTIMS.iter().for_each(|victim| drop(namespace.policy(victim, spec.clone())));
     let mut operator = namespace.operator().program(program).cluster_wide().leader_elect().start();
@@ -83,8 +84,9 @@ fn prepare(namespace: &Namespace, program: &Path, count: usize) -> (Operator, Ti
         status["lastRotationAt"].is_string()
     });
 
-    // This leaves time for the edits and the restart.
-    let due = Timestamp::now().as_second() + 15 + count as i64 / 50;
+    // The edits and the restart must end first. They are less work than the creation, which shows how fast the machine is.
+    let now = Timestamp::now().as_second();
+    let due = now + (now - started) + 15;
     deadlines::schedule(namespace, &(0..count).map(|index| (load::name(index), due)).collect());
     await_quiet(&operator);
     scale::restart(&mut operator);

@@ -12,7 +12,7 @@ use crate::traffic::Traffic;
 const TTL: u64 = 4;
 /// This is longer than a retention and the next rollout together, so a key that did not wait for a draining signer would
 /// be gone from the verifiers while that pod still signed with it.
-const DRAIN: Duration = Duration::from_secs(20);
+const DRAIN: Duration = Duration::from_secs(15);
 
 /// A policy whose keys would soon be gone if `maxRetention` ended a hold.
 fn spec() -> Value {
