@@ -2,7 +2,12 @@
 //!
 //! `BENCH_POLICIES` (1000) changes the size. If `BASELINE` names another binary, that one is measured too.
 
-use std::{collections::HashMap, path::Path, thread::sleep, time::Duration};
+use std::{
+    collections::HashMap,
+    path::Path,
+    thread::sleep,
+    time::{Duration, Instant},
+};
 
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
@@ -10,7 +15,7 @@ use serde_json::json;
 use crate::{
     baseline, bystanders, deadlines, load, quantile, row, scale, setting,
     support::{Cluster, Namespace, Operator, Request, items, keywheel, wait_until},
-    usage::{await_quiet, peak_mebibytes},
+    usage::peak_mebibytes,
 };
 
 const PODS_PER_POLICY: usize = 5;
@@ -32,10 +37,14 @@ pub fn run() {
 fn measure(program: &Path, count: usize, label: &str) {
     let report = |measure: &str, result: String| row(&format!("{label}: {measure}"), result);
     let namespace = Cluster::without_controllers().namespace();
+    let started = Instant::now();
     let pod_bytes = bystanders::create(&namespace, count * PODS_PER_POLICY);
     report("size", format!("{count} policies, {} pods of {:.1} kB", count * PODS_PER_POLICY, pod_bytes as f64 / 1e3));
 
-    let (operator, due) = prepare(&namespace, program, count);
+    // The rest of the set-up makes half as many writes as the pods did, and they have shown how fast this machine is.
+    let earliest = Timestamp::now() + started.elapsed() / 2 + Duration::from_secs(20);
+    let due = Timestamp::from_second((earliest.as_second() / 60 + 1) * 60).unwrap();
+    let operator = prepare(&namespace, program, count, due);
     sleep(Timestamp::now().duration_until(due).try_into().expect("the set-up ended after the policies fell due"));
     let mut revocations = VICTIMS.map(|victim| {
         sleep(Duration::from_millis(300));
@@ -71,26 +80,21 @@ fn measure(program: &Path, count: usize, label: &str) {
     assert!(requests.iter().all(|request| request.resource != "pods"), "an idle operator asked for pods");
 }
 
-/// Creates the policies and their keys, and returns the time when they fall due. The operator that it returns is a new
-/// process, so that its peak memory is not that of the creation.
-fn prepare(namespace: &Namespace, program: &Path, count: usize) -> (Operator, Timestamp) {
+/// Creates the policies and their keys. The operator that it returns is a new process, so that its peak memory is not
+/// that of the creation.
+fn prepare(namespace: &Namespace, program: &Path, count: usize, due: Timestamp) -> Operator {
     // Tokens keep their default lifetime, so that no key expires and adds its requests to those of a rotation.
-    let spec = json!({"propagationDelay": "1s"});
-    let started = Timestamp::now().as_second();
-    load::create_policies(namespace, count, &spec);
+    let mut spec = json!({"propagationDelay": "1s"});
     VICTIMS.iter().for_each(|victim| drop(namespace.policy(victim, spec.clone())));
+    // A daily schedule comes only once in the run. A short interval would come again while the operator should be idle.
+    spec["rotation"] = json!({"schedule": due.strftime("%-M %-H * * *").to_string()});
+    load::create_policies(namespace, count, &spec);
     let mut operator = namespace.operator().program(program).cluster_wide().leader_elect().start();
     baseline::await_policies(namespace, &operator, count + VICTIMS.len(), "every policy to have keys", |status| {
         status["lastRotationAt"].is_string()
     });
-
-    // The edits and the restart must end first. They are less work than the creation, which shows how fast the machine is.
-    let now = Timestamp::now().as_second();
-    let due = now + (now - started) + 15;
-    deadlines::schedule(namespace, &(0..count).map(|index| (load::name(index), due)).collect());
-    await_quiet(&operator);
     scale::restart(&mut operator);
-    (operator, Timestamp::from_second(due).unwrap())
+    operator
 }
 
 /// Waits until the operator has stopped asking for objects. Its probes of the API server name none, and never stop.

@@ -73,7 +73,7 @@ pub fn lateness(namespace: &Namespace, operator: &Operator) {
 }
 
 /// Edits the interval of each named policy, so that it falls due at the given Unix second.
-pub fn schedule(namespace: &Namespace, due: &HashMap<String, i64>) {
+fn schedule(namespace: &Namespace, due: &HashMap<String, i64>) {
     let edits: Vec<_> = due
         .iter()
         .map(|(name, due)| {
