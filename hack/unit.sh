@@ -8,6 +8,8 @@ cd "$(dirname "$0")/.."
 
 # With this set, the harness fails a test that asks for a cluster or a tool, instead of fetching it.
 export KEYWHEEL_UNIT=1
+# The model check takes minutes at the depth that `make test` gives it.
+export MODEL_DEPTH=${MODEL_DEPTH:-0}
 flags=("$@")
 status=0
 

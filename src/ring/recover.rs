@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::{
     FoundKey, Gap, GapKind, Key, Retirement, Ring, Settings, Summary, UnixTime,
-    summary::{DELAY, HELD, IMPORTED, KeySummary},
+    summary::{DELAY, HELD, HELD_SINCE, IMPORTED, KeySummary, number_after},
 };
 use crate::{
     api::{Algorithm, KeyState, reason::Reason},
@@ -49,7 +49,8 @@ pub fn recover(
             delivered_at: (state == KeyState::Current).then_some(now),
             activated_at,
             longest_ttl,
-            longest_delay: flags.split_once(DELAY).and_then(|(_, seconds)| seconds.parse().ok()).unwrap_or(0),
+            longest_delay: number_after(&flags, DELAY).unwrap_or(0),
+            held_since: number_after(&flags, HELD_SINCE).map(|at| UnixTime(at).timestamp().into()),
             retirement: retired_at.map(|at| match flags.contains(HELD) {
                 true => Retirement::Held { since: at },
                 false => Retirement::Confirmed { at },

@@ -49,9 +49,15 @@ pub(super) struct KeySummary(pub String, pub KeyState, pub u64, pub u32, pub Str
 pub(super) const IMPORTED: char = 'i';
 /// Its retirement is held, and the time given is the start of the hold.
 pub(super) const HELD: char = 'h';
-
-/// This flag comes last, and is followed by the key's longest delay.
+/// This is followed by the start of the hold, if the time given has since been moved on.
+pub(super) const HELD_SINCE: char = 's';
+/// This is followed by the key's longest delay.
 pub(super) const DELAY: char = 'd';
+
+/// The number that follows `flag`.
+pub(super) fn number_after<T: std::str::FromStr>(flags: &str, flag: char) -> Option<T> {
+    flags.split_once(flag)?.1.split(char::is_alphabetic).next()?.parse().ok()
+}
 
 fn is_default(handled: &HandledRequests) -> bool {
     *handled == HandledRequests::default()
@@ -63,10 +69,13 @@ impl Summary {
             let held = key.retirement.is_some_and(|retirement| retirement.is_held());
             let mut flags: String =
                 [key.imported.then_some(IMPORTED), held.then_some(HELD)].into_iter().flatten().collect();
+            let retired = key.retirement.map(|retirement| retirement.time());
+            if let Some(since) = key.held_since.filter(|since| held && Some(*since) != retired) {
+                flags += &format!("{HELD_SINCE}{}", since.0);
+            }
             if key.longest_delay > 0 {
                 flags += &format!("{DELAY}{}", key.longest_delay);
             }
-            let retired = key.retirement.map(|retirement| retirement.time());
             let times = [key.activated_at, retired, ring.deadline(state, key), key.revoked_at].map(|at| Some(at?.0));
             KeySummary(key.kid.clone(), state, key.serial, key.longest_ttl, flags, key.created_at.0, times)
         });

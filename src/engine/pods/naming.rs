@@ -53,7 +53,7 @@ impl Survey {
 }
 
 /// Another tool may be about to restart the pods, so they get `propagationDelay` before they need a person. There is no
-/// such wait if a token is being refused, or is going to be.
+/// such wait if a token may be being refused, or is going to be.
 fn named_at(group: &PodGroup, stale_since: UnixTime, ring: &Ring) -> UnixTime {
     let verdict = &group.verdict;
     let mut at = stale_since + ring.settings.propagation_delay;
@@ -61,7 +61,7 @@ fn named_at(group: &PodGroup, stale_since: UnixTime, ring: &Ring) -> UnixTime {
         // Pods that are shutting down are the end of an ordinary rollout, unless they take very long.
         at =
             at.max(group.drained_at.unwrap_or(at).min(stale_since + ROLLOUT_TIMEOUT) + ring.settings.propagation_delay);
-    } else if verdict.lacks_current.is_some() {
+    } else if verdict.lacks_current.is_some() || verdict.unknown {
         at = stale_since;
     }
     let signer = verdict.retired_signer.as_ref().and_then(|kid| ring.find(kid));

@@ -1,12 +1,13 @@
 //! The last known state of every watched object.
 //!
-//! kube's reflector is not used, for two reasons. Objects are kept here as compact JSON, which is a fraction of their
+//! kube's reflector is not used, for two reasons. Objects are kept here compressed, which is a fraction of their
 //! decoded size. And the replies to the operator's own writes go in at once, so their echo on the watch causes no work.
 
 use std::collections::{BTreeSet, HashMap};
 
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::packed::Packed;
 use crate::{
     operator::shared::Shared,
     resource::{Id, Kind, Meta, Object, RawPolicy, Workload},
@@ -17,6 +18,14 @@ pub trait Cached: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
 
     /// The objects that a change of this one matters to: an output's policy, or the outputs that a workload reads.
     fn links(&self) -> Vec<Id>;
+
+    fn to_bytes(&self) -> Vec<u8> {
+        serde_json::to_vec(self).expect("an object has only strings for map keys")
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        serde_json::from_slice(bytes).ok()
+    }
 }
 
 impl Cached for RawPolicy {
@@ -36,6 +45,26 @@ impl Cached for Object {
 
     fn links(&self) -> Vec<Id> {
         self.metadata.policy().into_iter().collect()
+    }
+
+    /// A line of JSON, and then a Secret's entries as plain bytes. In base64 they would hardly compress.
+    fn to_bytes(&self) -> Vec<u8> {
+        let mut rest = self.clone();
+        let entries = if self.secret_type.is_some() { self.entries() } else { Default::default() };
+        entries.keys().for_each(|name| rest.remove_entry(name));
+        let lengths: Vec<_> = entries.iter().map(|(name, bytes)| (name, bytes.expose().len())).collect();
+        let line = serde_json::to_vec(&(rest, lengths)).expect("an object has only strings for map keys");
+        let parts: Vec<&[u8]> = [&line[..], b"\n"].into_iter().chain(entries.values().map(|it| it.expose())).collect();
+        parts.concat()
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (line, mut entries) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n')? + 1);
+        let (mut object, lengths): (Self, Vec<(String, usize)>) = serde_json::from_slice(line).ok()?;
+        for (name, length) in lengths {
+            object.set_entry(&name, &entries.split_off(..length)?.into());
+        }
+        Some(object)
     }
 }
 
@@ -67,7 +96,7 @@ struct Item {
     /// The number of the last list that showed it. An object that a finished list did not show is dropped.
     listing: u32,
     links: Box<[Id]>,
-    json: zeroize::Zeroizing<Box<[u8]>>,
+    object: Packed,
 }
 
 /// Where an object was seen.
@@ -82,7 +111,7 @@ pub enum Source {
 
 impl Cache {
     pub fn get<T: Cached>(&self, id: &Id) -> Option<T> {
-        serde_json::from_slice(&self.0.lock().items.get(id)?.json).ok()
+        self.0.lock().items.get(id)?.object.unpack()
     }
 
     pub fn contains(&self, id: &Id) -> bool {
@@ -122,9 +151,7 @@ impl Cache {
             return policies;
         }
         items.linked.extend(links.iter().map(|target| (target.clone(), Some(id.clone()))));
-        let json =
-            serde_json::to_vec(object).expect("an object has only strings for map keys").into_boxed_slice().into();
-        items.items.insert(id.clone(), Item { version, listing, links: links.into(), json });
+        items.items.insert(id.clone(), Item { version, listing, links: links.into(), object: Packed::new(object) });
         policies.extend(items.policies_of(id));
         policies
     }

@@ -4,6 +4,7 @@ mod cache;
 mod client;
 mod contact;
 mod lease;
+mod packed;
 mod pods;
 
 pub use cache::{Cache, Cached, Source};

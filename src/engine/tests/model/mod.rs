@@ -86,11 +86,15 @@ impl Model for Scenario {
 }
 
 impl Scenario {
-    fn new(requests: (u8, &'static [Request]), faults: (u8, &'static [Fault]), ticks: u8) -> Self {
-        // This makes every search deeper, for a run that may take minutes.
-        let extra = std::env::var("MODEL_EXTRA_FAULTS").map_or(0, |extra| extra.parse().unwrap());
-        let (faults, memo) = ((faults.0 + extra, faults.1), Memo::default());
-        Self { requests, faults, ticks, has_subscriber: false, pod: None, milestones: &[], memo }
+    /// The bounds that are given are those of `MODEL_DEPTH=1`, which is the default. Each depth above it adds a fault.
+    /// Depth 0, for `make unit`, takes away a request, or a tick if there is only one request.
+    fn new(mut requests: (u8, &'static [Request]), mut faults: (u8, &'static [Fault]), mut ticks: u8) -> Self {
+        match std::env::var("MODEL_DEPTH").map_or(1, |depth| depth.parse::<u8>().unwrap()) {
+            0 if requests.0 > 1 => requests.0 -= 1,
+            0 => ticks -= 1,
+            depth => faults.0 += depth - 1,
+        }
+        Self { requests, faults, ticks, has_subscriber: false, pod: None, milestones: &[], memo: Memo::default() }
     }
 
     fn check(self) {
