@@ -61,7 +61,7 @@ bench: tools ## Measure speed and memory (Linux); BASELINE=path/to/keywheel adds
 	@[ -z "$$BASELINE" ] || { [ -f "$$BASELINE" ] && [ -x "$$BASELINE" ]; } || { echo "BASELINE must name a keywheel binary, and $$BASELINE is not a program." >&2; exit 1; }
 	hack/cargo-static.sh bench --no-fail-fast --bench operator $(if $(BENCH_PARTS),-- $(BENCH_PARTS),--bench verify --bench serve)
 
-mutants: ## Check that the property test finds two planted mistakes
+mutants: ## Check that the model check and the property test find planted mistakes
 	hack/mutants.sh
 
 fuzz: ## Fuzz the parsers

@@ -1,28 +1,50 @@
 #!/usr/bin/env bash
 # Usage: hack/mutants.sh
-# Makes the two classic mistakes of key rotation in a copy of the source, and checks that the property test finds each.
+# Plants mistakes in a copy of the source, one at a time, and checks that the model check or the property test finds each.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 # A folder of its own, or Cargo would later take a mutant for the real tests.
 export CARGO_TARGET_DIR=$PWD/target/mutants
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
+status=0
 
-# mutant NAME FILE OLD NEW
+# mutant NAME TEST FINDING FILE OLD NEW: with OLD replaced by NEW in FILE, TEST must fail and report FINDING.
 mutant() {
-  local text log=$copy/log
+  local name=$1 test=$2 finding=$3 file=$4 old=$5 new=$6 text log=$copy/log
   cp -R Cargo.toml Cargo.lock src tests benches examples "$copy"
-  text=$(< "$2")
-  [[ $text == *"$3"* ]] || { echo "$2 no longer has: $3" >&2; exit 1; }
-  printf '%s\n' "${text/"$3"/"$4"}" > "$copy/$2"
-  if cargo test --locked --manifest-path "$copy/Cargo.toml" --lib no_valid_token_is_refused > "$log" 2>&1 ||
-    ! grep -q 'is refused with write' "$log"; then
+  text=$(< "$file")
+  [[ $text == *"$old"* ]] || { echo "$file no longer has: $old" >&2; exit 1; }
+  printf '%s\n' "${text/"$old"/"$new"}" > "$copy/$file"
+  if ! cargo test --locked --manifest-path "$copy/Cargo.toml" --lib "$test" > "$log" 2>&1 && grep -q "$finding" "$log"; then
+    echo "found: $name ($(grep -m 1 "$finding" "$log"))"
+  else
     tail -n 20 "$log" >&2
-    echo "$1: the property test found no refused token" >&2
-    exit 1
+    echo "NOT FOUND: $name" >&2
+    status=1
   fi
-  echo "$1: $(grep -m 1 -o 'a token of [^"]*' "$log")"
 }
 
-mutant "no wait before promotion" src/ring/rotation.rs "self.has_propagated(next)" "next.serial > 0"
-mutant "retention from creation" src/ring/key.rs "Some(self.retired_at(terms)? +" "Some(self.retired_at(terms).and(Some(self.created_at))? +"
+mutant "promoting early" simulation::no_valid_token 'is refused with write' src/ring/rotation.rs \
+  'self.has_propagated(next) &&' 'next.serial > 0 &&'
+mutant "retention from creation" model::any_one_fault 'not true that no valid token is refused' src/ring/key.rs \
+  'self.last_signs_at(settings)? +' 'self.last_signs_at(settings).and(Some(self.created_at))? +'
+mutant "publishing before storing" model::any_one_fault 'not true that no key is delivered before' src/engine/reconciler.rs \
+  '(Phase::AwaitStore(step), vec![Action::StoreRing(self.observed.policy.keyring_id(), object)])' \
+  'let mut actions = self.observed.writes(Stage::OwnOutputs, step.state.as_ref(), self.started);
+   actions.push(Action::StoreRing(self.observed.policy.keyring_id(), object));
+   (Phase::AwaitStore(step), actions)'
+mutant "an unconditional write" model::two_operators 'not true that' src/engine/output/update.rs \
+  '(self.object.as_ref() != Some(&object)).then_some(object)' \
+  'let differs = self.object.as_ref() != Some(&object);
+   object.metadata.resource_version = "*".into();
+   differs.then_some(object)'
+mutant "a cap on holds" model::a_secret_that_cannot 'not true that no valid token is refused' src/ring/key.rs \
+  'settings.max_hold?' 'settings.max_retention'
+mutant "promoting past a pod" model::a_pod_that_reads_once 'not true that no valid token is refused' src/ring/rotation.rs \
+  ' && !delivery.pods_lack_next' ''
+mutant "overwriting a newer copy" model::a_lost_namespace 'not true that' src/engine/identity/conflict.rs \
+  '(is_same_ring && !is_ahead)' 'is_same_ring'
+mutant "not naming a stale pod" model::a_pod_that_reads_once 'not true that a broken promise' src/engine/holders.rs \
+  '.take(MAX_FINDINGS)' '.take(0)'
+exit $status
