@@ -63,3 +63,15 @@ fn a_deleted_policy_that_a_finalizer_holds_works_until_it_is_gone() {
         wait_until("the deletion", || ns.get(POLICY, "auth").is_none() && ns.list("Secret").len() == left);
     }
 }
+
+#[test]
+fn there_is_no_going_back_to_an_hmac_key_once_public_keys_are_shared() {
+    let ([ns, gateway], _operator) = tenants();
+    ns.policy("auth", quick(json!({"ttl": "1h"})));
+    let hmac = text(&ns.ready("auth")["currentKid"]);
+    ns.edit("auth", json!({"algorithm": "ES256", "share": {"publicKeys": [gateway.name()]}}));
+    wait_until("the change of algorithm", || ns.entries("auth")["algorithm"] == "ES256");
+    ns.edit("auth", json!({"pin": hmac}));
+    assert_says(&ns.because("auth", "Stalled", "PinRefused"), &["HMAC", "public keys"]);
+    assert_eq!(ns.entries("auth")["algorithm"], "ES256");
+}

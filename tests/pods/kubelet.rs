@@ -140,7 +140,8 @@ impl Sources<'_> {
                 let volume = items(&spec["volumes"]).iter().find(|volume| volume["name"] == mount["name"]).unwrap();
                 for source in items(&volume["projected"]["sources"]).iter().chain([volume]) {
                     let mut files = self.read(source)?;
-                    files.retain(|name, _| mount["subPath"].as_str().is_none_or(|path| path == name));
+                    let sub_path = mount["subPath"].as_str().map(|path| path.trim_start_matches("./"));
+                    files.retain(|name, _| sub_path.is_none_or(|path| path == name));
                     let is_live = keeps_running && mount["subPath"].is_null() && mount["subPathExpr"].is_null();
                     if is_live { &mut mounted } else { &mut once }.extend(files);
                 }

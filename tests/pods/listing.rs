@@ -105,3 +105,16 @@ fn while_pods_cannot_be_listed_no_key_is_promoted_or_expires() {
     scene.await_all_clear();
     scene.assert_no_token_lost();
 }
+
+#[test]
+fn a_look_that_failed_after_a_revocation_is_taken_by_the_next_operator() {
+    let (scene, proxy, mut operator) = behind_a_proxy(json!({}));
+    scene.pod("app", env_from());
+    spoil_pod_lists(&proxy, Fault::Error(500));
+    scene.edit("auth", json!({"revoke": [{"kid": scene.signer("auth")}]}));
+    scene.await_report("Degraded", "PodsUnavailable", &[scene.name()]);
+    operator.kill();
+    proxy.heal();
+    operator.restart();
+    scene.await_report("Degraded", "StaleConsumer", &["app"]);
+}

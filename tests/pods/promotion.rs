@@ -88,7 +88,8 @@ fn a_workload_that_is_labelled_after_an_import_in_place_is_restarted_before_the_
 
 #[test]
 fn a_rotation_that_would_push_a_live_key_out_of_two_slots_is_reported_and_waits() {
-    let templates = json!({"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}"});
+    let templates = json!({"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}",
+        "FOR_ANOTHER_APP": "{% for key in keys %}{{ key.key }} {% endfor %}"});
     let (scene, _operator) = Scene::start(json!({"ttl": "6s", "maxKeys": 32, "secret": {"templates": templates}}));
     let mut pod = reading("auth", "JWT_SECRET");
     let previous = json!({"secretKeyRef": {"name": "auth", "key": "JWT_SECRET_PREVIOUS"}});

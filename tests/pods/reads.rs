@@ -26,7 +26,10 @@ fn run_pods_that_read_once(scene: &Scene) -> BTreeSet<String> {
     let mut expression = mount();
     expression["containers"][0]["env"] = json!([{"name": "FILE", "value": "jwks.json"}]);
     expression["containers"][0]["volumeMounts"][0]["subPathExpr"] = json!("$(FILE)");
+    let mut dotted = mount();
+    dotted["containers"][0]["volumeMounts"][0]["subPath"] = json!("./jwks.json");
     let pods = [
+        ("sub-path-with-a-dot", dotted),
         ("env", reading("auth", "jwks.json")),
         ("env-from", env_from()),
         ("sub-path", sub_path(mount())),
@@ -191,7 +194,20 @@ fn a_volume_whose_item_is_gone_is_stale_and_named_unless_it_is_optional() {
     scene.await_holders(&names(["frozen"]));
     assert_eq!(scene.stale_consumers(), names(["frozen"]));
 
+    // The volume is the pod's, so a new container finds the same files in it.
+    next_second();
+    scene.kubelet.borrow_mut().crash("frozen");
+    assert_eq!(scene.stale_consumers(), names(["frozen"]));
+
     scene.patch("Secret", "vault", data(&[("KEY", &random_text())]));
     scene.await_all_clear();
     assert_eq!(scene.pods_with(&revoked), names([]));
+}
+
+#[test]
+fn a_pod_that_reads_only_the_public_key_is_named_as_soon_as_another_key_signs() {
+    let (scene, _operator) = Scene::start(json!({"algorithm": "ES256", "ttl": "1h"}));
+    scene.pod("verifier", reading("auth", "current.pub"));
+    scene.rotate_now();
+    scene.await_report("Degraded", "StaleConsumer", &["verifier", &scene.signer("auth")]);
 }

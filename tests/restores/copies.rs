@@ -104,3 +104,17 @@ fn a_renamed_copy_is_left_alone_through_a_rotation_a_revocation_and_a_restart() 
         assert_eq!(ns.get(kind, &name), Some(created));
     }
 }
+
+/// `kubectl apply` keeps the annotations that the applied Secret lacks, and a Secret of the first release has no stamp.
+#[test]
+fn stagings_secret_under_productions_stamp_does_not_replace_productions_ring() {
+    let (ns, staging, mut operator) = production_and_staging("ES256");
+    let (before, stamp) =
+        (Backup::of(&ns), export(&ns, SECRET)["metadata"]["annotations"]["keywheel.dev/stamp"].take());
+    while_stopped(&mut operator, || {
+        staging.restore(&ns, &[SECRET]);
+        ns.patch("Secret", "auth", json!({"metadata": {"annotations": {"keywheel.dev/stamp": stamp}}}));
+    });
+    paste(&ns, &conflict(&ns), KEEP);
+    await_entries(&ns, &before.entries);
+}

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::answer::conflict;
 use crate::backup::*;
+use crate::cli::run;
 use crate::fixture::*;
 
 const STAMP: &str = "keywheel.dev/stamp";
@@ -84,4 +85,37 @@ fn a_backup_from_before_the_upgrade_brings_back_no_revoked_key() {
         assert_healthy(&ns);
         assert_eq!(ring_id(&ns), id);
     }
+}
+
+#[test]
+fn both_secrets_from_before_the_upgrade_bring_back_no_key_that_the_status_knows_to_have_expired() {
+    let (ns, mut operator) = start_with(json!({"ttl": "1s"}));
+    operator.kill();
+    remove_id(&ns);
+    remove_stamp(&ns);
+    let (old, expired) = ([RING, SECRET].map(|part| export(&ns, part)), ns.signer("auth"));
+    operator.restart();
+    ns.rotate("auth");
+    ns.happened("auth", "KeyExpired", &expired);
+
+    while_stopped(&mut operator, || old.iter().for_each(|object| put(&ns, object)));
+    wait_until("the expired key to go again", || !ns.accepts("auth", &expired));
+}
+
+#[test]
+fn revoking_all_does_not_act_again_after_a_rollback_and_an_upgrade() {
+    let (ns, mut operator) = start_with(json!({}));
+    ns.ready("auth");
+    run(&ns, "revoke auth --all").success();
+    ns.seen("auth");
+    let entries = ns.entries("auth");
+    while_stopped(&mut operator, || {
+        remove_id(&ns);
+        let mut ring = ring(&ns);
+        assert!(ring["handled"].as_object_mut().unwrap().remove("revokeAll").is_some());
+        store_ring(&ns, &ring.to_string());
+    });
+    ring_id(&ns);
+    assert_healthy(&ns);
+    assert_eq!(ns.entries("auth"), entries);
 }

@@ -184,3 +184,27 @@ fn withdrawing_a_namespace_forgets_its_unlabelled_copy() {
     ns.edit("auth", json!({"share": null}));
     assert_healthy(&ns);
 }
+
+#[test]
+fn a_newer_copy_is_kept_when_the_ring_comes_back_after_the_secret() {
+    let mut shared = Shared::through("secret");
+    let (backup, _, copy) = shared.move_on_from_a_backup();
+    lose_everything(&shared.ns, &mut shared.operator);
+    backup.restore(&shared.ns, &[SECRET, SPEC]);
+    conflict(&shared.ns);
+
+    backup.restore(&shared.ns, &[RING]);
+    shared.ns.seen("auth");
+    assert_says(&conflict(&shared.ns), &["revokes", &backup.signer]);
+    assert_eq!(shared.subscriber.entries("copy"), copy);
+}
+
+#[test]
+fn a_copy_that_has_lost_its_labels_holds_the_key_that_it_signs_with_and_is_named() {
+    let Shared { ns, subscriber, operator: _operator } = Shared::through("secret");
+    let signer = text(&ns.ready("auth")["currentKid"]);
+    subscriber.patch("Secret", "copy", json!({"metadata": {"labels": null}}));
+    ns.annotate("auth", "keywheel.dev/rotate", "now");
+    assert_says(&ns.because("auth", "Degraded", "OutputUnlabelled"), &["still signs", &signer]);
+    assert!(ring(&ns)["retired"][0]["heldSince"].is_string());
+}

@@ -119,6 +119,19 @@ fn without_max_hold_a_key_stays_for_as_long_as_a_broken_output_signs_with_it() {
 }
 
 #[test]
+fn a_ring_that_is_lost_in_a_long_hold_still_starts_retention_when_the_hold_ends() {
+    let mut rig = daily(json!({"maxRetention": "30h"}));
+    let pod = super::reader::Reader::start(&mut rig);
+    rig.run(10 * DAY);
+    (rig.keyring, rig.pods) = (None, Vec::new());
+    rig.reconcile();
+    rig.run(2 * HOUR + 10 * MINUTE);
+    assert!(rig.accepts(&pod.signer));
+    rig.run(1);
+    assert!(!rig.accepts(&pod.signer));
+}
+
+#[test]
 fn lowering_ttl_spares_tokens_already_issued() {
     let mut rig = daily(json!({"ttl": "12h", "retentionFactor": 1}));
     rig.run(DAY + 1);

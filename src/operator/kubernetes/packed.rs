@@ -14,7 +14,7 @@ const DICTIONARY: &[u8] = concat!(
     r#",\"keys\":[[\"\",\"Current\",null,null]],[\"\",\"Next\",[null,null,null,null]],[\"\",\"Retired\","#,
     r#""keywheel.dev/managed":"{\"owner\":\"\",\"created\":true,\"entries\":[\"algorithm\",\"current.jwk\","#,
     r#"\"current.key\",\"current.kid\",\"current.pub\",\"jwks.json\",\"ttl\"]}","keywheel.dev/revision":"","#,
-    r#""keywheel.dev/stamp":""},"ownerReferences":[{"apiVersion":"keywheel.dev/v1alpha1","kind":"JwtSecretPolicy","#,
+    r#""keywheel.dev/stamp":""},"ownerReferences":[{"apiVersion":"keywheel.dev/v1","kind":"JwtSecretPolicy","#,
     r#""controller":true}]},"type":"keywheel.dev/keyring","type":"Opaque"},[["keyring.json",[["algorithm",5],"#,
     r#"["current.jwk",],["current.key",],["current.kid",],["jwks.json",],["ttl","#,
     r#"{"keys":[{"kty":"oct","kid":"","alg":"HS256","use":"sig","k":"{"version":1,"identity":{"id":"","policy":""},"#,
