@@ -61,6 +61,11 @@ spec:
                 - ES384
                 - EdDSA
                 type: string
+              allowLongRetention:
+                description: |-
+                  If true, maxRetention, and so ttl, may be as long as 3650d. A leaked key is accepted for that long too, unless
+                  it is revoked. It is false unless set.
+                type: boolean
               cleanupInterval:
                 anyOf:
                 - enum:
@@ -86,6 +91,14 @@ spec:
                 enum:
                 - Retain
                 - Delete
+                type: string
+              hmacEncoding:
+                description: How an app turns the text of its HMAC secret into bytes.
+                enum:
+                - Text
+                - Base64
+                - Base64Url
+                - Hex
                 type: string
               import:
                 description: >-
@@ -152,6 +165,14 @@ spec:
                 - 4096
                 format: int32
                 type: integer
+              kidFormat:
+                description: How a new key's kid is made.
+                enum:
+                - Dated
+                - Thumbprint
+                - SpkiSha256
+                - Libtrust
+                type: string
               maxHold:
                 anyOf:
                 - enum:
@@ -188,7 +209,9 @@ spec:
                 - maximum: 0.0
                   minimum: 1.0
                 default: 72h
-                description: The cap on retention. At least ttl, at most 720h.
+                description: >-
+                  The cap on retention. At least ttl, and at most 720h unless allowLongRetention
+                  is true.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -228,12 +251,36 @@ spec:
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
+                  flushCaches:
+                    description: |-
+                      If true, the Current key gets a new kid whenever a key is removed, so that verifiers which fetch keys only for
+                      an unknown kid drop the removed one. Unless set, it is true if there is an issuer and no app can have fixed
+                      slots or a fixed kid.
+                    type: boolean
                   issuer:
                     description: >-
                       If set, `keywheel serve` serves the keys over HTTP, with OIDC discovery for
                       this issuer URL.
                     maxLength: 1024
                     type: string
+                  maxAge:
+                    anyOf:
+                    - enum:
+                      - 90s
+                      - 1h30m
+                      - 7d
+                    - maximum: 0.0
+                      minimum: 1.0
+                    description: |-
+                      How long the replies of `keywheel serve` may be cached. At most propagationDelay. Unless set, it is half of
+                      propagationDelay, and at most 5m.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a duration such as 90s, 90m, 1h30m, 1.5h or 7d (units w, d, h, m, s),
+                        at most 3650d
+                      rule: "self.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') && self.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() <= 315360000.0 + 0.0000005"
                 type: object
               retentionFactor:
                 default: 2.0
@@ -341,6 +388,12 @@ spec:
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
+                  privateKeys:
+                    description: Whose private halves the templates see.
+                    enum:
+                    - Current
+                    - All
+                    type: string
                   templates:
                     additionalProperties:
                       type: string
@@ -387,9 +440,9 @@ spec:
                 - maximum: 0.0
                   minimum: 1.0
                 default: 24h
-                description: |-
-                  The lifetime of the longest-lived token signed with these keys, refresh tokens included. At most
-                  maxRetention, so 30d is the longest.
+                description: >-
+                  The lifetime of the longest-lived token signed with these keys, refresh tokens
+                  included. At most maxRetention.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -415,18 +468,33 @@ spec:
               message: must be at least 1s
               rule: "!has(self.maxHold) || !self.maxHold.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || 1.0 <= self.maxHold.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() + 0.0000005"
             - fieldPath: .maxRetention
-              message: must be at most 720h, which is also the longest ttl
-              rule: "!has(self.maxRetention) || !self.maxRetention.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || self.maxRetention.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() <= 2592000.0 + 0.0000005"
+              message: >-
+                must be at most 720h, which is also the longest ttl, unless allowLongRetention
+                is true
+              rule: "!has(self.maxRetention) || !self.maxRetention.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || (has(self.allowLongRetention) && self.allowLongRetention) || self.maxRetention.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() <= 2592000.0 + 0.0000005"
             - fieldPath: .maxRetention
               message: >-
                 must be at least ttl, or tokens would outlive their key; raise maxRetention
-                (72h unless set, 720h at most) or lower ttl
+                (72h unless set) or lower ttl
               rule: "!has(self.maxRetention) || !has(self.ttl) || !self.maxRetention.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || !self.ttl.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || self.ttl.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() <= self.maxRetention.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() + 0.0000005"
             - fieldPath: .rotation.interval
               message: >-
                 must be at least propagationDelay (10m unless set), since each key is published
                 that long before it signs
               rule: "!has(self.rotation) || !has(self.rotation.interval) || !has(self.propagationDelay) || !self.rotation.interval.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || !self.propagationDelay.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || self.propagationDelay.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() <= self.rotation.interval.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() + 0.0000005"
+            - fieldPath: .publish.maxAge
+              message: >-
+                must be at most propagationDelay (10m unless set), or a cache could lack a key
+                when that begins to sign; lower it or raise propagationDelay
+              rule: "!has(self.publish) || !has(self.publish.maxAge) || !has(self.propagationDelay) || !self.publish.maxAge.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || !self.propagationDelay.matches('^([0-9]{1,9}([.][0-9]{1,6})?[wdhms]){1,5}$') || self.publish.maxAge.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() <= self.propagationDelay.findAll('[0-9.]+[wdhms]', 5).map(p, double(p.substring(0, p.size() - 1)) * (p.endsWith('w') ? 604800.0 : p.endsWith('d') ? 86400.0 : p.endsWith('h') ? 3600.0 : p.endsWith('m') ? 60.0 : 1.0)).sum() + 0.0000005"
+            - fieldPath: .kidFormat
+              message: >-
+                must be Dated for HMAC, since a kid is public and the other formats are made
+                from a public key; remove it, or use an algorithm such as ES256
+              rule: "!has(self.kidFormat) || !has(self.algorithm) || self.kidFormat == 'Dated' || !self.algorithm.startsWith('HS')"
+            - fieldPath: .hmacEncoding
+              message: is only for HS algorithms; remove it or change algorithm
+              rule: "!has(self.hmacEncoding) || !has(self.algorithm) || self.hmacEncoding == 'Text' || self.algorithm.startsWith('HS')"
             - fieldPath: .rotation
               message: set interval or schedule, not both
               rule: "!has(self.rotation) || !has(self.rotation.interval) || !has(self.rotation.schedule)"
@@ -456,7 +524,7 @@ spec:
             description: "What the operator last saw. It is a report: it matters to the keys only when it shows that a backup was restored."
             properties:
               acceptedKeys:
-                description: How many keys are accepted.
+                description: How many keys are accepted. A key that has several kids counts once.
                 format: int32
                 type: integer
               conditions:
@@ -513,7 +581,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               currentKid:
-                description: The key that signs.
+                description: The kid that new tokens carry.
                 type: string
               history:
                 description: The last 50 things that happened to the keys, oldest first.
@@ -639,6 +707,45 @@ spec:
                     kid:
                       description: The key's id, as in a token's header.
                       type: string
+                    otherKids:
+                      description: The other kids that this key has or had, if it was renamed to flush caches.
+                      items:
+                        description: Another kid of a key.
+                        properties:
+                          activatedAt:
+                            description: When tokens began to carry it.
+                            format: date-time
+                            type: string
+                          createdAt:
+                            description: When it was first published.
+                            format: date-time
+                            type: string
+                          expiresAt:
+                            description: When it leaves every output.
+                            format: date-time
+                            type: string
+                          kid:
+                            description: The kid, as in a token's header.
+                            type: string
+                          retiredAt:
+                            description: When its replacement was delivered.
+                            format: date-time
+                            type: string
+                          state:
+                            description: >-
+                              Next until it signs, Retired while its tokens can live, then Expired. An
+                              Expired kid has no times.
+                            enum:
+                            - Next
+                            - Current
+                            - Retired
+                            - Expired
+                            type: string
+                        required:
+                        - kid
+                        - state
+                        type: object
+                      type: array
                     retiredAt:
                       description: |-
                         When its replacement was delivered. While something may still sign with the key, a time in the future that

@@ -52,7 +52,9 @@ pub fn recovery(input: &[u8]) {
     let Some(summary) = lines.next().and_then(|line| Summary::from_json(str::from_utf8(line).ok()?)) else { return };
     let (jwks, current, old) = (lines.next().unwrap_or_default(), lines.next(), &STATES[0].ring);
     let stale = lines.next().map(|_| old);
-    if let Some(ring) = recover(summary, jwks, current, stale, old.settings, UnixTime(START + 200)) {
+    let entries = [("jwks.json", Some(jwks)), ("current.jwk", current)];
+    let entries = entries.into_iter().filter_map(|(name, bytes)| Some((name.into(), bytes?.into()))).collect();
+    if let Some(ring) = recover(summary, &entries, stale, old.settings, UnixTime(START + 200)) {
         keep_running(ring);
     }
 }
@@ -65,7 +67,7 @@ pub fn import(input: &[u8]) {
         label => pem::encode(&pem::Pem::new(label, bytes)).into_bytes(),
     };
     let algorithm = ALGORITHMS[usize::from(*algorithm) % ALGORITHMS.len()];
-    let Ok((_, keys)) = parse(&bytes, algorithm) else { return };
+    let Ok((_, keys)) = parse(&bytes, algorithm, Default::default()) else { return };
     assert!(!keys.is_empty());
     for material in keys.into_iter().map(|key| key.material) {
         assert_eq!(material.family(), algorithm.family());

@@ -5,6 +5,7 @@
 
 mod algorithm;
 mod duration;
+mod formats;
 pub(crate) mod names;
 pub(crate) mod reason;
 pub(crate) mod schedule;
@@ -17,8 +18,9 @@ pub(crate) mod validate;
 pub use algorithm::Algorithm;
 pub(crate) use algorithm::Family;
 pub use duration::{Duration, DurationError};
+pub use formats::{HmacEncoding, KidFormat, PrivateKeys};
 pub use spec::{
     DeletionPolicy, Import, ImportEntry, JwtSecretPolicy, JwtSecretPolicySpec, Publish, Revoke, Rotation, SecretOutput,
     Share,
 };
-pub use status::{HistoryEntry, Holder, JwtSecretPolicyStatus, KeyState, KeyStatus, KeyringStatus};
+pub use status::{HistoryEntry, Holder, JwtSecretPolicyStatus, KeyState, KeyStatus, KeyringStatus, OtherKid};

@@ -24,6 +24,11 @@ pub enum Reason {
     Suspended,
     Resumed,
 
+    // History and Events too, about a key's other kids. A ring stores these under the reasons above, with a mark.
+    KidStaged,
+    KeyRenamed,
+    KidDropped,
+
     // Events only.
     OutputRepaired,
     WorkloadRestarted,

@@ -83,7 +83,10 @@ fn spec_rules() -> Value {
     rules.extend([
         duration_rule(
             &["maxRetention"],
-            &Duration::cel_at_most(&seconds("maxRetention"), &format!("{MAX_RETENTION}.0")),
+            &format!(
+                "(has(self.allowLongRetention) && self.allowLongRetention) || {}",
+                Duration::cel_at_most(&seconds("maxRetention"), &format!("{MAX_RETENTION}.0"))
+            ),
             messages::RETENTION_TOO_LONG,
         ),
         duration_rule(
@@ -95,6 +98,21 @@ fn spec_rules() -> Value {
             &["rotation.interval", "propagationDelay"],
             &Duration::cel_at_most(&seconds("propagationDelay"), &seconds("rotation.interval")),
             messages::INTERVAL_UNDER_DELAY,
+        ),
+        duration_rule(
+            &["publish.maxAge", "propagationDelay"],
+            &Duration::cel_at_most(&seconds("publish.maxAge"), &seconds("propagationDelay")),
+            messages::MAX_AGE_OVER_DELAY,
+        ),
+        rule(
+            &["kidFormat", "algorithm"],
+            &format!("self.kidFormat == 'Dated' || !{}", hmac("self")),
+            messages::DERIVED_HMAC_KID,
+        ),
+        rule(
+            &["hmacEncoding", "algorithm"],
+            &format!("self.hmacEncoding == 'Text' || {}", hmac("self")),
+            messages::ENCODING_WITHOUT_HMAC,
         ),
         rule(
             &["rotation"],

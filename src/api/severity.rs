@@ -24,6 +24,9 @@ impl Reason {
 
             KeysCreated
             | KeyStaged
+            | KidStaged
+            | KeyRenamed
+            | KidDropped
             | KeyRotated
             | KeyExpired
             | KeyPruned

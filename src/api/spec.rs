@@ -7,7 +7,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Algorithm, Duration, JwtSecretPolicyStatus, validate::*};
+use super::{Algorithm, Duration, HmacEncoding, JwtSecretPolicyStatus, KidFormat, PrivateKeys, validate::*};
 
 /// How the keys are made, rotated, retired and delivered. Every field is optional.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -30,14 +30,25 @@ pub struct JwtSecretPolicySpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(extend("enum" = KEY_SIZES))]
     pub key_size: Option<i32>,
-    /// The lifetime of the longest-lived token signed with these keys, refresh tokens included. At most
-    /// maxRetention, so 30d is the longest.
+    /// How the kids of new keys are made: Dated (the default), or for software that works the kid out from the key,
+    /// Thumbprint (RFC 7638), SpkiSha256 (Kubernetes) or Libtrust (Docker registry 2). HMAC keys can only be Dated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kid_format: Option<KidFormat>,
+    /// How new HMAC keys are written: Text (the default), or for an app that decodes its secret, Base64, Base64Url or
+    /// Hex. current.key has that text, and the JWK has the decoded bytes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hmac_encoding: Option<HmacEncoding>,
+    /// The lifetime of the longest-lived token signed with these keys, refresh tokens included. At most maxRetention.
     pub ttl: Duration,
     /// A retired key is accepted for ttl times this factor, up to maxRetention. From 1 to 1000.
     #[schemars(range(min = 1, max = MAX_FACTOR))]
     pub retention_factor: f64,
-    /// The cap on retention. At least ttl, at most 720h.
+    /// The cap on retention. At least ttl, and at most 720h unless allowLongRetention is true.
     pub max_retention: Duration,
+    /// If true, maxRetention, and so ttl, may be as long as 3650d. A leaked key is accepted for that long too, unless
+    /// it is revoked. It is false unless set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allow_long_retention: Option<bool>,
     /// The longest that a replaced key's retention may be held back because an output or a pod still signs with it.
     /// Once it has passed, the key expires on time and their tokens are refused. Unless set, there is no limit.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -85,9 +96,12 @@ impl Default for JwtSecretPolicySpec {
         Self {
             algorithm: Algorithm::default(),
             key_size: None,
+            kid_format: None,
+            hmac_encoding: None,
             ttl: Duration::from_seconds(24 * 3_600),
             retention_factor: 2.0,
             max_retention: Duration::from_seconds(72 * 3_600),
+            allow_long_retention: None,
             max_hold: None,
             cleanup_interval: Duration::from_seconds(3_600),
             propagation_delay: Duration::from_seconds(600),
@@ -206,7 +220,7 @@ pub struct ImportEntry {
 
 /// The Secret that pods mount.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
+#[serde(rename_all = "camelCase", default)]
 #[non_exhaustive]
 pub struct SecretOutput {
     /// Its name: the policy's, unless set. It cannot be changed.
@@ -225,6 +239,9 @@ pub struct SecretOutput {
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = MAX_ITEMS))]
     pub templates: BTreeMap<String, String>,
+    /// Whose private halves the templates see: Current (the default), or All, for software that refuses a public key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub private_keys: Option<PrivateKeys>,
 }
 
 /// Where the public keys are published.
@@ -240,6 +257,15 @@ pub struct Publish {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_URL_LENGTH))]
     pub issuer: Option<String>,
+    /// If true, the Current key gets a new kid whenever a key is removed, so that verifiers which fetch keys only for
+    /// an unknown kid drop the removed one. Unless set, it is true if there is an issuer and no app can have fixed
+    /// slots or a fixed kid.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flush_caches: Option<bool>,
+    /// How long the replies of `keywheel serve` may be cached. At most propagationDelay. Unless set, it is half of
+    /// propagationDelay, and at most 5m.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_age: Option<Duration>,
 }
 
 /// Which other namespaces may subscribe.

@@ -24,7 +24,7 @@ pub struct JwtSecretPolicyStatus {
     /// ttl times retentionFactor, capped by maxRetention.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retention: Option<String>,
-    /// The key that signs.
+    /// The kid that new tokens carry.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub current_kid: Option<String>,
     /// The key that will sign next.
@@ -36,7 +36,7 @@ pub struct JwtSecretPolicyStatus {
     /// The earliest time of the next rotation. Absent when none is coming.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub next_rotation_at: Option<Time>,
-    /// How many keys are accepted.
+    /// How many keys are accepted. A key that has several kids counts once.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub accepted_keys: Option<i32>,
     /// Every key in the ring: Current, Next, Retired newest first, then Expired.
@@ -117,6 +117,11 @@ impl JwtSecretPolicyStatus {
         self.conditions.iter().find(|condition| condition.type_ == kind)
     }
 
+    /// The key that has or had this kid.
+    pub(crate) fn key_named(&self, kid: &str) -> Option<&KeyStatus> {
+        self.keys.iter().find(|key| key.kids().any(|own| own == kid))
+    }
+
     pub(crate) fn is_true(&self, kind: &str) -> bool {
         self.condition(kind).is_some_and(|condition| condition.status == "True")
     }
@@ -163,6 +168,57 @@ pub struct KeyStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retired_at: Option<Time>,
     /// When it leaves every output, by age or by revocation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Time>,
+    /// The other kids that this key has or had, if it was renamed to flush caches.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_kids: Vec<OtherKid>,
+}
+
+impl KeyStatus {
+    pub(crate) fn kids(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.kid).chain(self.other_kids.iter().map(|other| &other.kid))
+    }
+
+    /// The key under its own kid, and then under each other kid that is still published.
+    pub(crate) fn names(&self) -> impl Iterator<Item = Self> {
+        let others = self.other_kids.iter().cloned().filter_map(|other| {
+            let OtherKid { kid, state, created_at, activated_at, retired_at, expires_at } = other;
+            let (algorithm, other_kids) = (self.algorithm, Vec::new());
+            Some(Self {
+                kid,
+                state,
+                algorithm,
+                created_at: created_at?,
+                activated_at,
+                retired_at,
+                expires_at,
+                other_kids,
+            })
+        });
+        std::iter::once(self.clone()).chain(others)
+    }
+}
+
+/// Another kid of a key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct OtherKid {
+    /// The kid, as in a token's header.
+    pub kid: String,
+    /// Next until it signs, Retired while its tokens can live, then Expired. An Expired kid has no times.
+    pub state: KeyState,
+    /// When it was first published.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub created_at: Option<Time>,
+    /// When tokens began to carry it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub activated_at: Option<Time>,
+    /// When its replacement was delivered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retired_at: Option<Time>,
+    /// When it leaves every output.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Time>,
 }

@@ -7,7 +7,7 @@ use std::{fmt, sync::LazyLock};
 
 use regex_lite::Regex;
 
-use super::{Algorithm, Duration, JwtSecretPolicySpec, names::annotation};
+use super::{Algorithm, Duration, HmacEncoding, JwtSecretPolicySpec, KidFormat, names::annotation};
 
 pub const KEY_SIZES: [i32; 3] = [2048, 3072, 4096];
 pub const MAX_FACTOR: u32 = 1000;
@@ -40,12 +40,19 @@ const LABEL_PART: &str = "^[a-zA-Z0-9]([-._a-zA-Z0-9]{0,61}[a-zA-Z0-9])?$";
 pub mod messages {
     pub const NAME_TOO_LONG: &str = "a policy's name has at most 63 characters, since it is used as a label value";
     pub const UNDER_A_SECOND: &str = "must be at least 1s";
-    pub const RETENTION_TOO_LONG: &str = "must be at most 720h, which is also the longest ttl";
-    pub const RETENTION_UNDER_TTL: &str = "must be at least ttl, or tokens would outlive their key; raise maxRetention (72h unless set, 720h at most) or lower ttl";
+    pub const RETENTION_TOO_LONG: &str =
+        "must be at most 720h, which is also the longest ttl, unless allowLongRetention is true";
+    pub const RETENTION_UNDER_TTL: &str =
+        "must be at least ttl, or tokens would outlive their key; raise maxRetention (72h unless set) or lower ttl";
     pub const INTERVAL_AND_SCHEDULE: &str = "set interval or schedule, not both";
     pub const INTERVAL_UNDER_DELAY: &str =
         "must be at least propagationDelay (10m unless set), since each key is published that long before it signs";
     pub const KEY_SIZE_WITHOUT_RSA: &str = "is only for RS and PS algorithms; remove it or change algorithm";
+    pub const DERIVED_HMAC_KID: &str = "must be Dated for HMAC, since a kid is public and the other formats are made from \
+        a public key; remove it, or use an algorithm such as ES256";
+    pub const ENCODING_WITHOUT_HMAC: &str = "is only for HS algorithms; remove it or change algorithm";
+    pub const MAX_AGE_OVER_DELAY: &str = "must be at most propagationDelay (10m unless set), or a cache could lack a key \
+        when that begins to sign; lower it or raise propagationDelay";
     pub const TOO_MANY_RSA_KEYS: &str = "must be at most 100 for RSA keys";
     pub const PUBLISH_HMAC: &str = "HMAC keys are secret and cannot be published; use an algorithm such as ES256";
     pub const BAD_ISSUER: &str =
@@ -142,6 +149,11 @@ fn keys(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
         errors.refuse(!KEY_SIZES.contains(&size), "spec.keySize", "must be 2048, 3072 or 4096");
         errors.refuse(!rsa, "spec.keySize", messages::KEY_SIZE_WITHOUT_RSA);
     }
+    let hmac = spec.algorithm.is_hmac();
+    let is_derived = spec.kid_format.is_some_and(|format| format != KidFormat::Dated);
+    errors.refuse(hmac && is_derived, "spec.kidFormat", messages::DERIVED_HMAC_KID);
+    let is_encoded = spec.hmac_encoding.is_some_and(|encoding| encoding != HmacEncoding::Text);
+    errors.refuse(!hmac && is_encoded, "spec.hmacEncoding", messages::ENCODING_WITHOUT_HMAC);
     errors.refuse(!(2..=MAX_KEYS).contains(&spec.max_keys), "spec.maxKeys", "must be from 2 to 1000");
     errors.refuse(rsa && spec.max_keys > MAX_RSA_KEYS, "spec.maxKeys", messages::TOO_MANY_RSA_KEYS);
     if let Some(import) = &spec.import {
@@ -173,7 +185,8 @@ fn timing(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
     }
     let factor_fits = (1.0..=f64::from(MAX_FACTOR)).contains(&spec.retention_factor);
     errors.refuse(!factor_fits, "spec.retentionFactor", "must be from 1 to 1000");
-    errors.refuse(spec.max_retention.seconds() > MAX_RETENTION, "spec.maxRetention", messages::RETENTION_TOO_LONG);
+    let too_long = spec.max_retention.seconds() > MAX_RETENTION && spec.allow_long_retention != Some(true);
+    errors.refuse(too_long, "spec.maxRetention", messages::RETENTION_TOO_LONG);
     errors.refuse(spec.max_retention.is_shorter_than(&spec.ttl), "spec.maxRetention", messages::RETENTION_UNDER_TTL);
     let too_fast = interval.is_some_and(|interval| interval.is_shorter_than(&spec.propagation_delay));
     errors.refuse(too_fast, "spec.rotation.interval", messages::INTERVAL_UNDER_DELAY);
@@ -209,6 +222,8 @@ fn outputs(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
         errors.name("spec.publish.configMap", publish.config_map.as_ref());
         let fits = |issuer: &String| issuer.len() <= MAX_URL_LENGTH && matches_pattern!(ISSUER, issuer);
         errors.refuse(!publish.issuer.as_ref().is_none_or(fits), "spec.publish.issuer", messages::BAD_ISSUER);
+        let too_old = publish.max_age.as_ref().is_some_and(|age| spec.propagation_delay.is_shorter_than(age));
+        errors.refuse(too_old, "spec.publish.maxAge", messages::MAX_AGE_OVER_DELAY);
     }
     if let Some(share) = &spec.share {
         for (field, namespaces) in [("spec.share.publicKeys", &share.public_keys), ("spec.share.secret", &share.secret)]

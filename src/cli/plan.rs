@@ -122,13 +122,18 @@ fn continue_from_status(run: &mut Simulation, policy: &JwtSecretPolicy) -> Resul
     (ring.current, ring.next) = (None, None);
     ring.created_at = policy.creation_timestamp().map_or(ring.created_at, |at| at.0.into());
     ring.rotated_at = status.last_rotation_at.as_ref().map_or(ring.rotated_at, |at| at.0.into());
-    for listed in &status.keys {
+    // The serials only have to differ from each other, and from those of the keys that the run will make.
+    let keys = status.keys.iter().zip(1 << 40..);
+    for (listed, serial) in keys.flat_map(|(key, serial)| key.names().map(move |name| (name, serial))) {
+        let former = listed.other_kids.iter().filter(|other| other.state == KeyState::Expired);
+        ring.former_kids.extend(former.map(|other| (other.kid.clone(), serial)));
         let bits = listed.algorithm.is_rsa().then(|| settings.kind.bits.unwrap_or(2048));
         let kind = KeyKind { algorithm: listed.algorithm, bits };
-        let key = stand_in(run, listed, kind, &settings)?;
+        let key = Key { serial, ..stand_in(run, &listed, kind, &settings)? };
         match listed.state {
             // If the file names another algorithm, the planner then sees that as the edit that it is.
             KeyState::Current => (ring.current, ring.settings.kind) = (Some(key), kind),
+            KeyState::Next if ring.is_current_key(&key) => ring.new_names.push(key),
             KeyState::Next => ring.next = Some(key),
             KeyState::Retired => ring.retired.push(key),
             KeyState::Expired => ring.expired.push(key),
@@ -146,21 +151,15 @@ fn stand_in(run: &mut Simulation, listed: &KeyStatus, kind: KeyKind, settings: &
         [&listed.activated_at, &listed.retired_at, &listed.expires_at].map(|at| Some(UnixTime::from(at.as_ref()?.0)));
     // The status does not have the key's longest ttl, but it can be worked out from the deadline that it gave.
     let kept = retired_at.zip(expires_at).map(|(from, until)| until.0 - from.0 - i64::from(settings.propagation_delay));
+    let material = run.keys.sample(kind)?.material;
     Ok(Key {
-        kid: listed.kid.clone(),
-        algorithm: listed.algorithm,
-        material: run.keys.sample(kind)?.material.into(),
-        serial: 0,
-        imported: false,
-        created_at: listed.created_at.0.into(),
         delivered_at: Some(listed.created_at.0.into()),
         activated_at,
         longest_ttl: kept.and_then(|kept| kept.try_into().ok()).unwrap_or(settings.ttl),
-        longest_delay: 0,
-        held_since: None,
         retirement: retired_at.map(|at| Retirement::Confirmed { at }),
         expired_at: expires_at.filter(|_| listed.state == KeyState::Expired),
         revoked_at: expires_at.filter(|_| listed.state == KeyState::Current),
+        ..Key::new(listed.kid.clone(), listed.algorithm, material, 0, listed.created_at.0.into())
     })
 }
 

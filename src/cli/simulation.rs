@@ -50,7 +50,7 @@ impl SampleKeys {
     /// A key whose kid ends in `new1`, `new2` and so on, which shows that it does not exist yet.
     fn next(&mut self, kind: KeyKind) -> Result<GeneratedKey, KeyError> {
         self.handed_out += 1;
-        Ok(GeneratedKey { suffix: format!("new{}", self.handed_out), ..self.sample(kind)? })
+        Ok(GeneratedKey { suffix: format!("new{}", self.handed_out), is_sample: true, ..self.sample(kind)? })
     }
 }
 

@@ -5,7 +5,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use super::{
     cluster::status_of,
-    screen::{or_dash, relative, table, when},
+    screen::{inline, or_dash, relative, table, when},
 };
 use crate::api::{JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus};
 
@@ -22,7 +22,7 @@ fn unix_seconds(time: Option<&Time>) -> Option<i64> {
     time.map(|time| time.0.as_second())
 }
 
-/// One row for each key, oldest first.
+/// One row for each key, oldest first, and then a line for each of their other kids.
 pub fn keys(status: &JwtSecretPolicyStatus, now: Timestamp) -> String {
     let mut keys: Vec<&KeyStatus> = status.keys.iter().rev().collect();
     keys.sort_by_key(|key| match key.state {
@@ -37,7 +37,16 @@ pub fn keys(status: &JwtSecretPolicyStatus, now: Timestamp) -> String {
         [key.kid.clone(), key.state.to_string(), key.algorithm.to_string(), bar(status, key, now), from, until, end]
     };
     let heading = ["KID", "STATE", "ALG", "# SIGNS    NOW - ACCEPTED", "SIGNS FROM", "SIGNS UNTIL", "EXPIRES"];
-    table(heading, keys.into_iter().map(row))
+    let other_kids = status.keys.iter().flat_map(|key| {
+        key.names().skip(1).map(|name| {
+            let what = match (name.state, &name.expires_at) {
+                (KeyState::Retired, Some(at)) => format!("its old kid, which expires {}", relative(at.0, now)),
+                _ => "a new kid to flush caches, which signs once every consumer has it".into(),
+            };
+            inline(format!("{} is also published as {}: {what}.", key.kid, name.kid))
+        })
+    });
+    [table(heading, keys.into_iter().map(row))].into_iter().chain(other_kids).collect::<Vec<_>>().join("\n")
 }
 
 /// When a key starts and stops signing, as far as that is known.

@@ -225,6 +225,9 @@ impl Loaded {
         if let Some(revocation) = revoked.find(|it| it.kid == kid && it.at <= now.into()) {
             return Some(format!("was revoked at {}", when(revocation.at.into(), now)));
         }
+        if let Some(entry) = last(Reason::KidDropped) {
+            return Some(format!("was renamed, and that kid was dropped at {}", when(entry.at.0, now)));
+        }
         let deadline = self.status.keys.iter().find(|key| key.kid == kid && key.state == KeyState::Expired);
         let expired = deadline.and_then(|key| key.expires_at.as_ref()).or(last(Reason::KeyExpired).map(|it| &it.at));
         expired.map(|at| format!("expired at {}", when(at.0, now)))

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     api::reason::Finding,
     jose::GeneratedKey,
-    render::template_slots,
+    render::{has_fixed_slots, template_slots},
     resource::Policy,
     ring::{Delivery, Gap, Imported, Inputs, Ring, Slots, Summary, UnixTime},
 };
@@ -49,6 +49,7 @@ impl Observed {
         let assessment = stored.map(|state| self.assess(state, &conflicts, progress, now)).unwrap_or_default();
         let (resolution, revocations) = self.answer(&mut conflicts, stored.map(|state| &state.ring)).unzip();
         spec.revoke.extend(revocations.into_iter().flatten());
+        spec.revoke.extend(stored.iter().flat_map(|state| self.revocations_under_other_kids(&conflicts, &state.ring)));
         spec.findings.splice(0..0, self.conflict_finding(&conflicts, stored.is_some()));
         spec.findings.extend(self.findings.iter().cloned());
         spec.findings.extend(self.outputs.iter().filter_map(|it| it.finding(stored, self.own_outputs_were_written())));
@@ -100,7 +101,7 @@ impl Observed {
             signing_kids: verdicts().flat_map(|verdict| verdict.signs_with.iter().cloned()).collect(),
             pods_known: progress.look.is_some_and(|look| look.failure.is_none()),
             pods_unavailable: progress.look.is_some_and(|look| look.failure.is_some()),
-            pods_lack_next: verdicts().any(|verdict| verdict.lacks_next.is_some()),
+            pods_lack: verdicts().flat_map(|verdict| verdict.lacks_next.iter().cloned()).collect(),
             has_public_outputs: shares_public_keys || self.outputs.awaited().any(|output| output.role.is_public()),
             foreign_kids: conflicts
                 .iter()
@@ -111,6 +112,10 @@ impl Observed {
             ..Delivery::default()
         };
         let Some(state) = progress.stored else { return delivery };
+        if self.policy.validated.flush_caches.is_none() {
+            let templates = state.ring.templates.values().chain(self.policy.validated.templates.values());
+            delivery.has_fixed_slots = has_fixed_slots(templates, &state.ring.adopted);
+        }
         delivery.template_slots = limited_template_slots(&state.ring);
         for output in self.outputs.awaited().filter(|output| !output.is_up_to_date(&state.rendered)) {
             output.add_shortfall(state, &mut delivery);

@@ -83,7 +83,8 @@ fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Op
         Some(conflict) => conflict.dead.contains(*kid),
         // Anyone can write anything in an object that is not trusted, so only the policy's own kids count there.
         None => {
-            !ring.accepts(kid) && (output.role.is_trusted() || ring.has_seen(kid) || ring.revoked_at(kid).is_some())
+            !ring.accepts_key_named(kid)
+                && (output.role.is_trusted() || ring.has_seen(kid) || ring.revoked_at(kid).is_some())
         }
     };
     let current = ring.current.as_ref().filter(|key| !output.role.is_public() || !key.algorithm.is_hmac());

@@ -22,8 +22,9 @@ pub(super) fn read_source(
     let in_place = id == policy.secret_id();
     Some(match source {
         Ok(Some(source)) if consents(policy, &source) => {
+            let form = (policy.spec.algorithm, policy.spec.hmac_encoding.unwrap_or_default());
             Imported::check_source(import, in_place, &policy.validated.templates)
-                .and_then(|()| Imported::read(import, policy.spec.algorithm, in_place, |name| source.entry(name)))
+                .and_then(|()| Imported::read(import, form, in_place, |name| source.entry(name)))
         }
         Ok(_) => Err(Reason::ConsentMissing.because(format!(
             "spec.import: {id} does not exist, or is not this policy's to read; once it exists, have its owner run: {}",

@@ -111,7 +111,8 @@ impl Observed {
             record.reason = Some(format!("the key ring was damaged, and is kept in {}", entry::DAMAGED_KEYRING));
         }
         let (ring, spec) = (&state.ring, &self.policy.validated);
-        let revocations = spec.revoke.iter().filter(|(kid, _)| ring.accepts(kid)).map(|(_, at)| at.unwrap_or(now));
+        let revocations =
+            spec.revoke.iter().filter(|(kid, _)| ring.accepts_key_named(kid)).map(|(_, at)| at.unwrap_or(now));
         let all = spec.revoke_all.iter().filter(|_| ring.has_new_revoke_all(spec)).map(|(_, at)| at.unwrap_or(now));
         let summary = self.outputs.secret.summary();
         let deadlines = summary.iter().flat_map(|summary| summary.deadlines()).map(|(_, at)| at);
@@ -127,11 +128,8 @@ impl Observed {
             let invalid = Reason::InvalidSpec.because("the spec must be valid before the key ring can be rebuilt");
             return Err(spec.findings.first().cloned().unwrap_or(invalid));
         };
-        let rebuild = || {
-            let (jwks, current) = (secret.entry(entry::JWKS)?, secret.entry(entry::CURRENT_JWK));
-            recover(secret.summary()?, jwks.expose(), current.as_ref().map(SecretBytes::expose), stale, settings, now)
-        };
-        let mut ring = rebuild().ok_or_else(|| {
+        let rebuilt = secret.summary().and_then(|summary| recover(summary, &secret.entries(), stale, settings, now));
+        let mut ring = rebuilt.ok_or_else(|| {
             Reason::KeyringUnreadable.because(format!(
                 "the key ring is missing or older than {secret}, which is too damaged to rebuild it from; restore \
                  either from a backup, or delete {secret} to go on without its keys"

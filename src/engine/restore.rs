@@ -22,8 +22,7 @@ impl Observed {
                 .iter()
                 .any(|entry| entry.kid.as_deref() == Some(kid) && Reason::parse(&entry.action) == Some(action))
         };
-        let dead_at = |kid: &str| match status.keys.iter().find(|key| key.kid == kid && key.state != KeyState::Expired)
-        {
+        let dead_at = |kid: &str| match status.key_named(kid).filter(|key| key.state != KeyState::Expired) {
             None => (is_ahead || has_entry(Reason::KeyRevoked, kid)).then_some(now),
             Some(KeyStatus { expires_at: Some(at), state, .. }) if is_ahead => {
                 (*state == KeyState::Current || has_entry(Reason::RevocationScheduled, kid)).then_some(at.0.into())
@@ -35,6 +34,7 @@ impl Observed {
 
         let mut records = 0;
         if is_ahead {
+            self.accept_later_kids(ring, now);
             self.raise_revision(ring, revision, status_revision.max(ring.revision));
             ring.note(Reason::KeyringRecovered, "the key ring was older than the policy's status", now);
             records += 1;
@@ -46,6 +46,18 @@ impl Observed {
             records += self.record_lost_keys(ring, now);
         }
         records
+    }
+
+    /// Accepts the kids that the ring's keys were given after the backup was made, so that their tokens stay valid.
+    fn accept_later_kids(&self, ring: &mut Ring, now: UnixTime) {
+        for key in self.policy.status.keys.iter().filter(|key| key.state != KeyState::Expired) {
+            let Some(known) = key.kids().find(|kid| ring.accepts(kid)) else { continue };
+            for name in key.names().filter(|name| name.activated_at.is_some()) {
+                if ring.find(&name.kid).is_none() {
+                    ring.accept_kid(known, &name.kid, now);
+                }
+            }
+        }
     }
 
     /// A key is lost if it has signed, and neither the ring nor any output has it.

@@ -1,11 +1,13 @@
 //! A policy's status. It is derived from the ring and the findings, and keeps no state of its own.
 
+use std::collections::BTreeMap;
+
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
 use crate::{
     api::{
-        Duration, JwtSecretPolicyStatus, KeyStatus, KeyringStatus,
+        Duration, JwtSecretPolicyStatus, KeyState, KeyStatus, KeyringStatus, OtherKid,
         names::condition,
         reason::{Finding, Reason, clip},
     },
@@ -16,15 +18,6 @@ const MAX_MESSAGE_LENGTH: usize = 2048;
 
 /// The part of the status that is about the ring and its keys.
 pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSecretPolicyStatus {
-    let keys = ring.keys().map(|(state, key)| KeyStatus {
-        kid: key.kid.clone(),
-        state,
-        algorithm: key.algorithm,
-        created_at: key.created_at.into(),
-        activated_at: key.activated_at.map(Into::into),
-        retired_at: key.retired_at(&ring.settings).map(Into::into),
-        expires_at: ring.deadline(state, key).map(Into::into),
-    });
     JwtSecretPolicyStatus {
         secret_name: Some(secret_name.to_owned()),
         retention: Some(Duration::from_seconds(ring.settings.retention).to_string()),
@@ -33,7 +26,7 @@ pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSec
         last_rotation_at: Some(ring.rotated_at.into()),
         next_rotation_at: upcoming.rotation.map(Into::into),
         accepted_keys: i32::try_from(ring.accepted_count()).ok(),
-        keys: keys.collect(),
+        keys: keys(ring),
         history: ring.history.iter().map(Record::entry).collect(),
         keyring: ring
             .identity
@@ -41,6 +34,41 @@ pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSec
             .map(|it| KeyringStatus { id: it.id.clone(), revision: ring.revision.cast_signed() }),
         ..JwtSecretPolicyStatus::default()
     }
+}
+
+/// One item for each key, which is under the first of its kids in the ring's order.
+fn keys(ring: &Ring) -> Vec<KeyStatus> {
+    let (mut keys, mut places) = (Vec::<KeyStatus>::new(), BTreeMap::new());
+    for (state, key) in ring.keys() {
+        let (kid, created_at) = (key.kid.clone(), key.created_at.into());
+        let [activated_at, retired_at, expires_at] =
+            [key.activated_at, key.retired_at(&ring.settings), ring.deadline(state, key)].map(|at| Some(at?.into()));
+        let place = *places.entry(key.serial).or_insert(keys.len());
+        match keys.get_mut(place) {
+            Some(first) => {
+                let created_at = Some(created_at);
+                first.other_kids.push(OtherKid { kid, state, created_at, activated_at, retired_at, expires_at });
+            }
+            None => {
+                let (algorithm, other_kids) = (key.algorithm, Vec::new());
+                keys.push(KeyStatus {
+                    kid,
+                    state,
+                    algorithm,
+                    created_at,
+                    activated_at,
+                    retired_at,
+                    expires_at,
+                    other_kids,
+                });
+            }
+        }
+    }
+    for (kid, place) in ring.former_kids.iter().filter_map(|(kid, serial)| Some((kid.clone(), places.get(serial)?))) {
+        let (state, (created_at, activated_at, retired_at, expires_at)) = (KeyState::Expired, Default::default());
+        keys[*place].other_kids.push(OtherKid { kid, state, created_at, activated_at, retired_at, expires_at });
+    }
+    keys
 }
 
 /// Every condition. `delivered` says that the consumer Secret has the ring's keys.

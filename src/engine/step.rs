@@ -5,7 +5,7 @@ use crate::{
         Holder,
         reason::{Finding, stalled},
     },
-    render::{Rendered, Templates, render},
+    render::{Rendered, Templates, render, uses_certificates},
     ring::{Inputs, KeysNeeded, Plan, Record, Ring, Summary, UnixTime, Upcoming, ValidatedSpec, plan},
 };
 
@@ -58,7 +58,7 @@ pub(super) fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Fi
         spec.findings.extend(accept_templates(ring, inputs.spec));
         // A new or edited template may be the first to show the Next key to some app, so that key's wait starts again.
         if ring.templates.iter().any(|(name, text)| stored.ring.templates.get(name) != Some(text)) {
-            delivery.missing_kids.extend(ring.next.iter().map(|next| next.kid.clone()));
+            delivery.missing_kids.extend(ring.next.iter().chain(&ring.new_names).map(|next| next.kid.clone()));
             delivery.complete = false;
         }
     }
@@ -80,6 +80,7 @@ pub(super) fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Fi
 /// Copies each of the spec's templates that renders into the ring. For one that does not render, the ring keeps the last
 /// good text, so that its entry goes on following revocations. Returns the failures.
 fn accept_templates(ring: &mut Ring, spec: &ValidatedSpec) -> Vec<Finding> {
+    add_certificates(ring, spec);
     let mut accepted = std::mem::take(&mut ring.templates);
     accepted.retain(|name, _| spec.templates.contains_key(name));
     let mut failures = Vec::new();
@@ -96,13 +97,21 @@ fn accept_templates(ring: &mut Ring, spec: &ValidatedSpec) -> Vec<Finding> {
     failures
 }
 
+/// Keys get certificates only if a template may show them, so that other rings stay small.
+fn add_certificates(ring: &mut Ring, spec: &ValidatedSpec) {
+    if ring.templates.values().chain(spec.templates.values()).any(|text| uses_certificates(text)) {
+        ring.add_certificates();
+    }
+}
+
 /// Renders a plan's ring, and gives it a new revision if any output would show a difference.
 fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Step, Finding> {
     let Plan { ring, records, mut findings, keys_needed, needs_pods, upcoming } = plan;
     let state = match (ring, stored) {
         (None, _) => None,
         (Some(ring), Some(stored)) if ring == stored.ring => Some(stored.clone()),
-        (Some(ring), Some(stored)) => {
+        (Some(mut ring), Some(stored)) => {
+            add_certificates(&mut ring, inputs.spec);
             let State { mut ring, mut rendered } = State::of(ring)?;
             let changed = rendered.entries != stored.rendered.entries;
             if changed || rendered.summary != stored.rendered.summary {

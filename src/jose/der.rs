@@ -1,7 +1,7 @@
 //! Converts keys to and from DER and PEM.
 
 use aws_lc_rs::{
-    encoding::{AsBigEndian, AsDer, Curve25519SeedBin, EcPrivateKeyBin, PublicKeyX509Der},
+    encoding::{AsBigEndian, AsDer, Curve25519SeedBin, EcPrivateKeyBin, EcPrivateKeyRfc5915Der, PublicKeyX509Der},
     rsa,
     signature::{self, EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair, ParsedPublicKey},
 };
@@ -97,7 +97,7 @@ fn point(x: &[u8], y: &[u8]) -> Vec<u8> {
     [&[4], x, y].concat()
 }
 
-fn spki(public: &PublicKey) -> Result<PublicKeyX509Der<'static>, KeyError> {
+pub fn spki(public: &PublicKey) -> Result<PublicKeyX509Der<'static>, KeyError> {
     let parsed = match public {
         PublicKey::Rsa { n, e } => return rsa::PublicKeyComponents { n, e }.as_der().map_err(invalid_key),
         PublicKey::Ec { curve, x, y } => ParsedPublicKey::new(&**ecdsa(*curve), point(x, y)),
@@ -106,7 +106,13 @@ fn spki(public: &PublicKey) -> Result<PublicKeyX509Der<'static>, KeyError> {
     parsed.map_err(invalid_key)?.as_der().map_err(invalid_key)
 }
 
-fn pkcs8(public: &PublicKey, private: &PrivateKey) -> Result<SecretBytes, KeyError> {
+/// The key itself, without the algorithm that SPKI names beside it. For RSA, this is PKCS#1.
+pub fn public_bits(public: &PublicKey) -> Result<Vec<u8>, KeyError> {
+    let spki = spki(public)?;
+    Ok(SubjectPublicKeyInfoRef::from_der(spki.as_ref()).map_err(invalid_key)?.subject_public_key.raw_bytes().to_vec())
+}
+
+pub fn pkcs8(public: &PublicKey, private: &PrivateKey) -> Result<SecretBytes, KeyError> {
     let d = private.d.expose();
     let document = match public {
         PublicKey::Rsa { n, e } => {
@@ -150,7 +156,7 @@ pub fn check(material: &Material) -> Result<(), KeyError> {
     Ok(())
 }
 
-fn to_pem(label: &str, der: &[u8]) -> String {
+pub fn to_pem(label: &str, der: &[u8]) -> String {
     pem::encode_config(&pem::Pem::new(label, der), pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF))
 }
 
@@ -160,4 +166,24 @@ pub fn public_pem(public: &PublicKey) -> Result<String, KeyError> {
 
 pub fn private_pem(public: &PublicKey, private: &PrivateKey) -> Result<SecretBytes, KeyError> {
     Ok(to_pem("PRIVATE KEY", pkcs8(public, private)?.expose()).into())
+}
+
+pub fn traditional_pem(public: &PublicKey, private: Option<&PrivateKey>) -> Result<SecretBytes, KeyError> {
+    let text = match (public, private) {
+        (PublicKey::Rsa { .. }, Some(private)) => {
+            let pkcs8 = pkcs8(public, private)?;
+            let info = PrivateKeyInfoRef::from_der(pkcs8.expose()).map_err(invalid_key)?;
+            to_pem("RSA PRIVATE KEY", info.private_key.as_bytes())
+        }
+        (PublicKey::Rsa { .. }, None) => to_pem("RSA PUBLIC KEY", &public_bits(public)?),
+        (PublicKey::Ec { curve, .. }, Some(private)) => {
+            let pair =
+                EcdsaKeyPair::from_pkcs8(ecdsa(*curve), pkcs8(public, private)?.expose()).map_err(invalid_key)?;
+            let sec1: EcPrivateKeyRfc5915Der = pair.private_key().as_der().map_err(invalid_key)?;
+            to_pem("EC PRIVATE KEY", sec1.as_ref())
+        }
+        (PublicKey::Ec { .. }, None) => public_pem(public)?,
+        (PublicKey::Ed25519 { .. }, _) => return Err("an Ed25519 key has only PKCS#8".into()),
+    };
+    Ok(text.into())
 }

@@ -30,6 +30,8 @@ pub struct GeneratedKey {
     pub kind: KeyKind,
     pub material: Material,
     pub suffix: String,
+    /// It only stands in for a key, in a dry run. Several may have the same material, so no kid is derived from it.
+    pub is_sample: bool,
 }
 
 impl KeyKind {
@@ -54,7 +56,7 @@ impl KeyKind {
         // 32 divides 256, so each of the 12 characters carries 5 unbiased bits.
         let letters = b"0123456789abcdefghjkmnpqrstvwxyz";
         let suffix = random(12)?.iter().map(|byte| char::from(letters[usize::from(byte % 32)])).collect();
-        Ok(GeneratedKey { kind: self, material, suffix })
+        Ok(GeneratedKey { kind: self, material, suffix, is_sample: false })
     }
 }
 

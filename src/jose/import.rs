@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use super::{Jwk, Jwks, KeyError, Material, der, strength};
-use crate::api::{Algorithm, validate::MAX_KID_LENGTH};
+use crate::api::{Algorithm, HmacEncoding, validate::MAX_KID_LENGTH};
 
 const MAX_BYTES: usize = 256 * 1024;
 const MAX_KEYS: usize = 32;
@@ -31,19 +31,19 @@ pub struct Found {
     pub warnings: Vec<String>,
 }
 
-/// Reads every signing key in `bytes`, each of which must fit `algorithm`.
-pub fn parse(bytes: &[u8], algorithm: Algorithm) -> Result<(Format, Vec<Found>), KeyError> {
+/// Reads every signing key in `bytes`, each of which must fit `algorithm`. HMAC text is decoded by `encoding`.
+pub fn parse(bytes: &[u8], algorithm: Algorithm, encoding: HmacEncoding) -> Result<(Format, Vec<Found>), KeyError> {
     if bytes.len() > MAX_BYTES {
         return Err("it is over 256 KiB, which is too large for a key".into());
     }
-    let text = decode(bytes);
+    let text = decode_text(bytes);
     let (format, keys) = if text.contains("-----BEGIN ") {
         (Format::Text, vec![(from_pem(&text)?, None)])
     } else if text.trim_start().starts_with('{') && (text.contains("\"kty\"") || text.contains("\"keys\"")) {
         from_json(&text, algorithm)?
     } else if algorithm.is_hmac() {
-        // HMAC text is never decoded or trimmed: the app's tokens were signed with these very bytes.
-        (Format::Text, vec![(Material::Hmac(bytes.into()), None)])
+        // Plain text is never trimmed: the app's tokens were signed with these very bytes.
+        (Format::Text, vec![(Material::Hmac(encoding.decode(bytes)?), None)])
     } else {
         let advice = "for HMAC text, import it under an HS algorithm and change the algorithm afterwards";
         return Err(KeyError(format!("it is not the PEM or JWK that {algorithm} needs; {advice}")));
@@ -54,7 +54,7 @@ pub fn parse(bytes: &[u8], algorithm: Algorithm) -> Result<(Format, Vec<Found>),
 }
 
 /// Decodes PEM or JSON however an editor saved it: as UTF-8 or UTF-16, with or without a byte-order mark.
-fn decode(bytes: &[u8]) -> Cow<'_, str> {
+pub fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
     let encoding = match bytes {
         [0, 1..=127, ..] => encoding_rs::UTF_16BE,
         [1..=127, 0, ..] => encoding_rs::UTF_16LE,
@@ -73,6 +73,10 @@ fn from_pem(text: &str) -> Result<Material, KeyError> {
     let with = |tag: &str| blocks.iter().filter(|block| block.tag().ends_with(tag)).collect::<Vec<_>>();
     let keys = Some(with("PRIVATE KEY")).filter(|keys| !keys.is_empty()).unwrap_or_else(|| with("PUBLIC KEY"));
     let [key] = keys[..] else { return Err("its PEM must hold exactly one private or public key".into()) };
+    from_pem_block(key)
+}
+
+pub(super) fn from_pem_block(key: &pem::Pem) -> Result<Material, KeyError> {
     match key.tag() {
         "PRIVATE KEY" => der::from_pkcs8(key.contents()),
         "RSA PRIVATE KEY" => der::from_pkcs1(key.contents()),

@@ -2,10 +2,14 @@
 //!
 //! [`Material`] holds a key as its JWK members. Secret members are [`SecretBytes`]; a [`PublicKey`] has none.
 
+mod certificate;
 mod der;
+mod encoding;
 mod generate;
 pub mod import;
 mod jwk;
+mod kid;
+mod salvage;
 mod strength;
 #[cfg(test)]
 mod tests;
@@ -18,6 +22,7 @@ use zeroize::Zeroizing;
 
 pub use generate::{GeneratedKey, KeyKind};
 pub use jwk::{Jwk, Jwks};
+pub use salvage::Salvage;
 
 use crate::api::Family;
 
@@ -136,6 +141,15 @@ impl Material {
         match self {
             Self::Hmac(secret) => Ok(secret.clone()),
             Self::Pair(public, _) => der::public_pem(public).map(SecretBytes::from),
+        }
+    }
+
+    /// The key in the PEM that is particular to its family: PKCS#1 for RSA, and SEC1 for EC. Without `private`, it is the
+    /// public half, which for EC is SPKI because SEC1 has no PEM for a public key.
+    pub fn traditional_text(&self, private: bool) -> Result<SecretBytes, KeyError> {
+        match self {
+            Self::Pair(public, half) => der::traditional_pem(public, half.as_ref().filter(|_| private)),
+            Self::Hmac(_) => Err("an HMAC key has no PEM".into()),
         }
     }
 

@@ -4,14 +4,14 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde_json::{Value, json};
 
 use super::{import::parse, *};
-use crate::api::Algorithm;
+use crate::api::{Algorithm, HmacEncoding::Text};
 
 fn generate(algorithm: Algorithm) -> Material {
     KeyKind { algorithm, bits: algorithm.is_rsa().then_some(2048) }.generate().unwrap().material
 }
 
 fn only(bytes: &[u8], algorithm: Algorithm) -> Material {
-    parse(bytes, algorithm).unwrap().1.remove(0).material
+    parse(bytes, algorithm, Text).unwrap().1.remove(0).material
 }
 
 fn utf16(text: &str, bom: bool, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -66,7 +66,7 @@ fn halves_that_do_not_belong_together_are_refused() {
         let mut jwk = json!(generate(algorithm));
         let member = if algorithm.is_rsa() { "n" } else { "d" };
         jwk[member] = json!(generate(algorithm))[member].clone();
-        assert!(parse(jwk.to_string().as_bytes(), algorithm).is_err(), "{algorithm}");
+        assert!(parse(jwk.to_string().as_bytes(), algorithm, Text).is_err(), "{algorithm}");
     }
 }
 
@@ -75,7 +75,7 @@ fn hmac_text_is_kept_exactly_or_refused_without_being_quoted() {
     for (text, warnings) in
         [("Vn5Qe8Ks2Xw7Bc1Ry4Hm9Tz6Lp3Jd0Ga", 0), ("9f2c1ab7e4d08356", 1), (" Vn5Qe8Ks2Xw7Bc1R\r\n", 2)]
     {
-        let found = parse(text.as_bytes(), Algorithm::HS256).unwrap().1.remove(0);
+        let found = parse(text.as_bytes(), Algorithm::HS256, Text).unwrap().1.remove(0);
         assert_eq!((found.material, found.warnings.len()), (Material::Hmac(text.into()), warnings));
     }
     for text in [
@@ -88,7 +88,7 @@ fn hmac_text_is_kept_exactly_or_refused_without_being_quoted() {
         "CHANGE_ME_CHANGE_ME_CHANGE_ME",
         "-----BEGIN ENCRYPTED PRIVATE KEY-----",
     ] {
-        let refusal = parse(text.as_bytes(), Algorithm::HS256).expect_err(text).to_string();
+        let refusal = parse(text.as_bytes(), Algorithm::HS256, Text).expect_err(text).to_string();
         assert!(!refusal.contains(&text[..10]), "{refusal}");
     }
 }

@@ -9,7 +9,7 @@ use minijinja::{
 
 use super::{jwks, signing_jwk, verifying_jwk};
 use crate::{
-    api::KeyState,
+    api::{Family, KeyState, PrivateKeys},
     jose::{KeyError, SecretBytes},
     ring::{Key, Ring, UnixTime},
 };
@@ -18,11 +18,15 @@ pub const KEY_NAMES: [&str; 4] = ["current", "next", "previous", "secondary"];
 pub const OTHER_NAMES: [&str; 6] = ["keys", "jwks", "algorithm", "ttl", "retention", "propagationDelay"];
 pub const KEY_FIELDS: [&str; 11] =
     ["kid", "key", "pub", "jwk", "algorithm", "state", "serial", "createdAt", "activatedAt", "retiredAt", "expiresAt"];
+/// These are left out when a whole key is printed, so that `{{ current | tojson }}` gives what it always has.
+pub const FIELDS_BY_NAME: [&str; 3] = ["pkcs1", "sec1", "cert"];
 
 pub fn context(ring: &Ring) -> Value {
     let view = |(state, key): (KeyState, &Key)| {
         let (retired_at, expires_at) = (key.retired_at(&ring.settings), ring.deadline(state, key));
-        Value::from_object(KeyView { key: key.clone(), state, retired_at, expires_at })
+        let may_be_private = state == KeyState::Current || ring.settings.private_keys == PrivateKeys::All;
+        let is_private = may_be_private && key.material.can_sign();
+        Value::from_object(KeyView { key: key.clone(), state, is_private, retired_at, expires_at })
     };
     let mut names: BTreeMap<&str, Value> = BTreeMap::from([
         ("keys", ring.accepted().map(view).collect()),
@@ -36,7 +40,7 @@ pub fn context(ring: &Ring) -> Value {
         // round. An app could otherwise take a public key for its HMAC secret. With no such key, the name stands for
         // the Current key.
         let first = |wanted| {
-            let fits = |key: &Key| key.algorithm.is_hmac() == current.algorithm.is_hmac();
+            let fits = |key: &Key| key.algorithm.is_hmac() == current.algorithm.is_hmac() && !ring.is_current_key(key);
             ring.accepted().find(|(state, key)| *state == wanted && fits(key))
         };
         let slots = [None, first(KeyState::Next), first(KeyState::Retired), ring.secondary()];
@@ -46,28 +50,35 @@ pub fn context(ring: &Ring) -> Value {
     Value::from_pairs(names)
 }
 
-/// One key, as a template sees it. Only the Current key shows its private half, so that a leak from a pod does not
-/// reveal the private half of the Next key.
+/// One key, as a template sees it.
 #[derive(Debug)]
 struct KeyView {
     key: Key,
     state: KeyState,
+    /// It shows its private half. Unless the policy asks for more, only the Current key does, so that a leak from a pod
+    /// does not reveal the Next key.
+    is_private: bool,
     retired_at: Option<UnixTime>,
     expires_at: Option<UnixTime>,
 }
 
 impl Object for KeyView {
     fn get_value(self: &Arc<Self>, field: &Value) -> Option<Value> {
-        let (key, signs) = (&self.key, self.state == KeyState::Current);
+        let (key, signs) = (&self.key, self.is_private);
         let time = |at: Option<UnixTime>| Some(at.map(|at| at.to_string()).into());
         // A key that cannot be encoded, or is not UTF-8, is undefined, so a template that prints it fails. Printing
         // bytes that are not UTF-8 would change them.
         let text = |bytes: Result<SecretBytes, KeyError>| Some(std::str::from_utf8(bytes.ok()?.expose()).ok()?.into());
         match field.as_str()? {
             "kid" => Some(key.kid.as_str().into()),
-            "key" if signs => text(key.material.signing_text()),
-            "key" => text(key.material.verifying_text()),
-            "pub" if !key.algorithm.is_hmac() => text(key.material.verifying_text()),
+            "key" if signs => text(key.signing_text()),
+            "key" => text(key.verifying_text()),
+            "pub" if !key.algorithm.is_hmac() => text(key.verifying_text()),
+            "pkcs1" if key.algorithm.is_rsa() => text(key.material.traditional_text(signs)),
+            "sec1" if matches!(key.algorithm.family(), Family::P256 | Family::P384) => {
+                text(key.material.traditional_text(signs))
+            }
+            "cert" => key.certificate.clone().map(Value::from),
             "jwk" => Some(Serde(if signs { signing_jwk(key) } else { verifying_jwk(key) }).into()),
             "algorithm" => Some(key.algorithm.to_string().into()),
             "state" => Some(self.state.to_string().into()),

@@ -1,5 +1,7 @@
 //! The filters that keywheel adds to minijinja's own.
 
+use std::collections::BTreeMap;
+
 use base64::{
     Engine,
     engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
@@ -17,6 +19,24 @@ pub fn add_to(environment: &mut Environment) {
     environment.add_filter("b64urlencode", |text: &str| URL_SAFE_NO_PAD.encode(text));
     environment.add_filter("unix", unix);
     environment.add_filter("join", join);
+    environment.add_filter("merge", merge);
+}
+
+/// The members of `object` with those of `more` and the keyword arguments added, or put in their place.
+fn merge(state: &State, object: &Value, more: Option<&Value>, named: Kwargs) -> Result<Value, Error> {
+    let mut members = BTreeMap::new();
+    for source in [Some(object), more, Some(&named.into())].into_iter().flatten() {
+        if source.kind() != ValueKind::Map {
+            return Err(
+                if source.is_undefined() { ErrorKind::UndefinedError } else { ErrorKind::InvalidOperation }.into()
+            );
+        }
+        for name in source.try_iter()? {
+            state.consume_fuel(1)?;
+            members.insert(name.clone(), source.get_item(&name)?);
+        }
+    }
+    Ok(members.into())
 }
 
 fn unix(time: &str) -> Result<i64, Error> {

@@ -12,8 +12,8 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 pub use panics::abort_on_other_panics;
-pub use slots::{entry_slots, template_slots};
-pub use template::Templates;
+pub use slots::{entry_slots, has_fixed_slots, template_slots};
+pub use template::{Templates, uses_certificates};
 
 use crate::{
     api::{names::entry, reason::Finding},
@@ -75,14 +75,14 @@ fn standard_entries(ring: &Ring) -> Result<Entries, KeyError> {
         put(name, adopted_entry(*adopted, current, secondary)?);
     }
     put(entry::CURRENT_JWK, json(&signing_jwk(current)));
-    put(entry::CURRENT_KEY, current.material.signing_text()?);
+    put(entry::CURRENT_KEY, current.signing_text()?);
     put(entry::CURRENT_KID, current.kid.as_str().into());
     put(entry::ALGORITHM, current.algorithm.to_string().into());
     if !current.algorithm.is_hmac() {
-        put(entry::CURRENT_PUB, current.material.verifying_text()?);
+        put(entry::CURRENT_PUB, current.verifying_text()?);
     }
     if ring.settings.is_two_key() {
-        put(entry::SECONDARY_KEY, secondary.material.verifying_text()?);
+        put(entry::SECONDARY_KEY, secondary.verifying_text()?);
         put(entry::SECONDARY_KID, secondary.kid.as_str().into());
     }
     Ok(entries)
@@ -94,14 +94,14 @@ fn adopted_entry(adopted: AdoptedEntry, current: &Key, secondary: &Key) -> Resul
     // instead. The app would take a public key for its HMAC secret, and then anyone could forge its tokens.
     let secret_only = adopted.hmac && !secondary.algorithm.is_hmac();
     Ok(match (adopted.slot, adopted.format) {
-        (Slot::Current, Format::Text) => current.material.signing_text()?,
+        (Slot::Current, Format::Text) => current.signing_text()?,
         (Slot::Current, Format::Jwk) => json(&signing_jwk(current)),
         (Slot::Current, Format::Jwks) => {
             let other = (secondary.kid != current.kid).then(|| verifying_jwk(secondary));
             json(&Jwks { keys: [signing_jwk(current)].into_iter().chain(other).collect() })
         }
-        (Slot::Secondary, Format::Text) if secret_only => current.material.signing_text()?,
-        (Slot::Secondary, Format::Text) => secondary.material.verifying_text()?,
+        (Slot::Secondary, Format::Text) if secret_only => current.signing_text()?,
+        (Slot::Secondary, Format::Text) => secondary.verifying_text()?,
         (Slot::Secondary, Format::Jwk) => json(&verifying_jwk(secondary)),
         (Slot::Secondary, Format::Jwks) => json(&Jwks { keys: vec![verifying_jwk(secondary)] }),
     })

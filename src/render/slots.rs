@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::template::variables;
+use super::{context::KEY_NAMES, template::variables};
 use crate::{
     api::names::entry,
     jose::import::Format,
@@ -18,14 +18,21 @@ pub fn entry_slots(
     let secondary = Slots { secondary: true, ..Slots::NONE };
     Some(match (name, templates.get(name), adopted.get(name)) {
         (entry::JWKS, ..) => Slots::KEY_SET,
-        (entry::CURRENT_JWK | entry::CURRENT_KEY, ..) => Slots::SIGNING_KEY,
+        (entry::CURRENT_JWK, ..) => Slots::SIGNING_KEY | Slots::KID,
+        (entry::CURRENT_KEY, ..) => Slots::SIGNING_KEY,
+        (entry::CURRENT_KID | entry::SECONDARY_KID, ..) => Slots::KID,
         (entry::CURRENT_PUB, ..) => Slots { current: true, ..Slots::NONE },
         (entry::SECONDARY_KEY, ..) => secondary,
         _ if entry::STANDARD.contains(&name) => Slots::NONE,
         (_, Some(text), _) => template_slots(text),
-        (_, _, Some(AdoptedEntry { slot: Slot::Secondary, .. })) => secondary,
-        (_, _, Some(AdoptedEntry { format: Format::Jwks, .. })) => Slots::SIGNING_KEY | secondary,
-        (_, _, Some(_)) => Slots::SIGNING_KEY,
+        (_, _, Some(AdoptedEntry { slot, format, .. })) => {
+            let keys = match (slot, format) {
+                (Slot::Secondary, _) => secondary,
+                (Slot::Current, Format::Jwks) => Slots::SIGNING_KEY | secondary,
+                (Slot::Current, _) => Slots::SIGNING_KEY,
+            };
+            Slots { kids: *format != Format::Text, ..keys }
+        }
         (_, None, None) => return None,
     })
 }
@@ -35,17 +42,35 @@ pub fn template_slots(text: &str) -> Slots {
     let slots = variables(text).into_iter().map(|path| {
         let mut parts = path.split('.');
         let (name, field) = (parts.next().unwrap_or_default(), parts.next());
-        let shows_key = field.is_none_or(|field| ["key", "jwk", "pub"].contains(&field));
-        match name {
+        let shows_key = field.is_none_or(|field| ["key", "jwk", "pub", "pkcs1", "sec1", "cert"].contains(&field));
+        let kids = KEY_NAMES.contains(&name) && field.is_none_or(|field| ["kid", "jwk"].contains(&field));
+        let keys = match name {
             "keys" => Slots::KEY_SET | Slots::SIGNING_KEY,
             "jwks" => Slots::KEY_SET,
             _ if !shows_key => Slots::NONE,
-            "current" => Slots { signs: field != Some("pub"), current: true, ..Slots::NONE },
+            "current" => Slots { signs: !matches!(field, Some("pub" | "cert")), current: true, ..Slots::NONE },
             "next" => Slots { next: true, ..Slots::NONE },
             "previous" => Slots { previous: true, ..Slots::NONE },
             "secondary" => Slots { secondary: true, ..Slots::NONE },
             _ => Slots::NONE,
-        }
+        };
+        keys | Slots { kids, ..Slots::NONE }
     });
     slots.fold(Slots::NONE, |all, slots| all | slots)
+}
+
+/// Whether an app may get a fixed number of keys, and find them by their kids. Such an app has no place for a second kid.
+pub fn has_fixed_slots<'a>(
+    mut templates: impl Iterator<Item = &'a String>,
+    adopted: &BTreeMap<String, AdoptedEntry>,
+) -> bool {
+    let is_fixed = |path: &String| match path.split_once('.').map_or((&**path, None), |(name, rest)| (name, Some(rest)))
+    {
+        ("secondary", _) => true,
+        ("next" | "previous", field) => field.is_none_or(|field| field == "kid" || field.starts_with("jwk")),
+        _ => false,
+    };
+    let may_be_fixed = |text: &String| ["secondary", "next", "previous"].iter().any(|name| text.contains(name));
+    adopted.values().any(|entry| entry.format != Format::Text)
+        || templates.any(|text| may_be_fixed(text) && variables(text).iter().any(is_fixed))
 }

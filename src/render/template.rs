@@ -3,10 +3,13 @@
 
 use std::{cell::OnceCell, sync::LazyLock};
 
-use minijinja::{Environment, Error, ErrorKind, UndefinedBehavior, Value};
+use minijinja::{
+    Environment, Error, ErrorKind, UndefinedBehavior, Value,
+    machinery::{Token, tokenize},
+};
 
 use super::{
-    context::{KEY_FIELDS, KEY_NAMES, OTHER_NAMES, context},
+    context::{FIELDS_BY_NAME, KEY_FIELDS, KEY_NAMES, OTHER_NAMES, context},
     cost::check_cost,
     filters,
     panics::catch_panic,
@@ -83,11 +86,12 @@ impl<'a> Templates<'a> {
         })?;
         if let Some(unknown) = template.undeclared_variables(true).iter().filter(|path| !is_known(path)).min() {
             return Err(format!(
-                "{} is not defined; use {} or {}, and of a key {}",
+                "{} is not defined; use {} or {}, and of a key {}, {}",
                 clip(unknown, 64),
                 KEY_NAMES.join(", "),
                 OTHER_NAMES.join(", "),
-                KEY_FIELDS.join(", ")
+                KEY_FIELDS.join(", "),
+                FIELDS_BY_NAME.join(", ")
             ));
         }
         let context = self.context.get_or_init(|| context(self.ring)).clone();
@@ -102,7 +106,7 @@ fn is_known(path: &str) -> bool {
     let mut parts = path.split('.');
     let name = parts.next().unwrap_or_default();
     if KEY_NAMES.contains(&name) {
-        return parts.next().is_none_or(|field| KEY_FIELDS.contains(&field));
+        return parts.next().is_none_or(|field| KEY_FIELDS.contains(&field) || FIELDS_BY_NAME.contains(&field));
     }
     OTHER_NAMES.contains(&name) || ENVIRONMENT.globals().any(|(global, _)| global == name)
 }
@@ -111,10 +115,10 @@ fn is_known(path: &str) -> bool {
 fn explain(error: &Error) -> String {
     let what = match error.kind() {
         ErrorKind::UndefinedError => {
-            "it uses something that these keys lack, such as pub of an HMAC key or a time that is not set".into()
+            "it uses something that these keys lack, such as pub of an HMAC key, pkcs1 of an EC key or a time that is not set".into()
         }
         ErrorKind::UnknownFilter => {
-            "unknown filter; besides minijinja's there are tojson, b64encode, b64urlencode and unix".into()
+            "unknown filter; besides minijinja's there are tojson, b64encode, b64urlencode, merge and unix".into()
         }
         ErrorKind::OutOfFuel => "it does too much work; simplify it".into(),
         kind => kind.to_string(),
@@ -134,4 +138,12 @@ pub(super) fn variables(text: &str) -> Vec<String> {
         Some(ENVIRONMENT.template_from_str(text).ok()?.undeclared_variables(true).into_iter().collect())
     };
     catch_panic(read).flatten().unwrap_or_default()
+}
+
+/// Whether `text` may read a key's `cert`. The word may follow a loop's variable, so [`variables`] would not show it.
+pub fn uses_certificates(text: &str) -> bool {
+    let is_cert = |(token, _): (Token, _)| matches!(token, Token::Ident("cert") | Token::Str("cert"));
+    text.len() <= MAX_TEXT_LENGTH
+        && text.contains("cert")
+        && tokenize(text, false, Default::default()).map_while(Result::ok).any(is_cert)
 }

@@ -1,6 +1,6 @@
 //! Makes a policy's first ring, from generated or imported keys.
 
-use super::{Inputs, Origin, Plan, Ring, Settings, UnixTime, format::VERSION, history::Requester, planner::Planner};
+use super::{Inputs, Origin, Plan, Ring, Settings, UnixTime, history::Requester, planner::Planner};
 use crate::api::reason::Reason;
 
 pub(super) fn create(inputs: Inputs) -> Plan {
@@ -55,7 +55,7 @@ impl Planner<'_> {
 impl Ring {
     pub fn empty(settings: Settings, origin: Origin, now: UnixTime) -> Self {
         Self {
-            version: VERSION,
+            version: 1,
             identity: None,
             revision: 0,
             created_at: now,
@@ -66,8 +66,11 @@ impl Ring {
             settings,
             current: None,
             next: None,
+            new_names: Vec::new(),
             retired: Vec::new(),
             expired: Vec::new(),
+            former_kids: Vec::new(),
+            flush: None,
             serial: 0,
             revocations: Vec::new(),
             handled: Default::default(),

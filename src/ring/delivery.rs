@@ -33,8 +33,10 @@ pub struct Delivery {
     pub pods_known: bool,
     /// A look at the pods was tried, and failed.
     pub pods_unavailable: bool,
-    /// Some pod verifies with a set of keys that it read once, and that set lacks the Next key.
-    pub pods_lack_next: bool,
+    /// The kids that have yet to sign, and that some pod lacks in a set of keys that it read once.
+    pub pods_lack: BTreeSet<String>,
+    /// Some entry gives an app a fixed number of keys, which it may look up by their kids.
+    pub has_fixed_slots: bool,
     /// Rotation waits for a consumer that gets only the public keys.
     pub has_public_outputs: bool,
     /// The keys that the policy's templates show, taken together.
@@ -114,13 +116,13 @@ impl Planner<'_> {
 
     fn start_propagation(&mut self, now: UnixTime) {
         let (ring, delivery) = (&mut self.ring, self.inputs.delivery);
-        for key in ring.next.iter_mut().chain(&mut ring.retired) {
+        for key in ring.next.iter_mut().chain(&mut ring.new_names).chain(&mut ring.retired) {
             if delivery.missing_kids.contains(&key.kid) {
                 key.delivered_at = None;
             }
         }
         if delivery.complete {
-            for key in ring.current.iter_mut().chain(&mut ring.next).chain(&mut ring.retired) {
+            for key in ring.keys_mut().filter(|key| key.expired_at.is_none()) {
                 key.delivered_at.get_or_insert(now);
             }
         }
@@ -131,7 +133,7 @@ impl Planner<'_> {
     fn allow_for_outages(&mut self) {
         let settings = self.ring.settings;
         for &Outage { from, until } in &self.inputs.delivery.outages {
-            for key in self.ring.next.iter_mut().chain(&mut self.ring.retired) {
+            for key in self.ring.next.iter_mut().chain(&mut self.ring.new_names).chain(&mut self.ring.retired) {
                 if key.propagated_at(&settings) > Some(from) {
                     key.delivered_at = key.delivered_at.max(Some(until));
                 }

@@ -24,10 +24,15 @@ impl Planner<'_> {
     pub fn expire(&mut self) {
         let settings = self.ring.settings;
         let retired = std::mem::take(&mut self.ring.retired).into_iter();
-        let (due, kept): (Vec<_>, _) =
+        let (mut due, kept): (Vec<_>, _) =
             retired.partition(|key| self.inputs.delivery.pods_known && self.is_due_to_expire(key));
         self.ring.retired = kept;
-        for key in due.into_iter().rev() {
+        while let Some(key) = due.pop() {
+            if self.ring.accepted().map(|(_, other)| other).chain(&due).any(|other| other.serial == key.serial) {
+                self.drop_kid(key, "its last token has expired");
+                continue;
+            }
+            self.flush_expired(&key);
             self.record(Reason::KeyExpired, Some(&key.kid), Requester::default());
             self.ring.expired.insert(0, Key { expired_at: key.expires_at(&settings), delivered_at: None, ..key });
         }
@@ -52,15 +57,15 @@ impl Planner<'_> {
 
     /// Makes room for one key by destroying the Retired keys that are nearest their deadline. Only a forced rotation does this.
     pub fn evict(&mut self, requester: &Requester) {
-        let settings = self.ring.settings;
+        let requester = Requester::new(requester.by.as_deref(), Some("evicted by a forced rotation, for maxKeys"));
         while !self.ring.has_room()
-            && let Some(index) =
-                (0..self.ring.retired.len()).rev().min_by_key(|&i| self.ring.retired[i].expires_at(&settings))
+            && let Some(&(_, serial)) = self.ring.departures().first()
         {
-            let key = self.ring.retired.remove(index);
-            let requester = Requester::new(requester.by.as_deref(), Some("evicted by a forced rotation, for maxKeys"));
-            self.record(Reason::KeyExpired, Some(&key.kid), requester.clone());
-            self.record(Reason::KeyPruned, Some(&key.kid), requester);
+            for key in self.take_retired(serial) {
+                self.flush_expired(&key);
+                self.record(Reason::KeyExpired, Some(&key.kid), requester.clone());
+                self.record(Reason::KeyPruned, Some(&key.kid), requester.clone());
+            }
         }
     }
 

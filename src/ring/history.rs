@@ -1,6 +1,6 @@
 //! The audit trail.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Ring, UnixTime};
 use crate::api::{
@@ -11,16 +11,57 @@ use crate::api::{
 pub const MAX_RECORDS: usize = 50;
 const MAX_NOTE_LENGTH: usize = 256;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// The reasons that the first release does not know, each with the one that it is stored as. That release can then open a
+/// ring whose keys were renamed some time ago.
+const STORED_AS: [(Reason, Reason); 3] = [
+    (Reason::KidStaged, Reason::KeyStaged),
+    (Reason::KeyRenamed, Reason::KeyRotated),
+    (Reason::KidDropped, Reason::KeyPruned),
+];
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Record {
     pub at: UnixTime,
     pub action: Reason,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+}
+
+/// How a record is written in the ring's JSON.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct StoredRecord<Text> {
+    at: UnixTime,
+    action: Reason,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kid: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    by: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<Text>,
+    /// The action happened to one kid, and not to its key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    kid_only: bool,
+}
+
+pub(super) fn serialize<S: Serializer>(history: &[Record], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(history.iter().map(|Record { at, action, kid, by, reason }| {
+        let stored = STORED_AS.iter().find(|(real, _)| real == action).map(|(_, stored)| *stored);
+        let [kid, by, reason] = [kid, by, reason].map(Option::as_ref);
+        StoredRecord { at: *at, action: stored.unwrap_or(*action), kid, by, reason, kid_only: stored.is_some() }
+    }))
+}
+
+pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Record>, D::Error> {
+    let record = |StoredRecord { at, action, kid, by, reason, kid_only }| {
+        let real = STORED_AS.iter().find(|(_, stored)| kid_only && *stored == action).map(|(real, _)| *real);
+        Record { at, action: real.unwrap_or(action), kid, by, reason }
+    };
+    Ok(Vec::deserialize(deserializer)?.into_iter().map(record).collect())
 }
 
 /// Who asked for something, and why.
@@ -71,8 +112,8 @@ impl Ring {
         self.history.drain(..self.history.len().saturating_sub(MAX_RECORDS));
     }
 
-    /// Whether the ring has a key with this kid, or its history mentions one.
+    /// Whether the ring has a key that has or had this kid, or its history mentions one.
     pub fn has_seen(&self, kid: &str) -> bool {
-        self.find(kid).is_some() || self.history.iter().any(|record| record.kid.as_deref() == Some(kid))
+        self.key_named(kid).is_some() || self.history.iter().any(|record| record.kid.as_deref() == Some(kid))
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Key, history::Requester, planner::Planner, revocation::Revoked};
 use crate::{
     api::{
-        Algorithm, Import, ImportEntry, KeyState,
+        Algorithm, HmacEncoding, Import, ImportEntry, KeyState,
         names::entry,
         reason::{Finding, Reason},
     },
@@ -55,7 +55,7 @@ impl Imported {
     /// Reads the source Secret's entries through `read`. `in_place` says that it is also the consumer Secret.
     pub fn read(
         import: &Import,
-        algorithm: Algorithm,
+        (algorithm, encoding): (Algorithm, HmacEncoding),
         in_place: bool,
         read: impl Fn(&str) -> Option<SecretBytes>,
     ) -> Result<Self, Finding> {
@@ -64,7 +64,8 @@ impl Imported {
             read(&entry.key).ok_or_else(missing)
         };
         let keys = |field, entry: &ImportEntry, bytes: &SecretBytes| {
-            let (format, mut keys) = parse(bytes.expose(), algorithm).map_err(|why| refused(field, entry, why))?;
+            let (format, mut keys) =
+                parse(bytes.expose(), algorithm, encoding).map_err(|why| refused(field, entry, why))?;
             if let ([only], Some(kid)) = (&mut keys[..], &entry.kid) {
                 only.kid = Some(kid.clone());
             }
@@ -122,7 +123,7 @@ impl Planner<'_> {
             self.ring.current = Some(self.activated(key));
         }
         for found in &imported.others {
-            if self.find_by_material(&found.material).is_none()
+            if self.ring.find_by_material(&found.material).is_none()
                 && let Some(key) = self.import_key(found, imported.algorithm)
             {
                 let key = self.retired(Key { longest_ttl: self.ring.settings.ttl, ..key });
@@ -142,17 +143,13 @@ impl Planner<'_> {
         self.record(Reason::ImportWarning, kid.as_deref(), Requester::cause(warning));
     }
 
-    fn find_by_material(&self, material: &Material) -> Option<(KeyState, &Key)> {
-        let fingerprint = material.fingerprint();
-        self.ring.keys().find(|(_, key)| key.material.fingerprint() == fingerprint)
-    }
-
-    /// The kid that the source gives the key. If another key has had that kid, it is one made from the key instead,
+    /// The kid that the source gives the key. If it gives none, or another key has had that kid, it is one made from the key instead,
     /// because verifiers cache keys by their kid.
     fn kid_for(&self, found: &Found) -> String {
         let given =
             found.kid.clone().filter(|kid| !self.ring.has_seen(kid) && self.ring.handled.given_to(kid).is_none());
-        given.unwrap_or_else(|| imported_kid(&found.material))
+        let derived = || found.material.derived_kid(self.ring.settings.kid_format);
+        given.or_else(derived).unwrap_or_else(|| imported_kid(&found.material))
     }
 
     /// Fails if `found` is revoked. The revocation is then tied to the key, so that it also holds under another kid.
@@ -177,7 +174,7 @@ impl Planner<'_> {
             self.ring.handled.record_given_kid(&kid, found.material.fingerprint());
         }
         let key = Key::new(kid, algorithm, found.material.clone(), self.next_serial(), self.now);
-        Some(Key { imported: true, ..key })
+        Some(Key { imported: true, ..key.encoded(self.ring.settings.hmac_encoding) })
     }
 
     fn report_revoked_source(&mut self) {
@@ -202,6 +199,7 @@ impl Planner<'_> {
             return;
         }
         let known = self
+            .ring
             .find_by_material(&found.material)
             .map(|(state, key)| (state, key.kid.clone(), self.has_propagated(key)));
         if !matches!(known, Some((KeyState::Next, ..))) {

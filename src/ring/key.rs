@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Retirement, Settings, UnixTime};
+use super::{Retirement, Settings, UnixTime, format::is_default};
 use crate::{
-    api::Algorithm,
-    jose::{KeyKind, Material},
+    api::{Algorithm, HmacEncoding},
+    jose::{KeyError, KeyKind, Material, SecretBytes},
 };
 
+/// A key under one kid. A key that has been renamed has one of these for each kid, all with the same serial.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Key {
@@ -17,6 +18,12 @@ pub struct Key {
     pub algorithm: Algorithm,
     #[serde(rename = "jwk")]
     pub material: Arc<Material>,
+    /// How apps are given an HMAC key as text.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub encoding: HmacEncoding,
+    /// In PEM. It is made when a template first asks for it, and is stored because making it again would give another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub certificate: Option<Arc<str>>,
     /// Its place in the order in which keys entered the ring.
     pub serial: u64,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -33,7 +40,7 @@ pub struct Key {
     #[serde(default)]
     pub longest_ttl: u32,
     /// The `propagationDelay` that its last signers ran under, if that has since been lowered. Otherwise it is zero.
-    #[serde(default, skip_serializing_if = "is_zero")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub longest_delay: u32,
     /// When its retention was first held since it last signed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -49,16 +56,14 @@ pub struct Key {
     pub revoked_at: Option<UnixTime>,
 }
 
-fn is_zero(seconds: &u32) -> bool {
-    *seconds == 0
-}
-
 impl Key {
     pub fn new(kid: String, algorithm: Algorithm, material: Material, serial: u64, now: UnixTime) -> Self {
         Self {
             kid,
             algorithm,
             material: Arc::new(material),
+            encoding: HmacEncoding::Text,
+            certificate: None,
             serial,
             imported: false,
             created_at: now,
@@ -71,6 +76,21 @@ impl Key {
             expired_at: None,
             revoked_at: None,
         }
+    }
+
+    /// The key with `encoding` as the form of its text, if it is an HMAC key.
+    pub fn encoded(self, encoding: HmacEncoding) -> Self {
+        Self { encoding: if self.algorithm.is_hmac() { encoding } else { HmacEncoding::Text }, ..self }
+    }
+
+    /// The key as apps take it to sign: HMAC text, or PKCS#8 PEM.
+    pub fn signing_text(&self) -> Result<SecretBytes, KeyError> {
+        self.material.signing_text().map(|text| self.encoding.encode(&text))
+    }
+
+    /// The key as apps take it to verify: HMAC text, or SPKI PEM.
+    pub fn verifying_text(&self) -> Result<SecretBytes, KeyError> {
+        self.material.verifying_text().map(|text| self.encoding.encode(&text))
     }
 
     pub fn kind(&self) -> KeyKind {

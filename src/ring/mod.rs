@@ -6,10 +6,12 @@
 mod creation;
 mod delivery;
 mod expiry;
+mod flush;
 mod format;
 mod history;
 mod import;
 mod key;
+mod names;
 mod past;
 mod plan;
 mod planner;
@@ -52,6 +54,7 @@ pub use upcoming::Upcoming;
 pub use workloads::{Restart, WorkloadRecord};
 
 use self::{
+    flush::Flush,
     requests::{HandledRequests, PendingRotation},
     revocation::Revocation,
 };
@@ -84,12 +87,21 @@ pub struct Ring {
     /// Absent only when a revocation has left no successor.
     pub current: Option<Key>,
     pub next: Option<Key>,
-    /// Newest first.
+    /// The Current key under each kid that is published and has yet to sign, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub new_names: Vec<Key>,
+    /// Newest first. The kids that the Current key signed under earlier are here too, while their tokens can live.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub retired: Vec<Key>,
     /// Newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub expired: Vec<Key>,
+    /// The kids that the ring's keys no longer have, each with its key's serial, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_kids: Vec<(String, u64)>,
+    /// Verifiers may still have a key that was removed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    flush: Option<Flush>,
     /// The serial of the last key made or imported.
     serial: u64,
 
@@ -127,6 +139,7 @@ pub struct Ring {
     pub former_entries: BTreeMap<String, FormerEntry>,
 
     /// Oldest first.
+    #[serde(with = "history")]
     pub history: Vec<Record>,
 }
 
@@ -150,10 +163,10 @@ pub enum Origin {
 }
 
 impl Ring {
-    /// The keys in the outputs: Current, Next, then Retired newest first.
+    /// The keys in the outputs, once for each kid: Current, Next, the new kids, then Retired newest first.
     pub fn accepted(&self) -> impl Iterator<Item = (KeyState, &Key)> {
         let current = self.current.iter().map(|key| (KeyState::Current, key));
-        let next = self.next.iter().map(|key| (KeyState::Next, key));
+        let next = self.next.iter().chain(&self.new_names).map(|key| (KeyState::Next, key));
         current.chain(next).chain(self.retired.iter().map(|key| (KeyState::Retired, key)))
     }
 
@@ -170,7 +183,7 @@ impl Ring {
     /// never a public key while the Current key is an HMAC secret, because the app would take it for a secret.
     pub fn secondary(&self) -> Option<(KeyState, &Key)> {
         let hmac = self.current.as_ref()?.algorithm.is_hmac();
-        let retired = self.retired.iter().map(|key| (KeyState::Retired, key));
+        let retired = self.retired_keys().map(|key| (KeyState::Retired, key));
         retired
             .chain(self.next.iter().map(|key| (KeyState::Next, key)))
             .find(|(_, key)| key.algorithm.is_hmac() == hmac)
@@ -196,15 +209,27 @@ impl Ring {
         self.conflicts.entry(name).or_insert(self.serial);
     }
 
+    /// How many keys are accepted. A key counts once, however many kids it has.
     pub fn accepted_count(&self) -> usize {
-        usize::from(self.current.is_some()) + usize::from(self.next.is_some()) + self.retired.len()
+        self.accepted().map(|(_, key)| key.serial).collect::<BTreeSet<_>>().len()
     }
 
     fn has_room(&self) -> bool {
         self.accepted_count() < self.settings.max_keys
     }
 
+    /// Gives a certificate to each asymmetric key that has none. If one cannot be made, the template that needs it fails.
+    pub fn add_certificates(&mut self) {
+        let mut made: BTreeMap<u64, _> =
+            self.keys().filter_map(|(_, key)| Some((key.serial, Some(key.certificate.clone()?)))).collect();
+        for key in self.keys_mut().filter(|key| key.certificate.is_none() && key.expired_at.is_none()) {
+            let make = || key.material.certificate(key.created_at.timestamp()).ok().map(Into::into);
+            key.certificate = made.entry(key.serial).or_insert_with(make).clone();
+        }
+    }
+
     fn keys_mut(&mut self) -> impl Iterator<Item = &mut Key> {
-        self.current.iter_mut().chain(&mut self.next).chain(&mut self.retired).chain(&mut self.expired)
+        let signing = self.current.iter_mut().chain(&mut self.next).chain(&mut self.new_names);
+        signing.chain(&mut self.retired).chain(&mut self.expired)
     }
 }

@@ -56,7 +56,7 @@ pub struct KeysNeeded {
 pub fn plan(ring: Option<Ring>, inputs: Inputs) -> Plan {
     let Some(ring) = ring else { return create(inputs) };
     let mut planner = Planner::new(ring, inputs);
-    let had_retired_keys = !planner.ring.retired.is_empty();
+    let had_retired_keys = planner.ring.retired_keys().next().is_some();
     planner.record_delivery();
     planner.apply_settings();
     planner.record_requests();
@@ -68,7 +68,10 @@ pub fn plan(ring: Option<Ring>, inputs: Inputs) -> Plan {
     planner.drop_outdated_next();
     planner.follow();
     planner.choose_signer();
+    planner.rename();
     planner.stage();
+    planner.stage_name();
     planner.sweep();
+    planner.prune_former_kids();
     planner.finish()
 }

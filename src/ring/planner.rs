@@ -2,10 +2,13 @@
 
 use super::{
     Inputs, Key, KeysNeeded, Origin, Plan, Record, Ring, UnixTime, ValidatedSpec, delivery::CLOCK_TOLERANCE,
-    history::Requester,
+    flush::dated_kid, history::Requester,
 };
 use crate::{
-    api::reason::{Finding, Reason, stalled},
+    api::{
+        KidFormat,
+        reason::{Finding, Reason, stalled},
+    },
     jose::GeneratedKey,
 };
 
@@ -56,6 +59,11 @@ impl<'a> Planner<'a> {
         self.records.push(requester.record(self.now, action, kid));
     }
 
+    /// The kids that `action` has happened to in this plan.
+    pub fn recorded(&self, action: Reason) -> impl Iterator<Item = &String> {
+        self.records.iter().filter(move |record| record.action == action).filter_map(|record| record.kid.as_ref())
+    }
+
     pub fn is_stalled(&self) -> bool {
         stalled(&self.findings)
     }
@@ -79,9 +87,14 @@ impl<'a> Planner<'a> {
             return Vec::new();
         };
         self.generated_keys_used = total;
-        let to_key = |GeneratedKey { material, suffix, .. }: &GeneratedKey| {
-            let kid = format!("{}-{suffix}", self.inputs.now.strftime("%Y%m%d-%H%M%S"));
-            Key::new(kid, kind.algorithm, material.clone(), self.next_serial(), self.now)
+        let (format, encoding) = (self.ring.settings.kid_format, self.ring.settings.hmac_encoding);
+        let to_key = |GeneratedKey { material, suffix, is_sample, .. }: &GeneratedKey| {
+            let kid = match format != KidFormat::Dated && *is_sample {
+                true => format!("{format:?}-{suffix}"),
+                false => material.derived_kid(format).unwrap_or_else(|| dated_kid(self.now, suffix)),
+            };
+            Key::new(kid, kind.algorithm, material.generated_for(encoding), self.next_serial(), self.now)
+                .encoded(encoding)
         };
         unused.iter().copied().map(to_key).collect()
     }
@@ -95,7 +108,11 @@ impl<'a> Planner<'a> {
         self.report_problems();
         let upcoming = self.upcoming();
         let waits_for_pods = upcoming.waiting.as_ref().is_some_and(|it| it.reason == Reason::WaitingForPods);
-        let needs_pods = !self.inputs.delivery.pods_known && (waits_for_pods || self.retention_needs_pods());
+        let could_rename =
+            self.inputs.delivery.complete && self.ring.new_names.iter().any(|it| self.has_propagated(it));
+        let needs_pods =
+            !self.inputs.delivery.pods_known && (waits_for_pods || could_rename || self.retention_needs_pods());
+        self.ring.set_version();
         self.ring.append_history(&self.records);
         let Self { ring, records, findings, keys_needed, .. } = self;
         Plan { ring: Some(ring), records, findings, keys_needed, needs_pods, upcoming }

@@ -1,29 +1,29 @@
 //! Rebuilding a ring from the consumer Secret, when the ring is gone or an old backup of it has been restored.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::{
     FoundKey, Gap, GapKind, Key, Retirement, Ring, Settings, Summary, UnixTime,
-    summary::{DELAY, HELD, HELD_SINCE, IMPORTED, KeySummary, number_after},
+    summary::{DELAY, ENCODINGS, HELD, HELD_SINCE, IMPORTED, KeySummary, number_after},
 };
 use crate::{
-    api::{Algorithm, KeyState, reason::Reason},
-    jose::{Jwk, Jwks, Material},
+    api::{Algorithm, KeyState, names::entry, reason::Reason},
+    jose::{Jwk, Jwks, Material, Salvage, SecretBytes},
 };
 
-/// Builds the ring that `summary`, `jwks.json` and `current.jwk` describe. Returns `None` if they do not agree.
+/// Builds the ring that a Secret's `summary` and `entries` describe. Returns `None` if they do not agree.
 ///
 /// `stale` is an older ring. It supplies private halves, templates and history. A key that only the older ring has is
 /// left out, because it has since expired or been revoked.
 pub fn recover(
     summary: Summary,
-    jwks: &[u8],
-    current: Option<&[u8]>,
+    entries: &BTreeMap<String, SecretBytes>,
     stale: Option<&Ring>,
     settings: Settings,
     now: UnixTime,
 ) -> Option<Ring> {
-    let mut materials = materials(jwks, current, stale)?;
+    let salvage = salvage(entries);
+    let mut materials = materials(entries, &salvage, stale)?;
     let mut ring = Ring {
         rotated_at: summary.rotated,
         changed_at: summary.changed,
@@ -34,6 +34,8 @@ pub fn recover(
         pending: summary.pending,
         adopted: summary.adopted,
         conflicts: summary.conflicts,
+        former_kids: summary.former,
+        flush: summary.flush,
         ..Ring::empty(
             Settings { kind: summary.kind, before_lowering: summary.lowered, ..settings },
             summary.origin,
@@ -44,7 +46,10 @@ pub fn recover(
     for KeySummary(kid, state, serial, longest_ttl, flags, created, times) in summary.keys {
         let (algorithm, material) = materials.remove(&kid)?;
         let [activated_at, retired_at, _, revoked_at] = times.map(|at| at.map(|at| UnixTime(at).timestamp().into()));
+        let older = stale.and_then(|stale| stale.key_named(&kid)).and_then(|(_, key)| key.certificate.clone());
         let key = Key {
+            encoding: ENCODINGS.iter().find(|(flag, _)| flags.contains(*flag)).map(|it| it.1).unwrap_or_default(),
+            certificate: salvage.certificate_of(&material).map(Into::into).or(older),
             imported: flags.contains(IMPORTED),
             delivered_at: (state == KeyState::Current).then_some(now),
             activated_at,
@@ -60,6 +65,7 @@ pub fn recover(
         };
         match state {
             KeyState::Current => ring.current = Some(key),
+            KeyState::Next if ring.is_current_key(&key) => ring.new_names.push(key),
             KeyState::Next if key.material.can_sign() => ring.next = Some(key),
             // The Secret has only the public half of this key, so it can never sign. It is kept as a Retired key,
             // because a subscriber's copy may be ahead of this Secret and have signed with it.
@@ -90,6 +96,7 @@ pub fn recover(
         ring.gaps.push(Gap { kind: GapKind::Forgotten, output: None, from, until, noticed: changed_at.timestamp() });
     }
     ring.note(Reason::KeyringRecovered, cause, now);
+    ring.set_version();
     ring.check().is_ok().then_some(ring)
 }
 
@@ -113,11 +120,11 @@ impl Ring {
     }
 }
 
-/// The keys in an output's `jwks.json`, in its order, with the private half that its `current.jwk` has.
-pub fn read_keys(jwks: &[u8], current: Option<&[u8]>) -> Option<Vec<FoundKey>> {
-    let mut materials = materials(jwks, current, None)?;
-    let signer = current.and_then(|bytes| serde_json::from_slice::<Jwk>(bytes).ok()?.kid);
-    let kids = serde_json::from_slice::<Jwks>(jwks).ok()?.keys.into_iter().filter_map(|jwk| jwk.kid);
+/// The keys in an output's `jwks.json`, in its order, with the private halves that its other entries have.
+pub fn read_keys(entries: &BTreeMap<String, SecretBytes>) -> Option<Vec<FoundKey>> {
+    let mut materials = materials(entries, &salvage(entries), None)?;
+    let signer = entries.get(entry::CURRENT_JWK).and_then(|it| serde_json::from_slice::<Jwk>(it.expose()).ok()?.kid);
+    let kids = key_set(entries)?.keys.into_iter().filter_map(|jwk| jwk.kid);
     let found = kids.filter_map(|kid| {
         let (algorithm, material) =
             materials.remove(&kid).filter(|(algorithm, key)| key.family() == algorithm.family())?;
@@ -126,23 +133,31 @@ pub fn read_keys(jwks: &[u8], current: Option<&[u8]>) -> Option<Vec<FoundKey>> {
     Some(found.filter(|key| !key.kid.is_empty()).collect())
 }
 
-/// Each key of `jwks` by its kid, with its private half where the Secret or the stale ring has it.
+fn key_set(entries: &BTreeMap<String, SecretBytes>) -> Option<Jwks> {
+    serde_json::from_slice(entries.get(entry::JWKS)?.expose()).ok()
+}
+
+/// What `current.jwk` and the templates' entries have, beyond the public keys.
+fn salvage(entries: &BTreeMap<String, SecretBytes>) -> Salvage {
+    let is_searched = |name: &str| name == entry::CURRENT_JWK || !entry::STANDARD.contains(&name);
+    Salvage::of(entries.iter().filter(|(name, _)| is_searched(name)).map(|(_, bytes)| bytes))
+}
+
+/// Each key of `jwks.json` by its kid, with its private half where the Secret or the stale ring has it.
 fn materials(
-    jwks: &[u8],
-    current: Option<&[u8]>,
+    entries: &BTreeMap<String, SecretBytes>,
+    salvage: &Salvage,
     stale: Option<&Ring>,
 ) -> Option<HashMap<String, (Algorithm, Material)>> {
-    let current = current.and_then(|bytes| Material::try_from(serde_json::from_slice::<Jwk>(bytes).ok()?).ok());
     let older = stale.into_iter().flat_map(Ring::keys).map(|(_, key)| &*key.material);
-    let whole = current.iter().chain(older).filter(|material| material.can_sign());
+    let whole = salvage.private_keys.iter().chain(older).filter(|material| material.can_sign());
     let whole: HashMap<String, &Material> = whole.map(|material| (material.fingerprint(), material)).collect();
 
-    let jwks: Jwks = serde_json::from_slice(jwks).ok()?;
     let read = |jwk: Jwk| {
         let (kid, algorithm) = (jwk.kid.clone()?, jwk.algorithm()?);
         let listed = Material::try_from(jwk).ok()?;
         let material = whole.get(&listed.fingerprint()).map_or(listed, |&whole| whole.clone());
         Some((kid, (algorithm, material)))
     };
-    jwks.keys.into_iter().map(read).collect()
+    key_set(entries)?.keys.into_iter().map(read).collect()
 }

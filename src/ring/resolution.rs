@@ -2,7 +2,7 @@
 
 use super::{Key, history::Requester, planner::Planner};
 use crate::{
-    api::{Algorithm, reason::Reason},
+    api::{Algorithm, KeyState, reason::Reason},
     jose::Material,
 };
 
@@ -37,8 +37,13 @@ impl Planner<'_> {
         for found in &resolution.keys {
             if self.ring.find(&found.kid).is_none() && !self.is_revoked(&found.kid, &found.material) {
                 self.record(Reason::KeyImported, Some(&found.kid), cause.clone());
+                if let Some(other) = self.accepted_kid_of(&found.material) {
+                    self.ring.accept_kid(&other, &found.kid, self.now);
+                    continue;
+                }
                 let key =
-                    Key::new(found.kid.clone(), found.algorithm, found.material.clone(), self.next_serial(), self.now);
+                    Key::new(found.kid.clone(), found.algorithm, found.material.clone(), self.next_serial(), self.now)
+                        .encoded(self.ring.settings.hmac_encoding);
                 let key = self.retired(Key { longest_ttl: self.ring.settings.ttl, ..key });
                 self.ring.retired.insert(0, key);
             }
@@ -54,5 +59,11 @@ impl Planner<'_> {
             key.material = signer.material.clone().into();
             self.roll_back(&signer.kid, cause);
         }
+    }
+
+    /// A kid under which the ring already accepts this key. The other side may have renamed it.
+    fn accepted_kid_of(&self, material: &Material) -> Option<String> {
+        let (state, key) = self.ring.find_by_material(material)?;
+        (state != KeyState::Expired).then(|| key.kid.clone())
     }
 }

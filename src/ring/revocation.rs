@@ -53,6 +53,11 @@ impl Ring {
         }
     }
 
+    /// The fingerprints of the keys whose revocation has taken effect.
+    pub fn revoked_fingerprints(&self, now: UnixTime) -> impl Iterator<Item = &String> {
+        self.revocations.iter().filter(move |stored| stored.at <= now).filter_map(|stored| stored.fingerprint.as_ref())
+    }
+
     /// When the key with this kid was or will be revoked.
     pub fn revoked_at(&self, kid: &str) -> Option<UnixTime> {
         let stored = self.revocations.iter().find(|revocation| revocation.kid == kid);
@@ -77,6 +82,7 @@ pub(super) fn trim(revocations: &mut Vec<Revocation>, needed: impl Fn(&Revocatio
 impl Planner<'_> {
     pub fn record_revocations(&mut self) {
         self.store_revocations();
+        self.revoke_other_kids();
         self.mark_revoked_keys();
 
         let listed: HashSet<&str> = self.spec.revoke.iter().map(|(kid, _)| kid.as_str()).collect();
@@ -105,6 +111,22 @@ impl Planner<'_> {
         self.ring.revocations.iter_mut().for_each(|stored| stored.known |= foreign.contains(&stored.kid));
     }
 
+    /// Revokes each key under all of its kids if it is revoked under one, so that none of them can bring it back.
+    fn revoke_other_kids(&mut self) {
+        if self.ring.revocations.is_empty() {
+            return;
+        }
+        let times: HashMap<&String, UnixTime> = self.ring.revocations.iter().map(|it| (&it.kid, it.at)).collect();
+        let mut earliest = HashMap::new();
+        for (serial, at) in self.ring.all_kids().filter_map(|(kid, serial)| Some((serial, *times.get(kid)?))) {
+            earliest.entry(serial).and_modify(|known| *known = at.min(*known)).or_insert(at);
+        }
+        let owed = self.ring.all_kids().filter_map(|(kid, serial)| Some((kid.clone(), *earliest.get(&serial)?)));
+        for (kid, at) in owed.collect::<Vec<_>>() {
+            self.ring.revoke(&kid, at, self.now);
+        }
+    }
+
     /// Revokes every key that exists now. This is resolved here and not by the command line, because the status that the
     /// command line reads may be behind the ring.
     pub fn revoke_all(&mut self, at: Option<UnixTime>) {
@@ -118,13 +140,16 @@ impl Planner<'_> {
     /// key loses the rest of its grace. Without a successor, every token issued during the grace would die at its end.
     pub fn make_room_for_successor(&mut self) {
         while !self.ring.has_room()
-            && let Some(index) = self.ring.retired.iter().rposition(|key| key.revoked_at.is_some())
+            && let Some(serial) =
+                self.ring.retired_keys().filter(|it| it.revoked_at.is_some()).last().map(|it| it.serial)
         {
-            let key = self.ring.retired.remove(index);
-            self.ring.revoke(&key.kid, self.now, self.now);
-            let requester =
-                self.revocation_requester(&key.kid, self.now).or_cause("to make room for a new signing key");
-            self.record(Reason::KeyRevoked, Some(&key.kid), requester);
+            for key in self.take_retired(serial) {
+                self.ring.revoke(&key.kid, self.now, self.now);
+                self.flush_revoked(&key);
+                let requester =
+                    self.revocation_requester(&key.kid, self.now).or_cause("to make room for a new signing key");
+                self.record(Reason::KeyRevoked, Some(&key.kid), requester);
+            }
         }
     }
 
@@ -198,15 +223,25 @@ impl Planner<'_> {
             key.revoked_at == Some(now)
                 || self.spec.revoke.iter().any(|(kid, at)| *kid == key.kid && at.is_none_or(|at| at <= surely_now))
         };
-        let is_due =
-            |key: &mut Key| key.revoked_at.is_some_and(|at| at <= surely_now || (at <= now && has_no_grace(key)));
+        let has_come =
+            |key: &&Key| key.revoked_at.is_some_and(|at| at <= surely_now || (at <= now && has_no_grace(key)));
+        let serials: HashSet<u64> = self.ring.keys().map(|(_, key)| key).filter(has_come).map(|it| it.serial).collect();
+        let is_due = |key: &mut Key| serials.contains(&key.serial);
         let ring = &mut self.ring;
         let mut due: Vec<Key> = ring.current.take_if(is_due).into_iter().collect();
         let signer = due.first().map(|key| key.kid.clone());
         due.extend(ring.next.take_if(|key| key.revoked_at.is_some()));
+        due.extend(ring.new_names.extract_if(.., is_due));
         due.extend(ring.retired.extract_if(.., is_due));
         due.extend(ring.expired.extract_if(.., is_due));
+        let mut destroyed = HashSet::new();
         for key in due {
+            // One record counts for the key, and the others only say that its kids have gone with it.
+            if !destroyed.insert(key.serial) {
+                self.drop_kid(key, "its key is revoked");
+                continue;
+            }
+            self.flush_revoked(&key);
             let requester = self.revocation_requester(&key.kid, key.revoked_at.unwrap_or(now));
             if signer.as_ref() == Some(&key.kid) {
                 self.signer_revoked_by = Some(requester.clone());

@@ -23,6 +23,8 @@ impl Planner<'_> {
             "keys are now followed"
         } else if !self.spec.follows && next.kind() != settings.kind {
             "the algorithm or key size changed"
+        } else if self.next_would_not_flush(next) {
+            "only a key that is made after a revocation flushes verifiers' caches"
         } else {
             return;
         };
@@ -74,6 +76,9 @@ impl Planner<'_> {
         if self.is_paused() || self.spec.pin.is_some() {
             return None;
         }
+        if let Some(since) = self.flush_needs_rotation() {
+            return Some((since, Requester::cause("to flush verifiers' caches after a revocation")));
+        }
         let requested = ring.pending.as_ref().map(|request| {
             let waits = !request.migration && self.spec.min_interval > 0;
             let allowed = if waits { ring.rotated_at + self.spec.min_interval } else { request.since };
@@ -93,10 +98,10 @@ impl Planner<'_> {
         key.propagated_at(&self.ring.settings).is_some_and(|at| at <= self.agreed_now)
     }
 
-    /// Whether every consumer has the Next key: every output, every restarted workload and every pod.
-    fn may_sign(&self, next: &Key) -> bool {
+    /// Whether every consumer has the Next key or the new kid: every output, every restarted workload and every pod.
+    pub fn may_sign(&self, next: &Key) -> bool {
         let delivery = self.inputs.delivery;
-        self.has_propagated(next) && delivery.complete && delivery.pods_known && !delivery.pods_lack_next
+        self.has_propagated(next) && delivery.complete && delivery.pods_known && !delivery.pods_lack.contains(&next.kid)
     }
 
     /// Makes the pinned key Current as soon as that is safe, or reports why it cannot be pinned.
@@ -114,13 +119,14 @@ impl Planner<'_> {
         // rollout may be the very reason for going back.
         let ready = if state == KeyState::Retired { self.has_propagated(key) } else { self.may_sign(key) };
         if state != KeyState::Current && ready && !self.spec.suspend {
+            let kid = key.kid.clone();
             let requester = self.ring.handled.pin_requester.take().unwrap_or_default();
-            self.roll_back(kid, requester.or_cause("spec.pin"));
+            self.roll_back(&kid, requester.or_cause("spec.pin"));
         }
     }
 
     pub fn find_pinnable(&self, kid: &str) -> Result<(KeyState, &Key), &'static str> {
-        match self.ring.find(kid) {
+        match self.ring.key_named(kid) {
             _ if self.ring.revoked_at(kid).is_some() => Err("is revoked"),
             None => Err("is not in the key ring"),
             Some((KeyState::Expired, _)) => Err("has expired"),
@@ -169,13 +175,19 @@ impl Planner<'_> {
             self.unanswered_request.take_if(|requested| *requested == requester || requested.by.is_none());
             self.record_unanswered_request();
         }
+        self.hand_over_flush();
         self.record(action, Some(&key.kid), requester);
+        self.sign_with(key);
+        self.ring.rotated_at = self.now;
+    }
+
+    /// Makes `key` the Current entry, and retires the one that was.
+    pub fn sign_with(&mut self, key: Key) {
         let key = self.activated(key);
         if let Some(old) = self.ring.current.replace(key) {
             let old = self.retired(old);
             self.ring.retired.insert(0, old);
         }
-        self.ring.rotated_at = self.now;
     }
 
     pub fn activated(&self, key: Key) -> Key {

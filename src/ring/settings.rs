@@ -2,17 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Retirement, UnixTime, planner::Planner, requests::PendingRotation};
+use super::{Key, Retirement, UnixTime, format::is_default, planner::Planner, requests::PendingRotation};
 use crate::{
     api::{
-        Duration, JwtSecretPolicySpec,
+        Duration, HmacEncoding, JwtSecretPolicySpec, KidFormat, PrivateKeys,
         reason::Reason,
         validate::{FieldError, check_family_change, messages},
     },
     jose::KeyKind,
 };
 
-/// The spec's numbers, with durations in seconds.
+/// The spec's numbers and formats, with durations in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Settings {
@@ -27,6 +27,12 @@ pub struct Settings {
     pub max_hold: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub before_lowering: Option<OldSettings>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub kid_format: KidFormat,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub hmac_encoding: HmacEncoding,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub private_keys: PrivateKeys,
 }
 
 /// The `ttl` and `propagationDelay` from before an edit that lowered one of them.
@@ -56,6 +62,9 @@ impl Settings {
             max_keys: spec.max_keys.unsigned_abs() as usize,
             max_hold: spec.max_hold.as_ref().map(Duration::seconds),
             before_lowering: None,
+            kid_format: spec.kid_format.unwrap_or_default(),
+            hmac_encoding: spec.hmac_encoding.unwrap_or_default(),
+            private_keys: spec.secret.as_ref().and_then(|secret| secret.private_keys).unwrap_or_default(),
         }
     }
 

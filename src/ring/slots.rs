@@ -4,7 +4,7 @@ use std::ops::BitOr;
 
 use serde::{Deserialize, Serialize};
 
-/// The places in the ring whose keys are in an entry. An entry with no key in it, such as `ttl`, has none set.
+/// The places in the ring whose keys are in an entry. An entry with no key in it, such as `ttl`, has none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Slots {
@@ -16,13 +16,21 @@ pub struct Slots {
     pub secondary: bool,
     /// Every accepted key.
     pub all: bool,
+    /// The entry shows kids, so a reader is behind once a key has been renamed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub kids: bool,
 }
 
 impl Slots {
     pub const NONE: Self =
-        Self { signs: false, current: false, next: false, previous: false, secondary: false, all: false };
+        Self { signs: false, current: false, next: false, previous: false, secondary: false, all: false, kids: false };
+    pub const KID: Self = Self { kids: true, ..Self::NONE };
     pub const SIGNING_KEY: Self = Self { signs: true, current: true, ..Self::NONE };
-    pub const KEY_SET: Self = Self { all: true, ..Self::NONE };
+    pub const KEY_SET: Self = Self { all: true, kids: true, ..Self::NONE };
+
+    pub fn has_keys(self) -> bool {
+        Self { kids: false, ..self } != Self::NONE
+    }
 
     /// Whether there are several keys, which shows that the reader verifies tokens. A reader of one key may only sign.
     pub fn is_set(self) -> bool {
@@ -47,6 +55,7 @@ impl BitOr for Slots {
             previous: self.previous || other.previous,
             secondary: self.secondary || other.secondary,
             all: self.all || other.all,
+            kids: self.kids || other.kids,
         }
     }
 }

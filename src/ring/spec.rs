@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Settings, UnixTime};
 use crate::api::{
-    Duration, JwtSecretPolicySpec,
+    Duration, JwtSecretPolicySpec, Publish,
     names::annotation,
     reason::{Finding, Reason},
     schedule::Schedule,
@@ -35,6 +35,8 @@ pub struct ValidatedSpec {
     pub requested_by: Option<String>,
     pub reason: Option<String>,
     pub templates: BTreeMap<String, String>,
+    /// Whether to flush verifiers' caches. It is absent if that is to be done unless an app may have fixed slots.
+    pub flush_caches: Option<bool>,
     /// What is wrong with the policy or around it. Any finding that stalls stops staging and promotion.
     pub findings: Vec<Finding>,
 }
@@ -53,6 +55,7 @@ impl ValidatedSpec {
         }
         let misnamed = spec.names_keyring(name).then(|| validate::messages::SECRET_IS_KEYRING.to_owned());
         let errors = errors.iter().map(FieldError::to_string).chain(misnamed);
+        let has_fixed_kid = spec.import.as_ref().is_some_and(|import| import.current.kid.is_some());
         Self {
             settings,
             schedule,
@@ -79,6 +82,11 @@ impl ValidatedSpec {
             requested_by: annotated(annotation::REQUESTED_BY),
             reason: annotated(annotation::REASON),
             templates: spec.secret.as_ref().map(|secret| secret.templates.clone()).unwrap_or_default(),
+            flush_caches: match &spec.publish {
+                Some(Publish { flush_caches: Some(chosen), .. }) => Some(*chosen),
+                Some(Publish { issuer: Some(_), .. }) if !has_fixed_kid => None,
+                _ => Some(false),
+            },
             findings: errors.map(|error| Reason::InvalidSpec.because(error)).collect(),
         }
     }

@@ -8,11 +8,16 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     AdoptedEntry, Origin, Ring, UnixTime,
+    flush::Flush,
+    format::is_default,
     requests::{HandledRequests, PendingRotation},
     revocation::{self, Revocation},
     settings::OldSettings,
 };
-use crate::{api::KeyState, jose::KeyKind};
+use crate::{
+    api::{HmacEncoding, KeyState},
+    jose::KeyKind,
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
@@ -38,6 +43,10 @@ pub struct Summary {
     pub(super) adopted: BTreeMap<String, AdoptedEntry>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(super) conflicts: BTreeMap<String, u64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) former: Vec<(String, u64)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) flush: Option<Flush>,
 }
 
 /// One key. A thousand of these must fit in an annotation, so it is a JSON array with times in Unix seconds: the kid,
@@ -53,22 +62,22 @@ pub(super) const HELD: char = 'h';
 pub(super) const HELD_SINCE: char = 's';
 /// This is followed by the key's longest delay.
 pub(super) const DELAY: char = 'd';
+/// The flag of each encoding that an HMAC key can have, apart from plain text.
+pub(super) const ENCODINGS: [(char, HmacEncoding); 3] =
+    [('b', HmacEncoding::Base64), ('u', HmacEncoding::Base64Url), ('x', HmacEncoding::Hex)];
 
 /// The number that follows `flag`.
 pub(super) fn number_after<T: std::str::FromStr>(flags: &str, flag: char) -> Option<T> {
     flags.split_once(flag)?.1.split(char::is_alphabetic).next()?.parse().ok()
 }
 
-fn is_default(handled: &HandledRequests) -> bool {
-    *handled == HandledRequests::default()
-}
-
 impl Summary {
     pub fn of(ring: &Ring) -> Self {
         let keys = ring.accepted().map(|(state, key)| {
             let held = key.retirement.is_some_and(|retirement| retirement.is_held());
+            let encoding = ENCODINGS.iter().find(|(_, encoding)| *encoding == key.encoding).map(|(flag, _)| *flag);
             let mut flags: String =
-                [key.imported.then_some(IMPORTED), held.then_some(HELD)].into_iter().flatten().collect();
+                [key.imported.then_some(IMPORTED), held.then_some(HELD), encoding].into_iter().flatten().collect();
             let retired = key.retirement.map(|retirement| retirement.time());
             if let Some(since) = key.held_since.filter(|since| held && Some(*since) != retired) {
                 flags += &format!("{HELD_SINCE}{}", since.0);
@@ -96,6 +105,8 @@ impl Summary {
             pending: ring.pending.as_ref().map(PendingRotation::anonymous),
             adopted: ring.adopted.clone(),
             conflicts: ring.conflicts.clone(),
+            former: ring.former_kids.clone(),
+            flush: ring.flush.clone(),
         }
     }
 

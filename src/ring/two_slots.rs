@@ -4,7 +4,7 @@
 //! out of the templates, and the app would refuse its tokens. So such a rotation waits, as it would under `maxKeys: 2`.
 
 use super::{UnixTime, planner::Planner};
-use crate::api::{KeyState, reason::Reason};
+use crate::api::reason::Reason;
 
 impl Planner<'_> {
     fn has_two_slots(&self) -> bool {
@@ -13,19 +13,19 @@ impl Planner<'_> {
 
     /// Whether a rotation now would push a live key out of the templates. A revoked signer is replaced all the same.
     pub fn would_lose_a_slot(&self) -> bool {
-        self.has_two_slots() && !self.ring.retired.is_empty() && !self.must_replace_signer()
+        self.has_two_slots() && self.ring.retired_keys().next().is_some() && !self.must_replace_signer()
     }
 
     /// When the last Retired key leaves the second slot, if a rotation has to wait for that.
     pub fn second_slot_is_free_at(&self) -> Option<UnixTime> {
-        let deadlines = self.ring.retired.iter().filter_map(|key| self.ring.deadline(KeyState::Retired, key));
-        deadlines.max().filter(|_| self.would_lose_a_slot())
+        self.would_lose_a_slot().then(|| self.ring.departures().last().map(|(at, _)| *at))?
     }
 
     /// `secondary` shows the Next key only once the last Retired key has gone, so that is when its wait starts.
     pub fn restart_wait_for_second_slot(&mut self, had_retired_keys: bool) {
         let slots = self.inputs.delivery.template_slots;
-        let has_just_appeared = had_retired_keys && self.ring.retired.is_empty() && slots.secondary && !slots.next;
+        let has_just_appeared =
+            had_retired_keys && self.ring.retired_keys().next().is_none() && slots.secondary && !slots.next;
         if has_just_appeared
             && self.has_two_slots()
             && let Some(next) = &mut self.ring.next

@@ -45,16 +45,21 @@ impl Planner<'_> {
                 Reason::WaitingForMinInterval
                     .because(format!("the request waits until {due}, for rotation.minInterval"))
             }),
-            (None, None) => ring.pending.as_ref().map(|_| self.why_requests_wait()),
+            (None, None) if ring.pending.is_some() => Some(self.why_it_waits("the request")),
+            (None, None) => self
+                .flush_needs_rotation()
+                .map(|_| self.why_it_waits("the rotation that makes verifiers drop a revoked key")),
         };
 
         let deadlines = ring.accepted().filter_map(|(state, key)| ring.deadline(state, key));
         let ends = ring.expired.iter().flat_map(|key| [ring.sweep_of(key), key.revoked_at]).flatten();
-        let returning = rollback.or(self.new_followed_key().and_then(|_| ring.retired.first()));
+        let returning = rollback.or(self.new_followed_key().and_then(|_| ring.retired_keys().next()));
         let starts =
             [due, due.and(rotation), returning.and_then(|key| key.propagated_at(settings))].into_iter().flatten();
         let holds = ring.retired.iter().filter(|key| key.retirement.is_some_and(Retirement::is_held));
-        let times = deadlines.chain(ends).chain(starts).chain(holds.filter_map(|key| key.retired_at(settings)));
+        let renames = ring.new_names.iter().filter_map(|name| name.propagated_at(settings));
+        let times =
+            deadlines.chain(ends).chain(starts).chain(renames).chain(holds.filter_map(|key| key.retired_at(settings)));
         // A time that only this machine's clock has reached comes again when the API server's clock reaches it.
         let lead = self.now.0 - self.agreed_now.0;
         let times = times.map(|at| if at > self.now { at } else { UnixTime(at.0 + lead) });
@@ -66,10 +71,7 @@ impl Planner<'_> {
     fn room_at(&self) -> Option<UnixTime> {
         let ring = &self.ring;
         let excess = ring.accepted_count().checked_sub(ring.settings.max_keys)?;
-        let mut deadlines: Vec<_> =
-            ring.retired.iter().filter_map(|key| ring.deadline(KeyState::Retired, key)).collect();
-        deadlines.sort_unstable();
-        deadlines.get(excess).copied()
+        ring.departures().get(excess).map(|(at, _)| *at)
     }
 
     fn why_rotation_is_late(&self) -> Finding {
@@ -106,13 +108,13 @@ impl Planner<'_> {
         }
     }
 
-    fn why_requests_wait(&self) -> Finding {
+    fn why_it_waits(&self, what: &str) -> Finding {
         if self.is_stalled() {
-            Reason::PolicyStalled.because("the request waits until the policy is no longer Stalled")
+            Reason::PolicyStalled.because(format!("{what} waits until the policy is no longer Stalled"))
         } else if self.spec.suspend {
-            Reason::Suspended.because("the request waits until suspend is false")
+            Reason::Suspended.because(format!("{what} waits until suspend is false"))
         } else {
-            Reason::Pinned.because("the request waits until spec.pin is removed")
+            Reason::Pinned.because(format!("{what} waits until spec.pin is removed"))
         }
     }
 }

@@ -104,7 +104,7 @@ fn nothing_is_written_while_the_ring_is_unreadable_or_too_new() {
     let (ns, operator) = start_with(json!({}));
     let (ring, entries) = (ns.entries("auth-keyring")["keyring.json"].clone(), ns.entries("auth"));
     let mut newer = parse(&ring);
-    newer["version"] = json!(2);
+    newer["version"] = json!(3);
     for (damaged, advice) in [(&ring[..ring.len() / 2], "backup"), (&newer.to_string(), "upgrade"), ("", "backup")] {
         ns.patch("Secret", "auth-keyring", data(&[("keyring.json", damaged)]));
         let versions = [ns.version("auth"), ns.version("auth-keyring")];

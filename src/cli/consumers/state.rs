@@ -87,7 +87,7 @@ impl Judge<'_> {
         let is_stale = (verdict.is_stale() && slots.is_some()) || status.holders.iter().any(is_listed);
         let delay = i64::from(self.inspector.propagation_delay);
         let state = match self.last_change(usage.entry, slots) {
-            _ if is_stale && slots != Some(Slots::NONE) && (!is_mount || may_be_frozen) => "stale",
+            _ if is_stale && slots.is_none_or(Slots::has_keys) && (!is_mount || may_be_frozen) => "stale",
             Some(changed)
                 if is_mount && started.timestamp() < changed && now.as_second() < changed.as_second() + delay =>
             {
@@ -110,7 +110,13 @@ impl Judge<'_> {
                 Some(KeysCreated | KeyStaged | KeyExpired | KeyRevoked | KeyRestored | KeyImported)
             )
         };
-        let others = status.history.iter().filter(|it| shows_others && changes_keys(&it.action)).map(|it| &it.at);
+        let changes_kids = |action| match Reason::parse(action) {
+            Some(Reason::KeyRenamed) => slots.kids,
+            Some(Reason::KidStaged | Reason::KidDropped) => slots.all,
+            _ => false,
+        };
+        let changes = |action| (shows_others && changes_keys(action)) || changes_kids(action);
+        let others = status.history.iter().filter(|it| changes(&it.action)).map(|it| &it.at);
         others.chain(&status.last_rotation_at).map(|at| at.0).max()
     }
 }

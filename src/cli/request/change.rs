@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::{
     api::{
-        Duration, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, Revoke,
+        Duration, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus, Revoke,
         names::{annotation, condition},
         validate::MAX_REVOCATIONS,
     },
@@ -150,7 +150,7 @@ impl ChangeBuilder<'_> {
         self.require_keys()?;
         let ring_kids = || self.status.keys.iter().map(|key| &key.kid);
         let known = |kid: &String| {
-            ring_kids().any(|other| other == kid)
+            self.status.key_named(kid).is_some()
                 || self.status.history.iter().any(|entry| entry.kid.as_ref() == Some(kid))
                 // A conflict's message names the keys that are in an output and not in the ring.
                 || self.status.condition(condition::STALLED).is_some_and(|it| it.message.split([':', ',', '\n']).any(|word| word == kid))
@@ -176,6 +176,7 @@ impl ChangeBuilder<'_> {
         let when = deadline.map_or("now".into(), |at| format!("at {at}"));
         let patch = json!({"revoke": self.revoke_list(&kids, deadline)?});
         let mut change = Change::new(patch, format!("revoke {} {when}", list_kids(&kids)));
+        let kids = self.with_other_kids(kids);
 
         if accepted(&self.status).any(|key| key.algorithm.is_hmac() && !kids.contains(&key.kid)) {
             change.warnings.push(format!(
@@ -197,6 +198,15 @@ impl ChangeBuilder<'_> {
         change.urgent = deadline.is_none();
         change.goal = Goal { revoked: kids, deadline, ..Goal::default() };
         Ok(change)
+    }
+
+    /// Adds the other kids of each key, since the operator revokes a key under all of them.
+    fn with_other_kids(&self, mut kids: Vec<String>) -> Vec<String> {
+        let keys: Vec<_> = kids.iter().filter_map(|kid| self.status.key_named(kid)).collect();
+        kids.extend(keys.into_iter().flat_map(|key| key.kids().cloned()));
+        kids.sort();
+        kids.dedup();
+        kids
     }
 
     /// Returns `spec.revoke` with `kids` added. If a kid is already listed, its time can only move earlier.
@@ -225,7 +235,7 @@ impl ChangeBuilder<'_> {
     fn is_destroyed_for_good(&self, kid: &str) -> bool {
         let import = self.policy.spec.import.iter().flat_map(|it| [Some(&it.current), it.previous.as_ref()]).flatten();
         let imported = kid.starts_with("imported-") || import.filter_map(|it| it.kid.as_deref()).any(|it| it == kid);
-        !imported && self.status.keys.iter().all(|key| key.kid != kid)
+        !imported && self.status.key_named(kid).is_none()
     }
 
     fn roll_back(&self, kid: Option<&str>) -> Result<Change> {
@@ -239,9 +249,10 @@ impl ChangeBuilder<'_> {
             // Without this check, a second `rollback` would return to the key that the first one rolled away from.
             bail!("{name} is already pinned to {}; name a key to pin another", inline(pinned));
         }
-        let usable = || accepted(&self.status).filter(|key| spec.revoke.iter().all(|entry| entry.kid != key.kid));
+        let is_revoked = |key: &KeyStatus| spec.revoke.iter().any(|entry| key.kids().any(|kid| *kid == entry.kid));
+        let usable = || accepted(&self.status).filter(|key| !is_revoked(key));
         let key = match kid {
-            Some(kid) => usable().find(|key| key.kid == kid).with_context(|| {
+            Some(kid) => usable().find(|key| key.kids().any(|own| own == kid)).with_context(|| {
                 let kids = list_kids(usable().map(|key| &key.kid));
                 format!("the key {kid:?} is unknown, expired or revoked; those that {name} can sign with are {kids}")
             })?,

@@ -58,7 +58,10 @@ pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &Change)
 fn is_over(run: &Simulation, goal: &Goal) -> bool {
     let Some(ring) = run.ring() else { return true };
     (!goal.rotation || run.events.iter().any(|event| event.record.action == Reason::KeyRotated))
-        && goal.signer.as_ref().is_none_or(|kid| ring.current.as_ref().is_some_and(|key| key.kid == *kid))
+        && goal
+            .signer
+            .as_ref()
+            .is_none_or(|kid| ring.key_named(kid).is_some_and(|(state, _)| state == KeyState::Current))
         && ring.accepted().all(|(_, key)| !goal.revoked.contains(&key.kid))
 }
 
@@ -70,7 +73,12 @@ fn changes_signer(event: &&Event) -> bool {
 fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[Event]) -> Option<String> {
     let ends = |event: &&Event| {
         matches!(event.record.action, Reason::KeyRevoked | Reason::KeyExpired)
-            && event.record.kid.as_ref() == Some(&key.kid)
+            && event
+                .record
+                .kid
+                .as_ref()
+                .and_then(|kid| before.key_named(kid))
+                .is_some_and(|it| it.1.serial == key.serial)
     };
     let end = events.iter().find(ends)?.record.at;
     let stop = match state {

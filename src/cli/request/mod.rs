@@ -72,7 +72,8 @@ pub struct Revoke {
     #[command(flatten)]
     target: Target,
     /// The keys, as `status` lists them
-    #[arg(value_name = "KID", required_unless_present = "all")]
+    // A kid that is derived from its key may begin with a hyphen.
+    #[arg(value_name = "KID", required_unless_present = "all", num_args = 1, allow_hyphen_values = true)]
     kids: Vec<String>,
     /// Every key that the policy has now
     #[arg(long, conflicts_with = "kids")]
@@ -90,6 +91,7 @@ pub struct Rollback {
     #[command(flatten)]
     target: Target,
     /// The key to sign with [default: the one that signed last]
+    #[arg(allow_hyphen_values = true)]
     kid: Option<String>,
 }
 

@@ -14,7 +14,7 @@ use super::{
     refresh::refresh,
 };
 use crate::{
-    api::{HistoryEntry, JwtSecretPolicy, JwtSecretPolicyStatus, names::condition, reason::Reason},
+    api::{HistoryEntry, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, names::condition, reason::Reason},
     cli::{
         cluster::{Cluster, NO_OPERATOR, has_observed, refused, status_of},
         screen::{inline, note, or_dash, say, span},
@@ -152,11 +152,13 @@ impl<'a> Waiter<'a> {
 
     fn is_met(&self) -> bool {
         let Goal { rotation, signer, revoked, deadline, .. } = self.goal;
-        let mut still_in_ring = self.status.keys.iter().filter(|key| revoked.contains(&key.kid));
+        let mut still_in_ring = self.status.keys.iter().filter(|key| key.kids().any(|kid| revoked.contains(kid)));
         still_in_ring.all(|key| key.expires_at.as_ref().zip(*deadline).is_some_and(|(at, by)| at.0 <= by.timestamp()))
             && self.has_seen_revoke_all()
             && (!rotation || self.rotation == RotationProgress::Done)
-            && (signer.is_none() || *signer == self.status.current_kid)
+            && signer
+                .as_ref()
+                .is_none_or(|kid| self.status.key_named(kid).is_some_and(|it| it.state == KeyState::Current))
     }
 
     /// An operator of the first release never says so. It is known by its status, which does not name the ring.

@@ -12,7 +12,7 @@ use crate::{
         reason::Reason,
     },
     engine::{Observed, Output, Role, State, was_filled},
-    jose::{SecretBytes, digest},
+    jose::digest,
     resource::Id,
     ring::{Key, Resolution, Ring, UnixTime, read_keys},
 };
@@ -79,10 +79,12 @@ impl Observed {
 
         let (kids, dead) = (output.kids(), self.dead_kids(output, ring, now));
         let live: Vec<String> = kids.difference(&dead).cloned().collect();
+        let fingerprints: BTreeSet<String> = output.fingerprints().into_values().collect();
         // A key that the ring made after the conflict began is one that the output never had, not one that it dropped.
         let is_dropped = |ring: &Ring, key: &Key| {
             let is_owed = !output.role.is_public() || !key.algorithm.is_hmac();
-            is_owed && !kids.contains(&key.kid) && ring.conflicts.get(&name).is_none_or(|serial| key.serial <= *serial)
+            let is_there = kids.contains(&key.kid) || fingerprints.contains(&key.material.fingerprint());
+            is_owed && !is_there && ring.conflicts.get(&name).is_none_or(|serial| key.serial <= *serial)
         };
         let dropped = ring.filter(|_| is_ahead && !kids.is_empty()).into_iter().flat_map(|ring| {
             ring.accepted().filter(|(_, key)| is_dropped(ring, key)).map(|(_, key)| key.kid.clone()).collect::<Vec<_>>()
@@ -108,15 +110,34 @@ impl Observed {
             Some((state, _)) => state == KeyState::Expired,
             None => ring.history.iter().any(|it| it.action == Reason::KeyExpired && it.kid.as_deref() == Some(kid)),
         };
+        let is_revoked = |kid: &String| {
+            self.policy.validated.revoke.iter().any(|(revoked, at)| revoked == kid && at.is_none_or(|at| at <= now))
+                || ring.is_some_and(|ring| ring.revoked_at(kid).is_some_and(|at| at <= now))
+        };
+        // A key that is revoked under one kid is revoked under all.
+        let fingerprints = output.fingerprints();
+        let mut revoked: BTreeSet<&String> =
+            fingerprints.iter().filter(|(kid, _)| is_revoked(kid)).map(|it| it.1).collect();
+        revoked.extend(ring.into_iter().flat_map(|ring| ring.revoked_fingerprints(now)));
         let is_dead = |kid: &String| {
             let signs = signer.as_ref().is_some_and(|signer| signer.expose() == kid.as_bytes());
-            self.policy.validated.revoke.iter().any(|(revoked, at)| revoked == kid && at.is_none_or(|at| at <= now))
-                || ring.is_some_and(|ring| {
-                    ring.revoked_at(kid).is_some_and(|at| at <= now) || (!signs && has_expired(ring, kid))
-                })
+            is_revoked(kid)
+                || fingerprints.get(kid).is_some_and(|fingerprint| revoked.contains(fingerprint))
+                || ring.is_some_and(|ring| !signs && has_expired(ring, kid))
                 || summary.iter().flat_map(|it| it.deadlines()).any(|(other, at)| other == kid && at <= agreed_now)
         };
         output.kids().into_iter().filter(is_dead).collect()
+    }
+
+    /// The ring's keys that the spec revokes under a kid which only an output in conflict knows them by.
+    pub(in crate::engine) fn revocations_under_other_kids(&self, conflicts: &[Conflict], ring: &Ring) -> Revocations {
+        let outputs = self.outputs.iter().filter(|output| conflicts.iter().any(|it| it.output == output.id));
+        let revocation = |(kid, fingerprint): (String, String)| {
+            let (_, at) = self.policy.validated.revoke.iter().find(|(revoked, _)| *revoked == kid)?;
+            let (_, key) = ring.keys().find(|(_, key)| key.material.fingerprint() == fingerprint)?;
+            Some((key.kid.clone(), *at))
+        };
+        outputs.flat_map(Output::fingerprints).filter_map(revocation).collect()
     }
 
     /// Takes the conflicts that the policy's annotations answer out of `conflicts`, and returns what to do about them. The
@@ -132,8 +153,7 @@ impl Observed {
             conflicts.iter().find(|it| it.can_be_taken && annotation(annotation::TAKE_KEYS) == Some(&it.take_value()));
         let mut resolution = Resolution::default();
         if let Some(source) = source {
-            let (jwks, current) = (output(source)?.entry(entry::JWKS)?, output(source)?.entry(entry::CURRENT_JWK));
-            resolution.keys = read_keys(jwks.expose(), current.as_ref().map(SecretBytes::expose))?;
+            resolution.keys = read_keys(&output(source)?.entries())?;
             resolution.keys.retain(|key| source.live.contains(&key.kid));
             resolution.source = source.output.to_string();
         } else if conflicts.is_empty() || annotation(annotation::KEEP_KEYRING) != Some(&Conflict::keep_value(conflicts))

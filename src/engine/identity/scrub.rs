@@ -2,9 +2,8 @@
 
 use super::Conflict;
 use crate::{
-    api::names::{annotation, entry},
+    api::names::annotation,
     engine::{Observed, Output, Role, State},
-    jose::SecretBytes,
     resource::Object,
     ring::{Key, Origin, Retirement, Ring, Settings, UnixTime, read_keys, recover},
 };
@@ -26,6 +25,7 @@ impl Observed {
         let is_dead = |key: &mut Key| conflict.dead.contains(&key.kid);
         ring.current.take_if(is_dead);
         ring.next.take_if(is_dead);
+        ring.new_names.retain_mut(|key| !is_dead(key));
         ring.retired.retain_mut(|key| !is_dead(key));
 
         let state = State::rebuilt(ring, &self.policy.validated).ok()?;
@@ -39,17 +39,15 @@ impl Observed {
 
 /// A ring that renders to the keys in `output`.
 fn ring_in(output: &Output, settings: Settings, now: UnixTime) -> Option<Ring> {
-    let (jwks, current) = (output.entry(entry::JWKS)?, output.entry(entry::CURRENT_JWK));
-    let current = current.as_ref().map(SecretBytes::expose);
-    if let Some(ring) =
-        output.summary().and_then(|summary| recover(summary, jwks.expose(), current, None, settings, now))
-    {
+    let entries = output.entries();
+    if let Some(ring) = output.summary().and_then(|summary| recover(summary, &entries, None, settings, now)) {
         return Some(ring);
     }
     // A subscriber's copy does not say which state each key is in. Only the order shows it: Current, Next, then Retired.
     let mut ring = Ring::empty(settings, Origin::Generated, now);
-    for found in read_keys(jwks.expose(), current)? {
-        let key = Key::new(found.kid, found.algorithm, found.material, 0, now);
+    for (place, found) in (0..).zip(read_keys(&entries)?) {
+        let serial = ring.find_by_material(&found.material).map_or(place, |(_, key)| key.serial);
+        let key = Key::new(found.kid, found.algorithm, found.material, serial, now).encoded(settings.hmac_encoding);
         if found.is_signer && key.material.can_sign() {
             ring.current = Some(Key { activated_at: Some(now), ..key });
         } else if ring.current.is_some() && ring.next.is_none() {

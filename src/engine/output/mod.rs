@@ -8,7 +8,10 @@ mod managed;
 mod role;
 mod update;
 
-use std::{collections::BTreeSet, fmt};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 pub(super) use consent::{consents, grant_command};
 pub use list::{OutputList, Outputs};
@@ -22,7 +25,7 @@ use crate::{
         names::{annotation, entry, label},
         reason::{Finding, Reason},
     },
-    jose::{Jwks, SecretBytes},
+    jose::{Jwks, Material, SecretBytes},
     render::{Entries, Rendered},
     resource::{Id, Kind, Object, Policy},
     ring::{Delivery, Summary, UnixTime},
@@ -93,6 +96,10 @@ impl Output {
         self.object.as_ref()?.entry(name)
     }
 
+    pub fn entries(&self) -> Entries {
+        self.object.as_ref().map(Object::entries).unwrap_or_default()
+    }
+
     pub fn written_at(&self) -> Option<UnixTime> {
         self.object.as_ref()?.metadata.written_at()
     }
@@ -120,6 +127,13 @@ impl Output {
     pub fn kids(&self) -> BTreeSet<String> {
         let jwks = self.entry(entry::JWKS).and_then(|bytes| serde_json::from_slice::<Jwks>(bytes.expose()).ok());
         jwks.into_iter().flat_map(|jwks| jwks.keys).filter_map(|jwk| jwk.kid).collect()
+    }
+
+    /// The fingerprint of the key behind each kid in its `jwks.json`. A key that was renamed is behind several.
+    pub fn fingerprints(&self) -> BTreeMap<String, String> {
+        let jwks = self.entry(entry::JWKS).and_then(|bytes| serde_json::from_slice::<Jwks>(bytes.expose()).ok());
+        let keys = jwks.into_iter().flat_map(|jwks| jwks.keys);
+        keys.filter_map(|jwk| Some((jwk.kid.clone()?, Material::try_from(jwk).ok()?.fingerprint()))).collect()
     }
 
     /// The entries that it should have. Whatever its role, a ConfigMap only ever gets the public ones.

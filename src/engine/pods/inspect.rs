@@ -49,7 +49,8 @@ pub struct Verdict {
     /// One of those, if it is Retired.
     pub retired_signer: Option<String>,
     pub lacks_current: Option<String>,
-    pub lacks_next: Option<String>,
+    /// The Next key, and any new kids of the Current key, if it lacks them.
+    pub lacks_next: BTreeSet<String>,
     /// It read an output whose contents at that time are not known.
     pub unknown: bool,
     /// An entry that its volume requires is missing.
@@ -68,7 +69,7 @@ impl Verdict {
         self.signs_with.extend(other.signs_with);
         self.retired_signer = self.retired_signer.take().or(other.retired_signer);
         self.lacks_current = self.lacks_current.take().or(other.lacks_current);
-        self.lacks_next = self.lacks_next.take().or(other.lacks_next);
+        self.lacks_next.extend(other.lacks_next);
         self.missing_item = self.missing_item.take().or(other.missing_item);
         self.unknown |= other.unknown;
         other.stale_since.into_iter().for_each(|since| self.became_stale(since));
@@ -110,7 +111,7 @@ impl Inspector<'_> {
                     (*then | self.slots(output, usage, Some(span.0)), *now | self.slots(output, usage, None));
             }
         }
-        for (span, (then, now)) in reads.into_iter().filter(|(_, (then, _))| *then != Slots::NONE) {
+        for (span, (then, now)) in reads.into_iter().filter(|(_, (then, _))| then.has_keys()) {
             verdict.merge(self.judge(output, span, then, now, restart));
         }
         verdict.missing_item = missing_item.filter(|_| verdict.is_stale()).map(str::to_owned);
@@ -183,14 +184,18 @@ impl Inspector<'_> {
             signers.extend(timeline.keys_in(KeyState::Retired));
         }
         let is_carried = |kid: &str| !output.is_public || timeline.key(kid).is_some_and(|life| !life.is_hmac);
-        for kid in versions.iter().flatten().chain(&signers).filter(|kid| is_carried(kid)) {
+        let held = versions.iter().flatten().chain(&signers).map(|kid| timeline.present_kid(kid));
+        for kid in held.filter(|kid| is_carried(kid)) {
             if let Some(removed) = timeline.key(kid).and_then(|life| life.removed) {
-                verdict.removed.insert((*kid).into());
+                verdict.removed.insert(kid.into());
                 verdict.became_stale(removed);
             }
         }
         for kid in signers.into_iter().filter(|_| then.signs) {
-            let state = timeline.key(kid).and_then(|life| life.state);
+            // A pod that does not know the kid signs with the key all the same, so a renaming means nothing to it.
+            let state_of = |kid| timeline.key(kid).and_then(|life| life.state);
+            let kid = if then.kids && state_of(kid).is_some() { kid } else { timeline.present_kid(kid) };
+            let state = state_of(kid);
             if matches!(state, Some(KeyState::Current | KeyState::Retired)) {
                 verdict.signs_with.insert(kid.into());
             }
@@ -204,16 +209,19 @@ impl Inspector<'_> {
         // it has only the public half.
         let verifies = then.is_set() || (then.current && !then.signs);
         let offered = timeline.shown(now, UnixTime::MAX);
-        let is_certain =
-            |kid: &str| !was_damaged && !is_foreign && versions.iter().all(|version| version.contains(&kid));
+        let is_in = |version: &[&str], kid: &str| {
+            version.contains(&kid) || (!then.kids && version.iter().any(|other| timeline.is_same_key(other, kid)))
+        };
+        let is_certain = |kid: &str| !was_damaged && !is_foreign && versions.iter().all(|version| is_in(version, kid));
         let lacks = |kid: &&str| verifies && offered.contains(kid) && is_carried(kid) && !is_certain(kid);
-        let [current, next] = [KeyState::Current, KeyState::Next].map(|state| timeline.keys_in(state).find(lacks));
-        for life in [current, next].into_iter().flatten().filter_map(|kid| timeline.key(kid)) {
+        let current = timeline.keys_in(KeyState::Current).find(lacks);
+        verdict.lacks_next = timeline.keys_in(KeyState::Next).filter(lacks).map(Into::into).collect();
+        let lacking = current.into_iter().chain(timeline.keys_in(KeyState::Next).filter(lacks));
+        for life in lacking.filter_map(|kid| timeline.key(kid)) {
             verdict.became_stale(life.added);
         }
         // A pod that read a damaged output may well have the Current key, so it is not said to lack that.
-        (verdict.lacks_current, verdict.lacks_next) =
-            (current.filter(|_| !verdict.unknown).map(Into::into), next.map(Into::into));
+        verdict.lacks_current = current.filter(|_| !verdict.unknown).map(Into::into);
         // Nothing can have been stale before it was read.
         verdict.stale_since = verdict.stale_since.map(|since| since.max(until));
         verdict

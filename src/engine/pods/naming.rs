@@ -36,7 +36,7 @@ impl Survey {
                 pods: group.stale_pods.iter().take(MAX_PODS_NAMED).cloned().collect(),
                 removed_kids,
                 signing_kid: verdict.retired_signer.clone(),
-                missing_kid: verdict.lacks_current.clone().or(verdict.lacks_next.clone()),
+                missing_kid: verdict.lacks_current.clone().or(verdict.lacks_next.first().cloned()),
                 unknown_keys: verdict.unknown,
                 wildcard: false,
             };

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use crate::{
-    api::{JwtSecretPolicyStatus, KeyState, reason::Reason},
+    api::{JwtSecretPolicyStatus, KeyState, KeyStatus, reason::Reason},
     ring::{MAX_RECORDS, Slots, UnixTime},
 };
 
@@ -15,13 +15,17 @@ pub struct Timeline {
     keys: BTreeMap<String, Life>,
     /// Each key that began to sign, oldest first.
     signers: Vec<(UnixTime, String)>,
+    /// Leads from each kid of a renamed key, step by step, to one kid that all of them share.
+    links: BTreeMap<String, String>,
+    /// The kid that stands for each key now, by that shared kid.
+    present_kids: BTreeMap<String, String>,
     /// When the first keys were generated. A pod that is older has keys from somewhere else.
     pub begins: Option<UnixTime>,
     /// The history has been cut before this time, so keys that were removed earlier are not known.
     pub known_since: Option<UnixTime>,
 }
 
-/// When a key was in the outputs.
+/// When a key was in the outputs under one kid.
 pub struct Life {
     pub added: UnixTime,
     pub removed: Option<UnixTime>,
@@ -36,7 +40,8 @@ impl Timeline {
     pub fn of(status: &JwtSecretPolicyStatus) -> Self {
         let first = status.history.first().map(|entry| UnixTime::from(entry.at.0));
         let known_since = first.filter(|_| status.history.len() >= MAX_RECORDS);
-        let mut timeline = Self { keys: BTreeMap::new(), signers: Vec::new(), begins: None, known_since };
+        let (keys, signers, links, present_kids) = Default::default();
+        let mut timeline = Self { keys, signers, links, present_kids, begins: None, known_since };
         // The records of a ring's creation are at the start of a history that has not been cut.
         let mut is_creation = known_since.is_none();
         for entry in &status.history {
@@ -44,7 +49,7 @@ impl Timeline {
             is_creation &= matches!(action, Reason::KeysCreated | Reason::KeyImported | Reason::ImportWarning);
             timeline.replay(action, kid, entry.at.0.into(), is_creation);
         }
-        for key in &status.keys {
+        for key in status.keys.iter().flat_map(KeyStatus::names) {
             let (created, activated) =
                 (UnixTime::from(key.created_at.0), key.activated_at.as_ref().map(|at| at.0.into()));
             // A key that signed from the moment at which it was made had no predecessor that is still known.
@@ -68,7 +73,37 @@ impl Timeline {
             }
         }
         timeline.signers.sort_by_key(|(at, _)| *at);
+        for key in &status.keys {
+            key.other_kids.iter().for_each(|other| timeline.join(&other.kid, &key.kid));
+        }
+        // A key stands under the kid that the status lists it by. If it is destroyed, it stands under the kid that it left with.
+        let left = |action: &str| matches!(Reason::parse(action), Some(Reason::KeyExpired | Reason::KeyRevoked));
+        let last = status.history.iter().filter(|entry| left(&entry.action)).filter_map(|entry| entry.kid.as_ref());
+        for kid in last.chain(status.keys.iter().map(|key| &key.kid)) {
+            timeline.present_kids.insert(timeline.shared_kid(kid).into(), kid.clone());
+        }
         timeline
+    }
+
+    /// Records that two kids are of one key.
+    fn join(&mut self, kid: &str, other: &str) {
+        let (kid, other) = (self.shared_kid(kid).to_owned(), self.shared_kid(other).to_owned());
+        if kid != other {
+            self.links.insert(kid, other);
+        }
+    }
+
+    fn shared_kid<'a>(&'a self, kid: &'a str) -> &'a str {
+        std::iter::successors(Some(kid), |kid| self.links.get(*kid).map(String::as_str)).last().unwrap_or(kid)
+    }
+
+    /// The kid that stands for the key which has or had `kid`. That kid's life says what has become of the key.
+    pub fn present_kid<'a>(&'a self, kid: &'a str) -> &'a str {
+        self.present_kids.get(self.shared_kid(kid)).map_or(kid, String::as_str)
+    }
+
+    pub fn is_same_key(&self, kid: &str, other: &str) -> bool {
+        self.shared_kid(kid) == self.shared_kid(other)
     }
 
     fn life(&mut self, kid: &str) -> &mut Life {
@@ -92,7 +127,16 @@ impl Timeline {
                 (life.added, life.removed, life.was_staged) = (at, None, action == Reason::KeyStaged);
             }
             Reason::KeyRotated | Reason::RolledBack => self.signers.push((at, kid.into())),
-            Reason::KeyExpired | Reason::KeyRevoked | Reason::KeyPruned => {
+            Reason::KidStaged | Reason::KeyRenamed => {
+                if let Some((_, signer)) = self.signers.last().cloned() {
+                    self.join(kid, &signer);
+                }
+                match action {
+                    Reason::KidStaged => self.life(kid).added = at,
+                    _ => self.signers.push((at, kid.into())),
+                }
+            }
+            Reason::KeyExpired | Reason::KeyRevoked | Reason::KeyPruned | Reason::KidDropped => {
                 self.life(kid).removed.get_or_insert(at);
             }
             Reason::KeyRestored => self.life(kid).removed = None,
@@ -143,11 +187,12 @@ impl Timeline {
         let signers = self.signers.iter().rev().filter(|(at, _)| *at <= time).map(|(_, kid)| kid.as_str());
         let signers: Vec<&str> = signers.collect();
         let current = signers.first().copied();
-        let has_not_signed = |kid: &&str| !signers.contains(kid);
+        let has_not_signed = |kid: &&str| !signers.iter().any(|signer| self.is_same_key(signer, kid));
+        let is_other_key = |kid: &&str| !current.is_some_and(|current| self.is_same_key(current, kid));
         let next = there.iter().copied().filter(has_not_signed).find(|kid| self.keys[*kid].was_staged);
         // A key that was imported as `previous` is Retired though it has never signed here.
         let imported = there.iter().copied().filter(has_not_signed).find(|kid| !self.keys[*kid].was_staged);
-        let previous = signers.iter().copied().find(|kid| Some(*kid) != current && there.contains(kid)).or(imported);
+        let previous = signers.iter().copied().filter(is_other_key).find(|kid| there.contains(kid)).or(imported);
         let filled = [
             (slots.current, current),
             (slots.next, next),

@@ -1,6 +1,7 @@
 //! What a release has stored must open in every later one. The files are never regenerated; their keys guard nothing.
 
 use super::*;
+use crate::render::Entries;
 
 const RING_V1: &str = include_str!("../../../tests/fixtures/keyring-v1.json");
 const SECRET_V1: &str = include_str!("../../../tests/fixtures/secret-v1.json");
@@ -19,14 +20,17 @@ fn a_version_1_ring_opens_whole_and_renders_the_same_bytes() {
     assert_eq!(rendered.summary, secret["summary"]);
 }
 
+fn entries_of(secret: &Value) -> Entries {
+    let entries = secret["entries"].as_object().unwrap().iter();
+    entries.map(|(name, text)| (name.clone(), text.as_str().unwrap().into())).collect()
+}
+
 #[test]
 fn a_version_1_secret_rebuilds_its_ring() {
     let (ring, secret) =
         (Ring::from_json(RING_V1.as_bytes()).unwrap(), serde_json::from_str::<Value>(SECRET_V1).unwrap());
-    let entry = |name: &str| secret["entries"][name].as_str().unwrap().as_bytes();
     let summary = Summary::from_json(secret["summary"].as_str().unwrap()).unwrap();
-    let rebuilt =
-        recover(summary, entry("jwks.json"), Some(entry("current.jwk")), None, ring.settings, ring.rotated_at).unwrap();
+    let rebuilt = recover(summary, &entries_of(&secret), None, ring.settings, ring.rotated_at).unwrap();
     assert_eq!(rebuilt.current.as_ref().unwrap().material, ring.current.as_ref().unwrap().material);
     for key in &ring.retired {
         assert_eq!(rebuilt.find(&key.kid).unwrap().1.expires_at(&ring.settings), key.expires_at(&ring.settings));
@@ -38,7 +42,7 @@ fn a_damaged_or_newer_ring_is_refused_without_quoting_it() {
     let ring: Value = serde_json::from_str(RING_V1).unwrap();
     let secret = ring["current"]["jwk"]["d"].clone();
     for (pointer, value, says) in [
-        ("/version", json!(2), "upgrade keywheel"),
+        ("/version", json!(3), "upgrade keywheel"),
         ("/revision", secret.clone(), "damaged"),
         ("/terms/cleanupInterval", json!(0), "damaged"),
         ("/current/algorithm", json!("HS256"), "damaged"),

@@ -1,12 +1,14 @@
 //! The rules of a key's life, tested through the engine on a clock that the tests move.
 
 mod fixtures;
+mod flush;
 mod imports;
 mod life;
 mod model;
 mod promises;
 mod reader;
 mod requests;
+mod shapes;
 mod simulation;
 mod templates;
 
@@ -29,6 +31,11 @@ const HOUR: i64 = 60 * MINUTE;
 const DAY: i64 = 24 * HOUR;
 /// 2027-01-01T00:00:00Z
 const START: i64 = 1_798_761_600;
+
+/// What the kids of one generated key have in common.
+fn key_of(kid: &str) -> &str {
+    kid.rsplit('-').next().unwrap()
+}
 
 /// The consumer Secret from some moment on.
 #[derive(Clone)]

@@ -44,6 +44,7 @@ pub struct Witness {
     lowered_until: i64,
     views: Vec<View>,
     lives: HashMap<String, Life>,
+    /// By [`key_of`], since a key is revoked under all of its kids.
     revoked: HashMap<String, i64>,
     /// Revoked keys that have left the output.
     dead: HashSet<String>,
@@ -55,7 +56,7 @@ fn millis(duration: &crate::api::Duration) -> i64 {
 
 impl Witness {
     pub fn revoke(&mut self, kid: String, at: UnixTime) {
-        let earliest = self.revoked.entry(kid).or_insert(at.0 * 1000);
+        let earliest = self.revoked.entry(key_of(&kid).into()).or_insert(at.0 * 1000);
         *earliest = (at.0 * 1000).min(*earliest);
     }
 
@@ -67,8 +68,9 @@ impl Witness {
                 |state: &'static str| summary["keys"].as_array().unwrap().iter().filter(move |key| key[1] == state);
             assert!(in_state("Current").map(|key| &key[0]).eq([&json!(signer)]), "exactly one key is Current");
             assert_eq!(accepted[0], signer);
-            assert!(!accepted.iter().any(|kid| self.dead.contains(kid)), "a revoked key came back");
-            self.dead.extend(self.revoked.keys().filter(|kid| !accepted.contains(kid)).cloned());
+            assert!(!accepted.iter().any(|kid| self.dead.contains(key_of(kid))), "a revoked key came back");
+            self.dead
+                .extend(self.revoked.keys().filter(|key| !accepted.iter().any(|kid| key_of(kid) == *key)).cloned());
 
             let from = write.at.as_millisecond();
             self.lives.entry(signer.clone()).or_default().stopped = None;
@@ -126,7 +128,7 @@ impl Witness {
         let (spec, now) = (rig.typed_spec(), at.as_millisecond());
         let retention = ((millis(&spec.ttl) as f64 * spec.retention_factor) as i64).min(millis(&spec.max_retention));
         for kid in self.views.last().iter().filter(|_| !rig.output_fails).flat_map(|view| &view.accepted) {
-            assert!(self.revoked.get(kid).is_none_or(|deadline| now < *deadline), "a revoked key is accepted");
+            assert!(self.revoked.get(key_of(kid)).is_none_or(|deadline| now < *deadline), "a revoked key is accepted");
             let Some(Life { stopped: Some(stopped), longest_ttl, longest_delay }) = self.lives.get(kid) else {
                 continue;
             };
@@ -151,10 +153,11 @@ impl Witness {
                 let two_keys = views[v.min(s)..=v.max(s)].iter().all(|view| view.slots.is_some());
                 let slots = views[v].slots.as_ref().filter(|_| two_keys && views[v].accepted.len() <= 2);
                 let accepts = |view: &View| view.accepted.contains(kid);
-                if slots.map_or(accepts(&views[v]), |slots| slots.contains(kid)) {
+                if slots.map_or(accepts(&views[v]), |slots| slots.iter().any(|it| key_of(it) == key_of(kid))) {
                     continue;
                 }
-                let revoked_by = |kid: &String, view: &View| self.revoked.get(kid).is_some_and(|at| *at <= view.from);
+                let revoked_by =
+                    |kid: &String, view: &View| self.revoked.get(key_of(kid)).is_some_and(|at| *at <= view.from);
                 let excused = if v < promotion {
                     views[promotion].forced || revoked_by(&views[promotion - 1].signer, &views[promotion])
                 } else {

@@ -31,7 +31,7 @@ impl Reader {
         assert!(self.is_excused || !refuses_tokens, "a key signs that the pod does not have");
         assert!(self.is_excused || rig.accepts(&self.signer), "the key that the pod signs with has expired");
 
-        if refuses_tokens || self.kids.iter().any(|kid| !rig.accepts(kid)) {
+        if refuses_tokens || self.kids.iter().any(|kid| !rig.ring().accepts_key_named(kid)) {
             assert!(rig.step().holders.iter().any(|holder| holder.name == "app"), "the pod is not among the holders");
             let since = *self.behind_since.get_or_insert(rig.now);
             let is_overdue = rig.now.as_millisecond() > since.as_millisecond() + delay;

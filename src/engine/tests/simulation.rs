@@ -163,6 +163,8 @@ impl Simulation {
                 self.wait(seconds);
                 self.rig.output_fails = false;
             }
+            // HMAC keys cannot be published.
+            Event::Edit(fields) if self.rig.spec["publish"].is_object() && fields.to_string().contains("HS") => {}
             Event::Edit(fields) => self.rig.set(fields),
             Event::Ask(how) => {
                 self.asked += 1;
@@ -202,8 +204,9 @@ impl Simulation {
     }
 }
 
-fn simulate(events: Vec<Event>) -> Simulation {
+fn simulate(spec: &Value, events: Vec<Event>) -> Simulation {
     let mut rig = Rig::idle(json!({"ttl": "1h", "retentionFactor": 1, "rotation": {"interval": "7d"}}));
+    rig.set(spec.clone());
     rig.annotate(&[("force-rotate", "first")]);
     let (backup, secret_backup) = (rig.keyring.clone(), rig.secret.clone());
     let mut simulation = Simulation { backup, secret_backup, rig, witness: Witness::default(), pod: None, asked: 0 };
@@ -214,6 +217,16 @@ fn simulate(events: Vec<Event>) -> Simulation {
 
 #[test]
 fn no_valid_token_is_refused_and_no_key_outlives_its_deadline() {
+    check_promises(json!({}), 24, Reason::KeyRotated);
+}
+
+#[test]
+fn the_promises_hold_while_keys_are_renamed_to_flush_caches() {
+    check_promises(json!({"algorithm": "EdDSA", "publish": {"flushCaches": true}}), 24, Reason::KeyRenamed);
+}
+
+/// Simulates `cases` lives of a policy that starts with `spec`, in which `counted` must happen many times.
+fn check_promises(spec: Value, cases: u32, counted: Reason) {
     let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
     let config = Config {
         rng_seed: RngSeed::Fixed(seed),
@@ -221,20 +234,20 @@ fn no_valid_token_is_refused_and_no_key_outlives_its_deadline() {
         max_shrink_iters: 600,
         ..Config::default()
     };
-    let cases = std::env::var("CASES").map_or(24, |cases| cases.parse().unwrap());
+    let cases = std::env::var("CASES").map_or(cases, |cases| cases.parse().unwrap());
     let totals = std::cell::Cell::new((0, 0));
     let result = TestRunner::new(Config { cases, ..config }).run(&prop::collection::vec(event(), 1..120), |events| {
-        let mut simulation = simulate(events);
+        let mut simulation = simulate(&spec, events);
         simulation.check_progress();
         let Simulation { rig, witness, .. } = simulation;
         prop_assert_eq!(witness.refusal(LAG), None);
         let (days, rotations) = totals.get();
-        totals.set((days + (rig.now.as_second() - START) / DAY, rotations + rig.times(Reason::KeyRotated).len()));
+        totals.set((days + (rig.now.as_second() - START) / DAY, rotations + rig.times(counted).len()));
         Ok(())
     });
     result.unwrap_or_else(|error| panic!("{error}"));
     let (days, rotations) = totals.get();
-    println!("{} years, {rotations} rotations", days / 365);
+    println!("{} years, {rotations} times {counted}", days / 365);
     assert!(days > 10 * 365 && rotations > 300, "the runs are too short to show anything");
 }
 
@@ -243,7 +256,7 @@ fn the_check_finds_refusals_once_pods_lag_more_than_the_policy_allows() {
     let too_early = vec![Event::Ask("rotate"), Event::Ask("rotate"), Event::Wait(20 * MINUTE)];
     let too_late = vec![Event::Wait(8 * DAY)];
     for events in [too_early, too_late] {
-        let witness = simulate(events).witness;
+        let witness = simulate(&json!({}), events).witness;
         assert_eq!(witness.refusal(LAG), None);
         assert!(witness.refusal(LAG + 2).is_some());
     }

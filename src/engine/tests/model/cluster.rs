@@ -96,6 +96,13 @@ pub struct Spec {
     /// Both are two ticks long, less the second by which keywheel rounds a delay up, until they are lowered to one.
     pub is_slow: bool,
     pub has_subscriber: bool,
+    pub publishing: Option<Publishing>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Publishing {
+    Flushed,
+    NotFlushed,
 }
 
 impl Spec {
@@ -133,7 +140,7 @@ pub struct Cluster {
     pub status: Interned<JwtSecretPolicyStatus>,
     pub keyring: Slot,
     pub secret: Slot,
-    /// The subscriber's copy.
+    /// The subscriber's copy, or the ConfigMap of public keys.
     pub copy: Slot,
     pub deployment: Option<Deployment>,
     /// The ring and the Secret as they were at the start.
@@ -174,11 +181,13 @@ impl Cluster {
     }
 
     pub fn policy(&self) -> Policy {
-        let Spec { rotate, revoke, take_keys, has_subscriber, .. } = &self.spec;
+        let Spec { rotate, revoke, take_keys, has_subscriber, publishing, .. } = &self.spec;
         let ttl = format!("{}s", self.spec.ttl());
         let spec = json!({
             "ttl": ttl, "maxRetention": ttl, "retentionFactor": 1, "propagationDelay": format!("{}s", self.spec.delay()),
             "revoke": revoke.iter().map(|kid| json!({"kid": kid})).collect::<Value>(),
+            "algorithm": if publishing.is_some() { "EdDSA" } else { "HS256" },
+            "publish": publishing.map(|it| json!({"flushCaches": it == Publishing::Flushed})),
             "share": has_subscriber.then(|| json!({"secret": ["subscriber"]})),
         });
         let mut annotations = BTreeMap::from([(annotation::ROTATE.to_owned(), rotate.to_string())]);

@@ -9,8 +9,12 @@ use super::{
     cluster::{Cluster, Deployment, Slot, Spec, Stored, hash_of, intern_status},
     judge::{Breach, Judge},
     operator::{Delivery, Operator},
+    verifiers::Verifiers,
 };
-use crate::api::{KeyState, names::condition};
+use crate::{
+    api::{KeyState, names::condition},
+    engine::tests::key_of,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Event {
@@ -19,6 +23,8 @@ pub enum Event {
     Request(Request),
     Fault(Fault),
     Tick,
+    /// Somebody sends the verifiers a token with a made-up kid.
+    StrayToken,
     /// The Deployment replaces its pod, as its changed template asks.
     RollOut,
     /// The faults stop for good, and the judge sees whether the policy recovers.
@@ -30,6 +36,8 @@ pub enum Request {
     Rotate,
     /// Revokes the key that the Secret signs with.
     Revoke,
+    /// Revokes the key that was retired last.
+    RevokeRetired,
     /// Runs the command in a conflict's message.
     TakeKeys,
     LowerSettings,
@@ -66,7 +74,7 @@ impl Scenario {
         let is_slow = self.requests.1.contains(&Request::LowerSettings);
         let mut cluster = Cluster {
             time: 0,
-            spec: Spec { is_slow, has_subscriber: self.has_subscriber, ..Spec::default() },
+            spec: Spec { is_slow, has_subscriber: self.has_subscriber, publishing: self.publishing, ..Spec::default() },
             status: intern_status(Default::default()),
             keyring: None,
             secret: None,
@@ -95,7 +103,8 @@ impl Scenario {
 
         let (operator, rival) = Default::default();
         let (requests_left, faults_left, ticks_left) = (self.requests.0, self.faults.0, self.ticks);
-        World { cluster, operator, rival, judge, requests_left, faults_left, ticks_left, is_over: false }
+        let verifiers = self.publishing.map(|_| Verifiers::new(&cluster));
+        World { cluster, operator, rival, judge, verifiers, requests_left, faults_left, ticks_left, is_over: false }
     }
 
     pub fn possible_events(&self, world: &World) -> Vec<Event> {
@@ -106,6 +115,7 @@ impl Scenario {
         let is_running = matches!(world.operator, Operator::Running { .. });
         let can_request = |request: &&Request| match request {
             Request::Rotate => true,
+            Request::RevokeRetired => retired(cluster).is_some_and(|kid| !cluster.spec.revoke.contains(&kid)),
             Request::Revoke => signer(cluster).is_some_and(|kid| !cluster.spec.revoke.contains(&kid)),
             Request::TakeKeys => take_keys(cluster).is_some(),
             Request::LowerSettings => cluster.spec.is_slow,
@@ -120,7 +130,9 @@ impl Scenario {
         };
         let mut events = vec![Event::Operator];
         events.extend((world.rival != Operator::Idle).then_some(Event::Rival));
-        events.extend((is_idle && world.ticks_left > 0).then_some(Event::Tick));
+        let may_tick = is_idle && world.ticks_left > 0 && (self.publishing.is_none() || self.has_caught_up(cluster));
+        events.extend(self.publishing.map(|_| Event::StrayToken));
+        events.extend(may_tick.then_some(Event::Tick));
         events.extend(cluster.secret_is_broken.then_some(Event::Fault(Fault::MendedSecret)));
         events.extend(cluster.deployment.as_ref().filter(|it| !it.is_rolled_out()).map(|_| Event::RollOut));
         // The operator reads the policy last and only once, so an edit during a reconcile is the same as one before or after
@@ -135,13 +147,22 @@ impl Scenario {
         events
     }
 
+    /// Whether a reconcile would change nothing. A verifier can only be as prompt as the operator is.
+    fn has_caught_up(&self, cluster: &Cluster) -> bool {
+        let mut after = cluster.clone();
+        Operator::reconcile(&mut after, &mut Judge::default(), &self.memo);
+        after == *cluster
+    }
+
     pub fn apply(&self, world: &mut World, event: Event) {
-        let World { cluster, operator, rival, judge, .. } = world;
+        let World { cluster, operator, rival, judge, verifiers, .. } = world;
         match event {
             Event::Operator => operator.step(cluster, judge, &self.memo, Delivery::Works),
             Event::Rival => rival.step(cluster, judge, &self.memo, Delivery::Works),
             Event::Tick => {
+                verifiers.iter_mut().for_each(|verifiers| verifiers.send_tokens(cluster, judge));
                 judge.pass_time(cluster, TICK);
+                verifiers.iter_mut().for_each(|verifiers| verifiers.time_passed(cluster));
                 world.ticks_left -= 1;
             }
             Event::RollOut => restart_pod(cluster, judge),
@@ -149,6 +170,7 @@ impl Scenario {
                 world.requests_left -= 1;
                 make_request(request, cluster, judge);
             }
+            Event::StrayToken => verifiers.iter_mut().for_each(|verifiers| verifiers.fetch(cluster)),
             Event::Fault(fault) => {
                 world.faults_left -= u8::from(fault != Fault::MendedSecret);
                 self.inflict(fault, world);
@@ -220,7 +242,7 @@ impl Scenario {
             let is_healthy = status.is_true(condition::READY) && !status.is_true(condition::DEGRADED);
             is_healthy
                 && first_signer.is_some()
-                && signer(&cluster) != first_signer
+                && signer(&cluster).as_deref().map(key_of) != first_signer.as_deref().map(key_of)
                 && status.keys.iter().all(|key| key.state != KeyState::Retired)
         });
         self.memo.recoveries.lock().unwrap().insert(key, recovers);
@@ -232,6 +254,10 @@ fn signer(cluster: &Cluster) -> Option<Arc<str>> {
     cluster.secret.as_ref()?.view.signer.clone()
 }
 
+fn retired(cluster: &Cluster) -> Option<Arc<str>> {
+    cluster.status.keys.iter().find(|key| key.state == KeyState::Retired).map(|key| key.kid.as_str().into())
+}
+
 /// The value in the command that a conflict's message offers, if it has not been run yet.
 fn take_keys(cluster: &Cluster) -> Option<Arc<str>> {
     let value = cluster.status.condition(condition::STALLED)?.message.split_once("take-keys=")?.1.lines().next()?;
@@ -241,8 +267,8 @@ fn take_keys(cluster: &Cluster) -> Option<Arc<str>> {
 fn make_request(request: Request, cluster: &mut Cluster, judge: &mut Judge) {
     match request {
         Request::Rotate => cluster.spec.rotate += 1,
-        Request::Revoke => {
-            let kid = signer(cluster).unwrap();
+        Request::Revoke | Request::RevokeRetired => {
+            let kid = if request == Request::Revoke { signer(cluster) } else { retired(cluster) }.unwrap();
             judge.revoke(kid.clone());
             cluster.spec.revoke.push(kid);
         }

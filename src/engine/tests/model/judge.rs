@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     api::names::{annotation, condition, entry},
-    engine::tests::START,
+    engine::tests::{START, key_of},
     resource::Object,
 };
 
@@ -27,6 +27,7 @@ type Kid = Arc<str>;
 pub enum Breach {
     TokenRefused,
     KeyOverdue,
+    DeadKeyCached,
     TwoSigners,
     NotStored,
     RevokedKeyReturned,
@@ -38,6 +39,7 @@ pub enum Breach {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Milestone {
     Rotated,
+    Renamed,
     Expired,
     Revoked,
     Rebuilt,
@@ -52,7 +54,7 @@ pub enum Milestone {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct View {
     pub signer: Option<Kid>,
-    kids: Vec<Kid>,
+    pub kids: Vec<Kid>,
     ttl: i64,
     revision: u64,
     by_operator: bool,
@@ -63,7 +65,8 @@ impl View {
         let text = |name| object.entry(name).map(|bytes| String::from_utf8(bytes.expose().to_vec()).unwrap());
         let json = |name| text(name).map(|text| serde_json::from_str::<Value>(&text).unwrap()).unwrap_or_default();
         let (jwks, ring) = (json(entry::JWKS), json(entry::KEYRING));
-        let lists = [&jwks["keys"], &ring["retired"]].into_iter().filter_map(Value::as_array).flatten();
+        let lists =
+            [&jwks["keys"], &ring["newNames"], &ring["retired"]].into_iter().filter_map(Value::as_array).flatten();
         Self {
             signer: text(entry::CURRENT_KID).map(Into::into),
             kids: lists
@@ -103,7 +106,7 @@ pub struct Judge {
 }
 
 impl Judge {
-    fn fail_unless(&mut self, holds: bool, breach: Breach) {
+    pub fn fail_unless(&mut self, holds: bool, breach: Breach) {
         self.breach = self.breach.or((!holds).then_some(breach));
     }
 
@@ -122,6 +125,16 @@ impl Judge {
 
     pub fn revoke(&mut self, kid: Kid) {
         self.revoked.insert(kid);
+    }
+
+    /// Whether the key is revoked, under any of its kids.
+    pub fn is_revoked(&self, kid: &Kid) -> bool {
+        self.revoked.iter().any(|revoked| key_of(revoked) == key_of(kid))
+    }
+
+    /// The kids of the tokens that are still valid, leaving aside the consumers that sign now.
+    pub fn valid_tokens(&self) -> impl Iterator<Item = Kid> {
+        self.tokens.keys().cloned()
     }
 
     pub fn lower_settings(&mut self, cluster: &Cluster) {
@@ -153,23 +166,23 @@ impl Judge {
         let (old, new) = (old.map(|stored| stored.view.clone()).unwrap_or_default(), &new.view);
         let added = || new.kids.iter().filter(|kid| !old.has(kid));
         self.fail_unless(added().all(|kid| self.stored.contains(kid)), Breach::NotStored);
-        let has_returned = |kid: &Kid| self.revoked.contains(kid) && self.removed.contains(kid) && old.by_operator;
+        let has_returned = |kid: &Kid| self.is_revoked(kid) && self.removed.contains(kid) && old.by_operator;
         self.fail_unless(!added().any(has_returned), Breach::RevokedKeyReturned);
         let has_one_signer =
-            new.signer.as_ref() == new.kids.first() || old.signer.as_ref().is_none_or(|it| self.revoked.contains(it));
+            new.signer.as_ref() == new.kids.first() || old.signer.as_ref().is_none_or(|it| self.is_revoked(it));
         let goes_back = old.by_operator && new.revision < old.revision && !self.has_lost_keys;
         self.fail_unless(has_one_signer && !goes_back, Breach::TwoSigners);
 
         for kid in old.kids.iter().filter(|kid| !new.has(kid)) {
             let has_tokens =
                 self.tokens.contains_key(kid) || self.views(cluster).any(|view| view.signer.as_ref() == Some(kid));
-            self.fail_unless(!has_tokens || self.revoked.contains(kid), Breach::TokenRefused);
+            self.fail_unless(!has_tokens || self.is_revoked(kid), Breach::TokenRefused);
             self.removed.insert(kid.clone());
-            memo.reach(if self.revoked.contains(kid) { Milestone::Revoked } else { Milestone::Expired });
+            memo.reach(if self.is_revoked(kid) { Milestone::Revoked } else { Milestone::Expired });
         }
         if let Some(signer) = new.signer.clone().filter(|signer| !self.have_signed.contains(signer)) {
             // A revoked signer is replaced at once, so a consumer that is from before the revocation may lack its successor.
-            let is_ready = |view: &View| view.has(&signer) || view.kids.iter().any(|kid| self.revoked.contains(kid));
+            let is_ready = |view: &View| view.has(&signer) || view.kids.iter().any(|kid| self.is_revoked(kid));
             self.fail_unless(self.has_lost_keys || self.views(cluster).all(is_ready), Breach::TokenRefused);
             self.have_signed.insert(signer);
             if self.have_signed.len() > 1 {
@@ -205,13 +218,14 @@ impl Judge {
         let milestones = [
             (status.history.iter().any(|it| it.action == "KeyringRecovered"), Milestone::Rebuilt),
             (status.holders.iter().any(|it| it.signing_kid.is_some()), Milestone::Held),
+            (status.history.iter().any(|it| it.action == "KeyRenamed"), Milestone::Renamed),
             (has_reason("KeyringConflict"), Milestone::Conflict),
             (has_reason("StaleConsumer"), Milestone::PodNamed),
         ];
         milestones.into_iter().filter(|(is_reached, _)| *is_reached).for_each(|(_, milestone)| memo.reach(milestone));
 
         // A revocation that is in the spec reaches every output, whatever else is wrong.
-        let is_listed = |kid: &Kid| cluster.spec.revoke.contains(kid);
+        let is_listed = |kid: &Kid| cluster.spec.revoke.iter().any(|listed| key_of(listed) == key_of(kid));
         self.fail_unless(
             !succeeded || !cluster.outputs().any(|it| it.view.kids.iter().any(is_listed)),
             Breach::KeyOverdue,
@@ -223,11 +237,12 @@ impl Judge {
         let Some(secret) = cluster.secret.as_ref().map(|stored| &stored.view) else {
             return self.fail_unless(false, Breach::Silent);
         };
+        let has_signer = |view: &View| view.signer == secret.signer || cluster.spec.publishing.is_some();
         self.fail_unless(
-            cluster.outputs().all(|it| (&it.view.kids, &it.view.signer) == (&secret.kids, &secret.signer)),
+            cluster.outputs().all(|it| it.view.kids == secret.kids && has_signer(&it.view)),
             Breach::Silent,
         );
-        self.fail_unless(!secret.kids.iter().any(|kid| self.revoked.contains(kid)), Breach::RevokedKeyReturned);
+        self.fail_unless(!secret.kids.iter().any(|kid| self.is_revoked(kid)), Breach::RevokedKeyReturned);
         let mut signers = vec![&secret.signer];
         if let Some(deployment) = &cluster.deployment {
             let (pod, is_restarting) = (&deployment.pod_read.view, !deployment.is_rolled_out());

@@ -8,14 +8,16 @@ mod cluster;
 mod events;
 mod judge;
 mod operator;
+mod verifiers;
 
 use stateright::{Checker, HasDiscoveries, Model, Property};
 
 use self::{
-    cluster::{Cluster, PodKind},
+    cluster::{Cluster, PodKind, Publishing},
     events::{Event, Fault, Request},
     judge::{Breach, Judge, Milestone},
     operator::{Memo, Operator},
+    verifiers::Verifiers,
 };
 
 /// Time moves in steps of this many seconds. The settings are chosen so that every wait ends on a step.
@@ -30,6 +32,8 @@ struct Scenario {
     ticks: u8,
     has_subscriber: bool,
     pod: Option<PodKind>,
+    /// If the keys are published, two verifiers fetch them, and time passes only once the operator has caught up.
+    publishing: Option<Publishing>,
     /// The search must come across each of these, or it has not shown what it is meant to.
     milestones: &'static [Milestone],
     memo: Memo,
@@ -42,6 +46,7 @@ struct World {
     /// A second operator, which runs one reconcile and may be slow for as long as it likes.
     rival: Operator,
     judge: Judge,
+    verifiers: Option<Verifiers>,
     requests_left: u8,
     faults_left: u8,
     ticks_left: u8,
@@ -79,6 +84,7 @@ impl Model for Scenario {
             TwoSigners: "there is one signing key",
             NotStored: "no key is delivered before it is stored",
             RevokedKeyReturned: "a revoked key never returns",
+            DeadKeyCached: "no verifier keeps a dead key for over twice propagationDelay",
             Silent: "a broken promise is never silent",
             Stuck: "once faults stop and pods restart, a rotation completes"
         ]
@@ -94,7 +100,8 @@ impl Scenario {
             0 => ticks -= 1,
             depth => faults.0 += depth - 1,
         }
-        Self { requests, faults, ticks, has_subscriber: false, pod: None, milestones: &[], memo: Memo::default() }
+        let (has_subscriber, pod, publishing, milestones, memo) = Default::default();
+        Self { requests, faults, ticks, has_subscriber, pod, publishing, milestones, memo }
     }
 
     fn check(self) {
@@ -174,4 +181,26 @@ fn settings_that_are_lowered_in_the_middle_of_a_rotation() {
     let requests = (3, &[Request::Rotate, Request::LowerSettings][..]);
     let milestones = &[Milestone::Rotated, Milestone::Expired];
     Scenario { milestones, ..Scenario::new(requests, (0, &[]), 4) }.check();
+}
+
+const WITH_VERIFIERS: &[Request] = &[Request::Rotate, Request::Revoke, Request::RevokeRetired];
+
+#[test]
+fn a_verifier_that_never_refreshes_beside_one_whose_cache_expires() {
+    let (publishing, milestones) = (Some(Publishing::Flushed), &[Milestone::Expired, Milestone::Renamed]);
+    Scenario { publishing, milestones, ..Scenario::new((2, WITH_VERIFIERS), (0, &[]), 5) }.check();
+}
+
+#[test]
+fn both_verifiers_and_any_one_fault_in_a_flush() {
+    let (publishing, milestones) = (Some(Publishing::Flushed), &[Milestone::Rebuilt, Milestone::Renamed]);
+    let faults = &[Fault::Crash, Fault::FailedWrite, Fault::DeleteRing, Fault::RestoreRing];
+    Scenario { publishing, milestones, ..Scenario::new((1, &[Request::Revoke]), (1, faults), 3) }.check();
+}
+
+/// This is the control. The first release behaved in this way.
+#[test]
+#[should_panic(expected = "not true that no verifier keeps a dead key")]
+fn without_a_second_kid_the_verifier_that_never_refreshes_keeps_a_dead_key() {
+    Scenario { publishing: Some(Publishing::NotFlushed), ..Scenario::new((2, WITH_VERIFIERS), (0, &[]), 5) }.check();
 }

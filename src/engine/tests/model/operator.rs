@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::{Arc, Mutex},
+    sync::{Arc, LazyLock, Mutex},
 };
 
 use super::{
@@ -10,11 +10,16 @@ use super::{
     judge::{Judge, Milestone},
 };
 use crate::{
-    api::JwtSecretPolicyStatus,
+    api::{Algorithm, JwtSecretPolicyStatus},
     engine::{Action, Consumer, Observed, Output, Reconciler, RequestError, Response, Role},
-    jose::{GeneratedKey, Material},
-    resource::with_short_history,
+    jose::{GeneratedKey, KeyKind, Material},
+    resource::{Kind, with_short_history},
 };
+
+/// The first key pair that is made is the same in every state, and so is the second, so that equal states look equal.
+static KEY_PAIRS: LazyLock<Vec<Material>> = LazyLock::new(|| {
+    (0..64).map(|_| KeyKind { algorithm: Algorithm::EdDSA, bits: None }.generate().unwrap().material).collect()
+});
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Operator {
@@ -173,10 +178,13 @@ fn observe(reads: &Reads, cluster: &Cluster) -> Observed {
     let mut observed = Observed::new(policy, format!("ring-{}-{}", cluster.time, cluster.keys_made));
     let policy = &observed.policy;
     observed.outputs.secret = Output::new(policy, policy.secret_id(), Role::Secret, object(&reads.secret));
-    observed
-        .outputs
-        .others
-        .extend(object(&reads.copy).map(|copy| Output::new(policy, copy_id(), Role::SharedSecret, Some(copy))));
+    observed.outputs.others.extend(match cluster.spec.publishing {
+        Some(_) => {
+            let id = policy.id.beside(Kind::ConfigMap, "auth-jwks");
+            Some(Output::new(policy, id, Role::Published, object(&reads.copy)))
+        }
+        None => object(&reads.copy).map(|copy| Output::new(policy, copy_id(), Role::SharedSecret, Some(copy))),
+    });
     let consumer = |deployment: &Deployment| Consumer::new(&policy.id, deployment_id(), deployment.workload(), true);
     observed.consumers.extend(reads.deployment.as_ref().and_then(consumer));
     observed.keyring = Ok(object(&reads.keyring));
@@ -215,7 +223,11 @@ fn carry_out(
             cluster.keys_made += u8::try_from(needed.count).unwrap();
             let key = move |number| GeneratedKey {
                 kind,
-                material: Material::Hmac(format!("key-{number}").into()),
+                material: match kind.algorithm.is_hmac() {
+                    true => Material::Hmac(format!("key-{number}").into()),
+                    false => KEY_PAIRS[usize::from(number)].clone(),
+                },
+                is_sample: false,
                 suffix: format!("k{number}"),
             };
             let numbers = first..cluster.keys_made;

@@ -1,0 +1,45 @@
+//! The forms in which a policy can have its kids and keys written, for software that takes only one form.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// How a new key's kid is made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum KidFormat {
+    /// The time of its creation and a random word.
+    #[default]
+    Dated,
+    /// The SHA-256 thumbprint of its JWK, by RFC 7638.
+    Thumbprint,
+    /// The SHA-256 of its public key in DER, as Kubernetes computes it.
+    SpkiSha256,
+    /// The key id of libtrust, as Docker registry 2 computes it.
+    Libtrust,
+}
+
+/// How an app turns the text of its HMAC secret into bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum HmacEncoding {
+    /// The text itself is the secret.
+    #[default]
+    Text,
+    /// Standard base64, with padding.
+    Base64,
+    /// URL-safe base64, without padding.
+    Base64Url,
+    /// Lower-case hexadecimal.
+    Hex,
+}
+
+/// Whose private halves the templates see.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum PrivateKeys {
+    /// Only the Current key's.
+    #[default]
+    Current,
+    /// Those of the Next and Retired keys too.
+    All,
+}
