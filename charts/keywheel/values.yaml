@@ -70,6 +70,10 @@ serve:
     type: ClusterIP
     port: 80
     annotations: {}
+  # Serve HTTPS too, from a kubernetes.io/tls Secret in the release's namespace. A renewal needs no restart.
+  tls:
+    secretName: ""
+    port: 443
   ingress:
     enabled: false
     host: ""

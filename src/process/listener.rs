@@ -19,11 +19,13 @@ use hyper::{
 };
 use hyper_util::rt::TokioIo;
 use tokio::{
+    io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
     sync::oneshot,
     task::JoinSet,
     time::{Instant, sleep, timeout},
 };
+use tokio_rustls::TlsAcceptor;
 
 /// The limit on the request line and the headers together.
 const MAX_HEAD_BYTES: usize = 16 * 1024;
@@ -64,10 +66,36 @@ impl<S> Routes for S where
 
 /// Answers with `routes` until `stop` resolves, and then finishes the requests that are under way.
 pub async fn serve(listener: TcpListener, routes: impl Routes, stop: impl Future<Output = ()>) {
-    serve_within(LIMITS, listener, routes, stop).await;
+    serve_within(LIMITS, Listeners { plain: listener, tls: None }, routes, stop).await;
 }
 
-async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes, stop: impl Future<Output = ()>) {
+/// Like [`serve`], with a second listener whose clients speak TLS. The two share the limit on connections.
+pub async fn serve_with_tls(
+    plain: TcpListener,
+    tls: (TcpListener, TlsAcceptor),
+    routes: impl Routes,
+    stop: impl Future<Output = ()>,
+) {
+    serve_within(LIMITS, Listeners { plain, tls: Some(tls) }, routes, stop).await;
+}
+
+struct Listeners {
+    plain: TcpListener,
+    tls: Option<(TcpListener, TlsAcceptor)>,
+}
+
+impl Listeners {
+    /// The next connection, with the acceptor if it came in on the TLS port.
+    async fn accept(&self) -> std::io::Result<(TcpStream, Option<TlsAcceptor>)> {
+        let Some((listener, acceptor)) = &self.tls else { return Ok((self.plain.accept().await?.0, None)) };
+        tokio::select! {
+            accepted = self.plain.accept() => Ok((accepted?.0, None)),
+            accepted = listener.accept() => Ok((accepted?.0, Some(acceptor.clone()))),
+        }
+    }
+}
+
+async fn serve_within(limits: Limits, listener: Listeners, routes: impl Routes, stop: impl Future<Output = ()>) {
     let mut stop = pin!(stop);
     let mut tasks = JoinSet::new();
     // The open connections, oldest first. Sending on a channel asks its connection to shut down gracefully, and
@@ -85,7 +113,7 @@ async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes
             accepted = listener.accept() => accepted,
         };
         match accepted {
-            Ok((stream, _)) => {
+            Ok((stream, tls)) => {
                 // At the limit, the oldest connection is closed. Refusing the new one instead would let a client that
                 // keeps many connections open lock out verifiers and probes.
                 if open.len() >= limits.connections {
@@ -94,9 +122,13 @@ async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes
                 serial += 1;
                 let (shutdown, shutdown_signal) = oneshot::channel();
                 open.insert(serial, shutdown);
-                let connection = serve_connection(limits, stream, routes.clone(), shutdown_signal);
+                _ = stream.set_nodelay(true);
+                let routes = routes.clone();
                 tasks.spawn(async move {
-                    connection.await;
+                    match tls {
+                        Some(tls) => Box::pin(serve_tls(limits, tls.accept(stream), routes, shutdown_signal)).await,
+                        None => serve_connection(limits, stream, routes, shutdown_signal).await,
+                    }
                     serial
                 });
             }
@@ -114,15 +146,29 @@ async fn serve_within(limits: Limits, listener: TcpListener, routes: impl Routes
     _ = timeout(DRAIN_TIMEOUT, tasks.join_all()).await;
 }
 
+/// A client gets as long for its handshake as for its first request, and can be closed in the middle of it.
+async fn serve_tls(
+    limits: Limits,
+    handshake: tokio_rustls::Accept<TcpStream>,
+    routes: impl Routes,
+    mut shutdown_signal: oneshot::Receiver<()>,
+) {
+    tokio::select! {
+        _ = &mut shutdown_signal => {}
+        finished = timeout(limits.first_request, handshake) => if let Ok(Ok(stream)) = finished {
+            serve_connection(limits, stream, routes, shutdown_signal).await;
+        }
+    }
+}
+
 /// Serves one connection until it closes, idles or is told to shut down. Errors that a client causes are not logged,
 /// because anyone could fill the log with them.
 async fn serve_connection(
     limits: Limits,
-    stream: TcpStream,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
     routes: impl Routes,
     mut shutdown_signal: oneshot::Receiver<()>,
 ) {
-    _ = stream.set_nodelay(true);
     let saw_request = AtomicBool::new(false);
     let service = service_fn(|request| {
         saw_request.store(true, Relaxed);
@@ -170,7 +216,7 @@ mod tests {
         let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         let limits = Limits { first_request: Duration::from_secs(1), idle: Duration::from_secs(1), ..LIMITS };
         let routes = TowerToHyperService::new(axum::Router::new().fallback(async move || vec![b'x'; body_bytes]));
-        tokio::spawn(serve_within(limits, listener, routes, std::future::pending()));
+        tokio::spawn(serve_within(limits, Listeners { plain: listener, tls: None }, routes, std::future::pending()));
         stream
     }
 

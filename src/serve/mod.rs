@@ -1,4 +1,4 @@
-//! `keywheel serve`: serves published keys over HTTP.
+//! `keywheel serve`: serves published keys over HTTP and HTTPS.
 //!
 //! `watch` follows policies and ConfigMaps, and `source` reduces each object to the few fields that matter. `catalog`
 //! joins those into a prebuilt `reply` for each path, which `routes` looks up. No request waits for the API server, and
@@ -8,9 +8,10 @@ mod catalog;
 mod reply;
 mod routes;
 mod source;
+mod tls;
 mod watch;
 
-use std::{net::SocketAddr, num::NonZeroUsize, sync::Arc};
+use std::{net::SocketAddr, num::NonZeroUsize, path::PathBuf, sync::Arc};
 
 use anyhow::{Context as _, Result};
 use tokio::net::TcpListener;
@@ -27,6 +28,15 @@ pub struct Options {
     /// Where to serve the keys, /healthz and /readyz
     #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080")]
     http_addr: SocketAddr,
+    /// Where to serve the same over TLS, such as 0.0.0.0:8443 [default: nowhere]
+    #[arg(long, value_name = "ADDRESS", requires_all = ["tls_cert_file", "tls_private_key_file"])]
+    https_addr: Option<SocketAddr>,
+    /// The TLS certificate and its chain, in PEM. A renewed one is taken up with no restart
+    #[arg(long, value_name = "FILE", requires = "https_addr")]
+    tls_cert_file: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE", requires = "https_addr")]
+    tls_private_key_file: Option<PathBuf>,
     /// Serve only this namespace; may be repeated [default: all]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     watch_namespace: Vec<String>,
@@ -47,15 +57,28 @@ pub fn run(connection: &Connection, options: Options) -> Result<()> {
 
 async fn serve(connection: &Connection, options: Options) -> Result<()> {
     let signal = shutdown()?;
+    let files = options.tls_cert_file.zip(options.tls_private_key_file);
+    let tls =
+        files.map(|(certificate, private_key)| tls::acceptor(tls::Files { certificate, private_key })).transpose()?;
     let client = watch::client(connection.config().await?)?;
-    let address = options.http_addr;
-    let socket = TcpListener::bind(address)
-        .await
-        .with_context(|| format!("cannot listen on {address}; choose another --http-addr"))?;
+    let socket = bind(options.http_addr, "--http-addr").await?;
+    let mut tls_socket = None;
+    if let Some(address) = options.https_addr {
+        let socket = tls_socket.insert(bind(address, "--https-addr").await?);
+        tracing::info!(address = %socket.local_addr()?, "listening for TLS");
+    }
     tracing::info!(address = %socket.local_addr()?, version = env!("CARGO_PKG_VERSION"), "listening");
 
     let catalog = Arc::new(Catalog::default());
     tokio::spawn(watch::start(client, options.watch_namespace.into_iter().collect(), catalog.clone()));
-    listener::serve(socket, routes::routes(catalog), signal).await;
+    let routes = routes::routes(catalog);
+    match tls_socket.zip(tls) {
+        Some((tls_socket, tls)) => listener::serve_with_tls(socket, (tls_socket, tls), routes, signal).await,
+        None => listener::serve(socket, routes, signal).await,
+    }
     Ok(())
+}
+
+async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}; choose another {flag}"))
 }

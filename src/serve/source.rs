@@ -10,13 +10,14 @@ use serde_json::Value;
 use super::catalog::NamespacedName;
 use crate::{
     api::{
-        Duration, JwtSecretPolicySpec,
+        Duration, JwtSecretPolicySpec, Publish,
         names::{entry, label},
     },
     jose::{Jwk, Jwks, Material},
     process::watch::Slim,
 };
 
+/// The longest `max-age`, unless `publish.maxAge` asks for more.
 const MAX_CACHE_SECONDS: u32 = 300;
 
 /// A policy or a ConfigMap, as a watch receives it. The spec is left untyped, so that a policy that was stored under a
@@ -59,20 +60,21 @@ pub struct Publication {
 }
 
 impl Publication {
-    /// Returns `None` if the policy does not ask to be served. Only `publish` and `propagationDelay` are read, because
-    /// a fault in another field must not take the keys away from verifiers.
+    /// Returns `None` if the policy does not ask to be served. Each field that matters is read by itself,
+    /// because a fault in another must not take the keys away from verifiers.
     pub fn of(RawObject { metadata, spec, .. }: &RawObject) -> Option<Self> {
-        let publish = Deserialize::deserialize(&spec["publish"]).ok()?;
-        let known = JwtSecretPolicySpec { publish, ..Default::default() };
-        let delay = match &spec["propagationDelay"] {
-            Value::Null => known.propagation_delay.seconds(),
-            // If the delay cannot be parsed, no cache lifetime is known to be safe, so caching is turned off.
-            delay => Duration::deserialize(delay).map_or(0, |delay| delay.seconds()),
-        };
+        let text = |field: &str| Option::<String>::deserialize(&spec["publish"][field]).ok();
+        let publish = Publish { config_map: text("configMap")?, issuer: text("issuer")?, ..Default::default() };
+        let known = JwtSecretPolicySpec { publish: Some(publish), ..Default::default() };
+        // If a duration cannot be parsed, no cache lifetime is known to be safe, so caching is turned off.
+        let seconds =
+            |value: &Value| (!value.is_null()).then(|| Duration::deserialize(value).map_or(0, |it| it.seconds()));
+        let delay = seconds(&spec["propagationDelay"]).unwrap_or(known.propagation_delay.seconds());
         Some(Self {
             config_map: known.config_map_name(&metadata.name)?,
             issuer: known.publish?.issuer?,
-            max_age: (delay / 2).min(MAX_CACHE_SECONDS),
+            max_age: seconds(&spec["publish"]["maxAge"])
+                .map_or((delay / 2).min(MAX_CACHE_SECONDS), |age| age.min(delay)),
         })
     }
 }

@@ -69,6 +69,29 @@ fn the_ingress_and_the_route_lead_to_the_service() {
 }
 
 #[test]
+fn a_tls_secret_is_mounted_in_serve_alone_and_its_port_is_reachable() {
+    let ns = namespace();
+    let serve = json!({"enabled": true, "tls": {"secretName": "keys-tls"}});
+    let values = json!({"watchNamespaces": [ns.name()], "serve": serve, "networkPolicy": {"enabled": true}});
+    install(&ns, values.clone());
+    let objects = render(values);
+    let spec = |kind, name| &find(&objects, kind, name)["spec"];
+    let pod = &spec("Deployment", "keywheel-serve")["template"]["spec"];
+    assert_eq!(pod["volumes"], json!([{"name": "tls", "secret": {"secretName": "keys-tls"}}]));
+    let container = &pod["containers"][0];
+    assert_eq!(container["volumeMounts"], json!([{"name": "tls", "mountPath": "/tls", "readOnly": true}]));
+    assert!(items(&container["args"]).contains(&json!("--tls-private-key-file=/tls/tls.key")));
+    assert_eq!(container["ports"][1], json!({"name": "https", "containerPort": 8443}));
+    assert_eq!(
+        spec("Service", "keywheel-serve")["ports"][1],
+        json!({"name": "https", "port": 443, "targetPort": "https"})
+    );
+    assert_eq!(spec("NetworkPolicy", "keywheel-serve")["ingress"][0]["ports"], json!([{"port": 8080}, {"port": 8443}]));
+    assert_eq!(spec("NetworkPolicy", "keywheel")["ingress"][0]["ports"], json!([{"port": 8080}]));
+    assert_eq!(spec("Deployment", "keywheel")["template"]["spec"]["volumes"], Value::Null);
+}
+
+#[test]
 fn two_releases_split_the_policies_and_moving_one_rotates_nothing() {
     let ns = namespace();
     let homes = [namespace(), namespace()];

@@ -40,3 +40,8 @@ operator{{ if .Values.serve.enabled }} serve{{ end }}
 {{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}
 {{- end -}}
 {{- end }}
+
+{{- /* The Secret that serve's certificate is in, or nothing. `helm upgrade --reuse-values` may leave serve.tls out. */}}
+{{- define "keywheel.tlsSecret" -}}
+{{- dig "tls" "secretName" "" .Values.serve -}}
+{{- end }}

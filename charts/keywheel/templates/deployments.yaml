@@ -2,6 +2,7 @@
 {{- $this := list $ $component }}
 {{- $values := get $.Values $component }}
 {{- $selector := include "keywheel.selector" $this | fromYaml }}
+{{- $tls := and (eq $component "serve") (include "keywheel.tlsSecret" $) }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -53,11 +54,21 @@ spec:
             - --no-restarts
             {{- end }}
             {{- end }}
+            {{- if $tls }}
+            - --https-addr=0.0.0.0:8443
+            - --tls-cert-file=/tls/tls.crt
+            - --tls-private-key-file=/tls/tls.key
+            {{- end }}
             {{- range $values.extraArgs }}
             - {{ quote . }}
             {{- end }}
           ports:
             - {name: http, containerPort: 8080}
+          {{- if $tls }}
+            - {name: https, containerPort: 8443}
+          volumeMounts:
+            - {name: tls, mountPath: /tls, readOnly: true}
+          {{- end }}
           readinessProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
@@ -81,6 +92,12 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           terminationMessagePolicy: FallbackToLogsOnError
+      {{- if $tls }}
+      volumes:
+        - name: tls
+          secret:
+            secretName: {{ quote $tls }}
+      {{- end }}
       {{- with $.Values.image.pullSecrets }}
       imagePullSecrets:
         {{- range . }}

@@ -14,6 +14,9 @@ spec:
   ingress:
     - ports:
         - port: 8080
+        {{- if and (eq $component "serve") (include "keywheel.tlsSecret" $) }}
+        - port: 8443
+        {{- end }}
       {{- with ternary $values.serveFrom $values.metricsFrom (eq $component "serve") }}
       from:
         {{- toYaml . | nindent 8 }}

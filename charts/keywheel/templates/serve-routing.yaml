@@ -4,6 +4,9 @@
 {{- if and (or .ingress.enabled .httpRoute.enabled) (not .enabled) }}
 {{- fail "serve.ingress and serve.httpRoute have nothing to route to: set serve.enabled=true" }}
 {{- end }}
+{{- if and (include "keywheel.tlsSecret" $) (not .enabled) }}
+{{- fail "serve.tls.secretName has nothing to serve: set serve.enabled=true" }}
+{{- end }}
 {{- if .enabled }}
 apiVersion: v1
 kind: Service
@@ -16,6 +19,9 @@ spec:
     {{- include "keywheel.selector" $this | nindent 4 }}
   ports:
     - {name: http, port: {{ .service.port }}, targetPort: http}
+    {{- if include "keywheel.tlsSecret" $ }}
+    - {name: https, port: {{ .tls.port | default 443 }}, targetPort: https}
+    {{- end }}
 {{- end }}
 {{- if .ingress.enabled }}
 ---
