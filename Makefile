@@ -8,7 +8,7 @@ TEST_THREADS ?= 8
 # The oldest Kubernetes that the chart supports.
 OLDEST_KUBERNETES := 1.30
 
-.PHONY: help demo unit test test-oldest lint generate image static e2e install-check soak bench mutants fuzz tools
+.PHONY: help demo unit test test-oldest interop interop-quick lint generate image static e2e install-check soak bench mutants fuzz tools
 
 help: ## List these tasks
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-14s %s\n", $$1, $$2}' Makefile
@@ -27,6 +27,13 @@ test: tools ## Run the tests, against a real API server
 test-oldest: ## Run the tests of pods, restarts, rollouts and the chart on the oldest supported Kubernetes
 	$(MAKE) test KUBERNETES_VERSION=$(OLDEST_KUBERNETES) TESTS='--test pods --test chart'
 	$(MAKE) test KUBERNETES_VERSION=$(OLDEST_KUBERNETES) TESTS='--test operator' TEST_NAMES='restarts:: rollouts::'
+
+# For example: make interop TEST_NAMES=vault
+interop: tools ## Rotate keys under other people's programs (Linux on x86-64, with micromamba)
+	cargo test --locked --test interop -- --ignored --nocapture --test-threads=3 $(TEST_NAMES)
+
+interop-quick: ## The same, for the programs that install and start in seconds
+	$(MAKE) interop TEST_NAMES='--skip airflow --skip rabbitmq --skip spring'
 
 lint: ## Check the format of all code, and lint it
 	cargo fmt --check

@@ -1,0 +1,1 @@
+//! Programs that read the Secret, to sign or to verify.

@@ -1,0 +1,1 @@
+//! Programs that fetch the keys from `keywheel serve`.
