@@ -42,9 +42,13 @@ mutant "an unconditional write" model::two_operators 'not true that' src/engine/
 mutant "a cap on holds" model::a_secret_that_cannot 'not true that no valid token is refused' src/ring/key.rs \
   'settings.max_hold?' 'settings.max_retention'
 mutant "promoting past a pod" model::a_pod_that_reads_once 'not true that no valid token is refused' src/ring/rotation.rs \
-  ' && !delivery.pods_lack_next' ''
+  ' && !delivery.pods_lack.contains(&next.kid)' ''
 mutant "overwriting a newer copy" model::a_lost_namespace 'not true that' src/engine/identity/conflict.rs \
   '(is_same_ring && !is_ahead)' 'is_same_ring'
 mutant "not naming a stale pod" model::a_pod_that_reads_once 'not true that a broken promise' src/engine/holders.rs \
   '.take(MAX_FINDINGS)' '.take(0)'
+mutant "signing under a second kid at once" model::a_verifier_that 'not true that no valid token is refused' src/ring/flush.rs \
+  '|name| self.may_sign(name)' '|name| name.serial > 0'
+mutant "no second kid after an expiry" model::a_verifier_that 'not true that no verifier keeps' src/ring/expiry.rs \
+  'self.flush_expired(&key);' ''
 exit $status

@@ -69,7 +69,8 @@ enum Command {
 /// Runs the command in this process's arguments.
 pub fn main() -> ExitCode {
     crate::render::abort_on_other_panics();
-    let matches = Cli::command().bin_name(invoked_as()).get_matches();
+    let arguments = request::mark_hyphenated_kids(std::env::args_os().collect());
+    let matches = Cli::command().bin_name(invoked_as()).get_matches_from(arguments);
     run(Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())).unwrap_or_else(|error| {
         screen::note(format!("error: {error:#}"));
         ExitCode::FAILURE

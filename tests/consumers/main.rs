@@ -15,3 +15,4 @@ mod interop;
 mod library;
 mod mounted;
 mod postgres;
+mod shapes;

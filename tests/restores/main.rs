@@ -22,4 +22,5 @@ mod damage;
 mod first_release;
 mod older;
 mod orders;
+mod renamed;
 mod subscribers;

@@ -112,6 +112,16 @@ fn max_age_is_half_the_propagation_delay_and_at_most_five_minutes() {
 }
 
 #[test]
+fn a_policy_can_choose_its_max_age() {
+    let (ns, server, path) = serving();
+    for (age, seconds) in [("0s", 0), ("10m", 600), ("1m30s", 90)] {
+        ns.edit("auth", json!({"publish": {"maxAge": age}}));
+        let header = || request(server.address(), &format!("GET {path}"), &[]).headers["cache-control"].clone();
+        wait_until(&format!("max-age={seconds}"), || header() == format!("public, max-age={seconds}"));
+    }
+}
+
+#[test]
 fn another_spelling_of_a_path_gets_a_404_that_no_cache_keeps_and_never_a_redirect() {
     let (ns, server, path) = serving();
     let name = ns.name();

@@ -96,6 +96,8 @@ fn a_full_run_puts_key_material_in_no_config_map_reply_status_event_metric_or_lo
     sample();
     billing.delete("Secret", "frozen");
 
+    let every_half = "{% for key in keys %}{{ key.key }}{{ key.cert if key.cert is defined else '' }}{% endfor %}";
+    ns.edit("auth", json!({"secret": {"privateKeys": "All", "templates": {"ALL": every_half}}}));
     for algorithm in ["RS256", "ES256", "EdDSA"] {
         ns.edit("auth", json!({"algorithm": algorithm, "publish": {"issuer": ISSUER}}));
         wait_until(algorithm, || {

@@ -6,7 +6,7 @@ mod proof;
 mod refresh;
 mod wait;
 
-use std::{io::IsTerminal, time::Instant};
+use std::{convert::Infallible, ffi::OsString, io::IsTerminal, time::Instant};
 
 use anyhow::{Result, bail, ensure};
 use rand::{TryRng, rngs::SysRng};
@@ -27,6 +27,8 @@ use crate::{
     process::Connection,
 };
 
+/// No real argument can have this in it.
+const KID_MARK: char = '\0';
 const MAX_ATTEMPTS: usize = 50;
 /// The policy's history keeps at most this many bytes of a reason.
 const MAX_REASON_LENGTH: usize = 256;
@@ -72,8 +74,7 @@ pub struct Revoke {
     #[command(flatten)]
     target: Target,
     /// The keys, as `status` lists them
-    // A kid that is derived from its key may begin with a hyphen.
-    #[arg(value_name = "KID", required_unless_present = "all", num_args = 1, allow_hyphen_values = true)]
+    #[arg(value_name = "KID", required_unless_present = "all", value_parser = kid)]
     kids: Vec<String>,
     /// Every key that the policy has now
     #[arg(long, conflicts_with = "kids")]
@@ -91,8 +92,26 @@ pub struct Rollback {
     #[command(flatten)]
     target: Target,
     /// The key to sign with [default: the one that signed last]
-    #[arg(allow_hyphen_values = true)]
+    #[arg(value_parser = kid)]
     kid: Option<String>,
+}
+
+/// One in 64 thumbprints begins with a hyphen, and would be taken for flags. So an argument of exactly that form gets a
+/// mark in front, which [`kid`] takes off again. clap's `allow_hyphen_values` would take every later flag for a kid.
+pub fn mark_hyphenated_kids(arguments: Vec<OsString>) -> Vec<OsString> {
+    let takes_kids = arguments.iter().any(|argument| argument == "revoke" || argument == "rollback");
+    let is_kid = |text: &&str| {
+        let is_digest =
+            text.len() == 43 && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        // No flag has a capital letter, and nor has a namespace that is joined to `-n`.
+        takes_kids && is_digest && text.starts_with('-') && text.contains(char::is_uppercase)
+    };
+    let mark = |it: OsString| it.to_str().filter(is_kid).map(|kid| format!("{KID_MARK}{kid}").into()).unwrap_or(it);
+    arguments.into_iter().map(mark).collect()
+}
+
+fn kid(text: &str) -> Result<String, Infallible> {
+    Ok(text.trim_start_matches(KID_MARK).into())
 }
 
 fn reason(text: &str) -> Result<String, String> {

@@ -27,6 +27,9 @@ pub const URGENT_WAIT_SECONDS: u32 = 30;
 /// How long to wait before suggesting that the operator is not running. One that is running answers much sooner.
 const NO_OPERATOR_WARNING_DELAY: Duration = Duration::from_secs(10);
 
+const VERIFIERS_LAG: &str = "note: verifiers that fetch the published keys accept a revoked one until their cache ends, or \
+    if it never does, until they meet an unknown kid. publish.flushCaches gives them one within twice propagationDelay";
+
 /// How far a rotation that was asked for has come.
 #[derive(Clone, Copy, PartialEq)]
 enum RotationProgress {
@@ -235,6 +238,9 @@ impl<'a> Waiter<'a> {
                 "warning: these still hold a revoked key, in namespaces that only \"*\" lets in: {}",
                 self.holders.wildcard.join(", ")
             ));
+        }
+        if self.removes_keys() && policy.spec.publish.is_some() {
+            note(VERIFIERS_LAG);
         }
         say(self.outcome())
     }

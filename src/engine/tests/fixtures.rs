@@ -5,14 +5,23 @@ use crate::render::Entries;
 
 const RING_V1: &str = include_str!("../../../tests/fixtures/keyring-v1.json");
 const SECRET_V1: &str = include_str!("../../../tests/fixtures/secret-v1.json");
+const RING_V2: &str = include_str!("../../../tests/fixtures/keyring-v2.json");
+const SECRET_V2: &str = include_str!("../../../tests/fixtures/secret-v2.json");
 
 #[test]
-fn a_version_1_ring_opens_whole_and_renders_the_same_bytes() {
-    let ring = Ring::from_json(RING_V1.as_bytes()).unwrap();
-    let stored: Value = serde_json::from_slice(ring.to_json().expose()).unwrap();
-    assert_eq!(stored, serde_json::from_str::<Value>(RING_V1).unwrap());
+fn each_version_opens_whole_renders_the_same_bytes_and_is_rebuilt_from_its_secret() {
+    for (ring, secret) in [(RING_V1, SECRET_V1), (RING_V2, SECRET_V2)] {
+        let secret = serde_json::from_str(secret).unwrap();
+        assert_opens_whole(ring, &secret);
+        assert_is_rebuilt(&Ring::from_json(ring.as_bytes()).unwrap(), &secret);
+    }
+}
 
-    let secret: Value = serde_json::from_str(SECRET_V1).unwrap();
+fn assert_opens_whole(text: &str, secret: &Value) {
+    let ring = Ring::from_json(text.as_bytes()).unwrap();
+    let stored: Value = serde_json::from_slice(ring.to_json().expose()).unwrap();
+    assert_eq!(stored, serde_json::from_str::<Value>(text).unwrap());
+
     let rendered = State::of(ring).unwrap().rendered;
     let text =
         rendered.entries.iter().map(|(name, bytes)| (name.clone(), json!(str::from_utf8(bytes.expose()).unwrap())));
@@ -25,12 +34,9 @@ fn entries_of(secret: &Value) -> Entries {
     entries.map(|(name, text)| (name.clone(), text.as_str().unwrap().into())).collect()
 }
 
-#[test]
-fn a_version_1_secret_rebuilds_its_ring() {
-    let (ring, secret) =
-        (Ring::from_json(RING_V1.as_bytes()).unwrap(), serde_json::from_str::<Value>(SECRET_V1).unwrap());
+fn assert_is_rebuilt(ring: &Ring, secret: &Value) {
     let summary = Summary::from_json(secret["summary"].as_str().unwrap()).unwrap();
-    let rebuilt = recover(summary, &entries_of(&secret), None, ring.settings, ring.rotated_at).unwrap();
+    let rebuilt = recover(summary, &entries_of(secret), None, ring.settings, ring.rotated_at).unwrap();
     assert_eq!(rebuilt.current.as_ref().unwrap().material, ring.current.as_ref().unwrap().material);
     for key in &ring.retired {
         assert_eq!(rebuilt.find(&key.kid).unwrap().1.expires_at(&ring.settings), key.expires_at(&ring.settings));
