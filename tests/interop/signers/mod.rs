@@ -1,1 +1,22 @@
-//! Programs that read the Secret, to sign or to verify.
+//! Programs that sign with keywheel's keys, or that read them from files.
+//!
+//! Each program's module says how to start it, how to get a token from it, and how to show it one. `scenario` does the rest.
+
+mod curl;
+mod jwt;
+mod kubelet;
+mod recipe;
+mod scenario;
+mod software;
+mod traffic;
+#[path = "../../token/volume.rs"]
+mod volume;
+
+mod airflow;
+mod authjs;
+mod django;
+mod docker_registry;
+mod flask;
+mod haproxy;
+mod kube_apiserver;
+mod oidc_provider;
