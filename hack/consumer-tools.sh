@@ -111,9 +111,12 @@ lint_go() {
 }
 
 lint_java() {
+  local spring
   use_java
+  # One of the programs of `make interop` is a Spring app.
+  spring=$(hack/software.sh spring-webflux)
   find_files '*.java'
-  javac -Xlint:all -Werror -cp "$dir/lib/*" -d "$work/classes" "${files[@]}"
+  javac -Xlint:all -Werror -cp "$dir/lib/*:$spring/lib/*" -d "$work/classes" "${files[@]}"
 }
 
 case ${1:-} in
