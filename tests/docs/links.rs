@@ -1,6 +1,6 @@
 //! Links between pages, and to files.
 
-use std::fs::read_to_string;
+use std::fs::{read_dir, read_to_string};
 
 use regex_lite::Regex;
 
@@ -16,7 +16,8 @@ fn anchor(heading: &str) -> String {
 fn every_link_leads_to_a_file_and_a_heading_that_exist() {
     let link = Regex::new(r"\]\(([^):#]*)(?:#([^)]+))?\)").unwrap();
     let mut checked = 0;
-    for (page, text) in pages() {
+    let recipes = read_dir(repository("examples/software")).unwrap().map(|it| it.unwrap().path().join("README.md"));
+    for (page, text) in pages().into_iter().chain(recipes.map(|path| (path.clone(), read_to_string(path).unwrap()))) {
         for found in link.captures_iter(&text) {
             let target = if found[1].is_empty() { page.clone() } else { page.with_file_name(&found[1]) };
             let has = |wanted: &str| {
