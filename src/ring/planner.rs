@@ -132,8 +132,8 @@ impl<'a> Planner<'a> {
         }
         if self.is_clock_ahead() {
             self.findings.push(Reason::ClockAhead.because(
-                "this machine's clock is over 5 minutes ahead of the API server's, and keys expire and begin to sign only \
-                 when both clocks agree; correct the one that is wrong",
+                "this machine's clock is over 5 minutes ahead of the API server's, and keys expire and finish propagating \
+                 only when both clocks agree; correct the one that is wrong",
             ));
         }
         self.report_too_few_slots();

@@ -1,6 +1,6 @@
 //! Which key signs: staging, promotion and rollback.
 
-use super::{Key, UnixTime, delivery::CLOCK_TOLERANCE, history::Requester, planner::Planner};
+use super::{Key, UnixTime, history::Requester, planner::Planner};
 use crate::api::{KeyState, reason::Reason};
 
 impl Planner<'_> {
@@ -51,7 +51,7 @@ impl Planner<'_> {
             let requester = self.ring.pending.as_ref().map(|request| request.requester()).unwrap_or_default();
             self.promote_now(requester);
         } else if let Some((due, requester)) = self.due()
-            && due <= self.now.min(self.agreed_now + CLOCK_TOLERANCE)
+            && due <= self.now
             && self.ring.next.as_ref().is_some_and(|next| self.may_sign(next) && !self.would_lose_a_slot())
             && let Some(next) = self.ring.next.take()
         {

@@ -55,14 +55,3 @@ fn a_clock_that_jumps_ahead_does_not_cut_a_grace_short() {
     scene.seen("auth");
     assert!(scene.accepts("auth", &retired));
 }
-
-#[test]
-fn a_clock_that_jumps_past_a_scheduled_rotation_does_not_promote_a_key_that_is_ready() {
-    let scene = Scene::new();
-    let skewed = Skewed::start(&scene);
-    let [signer, _] = scene.keys_of_new("auth", json!({"rotation": {"interval": "1d"}}));
-    skewed.jump("+10d");
-    scene.seen("auth");
-    scene.because("auth", "Degraded", "ClockAhead");
-    assert_eq!(scene.signer("auth"), signer);
-}

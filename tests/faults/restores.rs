@@ -78,7 +78,7 @@ fn a_corrupt_or_newer_ring_is_left_alone_until_it_is_mended() {
         scene.patch("Secret", "auth-keyring", json!({"data": {"keyring.json": BASE64_STANDARD.encode(ring)}}));
     };
     let before = scene.proxy.writes().len();
-    let newer = good.replacen("\"version\":1", "\"version\":2", 1);
+    let newer = good.replacen("\"version\":1", "\"version\":3", 1);
     for (round, damaged) in [&good[..good.len() / 2], "", "{}", &newer].into_iter().enumerate() {
         store(damaged);
         scene.annotate("auth", FORCE_ROTATE, "once");
