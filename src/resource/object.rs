@@ -46,6 +46,23 @@ impl Object {
         }
     }
 
+    /// Whether the entry has exactly these bytes. Every reconcile asks this many times, so it makes no copy of the entry.
+    pub fn has_entry(&self, name: &str, bytes: &SecretBytes) -> bool {
+        let (Some(stored), Some(_)) = (self.data.get(name), &self.secret_type) else {
+            return self.entry(name).as_ref() == Some(bytes);
+        };
+        let mut buffer = [0; 256];
+        let mut is_encoding_of = |text: &[u8], part: &[u8]| {
+            STANDARD.encode_slice(part, &mut buffer).is_ok_and(|length| buffer[..length] == *text)
+        };
+        let mut parts = stored.as_bytes().chunks(256).zip(bytes.expose().chunks(192));
+        stored.len() == bytes.expose().len().div_ceil(3) * 4 && parts.all(|(text, part)| is_encoding_of(text, part))
+    }
+
+    pub fn entry_count(&self) -> usize {
+        self.data.len() + self.binary_data.len()
+    }
+
     pub fn entries(&self) -> Entries {
         self.data.keys().filter_map(|name| Some((name.clone(), self.entry(name)?))).collect()
     }
@@ -61,5 +78,27 @@ impl Object {
 
     pub fn remove_entry(&mut self, name: &str) {
         self.data.remove(name);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_has_its_own_bytes_and_no_others() {
+        for kind in [Kind::Secret, Kind::ConfigMap] {
+            for length in [0, 1, 191, 192, 193, 384, 1000] {
+                let (mut object, bytes) = (Object::new(&Id::new(kind, "home", "auth")), vec![b'a'; length]);
+                object.set_entry("key", &bytes.clone().into());
+                assert!(
+                    object.has_entry("key", &bytes.clone().into()) && !object.has_entry("other", &bytes.clone().into())
+                );
+                let but_last = &bytes[..length.saturating_sub(1)];
+                for other in [[&bytes, &b"a"[..]].concat(), [but_last, b"b"].concat()] {
+                    assert!(!object.has_entry("key", &other.into()), "{length}");
+                }
+            }
+        }
     }
 }

@@ -149,8 +149,9 @@ impl Output {
     pub fn is_up_to_date(&self, rendered: &Rendered) -> bool {
         let (Some(object), wanted) = (&self.object, self.wanted_entries(rendered)) else { return false };
         let is_left_over = |name: &String| !wanted.contains_key(name) && object.entry(name).is_some();
-        wanted.iter().all(|(name, bytes)| object.entry(name).as_ref() == Some(bytes))
-            && !Managed::of(object).is_some_and(|managed| managed.entries.iter().any(is_left_over))
+        let has_left_overs = || Managed::of(object).is_some_and(|managed| managed.entries.iter().any(is_left_over));
+        wanted.iter().all(|(name, bytes)| object.has_entry(name, bytes))
+            && (object.entry_count() == wanted.len() || !has_left_overs())
     }
 
     /// Whether the operator had left it up to date, and somebody else has since deleted or edited it.
@@ -188,7 +189,9 @@ impl Output {
     /// `was_written` says that the operator is known to have written the policy's own outputs. If the annotations of such
     /// an output have been stripped, its entries are still taken to be the operator's.
     pub fn conflicts<'a>(&self, state: &'a State, was_written: bool) -> Vec<&'a str> {
-        let Some(object) = &self.object else { return Vec::new() };
+        let Some(object) = self.object.as_ref().filter(|_| !self.is_up_to_date(&state.rendered)) else {
+            return Vec::new();
+        };
         let managed = Managed::of(object);
         if managed.is_none() && (self.revision().is_some() || (was_written && self.role.is_own())) {
             return Vec::new();

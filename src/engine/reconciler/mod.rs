@@ -10,28 +10,27 @@
 //! The ring is always stored before anything is delivered, so no consumer ever has a key that a crash could lose. The
 //! plan after a delivery records when that delivery happened, because a key's clocks start there.
 
+mod responses;
+mod time_limit;
+
 use std::mem::replace;
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
 use super::{
-    Action, Failure, Observed, Outcome, Output, RequestError, Response, Role, State, Step, TimeLimit, decide::Progress,
-    import, keyring::OpenedRing, look::is_urgent, outcome::Changes, pods::PodLook, writes::Stage,
+    Action, Failure, Observed, Outcome, Output, State, Step, decide::Progress, import, keyring::OpenedRing,
+    look::is_urgent, outcome::Changes, pods::PodLook, writes::Stage,
 };
 use crate::{
     api::reason::Reason,
-    jose::{GeneratedKey, KeyError},
-    resource::{Id, Object, Workload},
-    ring::{Imported, KeysNeeded, Retirement, UnixTime},
+    jose::GeneratedKey,
+    resource::Id,
+    ring::{Imported, KeysNeeded, UnixTime},
 };
 
 /// A rotation takes two rounds: one to decide it, and one to record its delivery. If a ring is still changing after this
 /// many, time is moving on faster than the writes, and the caller should start again.
 const MAX_ROUNDS: usize = 8;
-/// Actions get at least this long, however near the next deadline is.
-const MIN_TIME_LIMIT: SignedDuration = SignedDuration::from_millis(500);
-/// How long the report of a revocation waits for outputs that cannot change its result.
-const OTHER_OUTPUTS_TIME_LIMIT: SignedDuration = SignedDuration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Reconciler {
@@ -145,69 +144,6 @@ impl Reconciler {
         }
     }
 
-    pub fn record(&mut self, response: Response) {
-        match response {
-            // A source that cannot be read must not stop an expiry or a revocation, so it is a finding and no failure.
-            Response::ImportSource(source) => match import::read_source(&self.observed.policy, source) {
-                Some(Ok(imported)) => self.imported = Some(imported),
-                refused => self.observed.findings.extend(refused.and_then(Result::err)),
-            },
-            Response::Copy(_, Ok(None)) => {}
-            Response::Copy(id, copy) => {
-                self.observed.outputs.others.push(Output::read(&self.observed.policy, id, Role::Unlabelled, copy));
-                self.observed.outputs.others.sort_by_key(|it| (it.role == Role::Unlabelled).then(|| it.id.clone()));
-            }
-            Response::Pods(pods) => {
-                let Look::Taken(look) = &mut self.look else { panic!("no pods were asked for") };
-                look.add(pods);
-            }
-            Response::Keys(keys) => self.keys_generated(keys),
-            Response::RingStored(result) => self.ring_stored(result),
-            Response::OutputWritten(id, result) => self.output_written(&id, result),
-            Response::WorkloadRestarted(id, result) => self.workload_restarted(&id, result),
-        }
-    }
-
-    /// How long the caller may wait for the actions that it was last given.
-    pub fn time_limit(&self, now: Timestamp) -> TimeLimit {
-        let Some(ring) = self.state().map(|state| &state.ring) else { return TimeLimit::None };
-        let next = |times: &mut dyn Iterator<Item = UnixTime>| {
-            times.map(UnixTime::timestamp).filter(|at| *at > self.started).min()
-        };
-        let limit = match self.phase {
-            Phase::AwaitPods => next(&mut ring.accepted().filter_map(|(_, key)| key.revoked_at)),
-            Phase::Deliver { done: Some(Stage::NamedSubscribers | Stage::AwaitedRestarts), .. } => {
-                let ending = ring.accepted().filter(|(_, key)| {
-                    key.revoked_at.is_some() || key.retirement.is_some_and(Retirement::is_confirmed)
-                });
-                next(&mut ending.filter_map(|(state, key)| ring.deadline(state, key)))
-            }
-            Phase::Deliver { done: Some(Stage::OtherOutputs | Stage::OtherRestarts), .. } => {
-                let has_revoked = self.changes.records.iter().any(|record| record.action == Reason::KeyRevoked);
-                next(&mut self.wake.into_iter())
-                    .into_iter()
-                    .chain(has_revoked.then(|| now + OTHER_OUTPUTS_TIME_LIMIT))
-                    .min()
-            }
-            _ => return TimeLimit::None,
-        };
-        TimeLimit::Until(limit.map(|at| at.max(now + MIN_TIME_LIMIT)))
-    }
-
-    /// Gives up the actions that are still unanswered when their time limit has passed.
-    pub fn give_up(&mut self, now: Timestamp) {
-        if !matches!(self.phase, Phase::Deliver { done: Some(Stage::OtherOutputs | Stage::OtherRestarts), .. }) {
-            self.wake = Some(now.into());
-            return self.interrupt();
-        }
-        // Nothing waits for these, so the reconcile goes on without them.
-        let Some(state) = self.ring.state() else { return };
-        for output in self.observed.outputs.others.iter_mut().filter(|output| Stage::of(output) == Stage::OtherOutputs)
-        {
-            output.is_postponed |= !output.is_up_to_date(&state.rendered);
-        }
-    }
-
     /// The ring that was last opened or stored, with what it renders to.
     pub fn state(&self) -> Option<&State> {
         self.ring.state()
@@ -269,15 +205,6 @@ impl Reconciler {
             && ![Stage::OwnOutputs, Stage::NamedSubscribers].into_iter().any(has_writes)
     }
 
-    fn keys_generated(&mut self, keys: Result<Vec<GeneratedKey>, KeyError>) {
-        let Phase::AwaitKeys(step) = replace(&mut self.phase, Phase::Plan) else { panic!("no keys were asked for") };
-        match keys {
-            Ok(keys) if keys.is_empty() => self.phase = Phase::Store(step),
-            Ok(keys) => self.generated_keys.extend(keys),
-            Err(why) => self.phase = blocked(format!("cannot generate a key: {why}")),
-        }
-    }
-
     fn store(&mut self, step: Step) -> (Phase, Vec<Action>) {
         let ring = step.state.as_ref().map(|state| &state.ring);
         let changed = ring.filter(|ring| !matches!(&self.ring, OpenedRing::Stored(stored) if stored.ring == **ring));
@@ -296,63 +223,6 @@ impl Reconciler {
             }
             None if self.round > 0 => (Phase::Done(Ok(step)), Vec::new()),
             None => (Phase::Deliver { done: None, unchanged: Some(step) }, Vec::new()),
-        }
-    }
-
-    fn ring_stored(&mut self, result: Result<Object, RequestError>) {
-        let Phase::AwaitStore(Step { state: Some(state), records, .. }) =
-            replace(&mut self.phase, Phase::Deliver { done: None, unchanged: None })
-        else {
-            panic!("no ring was to be stored")
-        };
-        match result {
-            Ok(keyring) => {
-                if records.iter().any(|record| record.action == Reason::KeyRevoked) {
-                    self.look = Look::WantedAfterWrite;
-                }
-                self.observed.keyring = Ok(Some(keyring));
-                self.changes.ring_stored(replace(&mut self.ring, OpenedRing::Absent), records, &state);
-                self.ring = OpenedRing::Stored(state);
-            }
-            Err(RequestError::Conflict) => self.interrupt(),
-            Err(RequestError::Failed(message)) => self.phase = blocked(message),
-        }
-    }
-
-    fn output_written(&mut self, id: &Id, result: Result<Object, RequestError>) {
-        let Some(output) = self.observed.outputs.find_mut(id) else { return };
-        match result {
-            Ok(object) => {
-                let written = &output.object.insert(object).metadata.clone();
-                let Some(state) = self.ring.state() else { return };
-                if self.damaged_outputs.contains(id) && output.is_up_to_date(&state.rendered) {
-                    let what = format!("{output} was deleted or edited, and is rebuilt");
-                    self.changes.announce(Reason::OutputRepaired, &what, state, written);
-                    self.damaged_outputs.retain(|damaged| damaged != id);
-                }
-                if state.ring.gaps.iter().any(|gap| gap.until.is_none() && gap.output == Some(id.key())) {
-                    (self.look, self.changes.outputs_changed) = (Look::WantedAfterWrite, true);
-                }
-            }
-            Err(RequestError::Conflict) if output.role.blocks_rotation() => self.interrupt(),
-            // Whatever changed the object will come in on the watch, and start another reconcile.
-            Err(RequestError::Conflict) => {}
-            Err(error) => output.failure = Some(error),
-        }
-    }
-
-    fn workload_restarted(&mut self, id: &Id, result: Result<Workload, RequestError>) {
-        let consumer = self.observed.consumers.iter_mut().find(|consumer| consumer.id == *id);
-        let Some((consumer, state)) = consumer.zip(self.ring.state()) else { return };
-        match result {
-            Ok(workload) => {
-                let what = format!("restarted {id}, so that its pods read the present keys");
-                self.changes.announce(Reason::WorkloadRestarted, &what, state, &workload.metadata);
-                consumer.workload = workload;
-            }
-            Err(RequestError::Conflict) if consumer.blocks_rotation => self.interrupt(),
-            Err(RequestError::Conflict) => {}
-            Err(error) => consumer.failure = Some(error),
         }
     }
 

@@ -1,0 +1,102 @@
+//! What a reconcile makes of the caller's answers.
+
+use std::mem::replace;
+
+use super::{Look, Phase, Reconciler, blocked};
+use crate::{
+    api::reason::Reason,
+    engine::{Output, RequestError, Response, Role, Step, import, keyring::OpenedRing},
+    jose::{GeneratedKey, KeyError},
+    resource::{Id, Object, Workload},
+};
+
+impl Reconciler {
+    pub fn record(&mut self, response: Response) {
+        match response {
+            // A source that cannot be read must not stop an expiry or a revocation, so it is a finding and no failure.
+            Response::ImportSource(source) => match import::read_source(&self.observed.policy, source) {
+                Some(Ok(imported)) => self.imported = Some(imported),
+                refused => self.observed.findings.extend(refused.and_then(Result::err)),
+            },
+            Response::Copy(_, Ok(None)) => {}
+            Response::Copy(id, copy) => {
+                self.observed.outputs.others.push(Output::read(&self.observed.policy, id, Role::Unlabelled, copy));
+                self.observed.outputs.others.sort_by_key(|it| (it.role == Role::Unlabelled).then(|| it.id.clone()));
+            }
+            Response::Pods(pods) => {
+                let Look::Taken(look) = &mut self.look else { panic!("no pods were asked for") };
+                look.add(pods);
+            }
+            Response::Keys(keys) => self.keys_generated(keys),
+            Response::RingStored(result) => self.ring_stored(result),
+            Response::OutputWritten(id, result) => self.output_written(&id, result),
+            Response::WorkloadRestarted(id, result) => self.workload_restarted(&id, result),
+        }
+    }
+
+    fn keys_generated(&mut self, keys: Result<Vec<GeneratedKey>, KeyError>) {
+        let Phase::AwaitKeys(step) = replace(&mut self.phase, Phase::Plan) else { panic!("no keys were asked for") };
+        match keys {
+            Ok(keys) if keys.is_empty() => self.phase = Phase::Store(step),
+            Ok(keys) => self.generated_keys.extend(keys),
+            Err(why) => self.phase = blocked(format!("cannot generate a key: {why}")),
+        }
+    }
+
+    fn ring_stored(&mut self, result: Result<Object, RequestError>) {
+        let Phase::AwaitStore(Step { state: Some(state), records, .. }) =
+            replace(&mut self.phase, Phase::Deliver { done: None, unchanged: None })
+        else {
+            panic!("no ring was to be stored")
+        };
+        match result {
+            Ok(keyring) => {
+                if records.iter().any(|record| record.action == Reason::KeyRevoked) {
+                    self.look = Look::WantedAfterWrite;
+                }
+                self.observed.keyring = Ok(Some(keyring));
+                self.changes.ring_stored(replace(&mut self.ring, OpenedRing::Absent), records, &state);
+                self.ring = OpenedRing::Stored(state);
+            }
+            Err(RequestError::Conflict) => self.interrupt(),
+            Err(RequestError::Failed(message)) => self.phase = blocked(message),
+        }
+    }
+
+    fn output_written(&mut self, id: &Id, result: Result<Object, RequestError>) {
+        let Some(output) = self.observed.outputs.find_mut(id) else { return };
+        match result {
+            Ok(object) => {
+                let written = &output.object.insert(object).metadata.clone();
+                let Some(state) = self.ring.state() else { return };
+                if self.damaged_outputs.contains(id) && output.is_up_to_date(&state.rendered) {
+                    let what = format!("{output} was deleted or edited, and is rebuilt");
+                    self.changes.announce(Reason::OutputRepaired, &what, state, written);
+                    self.damaged_outputs.retain(|damaged| damaged != id);
+                }
+                if state.ring.gaps.iter().any(|gap| gap.until.is_none() && gap.output == Some(id.key())) {
+                    (self.look, self.changes.outputs_changed) = (Look::WantedAfterWrite, true);
+                }
+            }
+            Err(RequestError::Conflict) if output.role.blocks_rotation() => self.interrupt(),
+            // Whatever changed the object will come in on the watch, and start another reconcile.
+            Err(RequestError::Conflict) => {}
+            Err(error) => output.failure = Some(error),
+        }
+    }
+
+    fn workload_restarted(&mut self, id: &Id, result: Result<Workload, RequestError>) {
+        let consumer = self.observed.consumers.iter_mut().find(|consumer| consumer.id == *id);
+        let Some((consumer, state)) = consumer.zip(self.ring.state()) else { return };
+        match result {
+            Ok(workload) => {
+                let what = format!("restarted {id}, so that its pods read the present keys");
+                self.changes.announce(Reason::WorkloadRestarted, &what, state, &workload.metadata);
+                consumer.workload = workload;
+            }
+            Err(RequestError::Conflict) if consumer.blocks_rotation => self.interrupt(),
+            Err(RequestError::Conflict) => {}
+            Err(error) => consumer.failure = Some(error),
+        }
+    }
+}
