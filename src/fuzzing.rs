@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use crate::{
     api::{Algorithm, Duration, names::entry},
     engine::{MemoryStore, State},
-    jose::{Jwk, KeyKind, Material, import::parse},
+    jose::{Jwk, KeyKind, Material, invariants},
     render::Templates,
     resource::{Meta, Policy},
     ring::{Ring, Summary, UnixTime, recover},
@@ -26,8 +26,6 @@ const START: i64 = 1_800_000_000;
 /// One of each family.
 const ALGORITHMS: [Algorithm; 5] =
     [Algorithm::HS256, Algorithm::ES256, Algorithm::ES384, Algorithm::EdDSA, Algorithm::RS256];
-/// With an empty label the bytes go in as they are. Mutating DER reaches further than mutating its base64.
-const PEM_LABELS: [&str; 6] = ["", "PRIVATE KEY", "PUBLIC KEY", "RSA PRIVATE KEY", "EC PRIVATE KEY", "RSA PUBLIC KEY"];
 const TOKEN_KEY: &[u8] = b"a key that is for the fuzzer and nothing else";
 
 /// A duration keeps its spelling, and its length survives being spelt anew.
@@ -59,23 +57,9 @@ pub fn recovery(input: &[u8]) {
     }
 }
 
-/// A key that is imported can be rendered, and survives storage. Two bytes choose the algorithm and the PEM label.
+/// A key file is refused, or else its keys can be stored and it can be written again with them.
 pub fn import(input: &[u8]) {
-    let [algorithm, label, bytes @ ..] = input else { return };
-    let bytes = match PEM_LABELS[usize::from(*label) % PEM_LABELS.len()] {
-        "" => bytes.to_vec(),
-        label => pem::encode(&pem::Pem::new(label, bytes)).into_bytes(),
-    };
-    let algorithm = ALGORITHMS[usize::from(*algorithm) % ALGORITHMS.len()];
-    let Ok((_, keys)) = parse(&bytes, algorithm, Default::default()) else { return };
-    assert!(!keys.is_empty());
-    for material in keys.into_iter().map(|key| key.material) {
-        assert_eq!(material.family(), algorithm.family());
-        assert!(material.verifying_text().is_ok());
-        assert!(!material.can_sign() || material.signing_text().is_ok());
-        let stored = serde_json::to_vec(&material).expect("a key can be stored");
-        assert!(serde_json::from_slice::<Material>(&stored).is_ok_and(|read| read == material));
-    }
+    invariants::check(input);
 }
 
 /// No forgery verifies. Input of two lines is also signed as header and claims, to reach what follows the signature.
@@ -126,7 +110,7 @@ pub fn seed(target: &str) {
         "duration" => texts(&["90s", "1.5h", "1w2d3h4m5.000001s", "3650d"]),
         "keyring" => STATES.iter().map(|state| state.ring.to_json().expose().to_vec()).collect(),
         "recovery" => STATES.iter().map(secret).collect(),
-        "import" => (0..).zip(ALGORITHMS).flat_map(|(index, algorithm)| encodings(index, algorithm)).collect(),
+        "import" => invariants::samples(),
         "token" => texts(&[
             "eyJhbGciOiJFUzI1NiIsImtpZCI6IkVTMjU2In0.eyJleHAiOjE5MDAwMDAwMDB9.AAAA",
             "{\"alg\":\"HS256\",\"kid\":\"imported-a\"}\n{\"exp\":1900000000,\"nbf\":1.5e9,\"iss\":\"i\",\"aud\":[\"a\"]}",
@@ -149,21 +133,6 @@ pub fn seed(target: &str) {
 
 fn generate(algorithm: Algorithm) -> Material {
     KeyKind { algorithm, bits: algorithm.is_rsa().then_some(2048) }.generate().expect("keys can be made").material
-}
-
-/// A new key in each form that [`import`] takes.
-fn encodings(index: u8, algorithm: Algorithm) -> Vec<Vec<u8>> {
-    let key = generate(algorithm);
-    let jwk = json!(Jwk::signing(&key).named("a", algorithm));
-    let [private, public] = [key.signing_text(), key.verifying_text()].map(|text| text.expect("it is whole"));
-    let mut forms = vec![(0, private.expose().to_vec())];
-    forms.extend([json!({"keys": [jwk]}), jwk].map(|json| (0, json.to_string().into_bytes())));
-    if let (Ok(private), Ok(public)) = (pem::parse(private.expose()), pem::parse(public.expose())) {
-        let inner = pkcs8::PrivateKeyInfoRef::try_from(private.contents()).expect("it is PKCS#8").private_key;
-        forms.push((if algorithm.is_rsa() { 3 } else { 4 }, inner.as_bytes().to_vec()));
-        forms.extend([(1, private.into_contents()), (2, public.into_contents())]);
-    }
-    forms.into_iter().map(|(label, bytes)| [vec![index, label], bytes].concat()).collect()
 }
 
 fn policy(algorithm: Algorithm, force: &str) -> Policy {

@@ -59,6 +59,10 @@ impl Algorithm {
     pub(crate) fn is_rsa(self) -> bool {
         self.family() == Family::Rsa
     }
+
+    pub(crate) fn is_pss(self) -> bool {
+        matches!(self, Self::PS256 | Self::PS384 | Self::PS512)
+    }
 }
 
 impl fmt::Display for Algorithm {

@@ -33,6 +33,14 @@ pub enum HmacEncoding {
     Hex,
 }
 
+/// What an imported entry is, where that cannot be told from looking at it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum EntryFormat {
+    /// An HMAC secret, even if it looks like JSON or a key file.
+    Text,
+}
+
 /// Whose private halves the templates see.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]

@@ -18,7 +18,7 @@ pub(crate) mod validate;
 pub use algorithm::Algorithm;
 pub(crate) use algorithm::Family;
 pub use duration::{Duration, DurationError};
-pub use formats::{HmacEncoding, KidFormat, PrivateKeys};
+pub use formats::{EntryFormat, HmacEncoding, KidFormat, PrivateKeys};
 pub use spec::{
     DeletionPolicy, Import, ImportEntry, JwtSecretPolicy, JwtSecretPolicySpec, Publish, Revoke, Rotation, SecretOutput,
     Share,

@@ -7,7 +7,9 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Algorithm, Duration, HmacEncoding, JwtSecretPolicyStatus, KidFormat, PrivateKeys, validate::*};
+use super::{
+    Algorithm, Duration, EntryFormat, HmacEncoding, JwtSecretPolicyStatus, KidFormat, PrivateKeys, validate::*,
+};
 
 /// How the keys are made, rotated, retired and delivered. Every field is optional.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -209,13 +211,17 @@ pub struct Import {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ImportEntry {
-    /// The entry's name. It holds HMAC text, a PEM key (PKCS#1, PKCS#8 or SEC1), a JWK or a JWKS.
+    /// The entry's name. It holds HMAC text, or keys as PEM, DER, a JWK, a JWKS or an array of JWKs.
     #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = ENTRY_NAME))]
     pub key: String,
     /// The kid that the app's tokens carry. Unless set: the JWK's own, else "imported-" and a digest of the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = MAX_KID_LENGTH))]
     pub kid: Option<String>,
+    /// Text takes the whole entry for an HMAC secret, even if it looks like JSON or a key file. Unless set, the format is
+    /// detected.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub format: Option<EntryFormat>,
 }
 
 /// The Secret that pods mount.

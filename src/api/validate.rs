@@ -62,6 +62,8 @@ pub mod messages {
         two-key app would take a public key for its HMAC secret; move the app to jwks.json, then raise maxKeys";
     pub const HMAC_IS_NOT_PUBLIC: &str = "HMAC keys have no public half, so the namespaces that get only the public keys \
         would refuse every token; keep an algorithm such as ES256, or take those namespaces out of spec.share";
+    pub const HMAC_IN_PUBLIC_ENTRY: &str = "HMAC keys have no public half, so the imported entry that has the public key \
+        would be empty; keep an algorithm such as ES256, or move the app to a new policy";
     pub const SECRET_IS_KEYRING: &str = "spec.secret.name: that is the key ring's name; choose another";
     pub const SECRET_NAME_CHANGED: &str = "cannot be changed, since pods mount it; create another policy instead";
 }

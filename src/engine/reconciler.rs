@@ -148,10 +148,12 @@ impl Reconciler {
     pub fn record(&mut self, response: Response) {
         match response {
             // A source that cannot be read must not stop an expiry or a revocation, so it is a finding and no failure.
-            Response::ImportSource(source) => match import::read_source(&self.observed.policy, source) {
-                Some(Ok(imported)) => self.imported = Some(imported),
-                refused => self.observed.findings.extend(refused.and_then(Result::err)),
-            },
+            Response::ImportSource(source) => {
+                match import::read_source(&self.observed.policy, self.state().map(|state| &state.ring), source) {
+                    Some(Ok(imported)) => self.imported = Some(imported),
+                    refused => self.observed.findings.extend(refused.and_then(Result::err)),
+                }
+            }
             Response::Copy(_, Ok(None)) => {}
             Response::Copy(id, copy) => {
                 self.observed.outputs.others.push(Output::read(&self.observed.policy, id, Role::Unlabelled, copy));

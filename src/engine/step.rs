@@ -5,8 +5,9 @@ use crate::{
         Holder,
         reason::{Finding, stalled},
     },
+    jose::Shape,
     render::{Rendered, Templates, render, uses_certificates},
-    ring::{Inputs, KeysNeeded, Plan, Record, Ring, Summary, UnixTime, Upcoming, ValidatedSpec, plan},
+    ring::{AdoptedEntry, Inputs, KeysNeeded, Plan, Record, Ring, Summary, UnixTime, Upcoming, ValidatedSpec, plan},
 };
 
 /// A ring and what it renders to.
@@ -97,9 +98,10 @@ fn accept_templates(ring: &mut Ring, spec: &ValidatedSpec) -> Vec<Finding> {
     failures
 }
 
-/// Keys get certificates only if a template may show them, so that other rings stay small.
+/// Keys get certificates only if a template or an imported entry may show them, so that other rings stay small.
 fn add_certificates(ring: &mut Ring, spec: &ValidatedSpec) {
-    if ring.templates.values().chain(spec.templates.values()).any(|text| uses_certificates(text)) {
+    let is_in_entry = ring.adopted.values().filter_map(AdoptedEntry::shape).any(Shape::has_certificates);
+    if is_in_entry || ring.templates.values().chain(spec.templates.values()).any(|text| uses_certificates(text)) {
         ring.add_certificates();
     }
 }

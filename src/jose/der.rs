@@ -16,7 +16,7 @@ use super::{Curve, KeyError, Material, PrivateKey, PublicKey, SecretBytes};
 const CURVES: [Curve; 2] = [Curve::P256, Curve::P384];
 
 /// Replaces a parser's error with a fixed message, because the original may quote the key.
-fn invalid_key<E>(_: E) -> KeyError {
+pub fn invalid_key<E>(_: E) -> KeyError {
     "it is not a valid RSA, P-256, P-384 or Ed25519 key".into()
 }
 
@@ -168,22 +168,32 @@ pub fn private_pem(public: &PublicKey, private: &PrivateKey) -> Result<SecretByt
     Ok(to_pem("PRIVATE KEY", pkcs8(public, private)?.expose()).into())
 }
 
-pub fn traditional_pem(public: &PublicKey, private: Option<&PrivateKey>) -> Result<SecretBytes, KeyError> {
-    let text = match (public, private) {
+/// The key as PKCS#1 or SEC1, with its PEM label. An Ed25519 key has no such form, and neither has a public EC key.
+pub fn traditional(
+    public: &PublicKey,
+    private: Option<&PrivateKey>,
+) -> Result<Option<(&'static str, SecretBytes)>, KeyError> {
+    Ok(match (public, private) {
         (PublicKey::Rsa { .. }, Some(private)) => {
             let pkcs8 = pkcs8(public, private)?;
             let info = PrivateKeyInfoRef::from_der(pkcs8.expose()).map_err(invalid_key)?;
-            to_pem("RSA PRIVATE KEY", info.private_key.as_bytes())
+            Some(("RSA PRIVATE KEY", info.private_key.as_bytes().into()))
         }
-        (PublicKey::Rsa { .. }, None) => to_pem("RSA PUBLIC KEY", &public_bits(public)?),
+        (PublicKey::Rsa { .. }, None) => Some(("RSA PUBLIC KEY", public_bits(public)?.into())),
         (PublicKey::Ec { curve, .. }, Some(private)) => {
             let pair =
                 EcdsaKeyPair::from_pkcs8(ecdsa(*curve), pkcs8(public, private)?.expose()).map_err(invalid_key)?;
             let sec1: EcPrivateKeyRfc5915Der = pair.private_key().as_der().map_err(invalid_key)?;
-            to_pem("EC PRIVATE KEY", sec1.as_ref())
+            Some(("EC PRIVATE KEY", sec1.as_ref().into()))
         }
-        (PublicKey::Ec { .. }, None) => public_pem(public)?,
-        (PublicKey::Ed25519 { .. }, _) => return Err("an Ed25519 key has only PKCS#8".into()),
-    };
-    Ok(text.into())
+        (PublicKey::Ec { .. }, None) | (PublicKey::Ed25519 { .. }, _) => None,
+    })
+}
+
+pub fn traditional_pem(public: &PublicKey, private: Option<&PrivateKey>) -> Result<SecretBytes, KeyError> {
+    match (traditional(public, private)?, public) {
+        (Some((label, der)), _) => Ok(to_pem(label, der.expose()).into()),
+        (None, PublicKey::Ed25519 { .. }) => Err("an Ed25519 key has only PKCS#8".into()),
+        (None, _) => public_pem(public).map(Into::into),
+    }
 }

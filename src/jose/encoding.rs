@@ -1,9 +1,34 @@
-//! The text of an HMAC secret, for apps that decode it before they use it.
+//! Secret bytes as text: in JSON, and for apps that decode their HMAC secret before they use it.
 
 use data_encoding::{BASE64, BASE64_NOPAD, BASE64URL_NOPAD, HEXLOWER, HEXLOWER_PERMISSIVE};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use zeroize::Zeroizing;
 
-use super::{KeyError, Material, SecretBytes};
+use super::{KeyError, Material, SecretBytes, decode_text};
 use crate::api::HmacEncoding;
+
+/// Secret bytes that are serialised as base64url.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Base64Bytes(pub SecretBytes);
+
+impl Serialize for Base64Bytes {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&Zeroizing::new(BASE64URL_NOPAD.encode(self.0.expose())))
+    }
+}
+
+impl<'de> Deserialize<'de> for Base64Bytes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = Zeroizing::new(String::deserialize(deserializer)?);
+        decode_any_base64(&text).map(Self).ok_or_else(|| de::Error::custom("not base64"))
+    }
+}
+
+/// Decodes base64 in either alphabet, with or without padding.
+pub(super) fn decode_any_base64(text: &str) -> Option<SecretBytes> {
+    let alphabet = if text.contains(['+', '/']) { &BASE64_NOPAD } else { &BASE64URL_NOPAD };
+    alphabet.decode(text.trim_end_matches('=').as_bytes()).ok().map(Into::into)
+}
 
 impl HmacEncoding {
     pub(crate) fn encode(self, secret: &SecretBytes) -> SecretBytes {
@@ -12,6 +37,15 @@ impl HmacEncoding {
             Self::Base64 => BASE64.encode(secret.expose()).into(),
             Self::Base64Url => BASE64URL_NOPAD.encode(secret.expose()).into(),
             Self::Hex => HEXLOWER.encode(secret.expose()).into(),
+        }
+    }
+
+    /// The secret in an entry. One that the app decodes may have been saved as UTF-16 or with a byte-order mark. Plain
+    /// text is never changed, because the app's tokens were signed with these very bytes.
+    pub(crate) fn decode_entry(self, bytes: &[u8]) -> Result<SecretBytes, KeyError> {
+        match self {
+            Self::Text => Ok(bytes.into()),
+            _ => self.decode(Zeroizing::new(decode_text(bytes).into_owned()).as_bytes()),
         }
     }
 

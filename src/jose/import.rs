@@ -1,134 +1,198 @@
-//! Parses and validates keys that were made elsewhere: HMAC text, PEM, a JWK or a JWKS.
+//! Decides whether what an entry holds can be imported, and under which algorithm.
 
-use std::borrow::Cow;
+use super::{
+    KeyError, Material, SecretBytes, der,
+    encoding::decode_any_base64,
+    keyfile::{FileKey, KeyFile, decode_text},
+    strength,
+};
+use crate::api::{Algorithm, Family, HmacEncoding};
 
-use serde::{Deserialize, Serialize};
-
-use super::{Jwk, Jwks, KeyError, Material, der, strength};
-use crate::api::{Algorithm, HmacEncoding, validate::MAX_KID_LENGTH};
-
-const MAX_BYTES: usize = 256 * 1024;
-const MAX_KEYS: usize = 32;
-const HMAC_BYTES: std::ops::RangeInclusive<usize> = 16..=512;
+const MIN_HMAC_BYTES: usize = 16;
+const MAX_HMAC_BYTES: usize = 512;
+/// Under `format: Text`, the secret may be something as long as a PEM.
+const MAX_DECLARED_HMAC_BYTES: usize = 8 * 1024;
 const RSA_BITS: std::ops::RangeInclusive<u32> = 2048..=4096;
 
-/// The format in which a Secret's entry stored its key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Format {
-    /// HMAC text or PEM.
-    Text,
-    Jwk,
-    Jwks,
+/// The end of a refusal of something that an app could, by mistake or on purpose, be using as its HMAC secret.
+pub const UNLESS_TEXT: &str =
+    "only if the app uses this whole text, undecoded and unparsed, as its HMAC secret, set format: Text beside key";
+
+/// What the policy says about an entry.
+#[derive(Clone, Copy)]
+pub struct Expected {
+    pub algorithm: Algorithm,
+    pub encoding: HmacEncoding,
+    /// The entry is an HMAC secret, whatever it looks like.
+    pub is_text: bool,
+    /// The entry is for keys that do not sign, so it may be a list of HMAC secrets.
+    pub may_be_list: bool,
+}
+
+/// What an entry holds.
+pub struct Contents {
+    /// Absent if the entry is the text of an HMAC secret.
+    pub file: Option<KeyFile>,
+    /// The signing keys, in the order of the file's.
+    pub keys: Vec<Found>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Found {
     pub material: Material,
+    /// The algorithm that the file gives. If it gives none, this is the policy's, or for a key that does not fit that, the
+    /// usual one for the key's type.
+    pub algorithm: Algorithm,
     /// The JWK's own kid.
     pub kid: Option<String>,
     /// What is doubtful about the key, though it is usable.
     pub warnings: Vec<String>,
 }
 
-/// Reads every signing key in `bytes`, each of which must fit `algorithm`. HMAC text is decoded by `encoding`.
-pub fn parse(bytes: &[u8], algorithm: Algorithm, encoding: HmacEncoding) -> Result<(Format, Vec<Found>), KeyError> {
-    if bytes.len() > MAX_BYTES {
-        return Err("it is over 256 KiB, which is too large for a key".into());
-    }
-    let text = decode_text(bytes);
-    let (format, keys) = if text.contains("-----BEGIN ") {
-        (Format::Text, vec![(from_pem(&text)?, None)])
-    } else if text.trim_start().starts_with('{') && (text.contains("\"kty\"") || text.contains("\"keys\"")) {
-        from_json(&text, algorithm)?
-    } else if algorithm.is_hmac() {
-        // Plain text is never trimmed: the app's tokens were signed with these very bytes.
-        (Format::Text, vec![(Material::Hmac(encoding.decode(bytes)?), None)])
-    } else {
-        let advice = "for HMAC text, import it under an HS algorithm and change the algorithm afterwards";
-        return Err(KeyError(format!("it is not the PEM or JWK that {algorithm} needs; {advice}")));
+/// Reads and checks every signing key in `bytes`. They need not fit the expected algorithm.
+pub fn parse(bytes: &[u8], expected: Expected) -> Result<Contents, KeyError> {
+    let is_hmac = expected.algorithm.is_hmac();
+    let refused = |error: KeyError| match is_hmac && bytes.len() <= MAX_DECLARED_HMAC_BYTES {
+        true => KeyError(format!("{error}; {UNLESS_TEXT}")),
+        false => error,
     };
-    let found =
-        keys.into_iter().map(|(material, kid)| Ok(Found { warnings: validate(&material, algorithm)?, material, kid }));
-    Ok((format, found.collect::<Result<_, KeyError>>()?))
-}
-
-/// Decodes PEM or JSON however an editor saved it: as UTF-8 or UTF-16, with or without a byte-order mark.
-pub fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
-    let encoding = match bytes {
-        [0, 1..=127, ..] => encoding_rs::UTF_16BE,
-        [1..=127, 0, ..] => encoding_rs::UTF_16LE,
-        _ => encoding_rs::UTF_8,
+    let may_be_list = expected.may_be_list && is_hmac && expected.encoding == HmacEncoding::Text;
+    let file = match (!expected.is_text).then(|| KeyFile::read(bytes)) {
+        None => None,
+        Some(Ok(Some(file))) if !file.keys.is_empty() => Some(file),
+        Some(read) => match may_be_list.then(|| KeyFile::read_secrets(bytes, false)).flatten() {
+            None => read.map_err(refused)?,
+            list => list,
+        },
     };
-    encoding.decode(bytes).0
-}
-
-fn from_pem(text: &str) -> Result<Material, KeyError> {
-    if text.contains("ENCRYPTED PRIVATE KEY") || text.contains("4,ENCRYPTED") {
-        return Err("it is an encrypted PEM; decrypt it first, for example with `openssl pkey`".into());
-    }
-    let blocks = pem::parse_many(text).map_err(|_| "its PEM is damaged; each line must end in a real line break")?;
-    // Tools put curve parameters, certificates and public keys beside the private key, so other blocks are ignored. A
-    // public key is used only if there is no private one.
-    let with = |tag: &str| blocks.iter().filter(|block| block.tag().ends_with(tag)).collect::<Vec<_>>();
-    let keys = Some(with("PRIVATE KEY")).filter(|keys| !keys.is_empty()).unwrap_or_else(|| with("PUBLIC KEY"));
-    let [key] = keys[..] else { return Err("its PEM must hold exactly one private or public key".into()) };
-    from_pem_block(key)
-}
-
-pub(super) fn from_pem_block(key: &pem::Pem) -> Result<Material, KeyError> {
-    match key.tag() {
-        "PRIVATE KEY" => der::from_pkcs8(key.contents()),
-        "RSA PRIVATE KEY" => der::from_pkcs1(key.contents()),
-        "EC PRIVATE KEY" => der::from_sec1_or_pkcs8(key.contents()),
-        "PUBLIC KEY" => der::from_spki(key.contents()),
-        "RSA PUBLIC KEY" => der::from_pkcs1_public(key.contents()),
-        _ => Err("its PEM is not PKCS#1, PKCS#8 or SEC1; convert it to one of those".into()),
-    }
-}
-
-type KeyWithKid = (Material, Option<String>);
-
-fn from_json(text: &str, algorithm: Algorithm) -> Result<(Format, Vec<KeyWithKid>), KeyError> {
-    let (format, mut jwks) = match (serde_json::from_str::<Jwks>(text), serde_json::from_str::<Jwk>(text)) {
-        (Ok(set), _) => (Format::Jwks, set.keys),
-        (_, Ok(jwk)) => (Format::Jwk, vec![jwk]),
-        _ => return Err("it looks like JSON, but is not a valid JWK or JWKS".into()),
+    let keys = match &file {
+        Some(file) => file.keys.iter().map(|key| found_in_file(key, expected.algorithm)).collect::<Result<_, _>>()?,
+        None => vec![secret(bytes, expected)?],
     };
-    jwks.retain(|jwk| jwk.usage.as_deref() != Some("enc"));
-    if !(1..=MAX_KEYS).contains(&jwks.len()) {
-        return Err(KeyError(format!("it must hold 1 to {MAX_KEYS} signing keys")));
-    }
-    let named = |mut jwk: Jwk| {
-        if jwk.alg.is_some() && jwk.algorithm() != Some(algorithm) {
-            return Err(KeyError(format!(
-                "its JWK is for another algorithm than {algorithm}; set spec.algorithm to that"
-            )));
-        }
-        let kid = jwk.kid.take().filter(|kid| !kid.is_empty());
-        if kid.as_ref().is_some_and(|kid| kid.chars().count() > MAX_KID_LENGTH) {
-            return Err(KeyError(format!("the kid of its JWK has over {MAX_KID_LENGTH} characters")));
-        }
-        Ok((Material::try_from(jwk)?, kid))
-    };
-    Ok((format, jwks.into_iter().map(named).collect::<Result<_, _>>()?))
+    Ok(Contents { file, keys })
 }
 
-/// Refuses a key that does not fit, and returns the warnings for one that does.
-fn validate(material: &Material, algorithm: Algorithm) -> Result<Vec<String>, KeyError> {
-    let (found, needed) = (material.family(), algorithm.family());
-    if found != needed {
-        let advice = "set spec.algorithm to the one that the app uses today";
-        return Err(KeyError(format!("it is an {found} key, but {algorithm} needs {needed}; {advice}")));
+fn usual_algorithm(family: Family) -> Algorithm {
+    match family {
+        Family::Hmac => Algorithm::HS256,
+        Family::Rsa => Algorithm::RS256,
+        Family::P256 => Algorithm::ES256,
+        Family::P384 => Algorithm::ES384,
+        Family::Ed25519 => Algorithm::EdDSA,
     }
+}
+
+fn found_in_file(key: &FileKey, expected: Algorithm) -> Result<Found, KeyError> {
+    let (material, family) = (key.material.clone(), key.material.family());
     if let Some(bits) = material.rsa_bits().filter(|bits| !RSA_BITS.contains(bits)) {
         return Err(KeyError(format!("it is an RSA key of {bits} bits; 2048 to 4096 are supported")));
     }
-    der::check(material)?;
-    let Material::Hmac(secret) = material else { return Ok(Vec::new()) };
+    der::check(&material)?;
+    let fits = expected.family() == family && (expected.is_pss() || !key.is_pss);
+    let usual = if key.is_pss { Algorithm::PS256 } else { usual_algorithm(family) };
+    let algorithm = key.algorithm.unwrap_or(if fits { expected } else { usual });
+    let mut warnings = match &material {
+        Material::Hmac(secret) => check_secret(secret, algorithm, MAX_HMAC_BYTES)?,
+        Material::Pair(..) => Vec::new(),
+    };
+    if key.algorithm.is_none() && !fits && matches!(family, Family::Hmac | Family::Rsa) {
+        warnings.push(guessed(algorithm));
+    }
+    if key.says_ed25519() {
+        let advice = "keywheel and its library take both names, but check any other verifier that reads jwks.json";
+        warnings.push(format!("its alg is Ed25519, which jwks.json calls EdDSA; {advice}"));
+    }
+    Ok(Found { material, algorithm, kid: key.kid.clone(), warnings })
+}
+
+fn guessed(algorithm: Algorithm) -> String {
+    format!("it names no algorithm, and is accepted for {algorithm}; for another, import it as a JWK that has alg")
+}
+
+/// Reads the text of an HMAC secret.
+fn secret(bytes: &[u8], expected: Expected) -> Result<Found, KeyError> {
+    let Expected { algorithm: wanted, encoding, is_text, .. } = expected;
+    let text = zeroize::Zeroizing::new(decode_text(bytes).into_owned());
+    if !is_text {
+        check_is_one_secret(text.trim(), wanted)?;
+    }
+    let secret = encoding.decode_entry(bytes)?;
+    let algorithm = if wanted.is_hmac() { wanted } else { Algorithm::HS256 };
+    let mut warnings =
+        check_secret(&secret, algorithm, if is_text { MAX_DECLARED_HMAC_BYTES } else { MAX_HMAC_BYTES })?;
+    warnings.extend((!wanted.is_hmac()).then(|| guessed(algorithm)));
+    if encoding == HmacEncoding::Text {
+        warnings.extend(doubt_about_text(bytes, &text).map(Into::into));
+    }
+    Ok(Found { material: Material::Hmac(secret), algorithm, kid: None, warnings })
+}
+
+/// Refuses text that is not a key file, if it is more likely to be something else than one secret.
+fn check_is_one_secret(text: &str, wanted: Algorithm) -> Result<(), KeyError> {
+    let what = if text.starts_with('"') && serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {
+        "it is a JSON string, or still has the quotes of an env file; if the app takes them off, store it without them"
+    } else if KeyFile::is_plain_list(text) {
+        "it looks like a list of secrets; put the one that signs in an entry of its own, and import the list as previous"
+    } else if !wanted.is_hmac() && !is_random_text(text, wanted) {
+        return Err(not_a_key_file(wanted));
+    } else {
+        return Ok(());
+    };
+    Err(KeyError(format!("{what}; {UNLESS_TEXT}")))
+}
+
+pub fn not_a_key_file(wanted: Algorithm) -> KeyError {
+    KeyError(format!(
+        "it is not the PEM, DER or JWK that {wanted} needs; only if the header of the app's tokens says HS256, HS384 or \
+         HS512 is it an HMAC secret, which takes that spec.algorithm, or format: Text if it is the previous key"
+    ))
+}
+
+/// Whether `text` looks like a generated secret, as opposed to a URL, a placeholder or a bare public key for `algorithm`.
+/// Anyone could sign tokens with one of those.
+fn is_random_text(text: &str, algorithm: Algorithm) -> bool {
+    let bytes = HmacEncoding::Hex.decode(text.as_bytes()).ok().or_else(|| decode_any_base64(text));
+    let is_public_key = |bytes: &SecretBytes| match (algorithm.family(), bytes.expose()) {
+        (Family::Ed25519, bytes) => bytes.len() == 32,
+        (Family::Rsa, bytes) => bytes.len() >= 256,
+        (_, bytes @ [2..=4, ..]) => [33, 49, 65, 97].contains(&bytes.len()),
+        _ => false,
+    };
+    text.len() >= 32 && !text.starts_with('/') && bytes.is_some_and(|bytes| !is_public_key(&bytes))
+}
+
+/// Why the app may not be using these very bytes as its secret.
+fn doubt_about_text(bytes: &[u8], text: &str) -> Option<&'static str> {
+    let digits = zeroize::Zeroizing::new(text.replace(char::is_whitespace, ""));
+    // Short text of letters and digits alone is base64 by chance, and so is all hex.
+    let is_base64 = data_encoding::BASE64.decode(digits.as_bytes()).is_ok()
+        && (digits.contains(['+', '/', '=']) || digits.len() >= 44)
+        && !digits.chars().all(|c| c.is_ascii_hexdigit());
+    let is_public_key = |file: KeyFile| file.keys.iter().any(|key| !key.material.can_sign());
+    Some(match () {
+        _ if KeyFile::read(bytes).is_ok_and(|file| file.is_some_and(is_public_key)) => {
+            "it is a public key, so anyone who has that can forge the app's tokens; revoke it"
+        }
+        _ if !text.contains(char::REPLACEMENT_CHARACTER) && text.as_bytes() != bytes => {
+            "it has a byte-order mark or is UTF-16, and its bytes are kept as they are; check that the app keeps them too"
+        }
+        _ if text.trim().starts_with('\'') && text.trim().ends_with('\'') => {
+            "it is in quotes, which are kept as part of the key; check that the app does not take them off"
+        }
+        _ if is_base64 => {
+            "it looks like base64, and is taken as text; if the app decodes it, set spec.hmacEncoding: Base64 before the \
+             first rotation, or the app will be unable to decode new keys"
+        }
+        _ => return None,
+    })
+}
+
+/// Refuses a secret that is unfit, and returns the warnings for one that is not.
+fn check_secret(secret: &SecretBytes, algorithm: Algorithm, max_bytes: usize) -> Result<Vec<String>, KeyError> {
     let secret = secret.expose();
-    if !HMAC_BYTES.contains(&secret.len()) {
-        return Err("HMAC text must have 16 to 512 bytes; give the app a strong key, or start without import".into());
+    if !(MIN_HMAC_BYTES..=max_bytes).contains(&secret.len()) {
+        let advice = "give the app a strong key, or start without import";
+        return Err(KeyError(format!("HMAC text must have {MIN_HMAC_BYTES} to {max_bytes} bytes; {advice}")));
     }
     if strength::is_obviously_weak(secret) {
         return Err("it is easy to guess, so its tokens can be forged; start without import".into());
@@ -139,7 +203,7 @@ fn validate(material: &Material, algorithm: Algorithm) -> Result<Vec<String>, Ke
         _ => 32,
     };
     let mut warnings = Vec::new();
-    if secret.ends_with(b"\n") {
+    if secret.ends_with(b"\n") && str::from_utf8(secret).is_ok() {
         warnings
             .push("it ends in a newline, which is kept as part of the key; check that the app does not trim it".into());
     }

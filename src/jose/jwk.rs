@@ -1,9 +1,8 @@
 //! Converts keys to and from JWKs.
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Serialize};
 
-use super::{Curve, KeyError, Material, PrivateKey, PublicKey, SecretBytes};
+use super::{Base64Bytes as Member, Curve, KeyError, Material, PrivateKey, PublicKey, SecretBytes};
 use crate::api::Algorithm;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,25 +44,6 @@ pub struct Jwk {
     dq: Option<Member>,
     #[serde(skip_serializing_if = "Option::is_none")]
     qi: Option<Member>,
-}
-
-/// The bytes of one JWK member, which are serialised as base64url.
-#[derive(Clone, Debug)]
-struct Member(SecretBytes);
-
-impl Serialize for Member {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&URL_SAFE_NO_PAD.encode(self.0.expose()))
-    }
-}
-
-impl<'de> Deserialize<'de> for Member {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = zeroize::Zeroizing::new(String::deserialize(deserializer)?);
-        let bytes =
-            URL_SAFE_NO_PAD.decode(text.trim_end_matches('=')).map_err(|_| de::Error::custom("not base64url"))?;
-        Ok(Self(bytes.into()))
-    }
 }
 
 impl Jwk {

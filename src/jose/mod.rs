@@ -8,6 +8,7 @@ mod encoding;
 mod generate;
 pub mod import;
 mod jwk;
+mod keyfile;
 mod kid;
 mod salvage;
 mod strength;
@@ -20,8 +21,12 @@ use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+pub use encoding::Base64Bytes;
 pub use generate::{GeneratedKey, KeyKind};
 pub use jwk::{Jwk, Jwks};
+#[cfg(fuzzing)]
+pub use keyfile::invariants;
+pub use keyfile::{Extras, KeyFile, Shape, ShownKey, decode_text};
 pub use salvage::Salvage;
 
 use crate::api::Family;

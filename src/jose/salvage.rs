@@ -1,11 +1,11 @@
-//! Finds the private keys and the certificates in what templates have rendered.
+//! Finds the private keys and the certificates in what templates have rendered, and in imported entries.
 //!
 //! When a key ring is lost, those entries are the only place left that has them. They are found wherever they are PEM or
 //! a JWK, also inside JSON or base64.
 
 use serde_json::Value;
 
-use super::{Jwk, Material, SecretBytes, der, import::from_pem_block};
+use super::{Jwk, KeyFile, Material, SecretBytes, der, keyfile::key_in_der};
 use crate::api::HmacEncoding;
 
 /// A template can wrap a key in JSON or base64 several times over, but hardly more often than this.
@@ -21,7 +21,13 @@ pub struct Salvage {
 impl Salvage {
     pub fn of<'a>(entries: impl IntoIterator<Item = &'a SecretBytes>) -> Self {
         let mut found = Self::default();
-        entries.into_iter().for_each(|entry| found.search(entry.expose(), MAX_LAYERS));
+        for entry in entries {
+            found.search(entry.expose(), MAX_LAYERS);
+            if let Ok(Some(file)) = KeyFile::read(entry.expose()) {
+                found.certificates.extend(file.certificates());
+                file.keys.into_iter().for_each(|key| found.add_key(Some(key.material)));
+            }
+        }
         found
     }
 
@@ -45,7 +51,7 @@ impl Salvage {
         for block in pem::parse_many(text.as_bytes()).unwrap_or_default() {
             match block.tag() {
                 "CERTIFICATE" => self.certificates.push(block.into_contents()),
-                _ => self.add_key(from_pem_block(&block).ok()),
+                _ => self.add_key(key_in_der(block.contents())),
             }
         }
     }
@@ -66,6 +72,7 @@ impl Salvage {
     }
 
     fn add_key(&mut self, key: Option<Material>) {
-        self.private_keys.extend(key.filter(|key| key.can_sign() && der::check(key).is_ok()));
+        let key = key.filter(|key| key.can_sign() && !self.private_keys.contains(key) && der::check(key).is_ok());
+        self.private_keys.extend(key);
     }
 }

@@ -1,17 +1,25 @@
 //! Tests that keys survive encoding and importing, and that unsound keys are refused.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::{Value, json};
 
-use super::{import::parse, *};
+use super::{
+    import::{Expected, Found},
+    *,
+};
 use crate::api::{Algorithm, HmacEncoding::Text};
 
 fn generate(algorithm: Algorithm) -> Material {
     KeyKind { algorithm, bits: algorithm.is_rsa().then_some(2048) }.generate().unwrap().material
 }
 
+fn parse(bytes: &[u8], algorithm: Algorithm) -> Result<Vec<Found>, KeyError> {
+    Ok(import::parse(bytes, Expected { algorithm, encoding: Text, is_text: false, may_be_list: false })?.keys)
+}
+
 fn only(bytes: &[u8], algorithm: Algorithm) -> Material {
-    parse(bytes, algorithm, Text).unwrap().1.remove(0).material
+    parse(bytes, algorithm).unwrap().remove(0).material
 }
 
 fn utf16(text: &str, bom: bool, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -66,7 +74,7 @@ fn halves_that_do_not_belong_together_are_refused() {
         let mut jwk = json!(generate(algorithm));
         let member = if algorithm.is_rsa() { "n" } else { "d" };
         jwk[member] = json!(generate(algorithm))[member].clone();
-        assert!(parse(jwk.to_string().as_bytes(), algorithm, Text).is_err(), "{algorithm}");
+        assert!(parse(jwk.to_string().as_bytes(), algorithm).is_err(), "{algorithm}");
     }
 }
 
@@ -75,7 +83,7 @@ fn hmac_text_is_kept_exactly_or_refused_without_being_quoted() {
     for (text, warnings) in
         [("Vn5Qe8Ks2Xw7Bc1Ry4Hm9Tz6Lp3Jd0Ga", 0), ("9f2c1ab7e4d08356", 1), (" Vn5Qe8Ks2Xw7Bc1R\r\n", 2)]
     {
-        let found = parse(text.as_bytes(), Algorithm::HS256, Text).unwrap().1.remove(0);
+        let found = parse(text.as_bytes(), Algorithm::HS256).unwrap().remove(0);
         assert_eq!((found.material, found.warnings.len()), (Material::Hmac(text.into()), warnings));
     }
     for text in [
@@ -88,7 +96,62 @@ fn hmac_text_is_kept_exactly_or_refused_without_being_quoted() {
         "CHANGE_ME_CHANGE_ME_CHANGE_ME",
         "-----BEGIN ENCRYPTED PRIVATE KEY-----",
     ] {
-        let refusal = parse(text.as_bytes(), Algorithm::HS256, Text).expect_err(text).to_string();
+        let refusal = parse(text.as_bytes(), Algorithm::HS256).expect_err(text).to_string();
         assert!(!refusal.contains(&text[..10]), "{refusal}");
+    }
+}
+
+#[test]
+fn mutated_key_files_are_read_and_rewritten_or_else_refused() {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (mut random, samples) = (StdRng::seed_from_u64(number("SEED", 1)), keyfile::invariants::samples());
+    for sample in &samples {
+        assert!(keyfile::invariants::check(sample), "{}", String::from_utf8_lossy(sample));
+    }
+    let (cases, mut imported) = (number("CASES", 24) * 100, 0);
+    for _ in 0..cases {
+        let [mut input, other] = [(); 2].map(|()| samples[random.random_range(..samples.len())].clone());
+        for _ in 0..random.random_range(1..4) {
+            let (at, from) = (random.random_range(..input.len()), random.random_range(..other.len()));
+            match random.random_range(0..5) {
+                0 => input[at] = random.random(),
+                1 => input.truncate(at + 1),
+                2 => input.insert(at, b"\n\r \\\"'=:,-"[random.random_range(0..10)]),
+                3 => drop(input.splice(at..at, other[from..].iter().copied().take(random.random_range(1..200)))),
+                _ => input.extend(&other[2..]),
+            }
+        }
+        let outcome = std::panic::catch_unwind(|| keyfile::invariants::check(&input));
+        imported += u64::from(outcome.unwrap_or_else(|_| panic!("for {:?}", input.escape_ascii().to_string())));
+    }
+    assert!((cases / 20..cases * 19 / 20).contains(&imported), "{imported} of {cases} were imported");
+}
+
+#[test]
+fn input_past_a_limit_is_refused() {
+    let jwk = json!(generate(Algorithm::EdDSA));
+    let layered = (0..13).fold(jwk.to_string(), |text, _| URL_SAFE_NO_PAD.encode(text));
+    for (text, says) in [
+        ("A".repeat(256 * 1024 + 1), "256 KiB"),
+        (json!(vec![&jwk; 33]).to_string(), "over 32 signing keys"),
+        (json!(vec![&jwk; 129]).to_string(), "over 128 items"),
+        ("-----BEGIN X-----\n-----END X-----\n".repeat(129), "over 128 blocks"),
+        (layered, "too many layers"),
+    ] {
+        let refusal = parse(text.as_bytes(), Algorithm::HS256).unwrap_err().to_string();
+        assert!(refusal.contains(says), "{refusal}");
+    }
+}
+
+#[test]
+fn a_generated_secret_is_not_mistaken_for_a_key_file_in_any_encoding() {
+    let mut random = StdRng::seed_from_u64(1);
+    for _ in 0..2000 {
+        let bytes: Vec<u8> = (0..random.random_range(32..65)).map(|_| random.random()).collect();
+        let printable: Vec<u8> = bytes.iter().map(|byte| b'!' + byte % 94).collect();
+        let encoded = [data_encoding::BASE64, data_encoding::HEXLOWER].map(|it| it.encode(&bytes).into_bytes());
+        for secret in encoded.iter().chain([&bytes, &printable]) {
+            assert!(matches!(KeyFile::read(secret), Ok(None)), "{}", secret.escape_ascii());
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! Renders a key ring into the entries of its outputs. The same ring always gives the same bytes.
 
+mod adopted;
 mod context;
 mod cost;
 mod filters;
@@ -17,8 +18,8 @@ pub use template::{Templates, uses_certificates};
 
 use crate::{
     api::{names::entry, reason::Finding},
-    jose::{Jwk, Jwks, KeyError, SecretBytes, import::Format},
-    ring::{AdoptedEntry, Key, Ring, Slot, Summary, damaged},
+    jose::{Jwk, Jwks, KeyError, SecretBytes},
+    ring::{Key, Ring, Summary, damaged},
 };
 
 pub type Entries = BTreeMap<String, SecretBytes>;
@@ -68,12 +69,13 @@ fn standard_entries(ring: &Ring) -> Result<Entries, KeyError> {
     let mut put = |name: &str, bytes: SecretBytes| entries.insert(name.into(), bytes);
     put(entry::JWKS, json(&jwks(ring)));
     put(entry::TTL, ring.settings.ttl.to_string().into());
+    for (name, entry) in &ring.adopted {
+        if let Some(bytes) = adopted::render(ring, name, entry)? {
+            put(name, bytes);
+        }
+    }
     let Some(current) = &ring.current else { return Ok(entries) };
     let secondary = ring.secondary().map_or(current, |(_, key)| key);
-
-    for (name, adopted) in &ring.adopted {
-        put(name, adopted_entry(*adopted, current, secondary)?);
-    }
     put(entry::CURRENT_JWK, json(&signing_jwk(current)));
     put(entry::CURRENT_KEY, current.signing_text()?);
     put(entry::CURRENT_KID, current.kid.as_str().into());
@@ -86,25 +88,6 @@ fn standard_entries(ring: &Ring) -> Result<Entries, KeyError> {
         put(entry::SECONDARY_KID, secondary.kid.as_str().into());
     }
     Ok(entries)
-}
-
-/// Renders an entry that an app was already reading before its keys were imported, in the format that it had then.
-fn adopted_entry(adopted: AdoptedEntry, current: &Key, secondary: &Key) -> Result<SecretBytes, KeyError> {
-    // If the entry was HMAC text and the secondary key is now asymmetric, the entry gets the Current signing key
-    // instead. The app would take a public key for its HMAC secret, and then anyone could forge its tokens.
-    let secret_only = adopted.hmac && !secondary.algorithm.is_hmac();
-    Ok(match (adopted.slot, adopted.format) {
-        (Slot::Current, Format::Text) => current.signing_text()?,
-        (Slot::Current, Format::Jwk) => json(&signing_jwk(current)),
-        (Slot::Current, Format::Jwks) => {
-            let other = (secondary.kid != current.kid).then(|| verifying_jwk(secondary));
-            json(&Jwks { keys: [signing_jwk(current)].into_iter().chain(other).collect() })
-        }
-        (Slot::Secondary, Format::Text) if secret_only => current.signing_text()?,
-        (Slot::Secondary, Format::Text) => secondary.verifying_text()?,
-        (Slot::Secondary, Format::Jwk) => json(&verifying_jwk(secondary)),
-        (Slot::Secondary, Format::Jwks) => json(&Jwks { keys: vec![verifying_jwk(secondary)] }),
-    })
 }
 
 fn jwks(ring: &Ring) -> Jwks {

@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use super::{context::KEY_NAMES, template::variables};
 use crate::{
     api::names::entry,
-    jose::import::Format,
-    ring::{AdoptedEntry, Slot, Slots},
+    ring::{AdoptedEntry, Slots},
 };
 
 /// The keys in the entry `name` of the policy's Secret. Returns `None` if the entry is not one of the policy's.
@@ -25,14 +24,7 @@ pub fn entry_slots(
         (entry::SECONDARY_KEY, ..) => secondary,
         _ if entry::STANDARD.contains(&name) => Slots::NONE,
         (_, Some(text), _) => template_slots(text),
-        (_, _, Some(AdoptedEntry { slot, format, .. })) => {
-            let keys = match (slot, format) {
-                (Slot::Secondary, _) => secondary,
-                (Slot::Current, Format::Jwks) => Slots::SIGNING_KEY | secondary,
-                (Slot::Current, _) => Slots::SIGNING_KEY,
-            };
-            Slots { kids: *format != Format::Text, ..keys }
-        }
+        (_, _, Some(adopted)) => adopted.slots(),
         (_, None, None) => return None,
     })
 }
@@ -71,6 +63,6 @@ pub fn has_fixed_slots<'a>(
         _ => false,
     };
     let may_be_fixed = |text: &String| ["secondary", "next", "previous"].iter().any(|name| text.contains(name));
-    adopted.values().any(|entry| entry.format != Format::Text)
+    adopted.values().any(AdoptedEntry::shows_kids)
         || templates.any(|text| may_be_fixed(text) && variables(text).iter().any(is_fixed))
 }

@@ -30,6 +30,9 @@ pub(super) fn create(inputs: Inputs) -> Plan {
     if origin == Origin::Replacement {
         planner.record(Reason::KeysLost, Some(&kid), Requester::cause("the key ring and its Secret were both deleted"));
     }
+    if let Some(imported) = imported {
+        planner.adopt_entries(imported);
+    }
     planner.record_revocations();
     planner.stage();
     planner.finish()
@@ -77,6 +80,7 @@ impl Ring {
             pending: None,
             templates: Default::default(),
             adopted: Default::default(),
+            kept: Default::default(),
             workloads: Default::default(),
             copies: Default::default(),
             conflicts: Default::default(),

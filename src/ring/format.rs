@@ -4,7 +4,8 @@
 //! version, a migration here and a fixture in `tests/fixtures`.
 //!
 //! A ring is written in the lowest version that describes it, so that most users can roll an upgrade back. Version 2 is
-//! for what the first release would misread: a key with several kids, an encoded HMAC key, and `privateKeys: All`.
+//! for what the first release would misread: a key with several kids, an encoded HMAC key, `privateKeys: All`, and an
+//! imported entry that keeps a shape of its own.
 
 use std::collections::{HashMap, HashSet};
 
@@ -47,6 +48,7 @@ impl Ring {
     pub(super) fn set_version(&mut self) {
         let needs_second = self.keys().count() > self.accepted_count() + self.expired.len()
             || self.keys().any(|(_, key)| key.encoding != HmacEncoding::Text)
+            || self.adopted.values().any(|entry| entry.shape().is_some())
             || self.settings.private_keys != PrivateKeys::Current;
         self.version = if needs_second { 2 } else { 1 };
     }

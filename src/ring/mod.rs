@@ -3,6 +3,7 @@
 //! A [`Ring`] is the only state. [`plan`] takes it, the policy's [`ValidatedSpec`], what is known of [`Delivery`] and the
 //! time, and gives the ring that should replace it. The field names of these types are the stored format.
 
+mod adopted;
 mod creation;
 mod delivery;
 mod expiry;
@@ -10,6 +11,7 @@ mod flush;
 mod format;
 mod history;
 mod import;
+mod in_place;
 mod key;
 mod names;
 mod past;
@@ -24,6 +26,7 @@ mod revocation;
 mod rotation;
 mod settings;
 mod slots;
+mod source;
 mod spec;
 mod summary;
 mod time;
@@ -35,10 +38,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+pub use adopted::{AdoptedEntry, Format, KeptEntry, Slot};
 pub use delivery::{Delivery, Outage};
 pub use format::damaged;
 pub use history::{MAX_RECORDS, Record};
-pub use import::{AdoptedEntry, Imported, Slot};
 pub use key::Key;
 pub use past::{FormerEntry, Gap, GapKind};
 pub use plan::{Inputs, KeysNeeded, Plan, plan};
@@ -47,6 +50,7 @@ pub use resolution::{FoundKey, Resolution};
 pub use retirement::Retirement;
 pub use settings::Settings;
 pub use slots::Slots;
+pub use source::{Imported, Source};
 pub use spec::ValidatedSpec;
 pub use summary::Summary;
 pub use time::UnixTime;
@@ -119,6 +123,9 @@ pub struct Ring {
     /// The entries that were imported in place, which the app still reads.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub adopted: BTreeMap<String, AdoptedEntry>,
+    /// What those entries held besides their signing keys.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub kept: BTreeMap<String, KeptEntry>,
     /// What each restarted workload runs with, by `kind/namespace/name`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub workloads: BTreeMap<String, WorkloadRecord>,

@@ -112,6 +112,7 @@ impl<'a> Planner<'a> {
             self.inputs.delivery.complete && self.ring.new_names.iter().any(|it| self.has_propagated(it));
         let needs_pods =
             !self.inputs.delivery.pods_known && (waits_for_pods || could_rename || self.retention_needs_pods());
+        self.ring.forget_replaced_entries();
         self.ring.set_version();
         self.ring.append_history(&self.records);
         let Self { ring, records, findings, keys_needed, .. } = self;

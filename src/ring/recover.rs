@@ -95,6 +95,7 @@ pub fn recover(
         let (from, until) = (stale.and_then(|stale| stale.changed_at), Some(changed_at));
         ring.gaps.push(Gap { kind: GapKind::Forgotten, output: None, from, until, noticed: changed_at.timestamp() });
     }
+    ring.recover_entries(entries, stale);
     ring.note(Reason::KeyringRecovered, cause, now);
     ring.set_version();
     ring.check().is_ok().then_some(ring)

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Key, Retirement, UnixTime, format::is_default, planner::Planner, requests::PendingRotation};
+use super::{AdoptedEntry, Key, Retirement, UnixTime, format::is_default, planner::Planner, requests::PendingRotation};
 use crate::{
     api::{
         Duration, HmacEncoding, JwtSecretPolicySpec, KidFormat, PrivateKeys,
@@ -133,6 +133,9 @@ impl Planner<'_> {
         check_family_change(new.is_two_key(), current.algorithm, new.kind.algorithm)?;
         if new.kind.algorithm.is_hmac() && self.needs_public_signer() {
             return Err(FieldError::new("spec.algorithm", messages::HMAC_IS_NOT_PUBLIC));
+        }
+        if new.kind.algorithm.is_hmac() && self.ring.adopted.values().any(AdoptedEntry::needs_public_signer) {
+            return Err(FieldError::new("spec.algorithm", messages::HMAC_IN_PUBLIC_ENTRY));
         }
         Ok(())
     }

@@ -21,7 +21,7 @@ use tokio_rustls::{
     },
 };
 
-use crate::jose::{SecretBytes, import::decode_text};
+use crate::jose::{SecretBytes, decode_text};
 
 /// The files are polled, because the kubelet replaces a mounted Secret through links that a file watch would miss.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);

@@ -11,13 +11,12 @@ use crate::{
     api::{Holder, JwtSecretPolicy, JwtSecretPolicyStatus, names::entry, reason::Reason},
     cli::cluster::status_of,
     engine::{InspectedOutput, Inspector, Timeline, Verdict, restart_of},
-    jose::import::Format,
     render::entry_slots,
     resource::{
         Id, Kind, Pod, Policy,
         pod_spec::{Container, ContainerKind, Use, Via},
     },
-    ring::{AdoptedEntry, FormerEntry, Slot, Slots},
+    ring::{AdoptedEntry, Format, FormerEntry, Slot, Slots},
 };
 
 static NO_FORMER_ENTRIES: BTreeMap<String, FormerEntry> = BTreeMap::new();
@@ -41,7 +40,7 @@ impl Facts {
             policy.spec.import.iter().filter(|it| !it.follow && policy.import_source_id() == Some(policy.secret_id()));
         let entries =
             in_place.flat_map(|it| [(it.previous.as_ref(), Slot::Secondary), (Some(&it.current), Slot::Current)]);
-        let adopt = |slot| AdoptedEntry { slot, format: Format::Text, hmac: policy.spec.algorithm.is_hmac() };
+        let adopt = |slot| AdoptedEntry::new(slot, Format::Text, policy.spec.algorithm.is_hmac());
         let adopted = entries.filter_map(|(entry, slot)| Some((entry?.key.clone(), adopt(slot)))).collect();
         Self { status: status_of(source), adopted, policy }
     }

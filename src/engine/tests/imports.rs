@@ -107,3 +107,105 @@ fn a_followed_key_that_is_revoked_after_its_sweep_does_not_return_under_another_
     rig.run(DAY);
     assert_eq!((rig.entry("current.key"), rig.findings()), (NEW.into(), vec![Reason::ImportRefused]));
 }
+
+#[test]
+fn followed_text_that_the_first_release_took_for_a_secret_stays_that_secret() {
+    let jwks = json!([{"kty": "oct", "k": NOW}]).to_string();
+    for text in [json!({"type": "HS256", "key": NOW}).to_string(), jwks] {
+        // With `format`, this release makes the ring that the first one made without it.
+        let mut import = json!({"secretName": "vault", "current": {"key": "K", "format": "Text"}, "follow": true});
+        let mut rig = Rig::idle(json!({"import": import}));
+        offer(&mut rig, &text);
+        let keyring = rig.keyring.clone();
+        import["current"] = json!({"key": "K"});
+        rig.edit(json!({"import": import}));
+        rig.run(DAY);
+        assert_eq!((rig.entry("current.key"), rig.findings(), rig.writes.len()), (text, vec![], 1));
+        assert_eq!(rig.keyring, keyring);
+    }
+}
+
+fn stored_version(rig: &Rig) -> Value {
+    serde_json::from_slice::<Value>(rig.keyring.as_ref().unwrap().expose()).unwrap()["version"].take()
+}
+
+fn in_place(current: &str, previous: &str, more: Value) -> Rig {
+    let import = json!({"secretName": "auth", "current": {"key": "K"}, "previous": {"key": "P"}});
+    let mut rig = Rig::idle(json!({"ttl": "1h", "rotation": {"interval": "1d"}, "suspend": true, "import": import}));
+    rig.source = BTreeMap::from([("K".into(), current.into()), ("P".into(), previous.into())]);
+    rig.edit(more);
+    rig
+}
+
+fn oct(kid: &str, key: &str) -> Value {
+    json!({"kty": "oct", "kid": kid, "k": data_encoding::BASE64URL_NOPAD.encode(key.as_bytes())})
+}
+
+#[test]
+fn plain_entries_need_no_new_format_version_and_a_blank_one_stays_blank_until_there_is_a_key_for_it() {
+    let mut rig = in_place(NOW, "", json!({"maxKeys": 2}));
+    rig.keyring = None;
+    rig.jump(DAY);
+    assert_eq!((rig.entry("P"), stored_version(&rig)), (String::new(), json!(1)));
+    rig.edit(json!({"suspend": false}));
+    assert!(rig.entry("P") != NOW && rig.entry("P") == rig.entry("secondary.key"));
+    assert_eq!(stored_version(&in_place(&oct("a", NOW).to_string(), "", json!({}))), 2);
+}
+
+#[test]
+fn a_dead_key_leaves_its_entry_and_the_ring_while_the_other_members_stay() {
+    let encryption = json!({"kty": "oct", "use": "enc", "k": NEW});
+    let set = json!({"keys": [oct("a", NOW), encryption]}).to_string();
+    let mut rig = in_place(&set, &oct("b", OLD).to_string(), json!({}));
+    rig.run(DAY);
+    assert_eq!(rig.entry("K"), set, "the key that expired was never in it");
+    assert!(!rig.entry("P").contains(oct("b", OLD)["k"].as_str().unwrap()));
+
+    rig.revoke("a", 0);
+    let keys: Value = serde_json::from_str(&rig.entry("K")).unwrap();
+    assert_eq!((&keys["keys"][0]["kid"], &keys["keys"][1]), (&json!(rig.current()), &encryption));
+    assert!(!rig.entry("K").contains(oct("a", NOW)["k"].as_str().unwrap()));
+    assert!(rig.ring().kept.keys().all(|name| rig.ring().as_found(name).is_none()));
+    assert!(!String::from_utf8_lossy(rig.keyring.as_ref().unwrap().expose()).contains("asFound"));
+    assert!(!rig.writes.last().unwrap().rendered.summary.contains(NEW));
+}
+
+#[test]
+fn a_key_that_is_revoked_at_the_import_is_not_left_in_its_entry() {
+    let set = json!([oct("a", NOW), oct("b", OLD)]).to_string();
+    let import = json!({"secretName": "auth", "current": {"key": "K", "kid": "a"}});
+    for revoked in ["a", "b"] {
+        let rig = in_place(&set, "", json!({"import": import, "revoke": [{"kid": revoked}]}));
+        let keys: Vec<Value> = serde_json::from_str(&rig.entry("K")).unwrap();
+        let kids: Vec<&str> = keys.iter().map(|key| key["kid"].as_str().unwrap()).collect();
+        assert!(!kids.contains(&revoked) && kids == rig.writes.last().unwrap().kids());
+    }
+}
+
+#[test]
+fn a_list_of_fallback_secrets_gets_every_key_that_does_not_sign() {
+    for (list, separator) in [(json!([OLD, NEW]).to_string(), ","), (format!("{OLD} {NEW}"), " "), ("[]".into(), ",")] {
+        let mut rig = in_place(NOW, &list, json!({}));
+        assert_eq!((rig.entry("P"), rig.times(Reason::ImportWarning)), (list.clone(), vec![]));
+        assert_eq!(rig.ring().accepted_count(), if list == "[]" { 1 } else { 3 });
+        rig.edit(json!({"suspend": false}));
+        rig.run(DAY + MINUTE);
+        let written = rig.entry("P");
+        assert_eq!(written.starts_with('['), list.starts_with('['));
+        let secrets: Vec<&str> = written.split(separator).map(|item| item.trim_matches(['[', '"', ']'])).collect();
+        let next = rig.ring().next.as_ref().unwrap().signing_text().unwrap();
+        assert_eq!(secrets, [str::from_utf8(next.expose()).unwrap(), NOW]);
+        rig.keyring = None;
+        rig.reconcile();
+        assert_eq!(rig.entry("P"), written);
+    }
+}
+
+#[test]
+fn one_key_under_two_kids_keeps_both() {
+    let set = json!([oct("a", NOW), oct("b", NOW)]).to_string();
+    let mut rig = in_place(&set, "", json!({"import": {"secretName": "auth", "current": {"key": "K", "kid": "b"}}}));
+    assert_eq!((rig.current(), rig.accepts("a"), rig.entry("K")), ("b".into(), true, set));
+    rig.run(DAY);
+    assert_eq!((rig.accepts("a"), rig.entry("K")), (false, json!([oct("b", NOW)]).to_string()));
+}
