@@ -7,7 +7,7 @@ use minijinja::{
     value::{Enumerator, Object, Serde},
 };
 
-use super::{jwks, signing_jwk, verifying_jwk};
+use super::{filters::BinaryKey, jwks, signing_jwk, verifying_jwk};
 use crate::{
     api::{Family, KeyState, PrivateKeys},
     jose::{KeyError, SecretBytes},
@@ -66,9 +66,12 @@ impl Object for KeyView {
     fn get_value(self: &Arc<Self>, field: &Value) -> Option<Value> {
         let (key, signs) = (&self.key, self.is_private);
         let time = |at: Option<UnixTime>| Some(at.map(|at| at.to_string()).into());
-        // A key that cannot be encoded, or is not UTF-8, is undefined, so a template that prints it fails. Printing
-        // bytes that are not UTF-8 would change them.
-        let text = |bytes: Result<SecretBytes, KeyError>| Some(std::str::from_utf8(bytes.ok()?.expose()).ok()?.into());
+        // A key that cannot be encoded is undefined, so a template that prints it fails.
+        let text = |bytes: Result<SecretBytes, KeyError>| {
+            let bytes = bytes.ok()?;
+            let text = std::str::from_utf8(bytes.expose()).map(Value::from);
+            Some(text.unwrap_or_else(|_| Value::from_object(BinaryKey(bytes.clone()))))
+        };
         match field.as_str()? {
             "kid" => Some(key.kid.as_str().into()),
             "key" if signs => text(key.signing_text()),

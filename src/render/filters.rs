@@ -1,6 +1,6 @@
 //! The filters that keywheel adds to minijinja's own.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use base64::{
     Engine,
@@ -8,18 +8,46 @@ use base64::{
 };
 use minijinja::{
     Environment, Error, ErrorKind, State, Value,
-    value::{Kwargs, StringInput, ValueKind},
+    value::{Kwargs, Object, ObjectRepr, StringInput, ValueKind},
 };
+
+use crate::jose::SecretBytes;
 
 const MAX_JSON_DEPTH: usize = 32;
 
 pub fn add_to(environment: &mut Environment) {
     environment.add_filter("tojson", tojson);
-    environment.add_filter("b64encode", |text: &str| STANDARD.encode(text));
-    environment.add_filter("b64urlencode", |text: &str| URL_SAFE_NO_PAD.encode(text));
+    environment.add_filter("b64encode", |value: &Value| bytes_of(value).map(|bytes| STANDARD.encode(bytes)));
+    environment.add_filter("b64urlencode", |value: &Value| bytes_of(value).map(|bytes| URL_SAFE_NO_PAD.encode(bytes)));
     environment.add_filter("unix", unix);
     environment.add_filter("join", join);
     environment.add_filter("merge", merge);
+}
+
+/// An imported HMAC key that is not UTF-8. Only the base64 filters can read it, because making text of it would change it.
+#[derive(Debug)]
+pub struct BinaryKey(pub SecretBytes);
+
+impl BinaryKey {
+    /// What it turns into when it is used as text. Unicode keeps this character for such internal use, and a template
+    /// whose output has it fails.
+    pub const AS_TEXT: char = '\u{fdd0}';
+}
+
+impl Object for BinaryKey {
+    fn repr(self: &Arc<Self>) -> ObjectRepr {
+        ObjectRepr::Plain
+    }
+
+    fn render(self: &Arc<Self>, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", Self::AS_TEXT)
+    }
+}
+
+fn bytes_of(value: &Value) -> Result<&[u8], Error> {
+    let text = value.as_str().filter(|text| !text.contains(BinaryKey::AS_TEXT)).map(str::as_bytes);
+    let kind = if value.is_undefined() { ErrorKind::UndefinedError } else { ErrorKind::InvalidOperation };
+    text.or_else(|| Some(value.downcast_object_ref::<BinaryKey>()?.0.expose())).ok_or(kind.into())
 }
 
 /// The members of `object` with those of `more` and the keyword arguments added, or put in their place.

@@ -96,6 +96,9 @@ impl<'a> Templates<'a> {
         }
         let context = self.context.get_or_init(|| context(self.ring)).clone();
         let output = SecretBytes::from(template.render(context).map_err(|error| explain(&error))?);
+        if String::from_utf8_lossy(output.expose()).contains(filters::BinaryKey::AS_TEXT) {
+            return Err("it prints a key that is not text; give the key straight to b64encode or b64urlencode".into());
+        }
         let bytes_left = self.bytes_left.checked_sub(output.expose().len());
         self.bytes_left = bytes_left.ok_or("a policy's templates may give at most 512 KiB together")?;
         Ok(output)
