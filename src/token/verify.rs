@@ -146,7 +146,9 @@ impl KeySet {
             return Err(Malformed("its header has `crit`, and no extension is supported"));
         }
         let registered: RegisteredClaims = object(&payload).ok_or(Malformed("its claims are not a JSON object"))?;
-        let algorithm = header.alg.parse().map_err(|_| VerifyError::WrongAlgorithm)?;
+        // RFC 9864 names EdDSA on this curve "Ed25519".
+        let name = if header.alg == "Ed25519" { "EdDSA" } else { &header.alg };
+        let algorithm = name.parse().map_err(|_| VerifyError::WrongAlgorithm)?;
         let kid = header.kid.or_else(|| parse_claim(registered.key_id)).map(|kid| match kid {
             Value::String(kid) => kid,
             // Apps that number their keys write the kid as a JSON number.
