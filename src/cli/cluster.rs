@@ -10,8 +10,9 @@ use k8s_openapi::{
 };
 use kube::{
     Api, Client, Resource,
-    api::{ListParams, Patch, PatchParams, PostParams},
+    api::{DynamicObject, GetParams, ListParams, Patch, PatchParams, PostParams},
 };
+use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 
 use crate::{
@@ -19,7 +20,7 @@ use crate::{
     jose::SecretBytes,
     process::Connection,
     render::Entries,
-    resource::Pod,
+    resource::{Kind, Pod},
 };
 
 /// The command line has a field manager of its own. GitOps tools remove the fields that kubectl's manager owns, and the
@@ -65,6 +66,15 @@ pub struct Refusal {
 /// Whether `error` is a refusal with this HTTP status.
 pub fn refused(error: &anyhow::Error, code: u16) -> bool {
     error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.code == code)
+}
+
+#[derive(Deserialize)]
+struct List<T> {
+    items: Vec<T>,
+}
+
+fn requests(kind: Kind, namespace: &str) -> kube::core::Request {
+    kube::core::Request::new(DynamicObject::url_path(&kind.resource(), Some(namespace)))
 }
 
 pub struct Cluster {
@@ -143,20 +153,25 @@ impl Cluster {
 
     /// The pods of a namespace that have not finished.
     pub async fn pods(&self, namespace: &str) -> Result<Vec<Pod>> {
-        #[derive(serde::Deserialize)]
-        struct Pods {
-            items: Vec<Pod>,
-        }
-        let pods = kube::core::Request::new(k8s_openapi::api::core::v1::Pod::url_path(&(), Some(namespace)));
-        let request = pods.list(&ListParams::default().fields(Pod::UNFINISHED))?;
-        Ok(self.call(self.client.request::<Pods>(request)).await?.items)
+        let request = requests(Kind::Pod, namespace).list(&ListParams::default().fields(Pod::UNFINISHED))?;
+        Ok(self.call(self.client.request::<List<Pod>>(request)).await?.items)
+    }
+
+    /// An object of this namespace, as one of the engine's own types.
+    pub async fn get<T: DeserializeOwned>(&self, kind: Kind, name: &str) -> Result<T> {
+        self.call(self.client.request(requests(kind, &self.namespace).get(name, &GetParams::default())?)).await
+    }
+
+    pub async fn list<T: DeserializeOwned>(&self, kind: Kind) -> Result<Vec<T>> {
+        let request = requests(kind, &self.namespace).list(&ListParams::default())?;
+        Ok(self.call(self.client.request::<List<T>>(request)).await?.items)
     }
 
     /// Sends a JSON merge patch.
     pub async fn merge<K>(&self, namespace: &str, name: &str, patch: &Value, dry_run: bool) -> Result<K>
     where
         K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>,
-        K: Clone + std::fmt::Debug + serde::de::DeserializeOwned,
+        K: Clone + std::fmt::Debug + DeserializeOwned,
     {
         let params = PatchParams { dry_run, field_manager: Some(FIELD_MANAGER.into()), ..Default::default() };
         self.call(self.api(Some(namespace)).patch(name, &params, &Patch::Merge(patch))).await

@@ -1,5 +1,6 @@
 //! The command line: parses the arguments, and runs the subcommand that they name.
 
+mod adopt;
 mod cluster;
 mod consumers;
 mod plan;
@@ -49,6 +50,8 @@ enum Command {
     Sign(token::Sign),
     /// Check a token, and say why it fails if it does
     Verify(token::Verify),
+    /// Print a policy that takes over the keys in an app's Secret. It changes nothing
+    Adopt(adopt::Options),
     /// Check a policy file and show its coming rotations, with no cluster
     Plan(plan::Options),
     /// Keep a policy's keys in a directory, with no cluster
@@ -95,6 +98,7 @@ fn run(Cli { command, connection }: Cli) -> Result<ExitCode> {
         Command::Resume(target) => block_on(target.resume(connection))?,
         Command::Sign(options) => block_on(options.run(connection))?,
         Command::Verify(options) => return block_on(options.run(connection)),
+        Command::Adopt(options) => block_on(options.run(connection))?,
         Command::Plan(options) => return options.run(),
         Command::Local(options) => block_on(options.run())?,
         Command::Operator(options) => operator::run(connection, options)?,

@@ -36,7 +36,7 @@ pub use keyring::keyring_secret;
 pub use memory::MemoryStore;
 pub use observed::Observed;
 pub use outcome::{Failure, NextLook, Outcome};
-pub use output::{Output, OutputList, Outputs, Role, was_filled};
+pub use output::{Output, OutputList, Outputs, Role, grant_command, was_filled};
 pub use pods::{InspectedOutput, Inspector, Timeline, Verdict, restart_of};
 pub use reconciler::Reconciler;
 pub use report::{Gauges, Report};

@@ -13,7 +13,8 @@ use std::{
     fmt,
 };
 
-pub(super) use consent::{consents, grant_command};
+pub(super) use consent::consents;
+pub use consent::grant_command;
 pub use list::{OutputList, Outputs};
 pub use managed::was_filled;
 pub use role::Role;

@@ -1,0 +1,148 @@
+//! Prints the policy, under comments that say what was found and what is left to do.
+
+use anyhow::Result;
+use serde_json::to_string as quoted;
+
+use super::{readers::Readers, trial::Trial};
+use crate::{api::names::label, cli::screen::inline, engine::grant_command, ring::Slot};
+
+const WIDTH: usize = 100;
+
+/// A comment: some prose, and then commands that are each on a line of their own.
+struct Item(String, Vec<String>);
+
+impl<T: AsRef<str>> From<T> for Item {
+    fn from(text: T) -> Self {
+        Self(text.as_ref().to_owned(), Vec::new())
+    }
+}
+
+pub fn manifest(trial: &Trial, readers: &Readers) -> Result<String> {
+    let secret = &trial.import().secret_name;
+    let mut lines = vec![format!("# A policy for the keys in the Secret {secret}. Nothing has been changed yet.")];
+    let warnings = trial.warnings.iter().chain(&readers.unseen).map(Item::from).collect();
+    section(&mut lines, "Found", found(trial, readers), false);
+    section(&mut lines, "Guessed, so check these", trial.guesses.iter().map(Item::from).collect(), false);
+    section(&mut lines, "Warnings", warnings, false);
+    section(&mut lines, "Steps", steps(trial, readers), true);
+    lines.extend(policy(trial)?);
+    Ok(lines.join("\n"))
+}
+
+fn section(lines: &mut Vec<String>, title: &str, items: Vec<Item>, is_numbered: bool) {
+    if !items.is_empty() {
+        lines.extend(["#".into(), format!("# {title}:")]);
+    }
+    for (number, Item(text, commands)) in (1..).zip(items) {
+        let mut line = if is_numbered { format!("#  {number}.") } else { "#   -".into() };
+        // Names and kids are other people's text, and a line break in one would end the comment.
+        for word in inline(text).split(' ') {
+            if line.len() + word.len() >= WIDTH && line.len() > 5 {
+                lines.push(std::mem::replace(&mut line, "#    ".into()));
+            }
+            line = format!("{line} {word}");
+        }
+        lines.push(line);
+        lines.extend(commands.iter().map(|command| format!("#       {}", inline(command))));
+    }
+}
+
+fn found(trial: &Trial, readers: &Readers) -> Vec<Item> {
+    let (import, ring) = (trial.import(), &trial.ring);
+    let entries = trial.entries().into_iter().map(|name| {
+        let slot = ring.adopted.get(name).map(|entry| entry.slot);
+        match (&ring.current, ring.retired_keys().count()) {
+            (Some(key), _) if name == import.current.key => {
+                format!("{name} has the signing key: {}, kid {}.", key.material.family(), key.kid)
+            }
+            (_, 0) if slot == Some(Slot::Secondary) => format!("{name} is for another accepted key, and has none yet."),
+            _ if import.previous.as_ref().is_some_and(|it| it.key == name) => {
+                format!("{name} has what else is accepted.")
+            }
+            _ => format!("{name} has the public half of an imported key, and will be kept in step."),
+        }
+    });
+    let workloads = readers.found.iter().map(|reader| match reader.reads_once {
+        true => format!("The {} {} reads the keys once, when it starts.", reader.kind, reader.name),
+        false => format!("The {} {} mounts the keys.", reader.kind, reader.name),
+    });
+    let none =
+        (readers.found.is_empty() && readers.unseen.is_empty()).then(|| "No workload here reads the keys.".into());
+    entries.chain(workloads).chain(none).map(Item::from).collect()
+}
+
+fn steps(trial: &Trial, readers: &Readers) -> Vec<Item> {
+    let (policy, secret) = (&trial.policy, &trial.import().secret_name);
+    let (name, namespace) = (&policy.meta.name, &policy.meta.namespace);
+    let mut steps = Vec::new();
+    if let Some(source) = policy.import_source_id().filter(|_| trial.needs_label) {
+        let text = "Let the policy use the Secret. If a chart or manifest defines it, put the label there too.";
+        steps.push(Item(text.into(), vec![grant_command(policy, &source)]));
+    }
+    let unlabelled = || readers.found.iter().filter(|reader| reader.needs_label);
+    let commands = unlabelled().map(|reader| {
+        let kind = reader.kind.to_lowercase();
+        format!("kubectl label {kind} {} -n {namespace} {}=true --overwrite", reader.name, label::RESTART)
+    });
+    if unlabelled().next().is_some() {
+        let exception = " One that mounts the keys needs no label if it reads its files again as they change.";
+        let exception = if unlabelled().any(|reader| !reader.reads_once) { exception } else { "" };
+        steps.push(Item(
+            format!("Let keywheel restart the workloads when their keys change.{exception}"),
+            commands.collect(),
+        ));
+    }
+    steps.push(Item(
+        "Apply this file. The policy is suspended, so no key changes. If the app issues JWTs, check a live one.".into(),
+        vec![format!("keywheel verify {name} -n {namespace} \"$TOKEN\"")],
+    ));
+    steps.push(Item::from(match trial.is_in_place() {
+        true => format!("Stop your chart or pipeline from writing {}, and deploy that.", trial.entries().join(" and ")),
+        false => format!(
+            "Move every signer and verifier from the Secret {secret} to the Secret {}, which has current.key and jwks.json.",
+            policy.secret_id().name()
+        ),
+    }));
+    steps.push(
+        "Remove suspend and import from this file, and apply it again. The keys then rotate every 30 days.".into(),
+    );
+    steps
+}
+
+/// Only the fields that were chosen are printed. Text is quoted, so that a name such as `no` or `1e3` stays text.
+fn policy(trial: &Trial) -> Result<Vec<String>> {
+    let (meta, spec, import) = (&trial.policy.meta, &trial.policy.spec, trial.import());
+    let mut lines = vec![
+        "apiVersion: keywheel.dev/v1".into(),
+        "kind: JwtSecretPolicy".into(),
+        "metadata:".into(),
+        format!("  name: {}", quoted(&meta.name)?),
+        format!("  namespace: {}", quoted(&meta.namespace)?),
+        "spec:".into(),
+        format!("  algorithm: {}", spec.algorithm),
+    ];
+    lines.extend(spec.key_size.map(|bits| format!("  keySize: {bits}")));
+    lines.extend(spec.hmac_encoding.map(|encoding| format!("  hmacEncoding: {encoding:?}")));
+    lines.push(format!("  ttl: {}", spec.ttl));
+    lines.extend((spec.max_keys == 2).then(|| "  maxKeys: 2".into()));
+    if let Some(name) = spec.secret.as_ref().and_then(|secret| secret.name.as_ref()) {
+        lines.extend(["  secret:".into(), format!("    name: {}", quoted(name)?)]);
+    }
+    lines.extend([
+        "  suspend: true".into(),
+        "  import:".into(),
+        format!("    secretName: {}", quoted(&import.secret_name)?),
+    ]);
+    for (field, entry) in [("current", Some(&import.current)), ("previous", import.previous.as_ref())] {
+        let Some(entry) = entry else { continue };
+        lines.extend([format!("    {field}:"), format!("      key: {}", quoted(&entry.key)?)]);
+        if let Some(kid) = &entry.kid {
+            // JSON leaves these two as they are, and YAML refuses them unless they are escaped.
+            lines.push(format!(
+                "      kid: {}",
+                quoted(kid)?.replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff")
+            ));
+        }
+    }
+    Ok(lines)
+}
