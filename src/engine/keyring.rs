@@ -84,12 +84,32 @@ impl Observed {
             ring.identity = self.former_identity(&ring);
         }
         let new_records = usize::from(is_ahead) + self.catch_up_with_status(&mut ring, revision, now);
+        if let Some(stored) = stored.as_ref().filter(|stored| stored.ring.revision == ring.revision) {
+            self.take_edits(stored, &mut ring, now);
+        }
         match stored {
             Some(stored) if stored.ring == ring => Ok(OpenedRing::Stored(stored)),
             _ => {
                 let state = if is_ahead { State::rebuilt(ring, &self.policy.validated) } else { State::of(ring) };
                 Ok(OpenedRing::Unsaved { state: state?, new_records, damaged: None })
             }
+        }
+    }
+
+    /// Takes in what the app's owner has changed in imported entries, beside their signing keys.
+    fn take_edits(&self, stored: &State, ring: &mut Ring, now: UnixTime) {
+        let secret = &self.outputs.secret;
+        if stored.ring.kept.is_empty() || secret.revision() != Some(ring.revision) {
+            return;
+        }
+        let mut was_edited = false;
+        for name in stored.ring.kept.keys().filter(|_| secret.is_from(&stored.ring) && !secret.is_misplaced()) {
+            if let Some((written, found)) = stored.rendered.entries.get(name).zip(secret.entry(name)) {
+                was_edited |= ring.take_edit(name, written, &found);
+            }
+        }
+        if was_edited {
+            (ring.revision, ring.changed_at) = (ring.revision + 1, Some(now));
         }
     }
 

@@ -1,5 +1,9 @@
 //! Decides whether what an entry holds can be imported, and under which algorithm.
 
+use std::sync::LazyLock;
+
+use regex_lite::Regex;
+
 use super::{
     KeyError, Material, SecretBytes, der,
     encoding::decode_any_base64,
@@ -113,7 +117,9 @@ fn guessed(algorithm: Algorithm) -> String {
 fn secret(bytes: &[u8], expected: Expected) -> Result<Found, KeyError> {
     let Expected { algorithm: wanted, encoding, is_text, .. } = expected;
     let text = zeroize::Zeroizing::new(decode_text(bytes).into_owned());
-    if !is_text {
+    // Random bytes can look like anything once they are forced into text.
+    let is_binary = text.contains(char::REPLACEMENT_CHARACTER) && wanted.is_hmac();
+    if !is_text && !is_binary {
         check_is_one_secret(text.trim(), wanted)?;
     }
     let secret = encoding.decode_entry(bytes)?;
@@ -131,6 +137,9 @@ fn secret(bytes: &[u8], expected: Expected) -> Result<Found, KeyError> {
 fn check_is_one_secret(text: &str, wanted: Algorithm) -> Result<(), KeyError> {
     let what = if text.starts_with('"') && serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {
         "it is a JSON string, or still has the quotes of an env file; if the app takes them off, store it without them"
+    } else if is_settings(text) {
+        "it looks like a file of settings; put the key alone in another entry, import that, and have a template in \
+         spec.secret.templates write the file"
     } else if KeyFile::is_plain_list(text) {
         "it looks like a list of secrets; put the one that signs in an entry of its own, and import the list as previous"
     } else if !wanted.is_hmac() && !is_random_text(text, wanted) {
@@ -139,6 +148,16 @@ fn check_is_one_secret(text: &str, wanted: Algorithm) -> Result<(), KeyError> {
         return Ok(());
     };
     Err(KeyError(format!("{what}; {UNLESS_TEXT}")))
+}
+
+/// Whether `text` is lines such as `NAME=value` or `name: value`. One line counts only with a name such as `JWT_SECRET`.
+fn is_settings(text: &str) -> bool {
+    static PATTERNS: LazyLock<[Regex; 2]> = LazyLock::new(|| {
+        [r"^\s*(export )?[\w.-]+ ?[=:] ?[^=\s]", r"^(export )?[A-Z]{2,}(_[A-Z0-9]+)+=[^=]"]
+            .map(|pattern| Regex::new(pattern).expect("the pattern is a constant"))
+    });
+    let ([setting, variable], start) = (&*PATTERNS, &text[..text.floor_char_boundary(MAX_DECLARED_HMAC_BYTES)]);
+    variable.is_match(start) || (start.lines().count() > 1 && start.lines().any(|line| setting.is_match(line)))
 }
 
 pub fn not_a_key_file(wanted: Algorithm) -> KeyError {

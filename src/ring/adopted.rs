@@ -10,8 +10,11 @@ use serde::{Deserialize, Serialize};
 use super::{Key, Ring, Slots, in_place::Taken};
 use crate::{
     api::KeyState,
-    jose::{Base64Bytes, Extras, Material, SecretBytes, Shape, digest},
+    jose::{Base64Bytes, Extras, KeyFile, Material, SecretBytes, Shape, decode_text, digest},
 };
+
+/// An edit may make an entry grow to this size, since the ring has to hold a copy of it.
+const MAX_EDITED_BYTES: usize = 32 * 1024;
 
 /// What an entry shows, and how. The ring's summary has this too, so nothing in it is secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -164,18 +167,40 @@ impl Ring {
         self.keep(name, taken.extras.clone(), holds.map(|holds| (&taken.bytes, holds)));
     }
 
+    /// Takes in an edit of the entry `name` from `written` to `found`, if that left its signing keys as they were. The rest
+    /// of an entry is still the app's, and repairing it could destroy a new encryption key. Returns whether it was taken.
+    pub fn take_edit(&mut self, name: &str, written: &SecretBytes, found: &SecretBytes) -> bool {
+        let edit = || {
+            let shape = self.adopted.get(name)?.shape().filter(|_| !self.templates.contains_key(name))?;
+            let (old, new) = (shape.read(written.expose())?, shape.read(found.expose())?);
+            let keys = |file: &KeyFile| -> Vec<_> {
+                file.keys.iter().map(|key| (key.material.clone(), key.kid.clone(), key.algorithm)).collect()
+            };
+            let signer = self.signer_in(&new);
+            let is_same = keys(&old) == keys(&new) && new.shape(signer).is_ok_and(|it| it.is_wrapped_like(shape));
+            let has_room = found.expose().len() <= written.expose().len().max(MAX_EDITED_BYTES);
+            let materials: Vec<Material> = new.keys.iter().map(|key| key.material.clone()).collect();
+            (is_same && has_room).then(|| new.extras(shape, signer).zip(self.serials_of(&materials)))?
+        };
+        let Some((extras, holds)) = (written != found).then(edit).flatten() else { return false };
+        self.keep(name, extras, Some((found, holds)));
+        true
+    }
+
+    fn signer_in(&self, file: &KeyFile) -> Option<usize> {
+        let signer = self.current.as_ref()?.material.fingerprint();
+        file.keys.iter().position(|key| key.material.fingerprint() == signer)
+    }
+
     /// Gives a rebuilt ring what only the entries themselves have. An entry that has the right keys stays as it is.
     pub(super) fn recover_entries(&mut self, entries: &BTreeMap<String, SecretBytes>, stale: Option<&Ring>) {
         for (name, entry) in self.adopted.clone() {
             let (bytes, shown) = (entries.get(&name), self.keys_for(&entry));
             let file = bytes.zip(entry.shape()).and_then(|(bytes, shape)| shape.read(bytes.expose()));
-            let signer = self.current.as_ref().map(|key| key.material.fingerprint());
-            let extras = file.as_ref().zip(entry.shape()).and_then(|(file, shape)| {
-                file.extras(shape, file.keys.iter().position(|key| Some(key.material.fingerprint()) == signer))
-            });
+            let extras = file.as_ref().zip(entry.shape()).and_then(|(file, it)| file.extras(it, self.signer_in(file)));
             let keys = match (&file, bytes, shown.first()) {
                 (Some(file), ..) if extras.is_some() => Some(file.keys.iter().map(|it| it.material.clone()).collect()),
-                (_, Some(bytes), _) if crate::jose::decode_text(bytes.expose()).trim().is_empty() => Some(Vec::new()),
+                (_, Some(bytes), _) if decode_text(bytes.expose()).trim().is_empty() => Some(Vec::new()),
                 (_, Some(bytes), Some((_, key))) if entry.shape().is_some_and(Shape::is_secret_text) => {
                     key.encoding.decode_entry(bytes.expose()).ok().map(|secret| vec![Material::Hmac(secret)])
                 }

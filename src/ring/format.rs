@@ -11,13 +11,13 @@ use std::collections::{HashMap, HashSet};
 
 use serde::Deserialize;
 
-use super::Ring;
+use super::{Ring, in_place::MAX_ENTRIES};
 use crate::{
     api::{
         HmacEncoding, KeyState, PrivateKeys,
         reason::{Finding, Reason},
     },
-    jose::SecretBytes,
+    jose::{SecretBytes, Shape},
 };
 
 const LATEST_VERSION: u32 = 2;
@@ -82,6 +82,9 @@ impl Ring {
         require(self.revision.max(self.serial) < 1 << 62, "a counter is out of range")?;
         require(self.current.is_some() || !self.revocations.is_empty(), "it has no Current key")?;
         require(self.new_names.iter().all(|name| self.is_current_key(name)), "a new kid is not the Current key's")?;
+        let shapes = || self.adopted.values().filter_map(|entry| entry.shape());
+        let are_small = shapes().count() <= MAX_ENTRIES && shapes().all(Shape::is_within_limits);
+        require(are_small, "its imported entries are out of range")?;
         let (mut kids, mut by_serial) = (HashSet::new(), HashMap::new());
         for (state, key) in self.keys() {
             let signs = matches!(state, KeyState::Current | KeyState::Next);

@@ -1,13 +1,13 @@
 //! Takes over the entries of an app's own Secret, or refuses to before anything has changed.
 //!
-//! The entries that `spec.import` names are taken over, and so is any other that has only the public halves of their keys.
-//! Any other entry that has one of the keys is left alone and named in a warning.
+//! This module takes the entries that `spec.import` names. [`super::neighbours`] deals with the others.
 
 use std::collections::BTreeMap;
 
 use super::{
     Slot,
     adopted::{AdoptedEntry, Format},
+    neighbours::MAX_NEIGHBOURS,
     source::{Named, Source, refused},
 };
 use crate::{
@@ -20,8 +20,7 @@ use crate::{
 
 /// The ring holds a copy of the entries, and has to fit in a Secret together with its keys.
 const MAX_TOTAL_BYTES: usize = 160 * 1024;
-/// The limit on the other entries that are taken over, and on those that are named.
-const MAX_NEIGHBOURS: usize = 8;
+pub(super) const MAX_ENTRIES: usize = MAX_NEIGHBOURS + 2;
 const NEW_SECRET: &str = "import into a new Secret, by giving the policy another spec.secret.name";
 
 #[derive(Clone, Debug, Default)]
@@ -38,7 +37,7 @@ pub(super) struct Taken {
     pub keys: Vec<Material>,
 }
 
-fn is_same(a: &Material, b: &Material) -> bool {
+pub(super) fn is_same(a: &Material, b: &Material) -> bool {
     if a.public().is_some() { a.public() == b.public() } else { a == b }
 }
 
@@ -55,7 +54,7 @@ impl InPlace {
         Ok(in_place)
     }
 
-    fn has_room_for(&self, bytes: &SecretBytes) -> bool {
+    pub fn has_room_for(&self, bytes: &SecretBytes) -> bool {
         self.entries.values().map(|taken| &taken.bytes).chain([bytes]).map(|it| it.expose().len()).sum::<usize>()
             <= MAX_TOTAL_BYTES
     }
@@ -76,8 +75,8 @@ impl InPlace {
             // A blank entry is filled in the way in which the app keeps its signing key.
             None => {
                 let shape = self.entries.values().find_map(|current| current.entry.shape());
-                Ok(shape.map(|it| if signer.algorithm.is_hmac() { it.clone() } else { it.for_verifying() }))
-                    .map(|shape| shape.map(|shape| (shape, Extras::default())))
+                let shape = shape.map(|it| if signer.algorithm.is_hmac() { it.clone() } else { it.for_verifying() });
+                Ok(shape.map(|shape| (shape, Extras::default())))
             }
             Some(Contents { file: Some(file), .. }) => self.shape_of(named, file, signer).map(Some),
             Some(_) => {
@@ -132,95 +131,6 @@ impl InPlace {
         }
         Ok((shape, extras))
     }
-
-    /// Deals with the entries that `spec.import` does not name.
-    fn look_beside(&mut self, source: &Source, signer: &Found, previous: Option<&Named>) {
-        let known: Vec<Material> = self.entries.values().flat_map(|taken| taken.keys.clone()).collect();
-        let secondary = previous.and_then(|previous| previous.contents.as_ref()?.keys.first());
-        let (mut taken, mut left) = (0, Vec::new());
-        for (name, bytes) in source.entries {
-            let is_written = entry::STANDARD.contains(&name.as_str()) || source.templates.contains_key(name);
-            if is_written || self.entries.contains_key(name) {
-                continue;
-            }
-            let file = KeyFile::read(bytes.expose()).ok().flatten();
-            let is_known = |key: &Material| known.iter().any(|known| is_same(known, key));
-            let outcome = match &file {
-                Some(file) if file.keys.iter().any(|key| is_known(&key.material)) => {
-                    let has_room = taken < MAX_NEIGHBOURS && self.has_room_for(bytes);
-                    let slots = (&signer.material, secondary.map(|key| &key.material));
-                    neighbour(file, bytes, slots, is_known)
-                        .and_then(|it| has_room.then_some(it).ok_or("an imported key"))
-                }
-                _ if known.iter().any(|key| has_secret(bytes, key)) => Err("a copy of an imported secret"),
-                _ if signer.kid.as_ref().is_some_and(|kid| kid.as_bytes() == bytes.expose().trim_ascii()) => {
-                    Err("the signing key's kid")
-                }
-                _ => continue,
-            };
-            match outcome {
-                Ok(neighbour) => {
-                    let has_certificates = neighbour.entry.shape().is_some_and(Shape::has_certificates);
-                    self.warnings.extend(has_certificates.then(|| {
-                        format!("{name} is kept in step, with a self-signed certificate, made by keywheel, for each new key")
-                    }));
-                    self.entries.insert(name.clone(), neighbour);
-                    taken += 1;
-                }
-                Err(what) => left.push(format!(
-                    "{name} has {what}, and is left as it is, so it will not match after a rotation; if it must, remove it \
-                     and add a template of that name"
-                )),
-            }
-        }
-        if left.len() > MAX_NEIGHBOURS {
-            let count = left.split_off(MAX_NEIGHBOURS).len();
-            left.push(format!("{count} more entries have an imported key, and are left as they are"));
-        }
-        self.warnings.extend(left);
-    }
-}
-
-/// Takes over a file that has an imported key, or says what it has that makes it the app's to keep.
-fn neighbour(
-    file: &KeyFile,
-    bytes: &SecretBytes,
-    (signer, secondary): (&Material, Option<&Material>),
-    is_known: impl Fn(&Material) -> bool,
-) -> Result<Taken, &'static str> {
-    let keys: Vec<Material> = file.keys.iter().map(|key| key.material.clone()).collect();
-    if keys.iter().any(Material::can_sign) {
-        // The app may decrypt with it, and would lose its data if the key changed.
-        return Err("a private copy of an imported key");
-    }
-    if file.keys.iter().any(|key| key.has_issued_certificate) {
-        return Err("an authority's certificate for an imported key");
-    }
-    if !keys.iter().all(is_known) {
-        return Err("keys that were imported and others that were not");
-    }
-    let place = keys.iter().position(|key| is_same(key, signer));
-    let shape = file.shape(place).map_err(|_| "an imported key")?;
-    let slot = match place {
-        Some(_) => Slot::Current,
-        None if shape.is_set() || secondary.is_some_and(|key| is_same(key, &keys[0])) => Slot::Secondary,
-        None => return Err("a retired key"),
-    };
-    let extras = file.extras(&shape, place).ok_or("an imported key")?;
-    Ok(Taken { entry: AdoptedEntry::new(slot, Format::Shaped(shape), false), bytes: bytes.clone(), extras, keys })
-}
-
-/// Whether `key` is an HMAC secret that is somewhere in `bytes`, as it is or in an encoding.
-fn has_secret(bytes: &SecretBytes, key: &Material) -> bool {
-    let Material::Hmac(secret) = key else { return false };
-    let (text, secret) = (String::from_utf8_lossy(bytes.expose()), SecretBytes::from(secret.expose().trim_ascii()));
-    let encodings = [HmacEncoding::Text, HmacEncoding::Base64, HmacEncoding::Base64Url, HmacEncoding::Hex];
-    encodings.into_iter().any(|encoding| {
-        let encoded = encoding.encode(&secret);
-        // The last digits of base64 depend on what follows the secret.
-        let start = &encoded.expose()[..encoded.expose().len().saturating_sub(4)];
-        start.len() >= 12 && text.contains(&*String::from_utf8_lossy(start))
-    })
 }
 
 /// Whether the entry is exactly the text that keywheel has always written for its key. The ring can then stay in the

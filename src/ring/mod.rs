@@ -14,6 +14,7 @@ mod import;
 mod in_place;
 mod key;
 mod names;
+mod neighbours;
 mod past;
 mod plan;
 mod planner;

@@ -57,7 +57,7 @@ fn found(trial: &Trial, readers: &Readers) -> Vec<Item> {
             }
             (_, 0) if slot == Some(Slot::Secondary) => format!("{name} is for another accepted key, and has none yet."),
             _ if import.previous.as_ref().is_some_and(|it| it.key == name) => {
-                format!("{name} has what else is accepted.")
+                format!("{name} has what the app accepts besides the signing key.")
             }
             _ => format!("{name} has the public half of an imported key, and will be kept in step."),
         }
@@ -94,7 +94,7 @@ fn steps(trial: &Trial, readers: &Readers) -> Vec<Item> {
     }
     steps.push(Item(
         "Apply this file. The policy is suspended, so no key changes. If the app issues JWTs, check a live one.".into(),
-        vec![format!("keywheel verify {name} -n {namespace} \"$TOKEN\"")],
+        vec![format!("keywheel verify {name} \"$TOKEN\" -n {namespace}")],
     ));
     steps.push(Item::from(match trial.is_in_place() {
         true => format!("Stop your chart or pipeline from writing {}, and deploy that.", trial.entries().join(" and ")),

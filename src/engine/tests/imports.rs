@@ -186,7 +186,10 @@ fn a_key_that_is_revoked_at_the_import_is_not_left_in_its_entry() {
 fn a_list_of_fallback_secrets_gets_every_key_that_does_not_sign() {
     for (list, separator) in [(json!([OLD, NEW]).to_string(), ","), (format!("{OLD} {NEW}"), " "), ("[]".into(), ",")] {
         let mut rig = in_place(NOW, &list, json!({}));
-        assert_eq!((rig.entry("P"), rig.times(Reason::ImportWarning)), (list.clone(), vec![]));
+        assert_eq!(
+            (rig.entry("P"), rig.times(Reason::ImportWarning).len()),
+            (list.clone(), usize::from(separator == " "))
+        );
         assert_eq!(rig.ring().accepted_count(), if list == "[]" { 1 } else { 3 });
         rig.edit(json!({"suspend": false}));
         rig.run(DAY + MINUTE);

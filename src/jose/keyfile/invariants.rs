@@ -63,7 +63,7 @@ fn check_rewriting(file: &KeyFile, keys: &[Found]) {
     let signer = (!keys.is_empty()).then_some(0);
     let Ok(shape) = file.shape(signer) else { return };
     let stored = serde_json::to_string(&shape).expect("a shape can be stored");
-    assert!(stored.len() < 16 * 1024 && serde_json::from_str::<Shape>(&stored).is_ok_and(|read| read == shape));
+    assert!(serde_json::from_str::<Shape>(&stored).is_ok_and(|read| read == shape));
     let extras = file.extras(&shape, signer).expect("a file has its own shape");
     let shown = (0..).zip(keys).filter(|(_, key)| shape.can_hold(&key.material)).map(|(index, key)| ShownKey {
         material: &key.material,

@@ -36,6 +36,8 @@ impl KeyFile {
             None => return None,
         };
         let mut file = Self::new(Container::Secrets { is_json: array.is_some() }, text);
+        let warning = "its entry is read as a list of secrets; if the whole text is one secret, it needs format: Text";
+        file.warnings.extend(array.is_none().then(|| warning.to_owned()));
         for (item, secret) in secrets {
             let is_secret = file.keys.len() < MAX_KEYS && matches!(Self::read(secret.as_bytes()), Ok(None));
             is_secret.then_some(())?;

@@ -1,5 +1,7 @@
 //! What must be remembered of a key file to write it again with other keys.
 
+use std::mem::discriminant;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -8,6 +10,8 @@ use crate::jose::{Base64Bytes, Material};
 
 /// A key is rarely in a file more often than as a private key, a public key and a certificate.
 const MAX_FORMS: usize = 4;
+/// The limit on a shape in JSON.
+const MAX_STORED_BYTES: usize = 2048;
 
 /// How a file is laid out. It has no key material and is small, so it can be in an annotation.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,6 +82,21 @@ impl Shape {
         self.forms.iter().chain(self.set.iter().flat_map(|set| &set.other_forms))
     }
 
+    /// Whether the two have the same encodings. White space and quotes around a file do not count.
+    pub fn is_wrapped_like(&self, other: &Self) -> bool {
+        let layers = |shape: &Self| -> Vec<_> {
+            shape.wrappers.iter().filter(|it| !matches!(it, Wrapper::Around { .. })).map(discriminant).collect()
+        };
+        layers(self) == layers(other)
+    }
+
+    /// A shape may come from an annotation that a tenant can edit, and must not make the operator write without end.
+    pub fn is_within_limits(&self) -> bool {
+        self.forms.len() <= MAX_FORMS
+            && self.set.as_ref().is_none_or(|set| set.other_forms.len() <= MAX_FORMS)
+            && serde_json::to_vec(self).is_ok_and(|json| json.len() <= MAX_STORED_BYTES)
+    }
+
     pub fn is_set(&self) -> bool {
         self.set.is_some()
     }
@@ -146,9 +165,6 @@ impl KeyFile {
         let others = others.filter(|index| self.keys[*index].material.public().is_some());
         let other = others.min_by_key(|index| !self.keys[*index].material.can_sign());
         let other_forms = other.map_or_else(|| forms.clone(), |index| self.forms_of(index));
-        if forms.len().max(other_forms.len()) > MAX_FORMS {
-            return Err("it has the same key over and over");
-        }
         let gap = match &self.container {
             Container::Json(Style { list: Some(_), line_break, .. }) => Some(format!(",{line_break}")),
             Container::Secrets { is_json: true } => Some(",".into()),
@@ -164,7 +180,8 @@ impl KeyFile {
         };
         let signer_is_last = self.keys.len() > 1 && signer == Some(self.keys.len() - 1);
         let set = gap.map(|gap| Set { other_forms, signer_is_last, gap });
-        Ok(Shape { wrappers: self.wrappers.clone(), container: self.container.clone(), forms, set })
+        let shape = Shape { wrappers: self.wrappers.clone(), container: self.container.clone(), forms, set };
+        shape.is_within_limits().then_some(shape).ok_or("it has too many layers, or the same key too many times")
     }
 
     /// What the file has besides its signing keys. Returns `None` if it is not a file of this `shape`.

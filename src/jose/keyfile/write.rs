@@ -18,7 +18,9 @@ use crate::{
 /// No Secret could hold more.
 const MAX_BYTES: usize = 1024 * 1024;
 /// These members are true only of the key that had them, so a new key does not inherit them.
-const NOT_INHERITED: [&str; 3] = ["iat", "nbf", "exp"];
+const NOT_INHERITED: [&str; 4] = ["kid", "iat", "nbf", "exp"];
+/// These can be what tells an app which key of a set signs, so they go with the role and not with the key.
+const ROLE_MEMBERS: [&str; 4] = ["key_ops", "active", "primary", "status"];
 
 /// A key to write.
 pub struct ShownKey<'a> {
@@ -154,7 +156,7 @@ fn certificate(key: &ShownKey, extras: &Extras) -> Result<Vec<u8>, KeyError> {
     own_members(key, extras).and_then(json::certificate).or_else(from_ring).ok_or("it has no certificate".into())
 }
 
-/// A key that was in the file keeps its members, and a new one inherits those of the key whose place it takes.
+/// A key that was in the file keeps its members, and inherits any others of the key whose place it takes.
 fn jwk(
     key: &ShownKey,
     form: &Form,
@@ -166,28 +168,32 @@ fn jwk(
     let is_other = in_set && !key.is_signer;
     let model = of_role(usize::from(is_other)).or(of_role(0)).cloned().unwrap_or_default();
     let own = own_members(key, extras);
-    let mut members = own.cloned().unwrap_or_else(|| model.clone());
+    let mut members = own.cloned().unwrap_or_default();
     // A key that had no kid of its own is given one in the ring, but the app's tokens do not carry that.
-    let has_kid = |kid: &Value| kid == key.kid || (kid.is_number() && kid.to_string() == key.kid);
+    let has_kid = |kid: &Value| kid.as_str().map_or_else(|| kid.to_string(), Into::into) == key.kid;
     if own.is_none() || !(key.kid.starts_with("imported-") || members.get("kid").is_some_and(has_kid)) {
         members.insert("kid".into(), key.kid.into());
     }
-    if own.is_none() {
-        members.retain(|name, _| !NOT_INHERITED.contains(&name.as_str()));
+    if own.is_none() || key.is_signer {
+        let mut inherited = model.clone();
+        inherited.retain(|name, _| !NOT_INHERITED.contains(&name.as_str()) && !members.contains_key(name));
         let is_same = |name: &Value| name == "Ed25519" && key.algorithm == Algorithm::EdDSA;
-        if let Some(name) = members.get_mut("alg").filter(|name| !is_same(name)) {
+        if let Some(name) = inherited.get_mut("alg").filter(|name| !is_same(name)) {
             *name = key.algorithm.to_string().into();
         }
         let der = (form.syntax == Syntax::JwkWithCertificate).then(|| certificate(key, extras)).transpose()?;
-        describe_certificate(&mut members, der.as_deref());
+        describe_certificate(&mut inherited, der.as_deref());
+        inherited.extend(members);
+        members = inherited;
     }
-    // `key_ops` can be what tells an app which key signs, so it goes with the role and not with the key.
-    if let Some(operations) = model.get("key_ops").filter(|_| in_set) {
-        let has_no_model = is_other && of_role(1).is_none();
-        let only_verifies = has_no_model && operations.as_array().is_some_and(|it| it.contains(&"verify".into()));
-        members.insert("key_ops".into(), if only_verifies { json!(["verify"]) } else { operations.clone() });
-    } else if in_set {
-        members.remove("key_ops");
+    for name in ROLE_MEMBERS.into_iter().filter(|_| in_set) {
+        members.remove(name);
+        members.extend(model.get(name).map(|value| (name.into(), value.clone())));
+    }
+    // If the set had only its signing key, the others must still be told apart from that one.
+    let may_verify = members.get("key_ops").and_then(Value::as_array).is_some_and(|it| it.contains(&"verify".into()));
+    if is_other && of_role(1).is_none() && may_verify {
+        members.insert("key_ops".into(), json!(["verify"]));
     }
 
     let jwk = if form.private { Jwk::signing(key.material) } else { Jwk::verifying(key.material) };
