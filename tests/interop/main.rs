@@ -6,6 +6,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod migration;
 mod program;
 mod signers;
 mod verifiers;

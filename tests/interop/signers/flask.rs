@@ -14,7 +14,7 @@ use super::software::{Software, app, python_program};
 use crate::program::install;
 use crate::support::{Entries, assert_says, namespace};
 
-struct Flask(PathBuf);
+pub struct Flask(pub PathBuf);
 
 impl Software for Flask {
     const RECIPE: &str = "flask";

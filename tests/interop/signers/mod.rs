@@ -4,10 +4,10 @@
 
 mod curl;
 mod jwt;
-mod kubelet;
-mod recipe;
+pub mod kubelet;
+pub mod recipe;
 mod scenario;
-mod software;
+pub mod software;
 mod traffic;
 #[path = "../../token/volume.rs"]
 mod volume;
@@ -16,7 +16,7 @@ mod airflow;
 mod authjs;
 mod django;
 mod docker_registry;
-mod flask;
+pub mod flask;
 mod haproxy;
 mod kube_apiserver;
 mod oidc_provider;

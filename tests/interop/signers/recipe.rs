@@ -41,6 +41,13 @@ impl Recipe {
         Self { _operator, ns, name, folder }
     }
 
+    /// Only the namespace and its operator, for an app that has yet to move to keywheel.
+    pub fn without_policy(folder: &'static str) -> Self {
+        let ns = namespace();
+        let name = text(&manifest(folder, "policy.yaml")["metadata"]["name"]);
+        Self { _operator: ns.operator().start(), ns, name, folder }
+    }
+
     /// Checks that the policy also works with the durations that it is shipped with.
     pub fn assert_works_as_shipped(&self) {
         self.ns.policy("as-shipped", manifest(self.folder, "policy.yaml")["spec"].take());
