@@ -108,10 +108,15 @@ spec:
                   current:
                     description: The key that the app signs with today.
                     properties:
+                      format:
+                        description: What an imported entry is, where that cannot be told from looking at it.
+                        enum:
+                        - Text
+                        type: string
                       key:
                         description: >-
-                          The entry's name. It holds HMAC text, a PEM key (PKCS#1, PKCS#8 or SEC1), a JWK
-                          or a JWKS.
+                          The entry's name. It holds HMAC text, or keys as PEM, DER, a JWK, a JWKS or an
+                          array of JWKs.
                         maxLength: 253
                         pattern: ^[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
                         type: string
@@ -131,10 +136,15 @@ spec:
                       The key that the app also accepts today. It counts as retired when the import
                       is delivered.
                     properties:
+                      format:
+                        description: What an imported entry is, where that cannot be told from looking at it.
+                        enum:
+                        - Text
+                        type: string
                       key:
                         description: >-
-                          The entry's name. It holds HMAC text, a PEM key (PKCS#1, PKCS#8 or SEC1), a JWK
-                          or a JWKS.
+                          The entry's name. It holds HMAC text, or keys as PEM, DER, a JWK, a JWKS or an
+                          array of JWKs.
                         maxLength: 253
                         pattern: ^[.]?[-_a-zA-Z0-9][-._a-zA-Z0-9]*$
                         type: string
