@@ -21,7 +21,7 @@ use crate::{
 /// The ring holds a copy of the entries, and has to fit in a Secret together with its keys.
 const MAX_TOTAL_BYTES: usize = 160 * 1024;
 pub(super) const MAX_ENTRIES: usize = MAX_NEIGHBOURS + 2;
-const NEW_SECRET: &str = "import into a new Secret, by giving the policy another spec.secret.name";
+const NEW_SECRET: &str = "import into a new Secret: delete this policy, and apply it with another spec.secret.name";
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct InPlace {

@@ -82,7 +82,10 @@ fn check_rewriting(file: &KeyFile, keys: &[Found]) {
     let again = shape.read(written.expose()).expect("what was written can be read");
     let fingerprint = |key: &FileKey| key.material.fingerprint();
     let wanted: BTreeSet<_> = shown.iter().map(|key| key.material.fingerprint()).collect();
-    assert_eq!(again.keys.iter().map(fingerprint).collect::<BTreeSet<_>>(), wanted);
+    let found: BTreeSet<_> = again.keys.iter().map(fingerprint).collect();
+    // An authority's certificate that stays in the file counts as a key once the certificate that it issued has gone.
+    let had_chain = file.keys.iter().any(|key| key.has_issued_certificate);
+    assert!(found == wanted || (had_chain && found.is_superset(&wanted)));
     assert!(again.extras(&shape, None).is_some_and(|again| again.others.len() == extras.others.len()));
 }
 

@@ -142,8 +142,11 @@ impl KeyFile {
         if asn1::is_der(bytes) {
             return asn1::read_file(bytes).map(Some);
         }
-        if let Some((wrapper, inner)) = Wrapper::of_bytes(bytes) {
-            return within(wrapper, inner.expose());
+        let decoded = Wrapper::of_bytes(bytes);
+        if let Some((wrapper, inner)) = &decoded
+            && let Some(file) = within(wrapper.clone(), inner.expose())?
+        {
+            return Ok(Some(file));
         }
         let text = Zeroizing::new(String::from_utf8_lossy(bytes).into_owned());
         if let Some(file) = json::read(&text)? {
@@ -155,12 +158,13 @@ impl KeyFile {
             }
             return Ok(Some(file));
         }
-        if let Some((wrapper, inner)) = Wrapper::of_text(&text)
+        if decoded.is_none()
+            && let Some((wrapper, inner)) = Wrapper::of_text(&text)
             && let Some(file) = within(wrapper, inner.expose())?
         {
             return Ok(Some(file));
         }
-        str::from_utf8(bytes).map_or(Ok(()), unusable::check_text).map(|()| None)
+        unusable::check_text(&text).map(|()| None)
     }
 
     fn new(container: Container, text: &str) -> Self {
