@@ -29,7 +29,7 @@ mutant "promoting early" simulation::no_valid_token 'is refused with write' src/
   'self.has_propagated(next) &&' 'next.serial > 0 &&'
 mutant "retention from creation" model::any_one_fault 'not true that no valid token is refused' src/ring/key.rs \
   'self.last_signs_at(settings)? +' 'self.last_signs_at(settings).and(Some(self.created_at))? +'
-mutant "publishing before storing" model::any_one_fault 'not true that no key is delivered before' src/engine/reconciler.rs \
+mutant "publishing before storing" model::any_one_fault 'not true that no key is delivered before' src/engine/reconciler/mod.rs \
   '(Phase::AwaitStore(step), vec![Action::StoreRing(self.observed.policy.keyring_id(), object)])' \
   'let mut actions = self.observed.writes(Stage::OwnOutputs, step.state.as_ref(), self.started);
    actions.push(Action::StoreRing(self.observed.policy.keyring_id(), object));

@@ -4,19 +4,20 @@
 //! version, a migration here and a fixture in `tests/fixtures`.
 //!
 //! A ring is written in the lowest version that describes it, so that most users can roll an upgrade back. Version 2 is
-//! for what the first release would misread: a key with several kids, an encoded HMAC key, and `privateKeys: All`.
+//! for what the first release would misread: a key with several kids, an encoded HMAC key, `privateKeys: All`, and an
+//! imported entry that keeps a shape of its own.
 
 use std::collections::{HashMap, HashSet};
 
 use serde::Deserialize;
 
-use super::Ring;
+use super::{Ring, in_place::MAX_ENTRIES};
 use crate::{
     api::{
         HmacEncoding, KeyState, PrivateKeys,
         reason::{Finding, Reason},
     },
-    jose::SecretBytes,
+    jose::{SecretBytes, Shape},
 };
 
 const LATEST_VERSION: u32 = 2;
@@ -47,6 +48,7 @@ impl Ring {
     pub(super) fn set_version(&mut self) {
         let needs_second = self.keys().count() > self.accepted_count() + self.expired.len()
             || self.keys().any(|(_, key)| key.encoding != HmacEncoding::Text)
+            || self.adopted.values().any(|entry| entry.shape().is_some())
             || self.settings.private_keys != PrivateKeys::Current;
         self.version = if needs_second { 2 } else { 1 };
     }
@@ -80,6 +82,9 @@ impl Ring {
         require(self.revision.max(self.serial) < 1 << 62, "a counter is out of range")?;
         require(self.current.is_some() || !self.revocations.is_empty(), "it has no Current key")?;
         require(self.new_names.iter().all(|name| self.is_current_key(name)), "a new kid is not the Current key's")?;
+        let shapes = || self.adopted.values().filter_map(|entry| entry.shape());
+        let are_small = shapes().count() <= MAX_ENTRIES && shapes().all(Shape::is_within_limits);
+        require(are_small, "its imported entries are out of range")?;
         let (mut kids, mut by_serial) = (HashSet::new(), HashMap::new());
         for (state, key) in self.keys() {
             let signs = matches!(state, KeyState::Current | KeyState::Next);
