@@ -30,10 +30,10 @@ mutant "promoting early" simulation::no_valid_token 'is refused with write' src/
 mutant "retention from creation" model::any_one_fault 'not true that no valid token is refused' src/ring/key.rs \
   'self.last_signs_at(settings)? +' 'self.last_signs_at(settings).and(Some(self.created_at))? +'
 mutant "publishing before storing" model::any_one_fault 'not true that no key is delivered before' src/engine/reconciler/mod.rs \
-  '(Phase::AwaitStore(step), vec![Action::StoreRing(self.observed.policy.keyring_id(), object)])' \
-  'let mut actions = self.observed.writes(Stage::OwnOutputs, step.state.as_ref(), self.started);
-   actions.push(Action::StoreRing(self.observed.policy.keyring_id(), object));
-   (Phase::AwaitStore(step), actions)'
+  'self.generated_keys.clear();' \
+  'let early = self.observed.writes(Stage::OwnOutputs, step.state.as_ref(), self.started);
+   if !early.is_empty() { return (Phase::Store(step), early); }
+   self.generated_keys.clear();'
 mutant "an unconditional write" model::two_operators 'not true that' src/engine/output/update.rs \
   '(self.object.as_ref() != Some(&object)).then_some(object)' \
   'let differs = self.object.as_ref() != Some(&object);
