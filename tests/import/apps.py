@@ -121,7 +121,9 @@ def check(app, record):
     if choices["container"] in LISTS:
         signing = [from_jwk(jwk, algorithm) for jwk in members if jwk["kid"] not in ("enc", "x")]
         assert any(identity(key) == identity(old) for key in signing), "the list lacks a key whose tokens are live"
-        assert len(signing) >= 3, "the list lacks the Next key or a Retired one"
+        # The list never had the key of the entry `previous`, and has every other that is accepted.
+        apart = [read(simple_container(algorithm), before[name], algorithm)[0] for name in before if name == "previous"]
+        assert set(map(identity, [new, *signing, *apart])) == set(accepted), "the list lacks an accepted key"
         assert "old public" in choices["members"] or all(map(is_private, signing)), "a key lost its private half"
 
     for neighbour in choices["neighbours"]:
