@@ -2,6 +2,7 @@
 # Usage: hack/fuzz.sh [TARGET...]   fuzzes each target, or all of them, for FUZZ_SECONDS (default 40)
 #        hack/fuzz.sh build         only builds them
 #        hack/fuzz.sh lint          runs rustfmt and clippy on the code that only fuzzing builds
+# With FUZZ_OPTIMISE=1 the targets are optimised, which is worth its longer build for a run of minutes.
 # It needs a C++ compiler, for libFuzzer. Input that fails is saved in fuzz/artifacts/TARGET.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -22,8 +23,8 @@ PATH=$root/bin:$PATH
 
 # Sanitizers need a nightly compiler, and the crate has no unsafe code for them to check.
 options=(--dev --sanitizer none)
-cargo fuzz build "${options[@]}"
-[ "${1:-}" != build ] || exit 0
+[ -z "${FUZZ_OPTIMISE:-}" ] || options=(--release --debug-assertions --sanitizer none)
+[ "${1:-}" != build ] || exec cargo fuzz build "${options[@]}"
 
 targets=("$@")
 [ $# -gt 0 ] || mapfile -t targets < <(cargo fuzz list)
