@@ -2,7 +2,15 @@
 
 use serde_json::json;
 
+use crate::support::{Run, command, hack};
 use crate::{fixture::*, keys::*};
+
+/// Installs the Debian package that has `program`, unless that is on the PATH.
+fn require(program: &str, package: &str) {
+    if !command("sh").args(["-c", &format!("command -v {program}")]).run().status.success() {
+        hack("apt.sh").arg(package).run().success();
+    }
+}
 
 /// Follows the advice of each refusal until the import goes through, and returns the first message. `answers` is added to
 /// each command in place of what a person would type at its prompts.
@@ -30,6 +38,7 @@ fn follow_advice(
 
 #[test]
 fn each_command_converts_a_private_key() {
+    require("keytool", "default-jdk-headless");
     let (ns, _operator) = start();
     let (ec, rsa, ed) = (p256(), rsa(), ed25519());
     let openssh = "python3 -c 'import sys; from cryptography.hazmat.primitives.serialization import *; \
@@ -68,6 +77,7 @@ fn each_command_converts_a_private_key() {
 
 #[test]
 fn each_command_converts_a_public_key() {
+    require("ssh-keygen", "openssh-client");
     let (ns, _operator) = start();
     let (ec, ed) = (p256(), ed25519());
     let openssh = "python3 -c 'import sys; from cryptography.hazmat.primitives.serialization import *; \
