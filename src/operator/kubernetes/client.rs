@@ -5,6 +5,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures::AsyncReadExt;
 use kube::{
     Resource,
     api::{DynamicObject, GetParams, ListParams, Patch, PatchParams, PostParams},
@@ -157,7 +158,7 @@ impl Client {
     ) -> Result<T, ApiError> {
         let failed = |cause: String, code| ApiError { verb, subject: id.to_string(), cause, code };
         let request = request.map_err(|_| failed("its name or its contents are not valid".into(), None))?;
-        match tokio::time::timeout(DEADLINE, self.kube.request(request)).await {
+        match tokio::time::timeout(DEADLINE, self.request(request)).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(error)) => {
                 // A 404 from a proxy or a load balancer says nothing about the object.
@@ -169,6 +170,13 @@ impl Client {
             }
             Err(_) => Err(failed(format!("the API server did not answer within {}s", DEADLINE.as_secs()), None)),
         }
+    }
+
+    /// kube's own `request` holds a reply in memory three times over, which a page of pods makes costly.
+    async fn request<T: DeserializeOwned>(&self, request: http::Request<Vec<u8>>) -> kube::Result<T> {
+        let mut body = Vec::new();
+        self.kube.request_stream(request).await?.read_to_end(&mut body).await.map_err(kube::Error::ReadEvents)?;
+        serde_json::from_slice(&body).map_err(kube::Error::SerdeError)
     }
 }
 
