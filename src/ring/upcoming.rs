@@ -54,8 +54,10 @@ impl Planner<'_> {
         let deadlines = ring.accepted().filter_map(|(state, key)| ring.deadline(state, key));
         let ends = ring.expired.iter().flat_map(|key| [ring.sweep_of(key), key.revoked_at]).flatten();
         let returning = rollback.or(self.new_followed_key().and_then(|_| ring.retired_keys().next()));
-        let starts =
-            [due, due.and(rotation), returning.and_then(|key| key.propagated_at(settings))].into_iter().flatten();
+        // A rotation that is due by this machine's clock may still wait for the API server's to reach `ready`.
+        let overdue_until = ready.filter(|_| due.is_some_and(|due| due <= self.now));
+        let returns = returning.and_then(|key| key.propagated_at(settings));
+        let starts = [due, due.and(rotation), overdue_until, returns].into_iter().flatten();
         let holds = ring.retired.iter().filter(|key| key.retirement.is_some_and(Retirement::is_held));
         let renames = ring.new_names.iter().filter_map(|name| name.propagated_at(settings));
         let times =

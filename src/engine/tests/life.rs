@@ -40,6 +40,16 @@ fn a_key_is_staged_promoted_expired_and_swept_on_the_second() {
 }
 
 #[test]
+fn under_a_clock_that_is_ahead_a_due_rotation_comes_when_the_key_has_propagated_by_the_api_servers_clock() {
+    let mut rig = daily(json!({}));
+    rig.server_lag = Some(10 * DAY);
+    rig.jump(10 * DAY);
+    assert_eq!(rig.waiting(), Some(Reason::WaitingForPropagation));
+    rig.run(HOUR);
+    assert_eq!(rig.times(Reason::KeyRotated), [10 * DAY + 1 + 10 * MINUTE]);
+}
+
+#[test]
 fn every_algorithm_gives_a_ring_that_opens_and_jwks_with_public_members_only() {
     for algorithm in Algorithm::ALL {
         let rig = Rig::new(json!({"algorithm": algorithm}));

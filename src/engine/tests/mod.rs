@@ -54,6 +54,8 @@ enum Crash {
 /// The engine with one output, driven as the operator drives it, and everything that it has written.
 struct Rig {
     now: Timestamp,
+    /// By how many seconds the API server's clock is behind `now`, if the engine is told of that clock.
+    server_lag: Option<i64>,
     spec: Value,
     annotations: BTreeMap<String, String>,
     /// The entries of the Secret to import from.
@@ -78,6 +80,7 @@ impl Rig {
     fn idle(spec: Value) -> Self {
         Self {
             now: Timestamp::from_second(START).unwrap(),
+            server_lag: None,
             spec,
             annotations: BTreeMap::new(),
             source: BTreeMap::new(),
@@ -108,7 +111,9 @@ impl Rig {
             import_source: Some(Output::secret_with(&policy, &self.source, None)),
             pods: self.pods.clone(),
         };
-        let mut reconciler = Reconciler::new(store.observe(policy), self.now);
+        let mut observed = store.observe(policy);
+        observed.server_now = self.server_lag.map(|lag| UnixTime(self.now.as_second() - lag));
+        let mut reconciler = Reconciler::new(observed, self.now);
         'running: while let Some(actions) = reconciler.next_actions(self.now) {
             for action in actions {
                 let response = match action {
