@@ -101,7 +101,7 @@ fn the_service_of_serve_answers_with_a_policys_public_keys() {
 
 #[test]
 #[ignore = "run by make e2e"]
-fn the_image_is_under_20_mb() {
+fn the_image_is_under_22_mb() {
     let size = node::image_size();
     println!("image: {:.1} MB uncompressed", size as f64 / 1e6);
     assert!(size < 22_000_000);
