@@ -97,8 +97,6 @@ impl Planner<'_> {
         match key.propagated_at(&self.ring.settings).filter(|at| *at > self.agreed_now) {
             Some(at) => Reason::WaitingForPropagation
                 .because(format!("the key {} may sign from {at}, once every consumer has had time to see it", key.kid)),
-            None if self.is_clock_ahead() => Reason::WaitingForPropagation
-                .because(format!("the key {} may sign once the API server's clock says that it is time", key.kid)),
             None if self.inputs.delivery.complete && self.has_propagated(key) => Reason::WaitingForPods.because(format!(
                 "the key {} may sign once every pod that verifies tokens has it; status.holders lists those that lack it",
                 key.kid

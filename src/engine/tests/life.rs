@@ -40,13 +40,23 @@ fn a_key_is_staged_promoted_expired_and_swept_on_the_second() {
 }
 
 #[test]
+fn under_a_clock_that_is_ahead_a_key_that_has_propagated_is_promoted_at_once() {
+    let mut rig = daily(json!({}));
+    rig.server_lag = Some(10 * DAY);
+    rig.jump(10 * DAY);
+    assert_eq!(rig.times(Reason::KeyRotated), [10 * DAY]);
+}
+
+#[test]
 fn under_a_clock_that_is_ahead_a_due_rotation_comes_when_the_key_has_propagated_by_the_api_servers_clock() {
     let mut rig = daily(json!({}));
+    // The first Next key needs no time to propagate, so this is about the second.
+    rig.run(DAY);
     rig.server_lag = Some(10 * DAY);
     rig.jump(10 * DAY);
     assert_eq!(rig.waiting(), Some(Reason::WaitingForPropagation));
     rig.run(HOUR);
-    assert_eq!(rig.times(Reason::KeyRotated), [10 * DAY + 1 + 10 * MINUTE]);
+    assert_eq!(rig.times(Reason::KeyRotated), [DAY, 11 * DAY + 1 + 10 * MINUTE]);
 }
 
 #[test]
