@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex_lite::Regex;
 
 use super::{
-    KeyError, Material, SecretBytes, der,
+    Jwk, KeyError, Material, SecretBytes, der,
     encoding::decode_any_base64,
     keyfile::{FileKey, KeyFile, decode_text},
     strength,
@@ -55,6 +55,9 @@ pub struct Found {
 
 /// Reads and checks every signing key in `bytes`. They need not fit the expected algorithm.
 pub fn parse(bytes: &[u8], expected: Expected) -> Result<Contents, KeyError> {
+    if is_blank(bytes) {
+        return Err(KeyError("it is empty; put the key in it, or name the entry that has the key".into()));
+    }
     let is_hmac = expected.algorithm.is_hmac();
     let refused = |error: KeyError| match is_hmac && bytes.len() <= MAX_DECLARED_HMAC_BYTES {
         true => KeyError(format!("{error}; {UNLESS_TEXT}")),
@@ -76,6 +79,11 @@ pub fn parse(bytes: &[u8], expected: Expected) -> Result<Contents, KeyError> {
     Ok(Contents { file, keys })
 }
 
+/// Whether an entry has nothing but white space, in whichever encoding it was saved.
+pub fn is_blank(bytes: &[u8]) -> bool {
+    decode_text(bytes).trim().is_empty()
+}
+
 fn usual_algorithm(family: Family) -> Algorithm {
     match family {
         Family::Hmac => Algorithm::HS256,
@@ -92,6 +100,10 @@ fn found_in_file(key: &FileKey, expected: Algorithm) -> Result<Found, KeyError> 
         return Err(KeyError(format!("it is an RSA key of {bits} bits; 2048 to 4096 are supported")));
     }
     der::check(&material)?;
+    // The key ring stores a key as a JWK, in which a member that is zero counts as missing. DER allows one.
+    if Material::try_from(Jwk::signing(&material)).is_err() {
+        return Err("a part of its key is all zeros, so it is a placeholder; put the app's real key in it".into());
+    }
     let fits = expected.family() == family && (expected.is_pss() || !key.is_pss);
     let usual = if key.is_pss { Algorithm::PS256 } else { usual_algorithm(family) };
     let algorithm = key.algorithm.unwrap_or(if fits { expected } else { usual });

@@ -48,6 +48,27 @@ fn a_key_reads_back_from_its_pem_and_its_jwk_however_they_were_saved() {
 }
 
 #[test]
+fn a_blank_entry_is_refused_as_empty() {
+    for algorithm in [Algorithm::HS256, Algorithm::ES256] {
+        for blank in [Vec::new(), b" \r\n".to_vec(), utf16("\n", true, u16::to_le_bytes)] {
+            assert!(parse(&blank, algorithm).unwrap_err().to_string().starts_with("it is empty;"));
+        }
+    }
+}
+
+#[test]
+fn a_key_of_zeros_is_refused_because_a_ring_that_stored_it_would_not_open() {
+    let key = generate(Algorithm::EdDSA);
+    for pem in [key.signing_text(), key.verifying_text()] {
+        // In both forms, the key is the last 32 bytes.
+        let mut der = pem::parse(pem.unwrap().expose()).unwrap().into_contents();
+        let start = der.len() - 32;
+        der[start..].fill(0);
+        assert!(parse(&der, Algorithm::EdDSA).unwrap_err().to_string().contains("all zeros"));
+    }
+}
+
+#[test]
 fn hmac_keys_are_text_of_the_stated_size_and_their_jwk_holds_that_text() {
     for (algorithm, random_bytes) in [(Algorithm::HS256, 48), (Algorithm::HS384, 48), (Algorithm::HS512, 64)] {
         let key = generate(algorithm);

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Key, Ring, Slots, in_place::Taken};
 use crate::{
     api::KeyState,
-    jose::{Base64Bytes, Extras, KeyFile, Material, SecretBytes, Shape, decode_text, digest},
+    jose::{Base64Bytes, Extras, KeyFile, Material, SecretBytes, Shape, digest, import::is_blank},
 };
 
 /// An edit may make an entry grow to this size, since the ring has to hold a copy of it.
@@ -200,7 +200,7 @@ impl Ring {
             let extras = file.as_ref().zip(entry.shape()).and_then(|(file, it)| file.extras(it, self.signer_in(file)));
             let keys = match (&file, bytes, shown.first()) {
                 (Some(file), ..) if extras.is_some() => Some(file.keys.iter().map(|it| it.material.clone()).collect()),
-                (_, Some(bytes), _) if decode_text(bytes.expose()).trim().is_empty() => Some(Vec::new()),
+                (_, Some(bytes), _) if is_blank(bytes.expose()) => Some(Vec::new()),
                 (_, Some(bytes), Some((_, key))) if entry.shape().is_some_and(Shape::is_secret_text) => {
                     key.encoding.decode_entry(bytes.expose()).ok().map(|secret| vec![Material::Hmac(secret)])
                 }

@@ -10,8 +10,8 @@ use crate::{
         reason::{Finding, Reason, clip},
     },
     jose::{
-        Material, SecretBytes, decode_text,
-        import::{Contents, Expected, Found, UNLESS_TEXT, not_a_key_file, parse},
+        Material, SecretBytes,
+        import::{Contents, Expected, Found, UNLESS_TEXT, is_blank, not_a_key_file, parse},
     },
 };
 
@@ -93,7 +93,7 @@ impl<'a> Source<'a> {
         let refused = |why: String| refused(slot, name, why);
         let bytes = self.entries.get(name).ok_or_else(|| refused(format!("the Secret {secret} has no such entry")))?;
         // Many apps keep an empty PREVIOUS until their first rotation.
-        if slot == Slot::Secondary && decode_text(bytes.expose()).trim().is_empty() {
+        if slot == Slot::Secondary && is_blank(bytes.expose()) {
             return Ok(Named { slot, name, bytes, contents: None });
         }
         let is_text = entry.format == Some(EntryFormat::Text) || self.is_followed_as_text(bytes);
