@@ -1,6 +1,6 @@
 //! What users of earlier releases have goes on working: their key rings, Secrets and folders, and the names that they use.
 //!
-//! `tests/fixtures/README.md` describes the fixtures. The tests in `offline` need no Kubernetes.
+//! `tests/fixtures/README.md` describes the fixtures. The tests in `offline` need no Kubernetes and no other tool.
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -12,6 +12,7 @@ mod folder;
 mod proxy;
 mod scene;
 
+mod local;
 mod names;
 mod offline;
 mod upgrade;

@@ -1,6 +1,5 @@
-//! The tests that need no Kubernetes.
+//! The tests that need no Kubernetes and no other tool.
 
 mod coverage;
 mod library;
-mod local;
 pub mod names;
