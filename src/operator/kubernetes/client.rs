@@ -5,7 +5,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::AsyncReadExt;
 use kube::{
     Resource,
     api::{DynamicObject, GetParams, ListParams, Patch, PatchParams, PostParams},
@@ -175,7 +174,9 @@ impl Client {
     /// kube's own `request` holds a reply in memory three times over, which a page of pods makes costly.
     async fn request<T: DeserializeOwned>(&self, request: http::Request<Vec<u8>>) -> kube::Result<T> {
         let mut body = Vec::new();
-        self.kube.request_stream(request).await?.read_to_end(&mut body).await.map_err(kube::Error::ReadEvents)?;
+        // `read_to_end` would fill the buffer's spare room with zeros, and so make all of it resident.
+        let reply = self.kube.request_stream(request).await?;
+        futures::io::copy_buf(reply, &mut body).await.map_err(kube::Error::ReadEvents)?;
         serde_json::from_slice(&body).map_err(kube::Error::SerdeError)
     }
 }
