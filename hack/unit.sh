@@ -8,8 +8,8 @@ cd "$(dirname "$0")/.."
 
 # With this set, the harness fails a test that asks for a cluster or a tool, instead of fetching it.
 export KEYWHEEL_UNIT=1
-# The model check takes minutes at the depth that `make test` gives it.
-export MODEL_DEPTH=${MODEL_DEPTH:-0}
+# The model check and the property test take minutes at the sizes that `make test` gives them.
+export MODEL_DEPTH=${MODEL_DEPTH:-0} CASES=${CASES:-8}
 flags=("$@")
 status=0
 
@@ -17,10 +17,17 @@ status=0
 run() { cargo test --locked --no-fail-fast --quiet "$@" ${flags[@]+"${flags[@]}"} || status=1; }
 
 cargo test --locked --no-run
-run --lib --test token --
+# The library's tests compute while the others mostly wait, so they run side by side. Their output comes last.
+log=$(mktemp)
+trap 'rm -f "$log"' EXIT
+cargo test --locked --quiet --lib -- ${flags[@]+"${flags[@]}"} > "$log" 2>&1 &
+library=$!
+run --test token --
 run --doc --
 run --test '*' -- offline::
 run --test docs -- links:: reference::
 run --test cli -- files:: local:: plan:: with_no_kubeconfig a_closed_pipe --skip from_what_kubectl_prints
 run --test consumers -- it_follows_the_directory_of_keywheel_local
+wait "$library" || status=1
+cat "$log"
 exit $status

@@ -217,16 +217,19 @@ fn simulate(spec: &Value, events: Vec<Event>) -> Simulation {
 
 #[test]
 fn no_valid_token_is_refused_and_no_key_outlives_its_deadline() {
-    check_promises(json!({}), 24, Reason::KeyRotated);
+    check_promises(json!({}), Reason::KeyRotated);
 }
 
 #[test]
 fn the_promises_hold_while_keys_are_renamed_to_flush_caches() {
-    check_promises(json!({"algorithm": "EdDSA", "publish": {"flushCaches": true}}), 24, Reason::KeyRenamed);
+    check_promises(json!({"algorithm": "EdDSA", "publish": {"flushCaches": true}}), Reason::KeyRenamed);
 }
 
-/// Simulates `cases` lives of a policy that starts with `spec`, in which `counted` must happen many times.
-fn check_promises(spec: Value, cases: u32, counted: Reason) {
+/// How many lives are simulated, unless the variable `CASES` gives another number.
+const CASES: u32 = 24;
+
+/// Simulates lives of a policy that starts with `spec`, in which `counted` must happen many times.
+fn check_promises(spec: Value, counted: Reason) {
     let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
     let config = Config {
         rng_seed: RngSeed::Fixed(seed),
@@ -234,7 +237,7 @@ fn check_promises(spec: Value, cases: u32, counted: Reason) {
         max_shrink_iters: 600,
         ..Config::default()
     };
-    let cases = std::env::var("CASES").map_or(cases, |cases| cases.parse().unwrap());
+    let cases = std::env::var("CASES").map_or(CASES, |cases| cases.parse().unwrap());
     let totals = std::cell::Cell::new((0, 0));
     let result = TestRunner::new(Config { cases, ..config }).run(&prop::collection::vec(event(), 1..120), |events| {
         let mut simulation = simulate(&spec, events);
@@ -248,7 +251,11 @@ fn check_promises(spec: Value, cases: u32, counted: Reason) {
     result.unwrap_or_else(|error| panic!("{error}"));
     let (days, rotations) = totals.get();
     println!("{} years, {rotations} times {counted}", days / 365);
-    assert!(days > 10 * 365 && rotations > 300, "the runs are too short to show anything");
+    let share = f64::from(cases) / f64::from(CASES);
+    assert!(
+        days as f64 > 3650.0 * share && rotations as f64 > 300.0 * share,
+        "the runs are too short to show anything"
+    );
 }
 
 #[test]
