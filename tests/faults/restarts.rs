@@ -5,8 +5,7 @@ use serde_json::{Value, json};
 use crate::kubelet::{Kubelet, deployment};
 use crate::proxy::{Fault, Subject, Upset};
 use crate::scene::{ROTATE, Scene, on_request, text};
-use crate::support::wait_until;
-use crate::witness::now;
+use crate::support::{next_second, wait_until};
 
 /// Creates the policies and the Deployment `app` that reads them, and returns their Next kids.
 fn feed_app<const N: usize>(scene: &Scene, kubelet: &mut Kubelet, policies: [&str; N]) -> [String; N] {
@@ -68,8 +67,7 @@ fn stripping_the_restart_annotation_after_a_rollout_starts_no_loop() {
     wait_until("the restart", || kubelet.runs_present_keys() && is_rolled_out(&app(&scene)));
     // This kubelet starts a pod in no time. One that starts without the annotation, and in the very second in which the
     // Secret was written, may have read either version, and is rightly named.
-    let restarted = now().floor();
-    wait_until("the next second", || now() >= restarted + 1.0);
+    next_second();
 
     let generation = strip_annotations(&scene)["metadata"]["generation"].clone();
     wait_until("the rollout that this causes", || kubelet.runs_present_keys() && is_rolled_out(&app(&scene)));

@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use crate::fixture::FORCE_ROTATE;
-use crate::scene::{Scene, next_second};
+use crate::scene::Scene;
 use crate::specs::{env_from, reading};
+use crate::support::next_second;
 use crate::workload::KINDS;
 
 #[test]

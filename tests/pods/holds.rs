@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use crate::fixture::*;
-use crate::scene::{NEWCOMER, RESTART_LABEL, Scene, next_second};
+use crate::scene::{NEWCOMER, RESTART_LABEL, Scene};
 use crate::specs::{env_from, mount, reading};
+use crate::support::next_second;
 
 #[test]
 fn retention_starts_when_the_last_signer_of_a_paused_unlabelled_deployment_stops() {

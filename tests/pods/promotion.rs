@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use crate::fixture::*;
-use crate::scene::{RESTART_LABEL, Scene, names, next_second};
+use crate::scene::{RESTART_LABEL, Scene, names};
 use crate::specs::{env_from, reading, slow_to_stop};
+use crate::support::next_second;
 
 #[test]
 fn a_draining_pod_of_a_labelled_deployment_counts_until_it_is_gone() {

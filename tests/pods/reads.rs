@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 
 use crate::fixture::*;
 use crate::kubelet::{RELOADS, UNSTARTABLE, container_status};
-use crate::scene::{Scene, names, next_second};
+use crate::scene::{Scene, names};
 use crate::specs::*;
+use crate::support::next_second;
 
 fn published() -> Value {
     json!({"algorithm": "ES256", "publish": {}})

@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use crate::fixture::*;
-use crate::scene::{Scene, names, next_second};
+use crate::scene::{Scene, names};
 use crate::specs::{env_from, variable};
+use crate::support::next_second;
 use crate::workload::{KINDS, Workload};
 
 /// Deletes a workload's pod, and starts its replacement in a second of its own.

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::fixture::*;
 use crate::kubelet::Kubelet;
-use crate::support::Request;
+use crate::support::{Request, next_second};
 use crate::traffic::{Traffic, accepted_keys, signing_key};
 use crate::workload::Workload;
 
@@ -24,11 +24,6 @@ pub fn brief(spec: Value) -> Value {
         spec.as_object_mut().unwrap().entry(field).or_insert(value);
     }
     spec
-}
-
-/// Waits for the next second. A container's start is recorded in whole seconds, so only this orders it against a change.
-pub fn next_second() {
-    wait_past(now());
 }
 
 pub fn pod_lists(operator: &Operator) -> Vec<Request> {

@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use crate::fixture::*;
-use crate::scene::{Scene, names, next_second};
+use crate::scene::{Scene, names};
 use crate::specs::{env_from, mount, public_env_from};
+use crate::support::next_second;
 
 /// Returns the policy's namespace and a subscriber's, whose filled placeholder has this kind and name.
 fn share(kind: &str, name: &str, share: fn(&str) -> Value) -> (Scene, Scene, Operator) {

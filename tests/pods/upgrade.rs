@@ -5,9 +5,9 @@ use regex_lite::{Captures, Regex};
 use serde_json::{Value, json};
 
 use crate::fixture::*;
-use crate::scene::{Scene, names, next_second};
+use crate::scene::{Scene, names};
 use crate::specs::{env_from, reading};
-use crate::support::repository;
+use crate::support::{next_second, repository};
 
 /// Loads the policy and Secrets of a captured scene, moved to this namespace and to the present.
 fn load(scene: &Scene, name: &str) {

@@ -40,7 +40,7 @@ pub use namespace::{Namespace, namespace};
 pub use operator::{Launch, Operator};
 pub use policy::{Entries, FORCE_ROTATE, ROTATE, policy_object};
 pub use process::{Background, Output, Run, command, hack, keywheel, repository, tool};
-pub use wait::{eventually, eventually_within, wait_until};
+pub use wait::{eventually, eventually_within, next_second, wait_until};
 
 /// The items of a JSON array. Anything else, such as an absent field, has none.
 pub fn items(array: &serde_json::Value) -> &[serde_json::Value] {

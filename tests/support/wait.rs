@@ -17,6 +17,12 @@ pub fn wait_until(what: &str, mut probe: impl FnMut() -> bool) {
     eventually(what, || probe().then_some(()));
 }
 
+/// Waits for the next second. A container's start is recorded in whole seconds, so only this orders it against a change.
+pub fn next_second() {
+    let second = jiff::Timestamp::now().as_second();
+    wait_until("the next second", || jiff::Timestamp::now().as_second() > second);
+}
+
 /// [`eventually`], for what is known to take longer.
 #[track_caller]
 pub fn eventually_within<T>(limit: Duration, what: &str, mut probe: impl FnMut() -> Option<T>) -> T {

@@ -11,7 +11,7 @@ use super::kubelet::Kubelet;
 use super::recipe::Recipe;
 use super::software::{Software, WAIT_LIMIT};
 use super::traffic::{Key, Traffic, has_kid};
-use crate::support::{Entries, ROTATE, eventually_within, wait_until};
+use crate::support::{Entries, ROTATE, eventually_within, next_second};
 
 pub fn rotate_expire_and_revoke<S: Software>(software: S) {
     let began = Instant::now();
@@ -43,8 +43,7 @@ impl<S: Software> Scenario<S> {
         let recipe = Recipe::apply(S::RECIPE);
         recipe.assert_works_as_shipped();
         // Start times are whole seconds, and a pod from the same second as the keys would be restarted for nothing.
-        let second = jiff::Timestamp::now().as_second();
-        wait_until("the next second", || jiff::Timestamp::now().as_second() > second);
+        next_second();
         recipe.deploy();
         let mut scenario = Self { kubelet: Kubelet::default(), traffic: Traffic::default(), software, recipe };
         scenario.await_rollout("the first pod", |_| true);
