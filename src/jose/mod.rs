@@ -19,7 +19,7 @@ use std::fmt;
 
 use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
-use zeroize::Zeroizing;
+use zeroize::zeroize_bytes;
 
 pub use encoding::Base64Bytes;
 pub use generate::{GeneratedKey, KeyKind};
@@ -33,7 +33,15 @@ use crate::api::Family;
 
 /// Secret bytes: wiped on drop, absent from `Debug`, and readable only through [`SecretBytes::expose`].
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct SecretBytes(Zeroizing<Vec<u8>>);
+pub struct SecretBytes(Vec<u8>);
+
+/// `Zeroizing` would do the same, but one byte at a time.
+impl Drop for SecretBytes {
+    fn drop(&mut self) {
+        self.0.resize(self.0.capacity(), 0);
+        zeroize_bytes(&mut self.0);
+    }
+}
 
 impl SecretBytes {
     pub fn expose(&self) -> &[u8] {
@@ -43,7 +51,7 @@ impl SecretBytes {
 
 impl<T: Into<Vec<u8>>> From<T> for SecretBytes {
     fn from(bytes: T) -> Self {
-        Self(Zeroizing::new(bytes.into()))
+        Self(bytes.into())
     }
 }
 
@@ -196,5 +204,5 @@ pub fn digest<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
         hash.update(&(part.len() as u64).to_be_bytes());
         hash.update(part);
     }
-    hash.finish().as_ref()[..10].iter().map(|byte| format!("{byte:02x}")).collect()
+    data_encoding::HEXLOWER.encode(&hash.finish().as_ref()[..10])
 }
