@@ -86,7 +86,8 @@ impl FromStr for Duration {
                 .find_map(|(unit, seconds)| Some((part.strip_suffix(*unit)?, *seconds)))
                 .ok_or(DurationError)?;
             let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-            let millionths: u128 = format!("{whole}{fraction:0<6}").parse().map_err(|_| DurationError)?;
+            let digits = whole.bytes().chain(fraction.bytes().chain([b'0'; 6]).take(6));
+            let millionths = digits.fold(0, |number, digit| number * 10 + u128::from(digit - b'0'));
             micros += millionths * u128::from(unit);
         }
         let micros = u64::try_from(micros)

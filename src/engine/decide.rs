@@ -231,8 +231,8 @@ impl Observed {
     fn conflict_deadline(&self, conflicts: &[Conflict], step: &Step, now: UnixTime) -> Option<UnixTime> {
         let ring = &step.state.as_ref()?.ring;
         let revocations = conflicts.iter().flat_map(|conflict| &conflict.live).filter_map(|kid| ring.revoked_at(kid));
-        let summary =
-            self.outputs.secret.summary().filter(|_| conflicts.iter().any(|it| it.output == self.outputs.secret.id));
+        let secret = &self.outputs.secret;
+        let summary = conflicts.iter().find(|it| it.output == secret.id).and_then(|_| secret.summary());
         let live = |kid: &str| conflicts.iter().any(|conflict| conflict.live.iter().any(|live| live == kid));
         let deadlines =
             summary.iter().flat_map(|summary| summary.deadlines()).filter(|(kid, _)| live(kid)).map(|(_, at)| at);

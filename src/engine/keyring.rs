@@ -27,10 +27,10 @@ pub const RESTORED: &str = "it was restored from an escrow";
 pub(super) enum OpenedRing {
     /// The policy has no keys.
     Absent,
-    Stored(State),
+    Stored(Box<State>),
     /// It was rebuilt or corrected when it was opened, and has yet to be stored.
     Unsaved {
-        state: State,
+        state: Box<State>,
         /// How many records that added to its history.
         new_records: usize,
         /// The bytes of the damaged ring that it replaces.
@@ -117,10 +117,10 @@ impl Observed {
             self.take_edits(stored, &mut ring, now);
         }
         match stored {
-            Some(stored) if stored.ring == ring => Ok(OpenedRing::Stored(stored)),
+            Some(stored) if stored.ring == ring => Ok(OpenedRing::Stored(Box::new(stored))),
             _ => {
                 let state = if is_ahead { State::rebuilt(ring, &self.policy.validated) } else { State::of(ring) };
-                Ok(OpenedRing::Unsaved { state: state?, new_records, damaged: None })
+                Ok(OpenedRing::Unsaved { state: Box::new(state?), new_records, damaged: None })
             }
         }
     }

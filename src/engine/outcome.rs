@@ -9,7 +9,7 @@ use crate::{
 
 pub struct Outcome {
     /// The objects as the reconcile's own writes left them.
-    pub observed: Observed,
+    pub observed: Box<Observed>,
     /// These changes were made, and should be reported, even if the reconcile then failed.
     pub changes: Changes,
     /// The last step, which found nothing more to change.

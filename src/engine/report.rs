@@ -43,7 +43,7 @@ pub struct Gauges {
 impl Outcome {
     /// There is nothing to report if the reconcile was interrupted, or while the policy's first keys are being made.
     pub fn report(&self, now: Timestamp) -> Option<Report> {
-        let Observed { policy, outputs, .. } = &self.observed;
+        let Observed { policy, outputs, .. } = &*self.observed;
         let (findings, step) = match &self.result {
             Err(Failure::Interrupted { .. }) => return None,
             Ok(Step { state: None, keys_needed: Some(_), findings, .. }) if !findings.iter().any(delays_keys) => {
@@ -74,7 +74,9 @@ impl Outcome {
 impl Report {
     /// Whether the status needs to be written.
     pub fn differs_from(&self, policy: &Policy) -> bool {
-        with_short_history(self.status.clone()) != policy.status
+        // Most changes show in the last entry of the history, and then the status need not be copied.
+        self.status.history.last() != policy.status.history.last()
+            || with_short_history(self.status.clone()) != policy.status
     }
 
     /// The findings that this status shows and the policy's present one does not. Each gets an Event.

@@ -1,5 +1,7 @@
 //! One step: plan the next ring, and render it into entries.
 
+use std::borrow::Cow;
+
 use crate::{
     api::{
         Holder, ReplicaStatus,
@@ -34,7 +36,7 @@ impl State {
 #[derive(Clone, Debug, Default)]
 pub struct Step {
     /// Absent if there was no ring and none can be made yet.
-    pub state: Option<State>,
+    pub state: Option<Box<State>>,
     pub records: Vec<Record>,
     pub findings: Vec<Finding>,
     pub keys_needed: Option<KeysNeeded>,
@@ -61,12 +63,13 @@ impl Step {
 
 /// Plans and renders. It fails only if the ring has a damaged key.
 pub(super) fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Finding> {
-    let (mut spec, mut delivery) = (inputs.spec.clone(), inputs.delivery.clone());
+    let (mut spec, mut delivery) = (Cow::Borrowed(inputs.spec), Cow::Borrowed(inputs.delivery));
     let mut ring = stored.map(|stored| stored.ring.clone());
     if let Some((ring, stored)) = ring.as_mut().zip(stored) {
-        spec.findings.extend(accept_templates(ring, inputs.spec));
+        accept_templates(ring, inputs.spec).into_iter().for_each(|failure| spec.to_mut().findings.push(failure));
         // A new or edited template may be the first to show the Next key to some app, so that key's wait starts again.
         if ring.templates.iter().any(|(name, text)| stored.ring.templates.get(name) != Some(text)) {
+            let delivery = delivery.to_mut();
             delivery.missing_kids.extend(ring.next.iter().chain(&ring.new_names).map(|next| next.kid.clone()));
             delivery.complete = false;
         }
@@ -82,7 +85,7 @@ pub(super) fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Fi
     if failures.is_empty() || stalled(&spec.findings) {
         return Ok(step);
     }
-    spec.findings.extend(failures);
+    spec.to_mut().findings.extend(failures);
     attempt(&spec)
 }
 
@@ -119,7 +122,7 @@ fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Ste
     let Plan { ring, records, mut findings, keys_needed, needs_pods, upcoming } = plan;
     let state = match (ring, stored) {
         (None, _) => None,
-        (Some(ring), Some(stored)) if ring == stored.ring => Some(stored.clone()),
+        (Some(ring), Some(stored)) if ring == stored.ring => Some(Box::new(stored.clone())),
         (Some(mut ring), Some(stored)) => {
             add_certificates(&mut ring, inputs.spec);
             let State { mut ring, mut rendered } = State::of(ring)?;
@@ -134,12 +137,12 @@ fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Ste
                 }
                 rendered.summary = Summary::of(&ring).to_json();
             }
-            Some(State { ring, rendered })
+            Some(Box::new(State { ring, rendered }))
         }
         (Some(mut ring), None) => {
             findings.extend(accept_templates(&mut ring, inputs.spec));
             ring.revision += 1;
-            Some(State::of(ring)?)
+            Some(Box::new(State::of(ring)?))
         }
     };
     for failure in state.iter().flat_map(|state| &state.rendered.failures) {

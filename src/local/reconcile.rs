@@ -133,7 +133,7 @@ impl<'a> Directories<'a> {
 
     /// Logs the findings that are new, and says what the directory now holds.
     fn conclude(&mut self, step: &Step) -> Result<Outcome> {
-        let Some(State { ring, rendered }) = &step.state else {
+        let Some(State { ring, rendered }) = step.state.as_deref() else {
             let messages: Vec<&str> = step.findings.iter().map(|finding| finding.message.as_str()).collect();
             bail!("no keys were made: {}", messages.join("; "));
         };

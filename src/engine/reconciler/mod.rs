@@ -36,7 +36,7 @@ const MAX_ROUNDS: usize = 8;
 
 #[derive(Clone)]
 pub struct Reconciler {
-    observed: Observed,
+    observed: Box<Observed>,
     ring: OpenedRing,
     imported: Option<Imported>,
     generated_keys: Vec<GeneratedKey>,
@@ -97,7 +97,8 @@ enum Phase {
 }
 
 impl Reconciler {
-    pub fn new(mut observed: Observed, now: Timestamp) -> Self {
+    pub fn new(observed: impl Into<Box<Observed>>, now: Timestamp) -> Self {
+        let mut observed = observed.into();
         observed.add_annotated_revocations();
         let (ring, phase) = match observed.open_ring(now) {
             Ok(ring) => (ring, Phase::Inspect),

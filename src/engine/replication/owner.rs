@@ -84,7 +84,7 @@ impl Observed {
 
     /// Lists the replicas in `step`, with a holder for each that is behind and a finding once that has lasted.
     pub(in crate::engine) fn report_replicas(&self, step: &mut Step, now: UnixTime) {
-        let Some(State { ring, .. }) = &step.state else { return };
+        let Some(State { ring, .. }) = step.state.as_deref() else { return };
         for region in self.regions() {
             let (namespace, name) = (region.placeholder.id.namespace(), region.placeholder.id.name());
             let holder = region.holder(ring);

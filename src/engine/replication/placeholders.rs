@@ -38,6 +38,9 @@ impl Observed {
         let seen = replicas.filter_map(|output| Some((output.id.key(), output.uid()?.clone())));
         let mut remembered: BTreeMap<_, _> = seen.take(MAX_COPIES).collect();
         for (key, uid) in &ring.replica_placeholders {
+            if remembered.contains_key(key) {
+                continue;
+            }
             let Some(id) = Id::from_key(key, &[Kind::Secret]) else { continue };
             let is_named = Role::of_placeholder(&self.policy, &id) == Some(Role::SharedSecret);
             let is_replaced = self.outputs.iter().any(|it| it.id == id && it.uid().is_some_and(|other| other != uid));

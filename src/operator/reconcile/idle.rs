@@ -7,20 +7,19 @@ use jiff::Timestamp;
 
 use super::{apply::Applier, observe};
 use crate::{
-    engine::{Action, Reconciler, Response},
+    engine::{Action, Observed, Reconciler, Response},
     operator::{context::Context, scheduling::Requeue},
-    resource::Policy,
 };
 
 pub enum Verdict {
     Idle(Requeue),
-    /// The policy is handed back, to be reconciled on live reads.
-    HasWork(Box<Policy>),
+    /// The policy is handed back without what the cache had for it, to be reconciled on live reads.
+    HasWork(Box<Observed>),
 }
 
-pub async fn check(context: &Context, policy: Policy, applier: &mut Applier<'_>) -> Verdict {
+pub async fn check(context: &Context, mut observed: Box<Observed>, applier: &mut Applier<'_>) -> Verdict {
     let now = Timestamp::now();
-    let mut observed = observe::cached(context, policy).await;
+    observe::cached(context, &mut observed).await;
     observed.look_is_due = applier.work.triggers.look;
     context.rivals.mark(&mut observed);
     let mut reconciler = Reconciler::new(observed, now);
@@ -44,6 +43,6 @@ pub async fn check(context: &Context, policy: Policy, applier: &mut Applier<'_>)
             context.events.refuse(&policy.id, &observed.refused_placeholders).await;
             Verdict::Idle(Requeue { at: outcome.wake(), retry: false, look: outcome.next_look() })
         }
-        _ => Verdict::HasWork(Box::new(outcome.observed.policy)),
+        _ => Verdict::HasWork(observe::start(outcome.observed.policy)),
     }
 }

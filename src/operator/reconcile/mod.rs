@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     engine::{NextLook, Outcome, Reconciler},
-    resource::{Policy, RawPolicy},
+    resource::RawPolicy,
 };
 
 enum Error {
@@ -40,29 +40,31 @@ async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, E
         // An earlier list of pods has left out those that read these objects.
         work.triggered_at = Instant::now();
     }
-    let policy = context.cache.get::<RawPolicy>(&work.policy).map(Policy::from);
-    let uid = policy.as_ref().map(|policy| policy.meta.uid.as_str());
+    let observed = context.cache.get::<RawPolicy>(&work.policy).map(|policy| observe::start(policy.into()));
+    let uid = observed.as_ref().map(|observed| observed.policy.meta.uid.as_str());
     let is_rescuing = context.rescue.run(&context.client, &work.policy, uid).await;
-    let Some(mut policy) = policy else {
+    let Some(mut observed) = observed else {
         context.key_generator.take_finished(&work.policy);
         context.key_store.iter().for_each(|store| store.forget(&work.policy));
         context.remotes.forget(&work.policy);
         return Ok(Requeue { retry: is_rescuing, ..report::forget(context, &work.policy).await });
     };
-    if let Some(requeue) = context.rivals.pause(work, &policy.meta) {
+    if let Some(requeue) = context.rivals.pause(work, &observed.policy.meta) {
         return Ok(requeue);
     }
     let mut applier = Applier::new(context, work);
     let trusts_cache = !work.triggers.recheck && !work.triggers.urgent;
-    let is_new = trusts_cache && observe::is_new(context, &policy);
+    let is_new = trusts_cache && observe::is_new(context, &observed.policy);
     if trusts_cache && !is_new {
-        match idle::check(context, policy, &mut applier).await {
+        match idle::check(context, observed, &mut applier).await {
             idle::Verdict::Idle(requeue) => return Ok(requeue),
-            idle::Verdict::HasWork(returned) => policy = *returned,
+            idle::Verdict::HasWork(returned) => observed = returned,
         }
     }
 
-    let Some(mut observed) = observe::live(context, work, policy, is_new).await? else { return Ok(Requeue::default()) };
+    let Some(mut observed) = observe::live(context, work, observed, is_new).await? else {
+        return Ok(Requeue::default());
+    };
     observed.look_is_due = work.triggers.look;
     context.rivals.mark(&mut observed);
     let mut reconciler = Reconciler::new(observed, Timestamp::now());

@@ -52,16 +52,26 @@ pub fn is_new(context: &Context, policy: &Policy) -> bool {
     policy.status.conditions.is_empty() && context.cache.linked_to(&policy.id).is_empty()
 }
 
-pub async fn cached(context: &Context, policy: Policy) -> Observed {
-    Reader { context, not_before: None }.observe(policy, false).await
+/// What is known of `policy` before anything is read. It is boxed so that the futures which pass it on stay small.
+pub fn start(policy: Policy) -> Box<Observed> {
+    Box::new(Observed::new(policy, random_id()))
+}
+
+pub async fn cached(context: &Context, observed: &mut Observed) {
+    Reader { context, not_before: None }.observe(observed, false).await;
 }
 
 /// Returns `None` if the policy is gone, or if it is being deleted and its keys have gone first.
-pub async fn live(context: &Context, work: &Work, mut policy: Policy, is_new: bool) -> Result<Option<Observed>, Error> {
+pub async fn live(
+    context: &Context,
+    work: &Work,
+    mut observed: Box<Observed>,
+    is_new: bool,
+) -> Result<Option<Box<Observed>>, Error> {
     let not_before = Shared::new(work.triggered_at.max(Instant::now() - MAX_CACHE_LAG));
     let reader = Reader { context, not_before: Some(&not_before) };
     for _ in 0..MAX_ATTEMPTS {
-        let observed = reader.observe(policy, is_new).await;
+        reader.observe(&mut observed, is_new).await;
         if observed.is_being_torn_down() {
             return Ok(None);
         }
@@ -73,7 +83,7 @@ pub async fn live(context: &Context, work: &Work, mut policy: Policy, is_new: bo
             Some(live) if live.metadata.resource_version == observed.policy.meta.resource_version => {
                 return Ok(Some(observed));
             }
-            Some(live) => policy = live.into(),
+            Some(live) => observed = start(live.into()),
             None => return Ok(None),
         }
     }
@@ -107,24 +117,23 @@ impl Reader<'_> {
         Self { not_before: self.not_before.filter(|_| blocks_rotation), ..self }
     }
 
-    async fn observe(self, policy: Policy, is_new: bool) -> Observed {
-        let mut observed = Observed::new(policy, random_id());
+    async fn observe(self, observed: &mut Observed, is_new: bool) {
         match &self.context.key_store {
             Some(store) => observed.transit = store.health(&observed.policy.id),
             None => observed.transit.is_unconfigured = true,
         }
         if observed.policy.unusable.is_some() {
-            return observed;
+            return;
         }
         let (policy, context) = (&observed.policy, self.context);
         let credentials = Credentials::id(policy).and_then(|id| context.cache.get(&id));
         observed.owner = context.remotes.view(&policy.id, Credentials::read(policy, credentials));
-        self.read_outputs(&mut observed).await;
+        self.read_outputs(observed).await;
         if observed.outputs.secret.failure.is_some() {
-            return observed;
+            return;
         }
         observed.findings = self.unwatched_namespaces(&observed.policy);
-        self.read_workloads(&mut observed).await;
+        self.read_workloads(observed).await;
         // A new policy with no Secret is assumed to have no ring, which saves a request. If it has one after all,
         // creating it fails with a conflict, and the next reconcile reads it.
         if !is_new || observed.outputs.secret.object.is_some() {
@@ -132,7 +141,6 @@ impl Reader<'_> {
         }
         let contact = &self.context.client.contact;
         (observed.server_now, observed.outages) = (contact.server_now(), contact.outages());
-        observed
     }
 
     async fn read_outputs(self, observed: &mut Observed) {
