@@ -34,7 +34,7 @@ impl Watched for Workload {}
 impl Watched for RawPolicy {
     fn trigger(&self, cache: &Cache) -> Trigger {
         // A burst of new policies must not hold up a revocation or a deadline of an existing one.
-        if self.status.current_kid.is_none() {
+        if !self.has_keys() {
             return Trigger::NewPolicy;
         }
         let requests = self.urgent_requests();

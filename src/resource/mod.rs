@@ -5,6 +5,7 @@
 //! accepts. And the operator caches thousands of them, so the fields that it never reads would be most of its memory.
 
 mod id;
+mod json;
 mod meta;
 mod object;
 mod pod;

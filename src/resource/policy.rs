@@ -4,10 +4,10 @@
 //! must still expire. So its spec is kept as JSON, and decoded as far as it can be.
 
 use kube::ResourceExt;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::IgnoredAny};
 use serde_json::{Map, Value, json};
 
-use super::{Id, Kind, Meta};
+use super::{Id, Kind, Meta, json::Json};
 use crate::{
     api::{
         DeletionPolicy, JwtSecretPolicy, JwtSecretPolicySpec, JwtSecretPolicyStatus,
@@ -18,15 +18,18 @@ use crate::{
     ring::ValidatedSpec,
 };
 
-/// A policy with its spec not yet decoded.
+/// The longest status, in bytes, that is cached with all of its history. Shortening a smaller one would save little memory.
+const MAX_WHOLE_STATUS: usize = 2048;
+
+/// A policy with its spec and its status not yet decoded. Most versions of a policy only pass through the cache.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RawPolicy {
     #[serde(deserialize_with = "own_annotations")]
     pub metadata: Meta,
-    spec: Value,
-    #[serde(deserialize_with = "short_status")]
-    pub status: JwtSecretPolicyStatus,
+    spec: Json,
+    #[serde(serialize_with = "shorten_status")]
+    status: Json,
 }
 
 /// Drops other tools' annotations, such as kubectl's copy of the whole manifest, which would only take up memory.
@@ -36,9 +39,16 @@ fn own_annotations<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Meta, D
     Ok(meta)
 }
 
+fn shorten_status<S: Serializer>(status: &Json, serializer: S) -> Result<S::Ok, S::Error> {
+    match status.text().len() {
+        ..=MAX_WHOLE_STATUS => status.serialize(serializer),
+        _ => decode_status(status).serialize(serializer),
+    }
+}
+
 /// A status that cannot be decoded is treated as empty, since the next reconcile writes all of it again.
-fn short_status<'de, D: Deserializer<'de>>(deserializer: D) -> Result<JwtSecretPolicyStatus, D::Error> {
-    Ok(with_short_history(serde_json::from_value(Value::deserialize(deserializer)?).unwrap_or_default()))
+fn decode_status(status: &Json) -> JwtSecretPolicyStatus {
+    with_short_history(status.decode::<Option<_>>().ok().flatten().unwrap_or_default())
 }
 
 /// Drops most of the history, to save memory. Its last entry is enough to tell whether it has grown, and its revocations
@@ -53,13 +63,29 @@ pub fn with_short_history(mut status: JwtSecretPolicyStatus) -> JwtSecretPolicyS
 }
 
 impl RawPolicy {
+    /// Whether its status names a signing key.
+    pub fn has_keys(&self) -> bool {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Status {
+            current_kid: Option<IgnoredAny>,
+        }
+        matches!(self.status.decode(), Ok(Some(Status { current_kid: Some(_) })))
+    }
+
     /// The requests that must not wait for anything: revocations and forced rotations.
-    pub fn urgent_requests(&self) -> (&Value, Vec<(&String, &String)>) {
+    pub fn urgent_requests(&self) -> (Value, Vec<(&String, &String)>) {
+        #[derive(Deserialize)]
+        struct Spec {
+            #[serde(default)]
+            revoke: Value,
+        }
+        let revoke = self.spec.decode::<Option<Spec>>().ok().flatten().map(|spec| spec.revoke).unwrap_or_default();
         let is_urgent = |name: &str| {
             [annotation::REVOKE_ALL, annotation::FORCE_ROTATE].contains(&name)
                 || name.starts_with(annotation::REVOCATION_PREFIX)
         };
-        (&self.spec["revoke"], self.metadata.annotations.iter().filter(|(name, _)| is_urgent(name)).collect())
+        (revoke, self.metadata.annotations.iter().filter(|(name, _)| is_urgent(name)).collect())
     }
 }
 
@@ -78,8 +104,8 @@ pub struct Policy {
 
 impl From<RawPolicy> for Policy {
     fn from(RawPolicy { metadata, spec, status }: RawPolicy) -> Self {
-        let (spec, errors) = decode(&spec).map_or_else(|_| salvage(spec), |spec| (spec, Vec::new()));
-        let mut policy = Self { status, ..Self::new(metadata, spec) };
+        let (spec, errors) = decode_spec(&spec);
+        let mut policy = Self { status: decode_status(&status), ..Self::new(metadata, spec) };
         errors.iter().for_each(|error| policy.validated.add_decoding_error(error));
         policy.unusable = policy.why_unusable(&errors);
         policy
@@ -148,8 +174,22 @@ impl Policy {
         let source = spec.import.as_ref().map(|import| import.secret_name.clone());
         let names =
             [Some(spec.secret_name(name).to_owned()), spec.config_map_name(name), spec.escrow_name(name), source];
-        let is_misnamed = !names.iter().flatten().all(|name| validate::is_object_name(name));
-        self.validated.findings.first().filter(|_| is_misnamed).cloned()
+        let is_misnamed = || !names.iter().flatten().all(|name| validate::is_object_name(name));
+        self.validated.findings.first().filter(|_| is_misnamed()).cloned()
+    }
+}
+
+/// The spec as far as it can be decoded, and what is wrong with the rest.
+fn decode_spec(spec: &Json) -> (JwtSecretPolicySpec, Vec<FieldError>) {
+    // Only a list or a mistake needs the slower look at each value.
+    if !spec.text().contains('[')
+        && let Ok(spec) = spec.decode()
+    {
+        return (spec, Vec::new());
+    }
+    match spec.decode::<Value>() {
+        Ok(spec) => decode(&spec).map_or_else(|_| salvage(spec), |spec| (spec, Vec::new())),
+        Err(error) => (JwtSecretPolicySpec::default(), vec![FieldError::new("spec", error.to_string())]),
     }
 }
 
@@ -201,16 +241,41 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_long_history_is_cut_for_the_cache_and_reads_as_a_short_one_does() {
+        let entry = |action| json!({"at": "2030-01-01T00:00:00Z", "action": action, "kid": "a"});
+        for count in [1, 50] {
+            let history = [vec![entry("KeyRevoked")], vec![entry("KeyStaged"); count], vec![entry("KeyRotated")]];
+            let raw = json!({"status": {"currentKid": "a", "history": history.concat()}});
+            let cached = Json::of(&Json::of(&raw).decode::<RawPolicy>().unwrap());
+            assert!(cached.text().len() < 400, "{}", cached.text());
+            let cached = cached.decode::<RawPolicy>().unwrap();
+            assert!(cached.has_keys());
+            let actions: Vec<_> = Policy::from(cached).status.history.into_iter().map(|it| it.action).collect();
+            assert_eq!(actions, ["KeyRevoked", "KeyRotated"]);
+        }
+    }
+
+    #[test]
+    fn no_spec_or_status_keeps_a_policy_from_being_read() {
+        let deep = format!("{}{}", "[".repeat(200), "]".repeat(200));
+        for text in ["7", r#""text""#, r#"{"secret": 1e999, "conditions": 1}"#, &deep] {
+            let raw: RawPolicy = serde_json::from_str(&format!(r#"{{"spec": {text}, "status": {text}}}"#)).unwrap();
+            let policy = Policy::from(raw);
+            assert!(policy.unusable.is_some() && policy.status == Default::default(), "{text}");
+        }
+    }
+
+    #[test]
     fn a_list_in_the_place_of_an_object_is_refused_at_any_depth() {
         for (spec, field) in [
             (json!({"rotation": ["1h", null, null, null, null]}), "spec.rotation"),
             (json!({"revoke": [["a-kid", null]]}), "spec.revoke"),
             (json!({"import": {"secretName": "old", "current": ["KEY", null]}}), "spec.import"),
         ] {
-            let policy = Policy::from(RawPolicy { spec, ..RawPolicy::default() });
+            let policy = Policy::from(RawPolicy { spec: Json::of(&spec), ..RawPolicy::default() });
             assert_eq!(policy.validated.findings[0].message, format!("{field}: must not be a list"));
         }
         let spec = json!({"revoke": [{"kid": "a"}], "share": {"secret": ["b"]}, "newerField": [1]});
-        assert_eq!(Policy::from(RawPolicy { spec, ..RawPolicy::default() }).validated.findings, []);
+        assert_eq!(Policy::from(RawPolicy { spec: Json::of(&spec), ..RawPolicy::default() }).validated.findings, []);
     }
 }

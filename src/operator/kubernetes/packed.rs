@@ -1,9 +1,9 @@
 //! An object as the cache keeps it. The cache is most of the operator's memory, so its objects are compressed.
 
 use lz4_flex::block::{compress_into_with_dict, decompress_into_with_dict, get_maximum_output_size};
-use zeroize::Zeroizing;
 
 use super::Cached;
+use crate::jose::SecretBytes;
 
 /// Text that most objects have. They are too small to repeat much themselves, so the compressor is given this to refer
 /// to. It need not be complete or up to date: what it lacks only takes up more room.
@@ -26,31 +26,35 @@ const DICTIONARY: &[u8] = concat!(
     r#"Z","action":"KeyRotated","kid":"20","reason":"scheduled"},{"at":"20Z","action":"KeyExpired","action":"KeyPruned","#,
     r#"Z"},"spec":{"algorithm":"HS256","cleanupInterval":"1h","deletionPolicy":"Retain","maxKeys":32,"maxRetention":"72h","#,
     r#""propagationDelay":"10m","retentionFactor":2,"rotation":{"interval":"","schedule":""},"suspend":false,"ttl":"24h"},"#,
-    r#""status":{"observedGeneration":1,"conditions":[{"lastTransitionTime":"20Z","message":"the Secret holds the keys","#,
-    r#""observedGeneration":1,"reason":"KeysDelivered","status":"True","type":"Ready"}],"secretName":"","retention":"48h","#,
-    r#""currentKid":"20","nextKid":"20","lastRotationAt":"20Z","nextRotationAt":"20Z","acceptedKeys":2,"keys":[{"kid":"20"#,
-    r#"","state":"Current","algorithm":"HS256","createdAt":"20","state":"Next","state":"Retired","retiredAt":"20"#,
-    r#"Z","expiresAt":"20"}],"keyring":{"id":""#,
+    r#""status":{"acceptedKeys":2,"conditions":[{"lastTransitionTime":"20Z","message":"the Secret holds the keys","#,
+    r#""observedGeneration":1,"reason":"KeysDelivered","status":"True","type":"Ready"}],"currentKid":"20","history":[{"#,
+    r#""action":"KeysCreated","at":"20"}],"keyring":{"id":"","revision":1},"keys":[{"activatedAt":"20"#,
+    r#"Z","algorithm":"HS256","createdAt":"20","state":"Current"},{"algorithm":"HS256","state":"Next"},{"expiresAt":"20"#,
+    r#"","retiredAt":"20Z","state":"Retired"}],"lastRotationAt":"20Z","nextKid":"20","nextRotationAt":"20"#,
+    r#"Z","observedGeneration":1,"retention":"48h","secretName":""#,
 )
 .as_bytes();
 
 pub struct Packed {
-    bytes: Zeroizing<Box<[u8]>>,
+    bytes: SecretBytes,
     unpacked_length: usize,
 }
 
 impl Packed {
     pub fn new(object: &impl Cached) -> Self {
-        let plain = Zeroizing::new(object.to_bytes());
-        let mut buffer = Zeroizing::new(vec![0; get_maximum_output_size(plain.len())]);
-        let length = compress_into_with_dict(&plain, &mut buffer, DICTIONARY).expect("the buffer fits any result");
-        Self { bytes: Zeroizing::new(buffer[..length].into()), unpacked_length: plain.len() }
+        let plain = SecretBytes::from(object.to_bytes());
+        let mut buffer = vec![0; get_maximum_output_size(plain.expose().len())];
+        let length =
+            compress_into_with_dict(plain.expose(), &mut buffer, DICTIONARY).expect("the buffer fits any result");
+        let buffer = SecretBytes::from(buffer);
+        Self { bytes: buffer.expose()[..length].into(), unpacked_length: plain.expose().len() }
     }
 
     pub fn unpack<T: Cached>(&self) -> Option<T> {
-        let mut plain = Zeroizing::new(vec![0; self.unpacked_length]);
-        decompress_into_with_dict(&self.bytes, &mut plain, DICTIONARY).ok()?;
-        T::from_bytes(&plain)
+        let mut plain = vec![0; self.unpacked_length];
+        let result = decompress_into_with_dict(self.bytes.expose(), &mut plain, DICTIONARY);
+        let plain = SecretBytes::from(plain);
+        result.ok().and_then(|_| T::from_bytes(plain.expose()))
     }
 }
 
