@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use super::{
     key_store::KeyStore,
-    kubernetes::{Cache, Client, PodLister, Rescue},
+    kubernetes::{Cache, Cached, Client, PodLister, Rescue, Source},
     options::Options,
     remote::Remotes,
     scheduling::{KeyGenerator, Queue, Rivals},
     telemetry::{Events, Metrics},
 };
+use crate::resource::Id;
 
 pub struct Context {
     pub options: Options,
@@ -25,4 +28,14 @@ pub struct Context {
     pub key_generator: KeyGenerator,
     pub events: Events,
     pub metrics: Arc<Metrics>,
+}
+
+impl Context {
+    /// Notes the reply to a write by the running reconcile of `policy`, so that the write's echo on the watch causes no
+    /// work. The write was sent at `sent_at`, and was conditional on the version `before`.
+    pub fn note_write(&self, policy: &Id, id: &Id, written: &impl Cached, sent_at: Instant, before: &str) {
+        let after = &written.meta().resource_version;
+        self.cache.put(id, written, Source::of_write(sent_at, before, after));
+        self.queue.claim(policy, id, after);
+    }
 }

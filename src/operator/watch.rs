@@ -17,7 +17,7 @@ use super::{
 use crate::{
     api::names::label,
     process::watch::{Slim, Watch},
-    resource::{Kind, Object, RawPolicy, Workload},
+    resource::{Id, Kind, Object, RawPolicy, Workload},
 };
 
 /// How to queue the policies that a change of this object matters to.
@@ -101,18 +101,23 @@ fn fill<T: Watched>(
         on_failure: Box::new(move || contact.report_failure()),
     };
     watch.spawn(move |event: Event<T>| {
-        let cache = &context.cache;
+        let Context { cache, queue, .. } = &*context;
         let put = |object: T, source| {
-            let trigger = object.trigger(cache);
-            (cache.put(&object.meta().id(kind), &object, source), trigger)
+            let (id, trigger) = (object.meta().id(kind), object.trigger(cache));
+            for policy in cache.put(&id, &object, source) {
+                match trigger {
+                    Trigger::Change => queue.push_change(policy, &id, object.resource_version()),
+                    _ => queue.push(policy, trigger),
+                }
+            }
         };
-        let (policies, trigger) = match event {
-            Event::Init => return cache.start_list(kind, namespace.as_deref()),
+        let recheck = |policies: Vec<Id>| policies.into_iter().for_each(|policy| queue.push(policy, Trigger::Recheck));
+        match event {
+            Event::Init => cache.start_list(kind, namespace.as_deref()),
             Event::InitApply(object) => put(object, Source::List(Instant::now())),
             Event::Apply(object) => put(object, Source::Watch(Instant::now())),
-            Event::Delete(object) => (cache.remove(&object.meta().id(kind), &object), Trigger::Recheck),
-            Event::InitDone => (cache.finish_list(kind, namespace.as_deref()), Trigger::Recheck),
-        };
-        policies.into_iter().for_each(|policy| context.queue.push(policy, trigger));
+            Event::Delete(object) => recheck(cache.remove(&object.meta().id(kind), &object)),
+            Event::InitDone => recheck(cache.finish_list(kind, namespace.as_deref())),
+        }
     })
 }

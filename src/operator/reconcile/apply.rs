@@ -14,7 +14,7 @@ use crate::{
     jose::{GeneratedKey, KeyError},
     operator::{
         context::Context,
-        kubernetes::{ApiError, Source},
+        kubernetes::ApiError,
         scheduling::{KeyGenerator, Trigger, Work},
     },
     resource::{Id, Object, Workload},
@@ -44,7 +44,8 @@ impl<'a> Applier<'a> {
                 Action::GenerateKeys(needed) => self.spare_keys.extract_if(.., |key| key.kind == needed.kind).collect(),
                 _ => Vec::new(),
             };
-            requests.push(one(self.context, self.work, action, KeysAtHand { spares, has_ring }));
+            // The future is large, and would otherwise be copied at each step on its way to being polled.
+            requests.push(Box::pin(one(self.context, self.work, action, KeysAtHand { spares, has_ring })));
         }
         let mut responses = stream::iter(requests).buffer_unordered(REQUESTS_AT_ONCE);
         let now = Timestamp::now();
@@ -113,9 +114,9 @@ async fn one(context: &Arc<Context>, work: &Work, action: Action, at_hand: KeysA
         Action::GenerateKeys(needed) => Response::Keys(generate_keys(context, policy, needed, at_hand).await),
         Action::CreateTransitKeys(names, needed) => key_store().create(policy, names, needed).await,
         Action::DeleteTransitKeys(names) => key_store().delete(policy, names).await,
-        Action::StoreRing(id, object) => Response::RingStored(write(context, &id, &object).await),
+        Action::StoreRing(id, object) => Response::RingStored(write(context, policy, &id, &object).await),
         Action::WriteOutput(id, object) => {
-            let written = write(context, &id, &object).await;
+            let written = write(context, policy, &id, &object).await;
             Response::OutputWritten(id, written)
         }
         Action::RestartWorkload { id, resource_version, annotation, value, restart_at } => {
@@ -141,13 +142,13 @@ async fn read_workload(context: &Context, id: &Id) -> Result<Option<Workload>, A
 }
 
 /// Creates `object`, or replaces the version of it that was read.
-async fn write(context: &Context, id: &Id, object: &Object) -> Result<Object, RequestError> {
+async fn write(context: &Context, policy: &Id, id: &Id, object: &Object) -> Result<Object, RequestError> {
     let (sent_at, version) = (Instant::now(), object.metadata.resource_version.as_str());
     let written: Object = match version {
         "" => context.client.create(id, object).await?,
         _ => context.client.update(id, object).await?,
     };
-    context.cache.put(id, &written, Source::of_write(sent_at, version, &written.metadata.resource_version));
+    context.note_write(policy, id, &written, sent_at, version);
     Ok(written)
 }
 

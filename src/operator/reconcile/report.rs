@@ -9,11 +9,7 @@ use super::Error;
 use crate::{
     api::{JwtSecretPolicyStatus, names::label},
     engine::{Failure, Outcome, Report, was_filled},
-    operator::{
-        context::Context,
-        kubernetes::{ApiError, Source},
-        scheduling::Requeue,
-    },
+    operator::{context::Context, kubernetes::ApiError, scheduling::Requeue},
     resource::{Id, Object, Policy, RawPolicy},
 };
 
@@ -91,7 +87,7 @@ async fn write_status(context: &Context, policy: &Policy, report: &Report) -> Re
         }
         let patch: Vec<_> = fields.into_iter().map(|field| Operation { op: "add", field }).collect();
         let written: RawPolicy = context.client.patch_status(&policy.id, &patch).await?;
-        context.cache.put(&policy.id, &written, Source::of_write(sent_at, version, &written.metadata.resource_version));
+        context.note_write(&policy.id, &policy.id, &written, sent_at, version);
         for finding in report.new_findings(policy) {
             context.events.announce(policy, finding, &policy.meta.resource_version).await;
         }

@@ -23,6 +23,8 @@ const FOLLOW_UP_DELAY: Duration = Duration::from_secs(2);
 const LOOK_AGAIN: Backoff = Backoff { first: Duration::from_secs(1), max: Duration::from_secs(30) };
 /// How long running reconciles may take to finish at shutdown. Cutting one off is safe, as any crash is.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
+/// How many changes a running reconcile can be asked whether it made itself. Any more count as somebody else's.
+const MAX_UNCLAIMED: usize = 16;
 
 /// Why a policy is queued.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,7 +110,7 @@ struct Entry {
     triggers: Triggers,
     triggered_at: Option<Instant>,
     /// Set while it is being reconciled.
-    interrupt: Option<Arc<Notify>>,
+    running: Option<Box<Running>>,
     failures: u16,
     /// How many looks in a row have found something still waiting.
     looks: u16,
@@ -117,10 +119,37 @@ struct Entry {
     look: Option<Instant>,
 }
 
+#[derive(Default)]
+struct Running {
+    interrupt: Arc<Notify>,
+    /// The changes that have come in meanwhile, and that this reconcile is not known to have made.
+    unclaimed: Vec<Change>,
+}
+
+struct Change {
+    object: Id,
+    version: String,
+    at: Instant,
+}
+
 impl Queue {
     pub fn push(&self, id: Id, trigger: Trigger) {
         self.state.lock().push(id, trigger, Instant::now());
         self.changed.notify_one();
+    }
+
+    /// Queues `policy` because `object` has this new version, unless the policy's running reconcile goes on to claim that.
+    pub fn push_change(&self, policy: Id, object: &Id, version: &str) {
+        self.state.lock().push_change(policy, object, version);
+        self.changed.notify_one();
+    }
+
+    /// Says that the running reconcile of `policy` wrote this version itself. The watch often brings a write before its
+    /// reply has come, and that is no reason to reconcile again.
+    pub fn claim(&self, policy: &Id, object: &Id, version: &str) {
+        if let Some(running) = self.state.lock().running(policy) {
+            running.unclaimed.retain(|change| change.object != *object || change.version != version);
+        }
     }
 
     /// Calls `reconcile` for policies as they come up, until `stop`. No policy is reconciled twice at the same time.
@@ -167,11 +196,23 @@ impl State {
         // A policy that is waiting in one lane joins the other too, so that an edit is not stuck behind a long lane of
         // deadlines in which its policy happens to be.
         let is_new = !std::mem::replace(entry.triggers.get_mut(trigger), true);
-        match &entry.interrupt {
-            Some(interrupt) if trigger == Trigger::Urgent => interrupt.notify_one(),
+        match &entry.running {
+            Some(running) if trigger == Trigger::Urgent => running.interrupt.notify_one(),
             None if is_new => self.lanes.get_mut(trigger).push_back(id),
             _ => {}
         }
+    }
+
+    fn push_change(&mut self, policy: Id, object: &Id, version: &str) {
+        let at = Instant::now();
+        match self.running(&policy).filter(|running| running.unclaimed.len() < MAX_UNCLAIMED) {
+            Some(running) => running.unclaimed.push(Change { object: object.clone(), version: version.into(), at }),
+            None => self.push(policy, Trigger::Change, at),
+        }
+    }
+
+    fn running(&mut self, policy: &Id) -> Option<&mut Running> {
+        self.entries.get_mut(policy)?.running.as_deref_mut()
     }
 
     /// Looks come after changes and deadlines, so that when many policies rotate together, one list serves all their looks.
@@ -182,11 +223,11 @@ impl State {
             let mut lanes =
                 [Urgent].into_iter().chain(turns.into_iter().chain([Look, NewPolicy]).filter(|_| !urgent_only));
             let (lane, policy) = lanes.find_map(|lane| Some((lane, self.lanes.get_mut(lane).pop_front()?)))?;
-            let Some(entry) = self.entries.get_mut(&policy).filter(|entry| entry.interrupt.is_none()) else { continue };
+            let Some(entry) = self.entries.get_mut(&policy).filter(|entry| entry.running.is_none()) else { continue };
             if let Some(triggered_at) = entry.triggered_at.take() {
                 self.took_change = lane == Change;
                 let (triggers, interrupt) =
-                    (std::mem::take(&mut entry.triggers), entry.interrupt.insert(Arc::default()).clone());
+                    (std::mem::take(&mut entry.triggers), entry.running.insert(Box::default()).interrupt.clone());
                 return Some(Work { policy, triggers, triggered_at, interrupt });
             }
         }
@@ -194,6 +235,9 @@ impl State {
 
     fn finish(&mut self, id: Id, requeue: Requeue) {
         let Some(mut old) = self.entries.remove(&id) else { return };
+        if let Some(change) = old.running.as_ref().and_then(|running| running.unclaimed.last()) {
+            (old.triggers.change, old.triggered_at) = (true, old.triggered_at.max(Some(change.at)));
+        }
         old.deadline.map(|at| self.deadlines.remove(&(at, id.clone())));
         old.retry.map(|at| self.retries.remove(&(at, id.clone())));
         // A look that was asked for is still taken, even if this reconcile asks for none.
@@ -273,6 +317,25 @@ mod tests {
         assert!(futures::FutureExt::now_or_never(running.interrupt.notified()).is_some());
         state.finish(id, Requeue::default());
         assert!(state.pop(true).unwrap().triggers.urgent);
+    }
+
+    #[test]
+    fn a_change_during_a_reconcile_queues_another_unless_that_reconcile_made_it() {
+        let [policy, secret, other] = [Kind::Policy, Kind::Secret, Kind::ConfigMap].map(|it| Id::new(it, "test", "a"));
+        let is_queued_again = |changes: &[(&Id, &str)]| {
+            let queue = Queue::default();
+            queue.push_change(policy.clone(), &secret, "1");
+            queue.state.lock().pop(false).unwrap();
+            changes.iter().for_each(|(object, version)| queue.push_change(policy.clone(), object, version));
+            queue.claim(&policy, &secret, "2");
+            let mut state = queue.state.lock();
+            state.finish(policy.clone(), Requeue::default());
+            state.pop(false).is_some_and(|work| work.triggers.change)
+        };
+        assert!(!is_queued_again(&[(&secret, "2")]));
+        assert!(is_queued_again(&[(&secret, "2"), (&secret, "3")]));
+        assert!(is_queued_again(&[(&other, "2"), (&secret, "2")]));
+        assert!(is_queued_again(&[(&secret, "2"); MAX_UNCLAIMED + 1]));
     }
 
     #[test]
