@@ -10,7 +10,7 @@ use k8s_openapi::{
 };
 use kube::{
     Api, Client, Resource,
-    api::{DynamicObject, GetParams, ListParams, Patch, PatchParams, PostParams},
+    api::{GetParams, ListParams, Patch, PatchParams, PostParams},
 };
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
@@ -53,7 +53,7 @@ struct List<T> {
 }
 
 fn requests(kind: Kind, namespace: &str) -> kube::core::Request {
-    kube::core::Request::new(DynamicObject::url_path(&kind.resource(), Some(namespace)))
+    kube::core::Request::new(kind.collection_path(namespace))
 }
 
 pub struct Cluster {

@@ -33,7 +33,7 @@ use self::{
     scheduling::{KeyGenerator, Queue, Rivals},
     telemetry::{Events, Metrics, probes},
 };
-use crate::process::{Connection, shutdown, watch::Watch};
+use crate::process::{Connection, shutdown};
 
 /// Runs until a signal, or until the Lease is lost.
 pub fn run(connection: &Connection, options: Options) -> Result<()> {
@@ -54,8 +54,7 @@ async fn serve(connection: &Connection, mut options: Options, batching: Arc<Batc
     let mut signal = std::pin::pin!(shutdown()?);
     options.watch_namespace.sort_unstable();
     options.watch_namespace.dedup();
-    let mut config = connection.config().await?;
-    config.read_timeout = Some(Watch::read_timeout(options.watch_timeout));
+    let config = connection.config().await?;
     let namespace = config.default_namespace.clone();
     let (service, own_token) = config.service_with_token();
     let (client, queue) = (Client::new(service, batching), Arc::<Queue>::default());

@@ -93,7 +93,7 @@ fn fill<T: Watched>(
     let (context, namespace) = (context.clone(), namespace.map(str::to_owned));
     let contact = context.client.contact.clone();
     let watch = Watch {
-        client: context.client.kube(),
+        client: context.client.kube(Watch::read_timeout(context.options.watch_timeout)),
         resource: kind.resource(),
         namespace: namespace.clone(),
         selector: selector.map(str::to_owned),

@@ -20,8 +20,8 @@ use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
 use kube::{Client, client::Body};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
-
 use tower::{BoxError, ServiceExt};
+use tower_http::timeout::TimeoutBody;
 
 use super::{Backoff, Service};
 
@@ -42,6 +42,8 @@ pub struct Throttle {
     pauses: Mutex<HashMap<String, Pause>>,
     /// Called each time that the API server asks for a pause.
     announce: fn(Duration),
+    /// Called with the headers of each reply.
+    on_reply: Box<dyn Fn(&HeaderMap) + Send + Sync>,
 }
 
 #[derive(Clone, Copy)]
@@ -53,22 +55,33 @@ struct Pause {
 
 impl Throttle {
     pub fn new(service: Service, announce: fn(Duration)) -> Arc<Self> {
-        Arc::new(Self { service, pauses: Mutex::default(), announce })
+        Arc::new(Self { service, pauses: Mutex::default(), announce, on_reply: Box::new(|_| {}) })
     }
 
-    /// One that announces its pauses in the log.
-    pub fn logged(service: Service) -> Arc<Self> {
-        Self::new(service, |pause| {
-            tracing::warn!(seconds = pause.as_secs(), "the API server is busy, and asks for a pause")
-        })
+    /// One that announces its pauses in the log, and shows the headers of each reply to `on_reply`.
+    pub fn logged(service: Service, on_reply: impl Fn(&HeaderMap) + Send + Sync + 'static) -> Arc<Self> {
+        let announce = |pause: Duration| {
+            tracing::warn!(seconds = pause.as_secs(), "the API server is busy, and asks for a pause");
+        };
+        Arc::new(Self { service, pauses: Mutex::default(), announce, on_reply: Box::new(on_reply) })
     }
 
     /// A client of kube's whose requests go through [`Self::send`]. It has no default namespace.
     pub fn client(self: &Arc<Self>, max_wait: Duration) -> Client {
+        self.client_with_timeout(max_wait, Duration::MAX)
+    }
+
+    /// Like [`Self::client`], but a request fails once the API server has been silent for `timeout`. A timeout on the
+    /// connections would do the same, but would cost CPU time for each read of every request.
+    pub fn client_with_timeout(self: &Arc<Self>, max_wait: Duration, timeout: Duration) -> Client {
         let throttle = self.clone();
         let send = move |request: Request<Body>| {
             let (throttle, (head, body)) = (throttle.clone(), request.into_parts());
-            async move { throttle.send(Request::from_parts(head, body.collect_bytes().await?), max_wait).await }
+            async move {
+                let sent = throttle.send(Request::from_parts(head, body.collect_bytes().await?), max_wait);
+                let reply = tokio::time::timeout(timeout.saturating_add(max_wait), sent).await??;
+                Ok::<_, BoxError>(reply.map(|body| TimeoutBody::new(timeout, body)))
+            }
         };
         Client::new(tower::service_fn(send), "")
     }
@@ -82,11 +95,10 @@ impl Throttle {
     /// API server.
     pub async fn send(&self, request: Request<Bytes>, max_wait: Duration) -> Result<Reply, BoxError> {
         let (head, body) = request.into_parts();
-        let (lane, give_up) = (lane(&head.uri), Instant::now() + max_wait);
+        let give_up = Instant::now() + max_wait;
         let mut failures = 0;
         loop {
-            let pause = self.pauses().get(&lane).copied().filter(|pause| pause.until > Instant::now());
-            if let Some(Pause { until, status }) = pause {
+            if let Some(Pause { until, status }) = self.pause_for(&head.uri) {
                 let left = until.saturating_duration_since(Instant::now());
                 if until > give_up {
                     return Ok(refusal(status, left));
@@ -97,14 +109,15 @@ impl Throttle {
             }
             let request = Request::from_parts(head.clone(), body.clone().into());
             let response = self.service.clone().oneshot(request).await?.map(Either::Left);
+            (self.on_reply)(response.headers());
             let status = response.status();
             let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
             let asked = retry_after(response.headers()).filter(|_| is_throttled || status.is_server_error());
             if let Some(pause) = asked {
                 (self.announce)(pause);
-                self.start_pause(&lane, status, pause);
+                self.start_pause(&head.uri, status, pause);
             } else if status.is_success() && is_watch(&head.uri) {
-                self.start_pause(&lane, StatusCode::TOO_MANY_REQUESTS, BETWEEN_WATCHES);
+                self.start_pause(&head.uri, StatusCode::TOO_MANY_REQUESTS, BETWEEN_WATCHES);
             }
             if !is_throttled && (asked.is_none() || head.method != Method::GET) {
                 return Ok(response);
@@ -119,11 +132,18 @@ impl Throttle {
         }
     }
 
-    fn start_pause(&self, lane: &str, status: StatusCode, length: Duration) {
-        let (mut pauses, now) = (self.pauses(), Instant::now());
+    fn pause_for(&self, uri: &Uri) -> Option<Pause> {
+        let (pauses, now) = (self.pauses(), Instant::now());
+        // There is seldom any pause, and then the lane need not be worked out.
+        pauses.values().find(|pause| pause.until > now)?;
+        pauses.get(&lane(uri)).copied().filter(|pause| pause.until > now)
+    }
+
+    fn start_pause(&self, uri: &Uri, status: StatusCode, length: Duration) {
+        let (mut pauses, lane, now) = (self.pauses(), lane(uri), Instant::now());
         pauses.retain(|_, pause| pause.until > now);
-        let until = pauses.get(lane).map_or(now, |pause| pause.until).max(now + length);
-        pauses.insert(lane.into(), Pause { until, status });
+        let until = pauses.get(&lane).map_or(now, |pause| pause.until).max(now + length);
+        pauses.insert(lane, Pause { until, status });
     }
 
     fn pauses(&self) -> MutexGuard<'_, HashMap<String, Pause>> {

@@ -1,11 +1,14 @@
 //! The kinds of object that the operator deals with, and the name of one object.
 
-use std::{fmt, sync::Arc};
+use std::{borrow::Cow, fmt, sync::Arc};
 
 use kube::api::{ApiResource, GroupVersionKind};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::pod_spec::Store;
 use crate::api::validate::is_object_name;
+
+const NOT_IN_A_NAMESPACE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Kind {
@@ -51,6 +54,14 @@ impl Kind {
         }
     }
 
+    /// The path on the API server of the objects of this kind in `namespace`.
+    pub fn collection_path(self, namespace: &str) -> String {
+        let (api_version, _, plural) = self.names();
+        let root = if api_version.contains('/') { "/apis/" } else { "/api/" };
+        let namespace = Cow::from(utf8_percent_encode(namespace, NOT_IN_A_NAMESPACE));
+        [root, api_version, "/namespaces/", &namespace, "/", plural].concat()
+    }
+
     pub fn resource(self) -> ApiResource {
         let (api_version, kind, plural) = self.names();
         let (group, version) = api_version.split_once('/').unwrap_or(("", api_version));
@@ -83,7 +94,7 @@ pub struct Id {
 
 impl Id {
     pub fn new(kind: Kind, namespace: &str, name: &str) -> Self {
-        Self { kind, key: format!("{namespace}/{name}").into() }
+        Self { kind, key: [namespace, "/", name].concat().into() }
     }
 
     pub fn namespace(&self) -> &str {
@@ -121,5 +132,16 @@ impl Id {
 impl fmt::Display for Id {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.kind, self.key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_namespace_stays_one_part_of_a_path() {
+        assert_eq!(Kind::Secret.collection_path("team-1"), "/api/v1/namespaces/team-1/secrets");
+        assert_eq!(Kind::Deployment.collection_path("../a?"), "/apis/apps/v1/namespaces/%2E%2E%2Fa%3F/deployments");
     }
 }

@@ -1,12 +1,18 @@
 //! A Secret or a ConfigMap.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::LazyLock};
 
-use base64::{Engine, engine::general_purpose::STANDARD};
+use base64::{Engine, engine};
 use serde::{Deserialize, Serialize};
 
 use super::{Id, Kind, Meta};
 use crate::{api::names, jose::SecretBytes, render::Entries};
+
+/// Every reconcile encodes and decodes its entries several times, so it uses the processor's vector instructions.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static BASE64: LazyLock<engine::Simd> = LazyLock::new(|| engine::Simd::standard(engine::general_purpose::PAD));
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+static BASE64: LazyLock<engine::GeneralPurpose> = LazyLock::new(|| engine::general_purpose::STANDARD);
 
 /// It has no `Debug`, since its data may be keys.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -45,7 +51,7 @@ impl Object {
     pub fn entry(&self, name: &str) -> Option<SecretBytes> {
         match (self.data.get(name), &self.secret_type) {
             (Some(text), None) => Some(text.as_str().into()),
-            (encoded, _) => STANDARD.decode(encoded.or(self.binary_data.get(name))?).ok().map(SecretBytes::from),
+            (encoded, _) => BASE64.decode(encoded.or(self.binary_data.get(name))?).ok().map(SecretBytes::from),
         }
     }
 
@@ -56,7 +62,7 @@ impl Object {
         };
         let mut buffer = [0; 256];
         let mut is_encoding_of = |text: &[u8], part: &[u8]| {
-            STANDARD.encode_slice(part, &mut buffer).is_ok_and(|length| buffer[..length] == *text)
+            BASE64.encode_slice(part, &mut buffer).is_ok_and(|length| buffer[..length] == *text)
         };
         let mut parts = stored.as_bytes().chunks(256).zip(bytes.expose().chunks(192));
         stored.len() == bytes.expose().len().div_ceil(3) * 4 && parts.all(|(text, part)| is_encoding_of(text, part))
@@ -77,9 +83,20 @@ impl Object {
         self.data.keys().filter_map(|name| Some((name.clone(), self.entry(name)?))).collect()
     }
 
+    /// A Secret without its entries, for serialising. Nothing is copied.
+    pub fn without_entries(&self) -> impl Serialize {
+        #[derive(Serialize)]
+        struct Rest<'a> {
+            metadata: &'a Meta,
+            r#type: &'a Option<String>,
+            immutable: Option<bool>,
+        }
+        Rest { metadata: &self.metadata, r#type: &self.secret_type, immutable: self.immutable }
+    }
+
     pub fn set_entry(&mut self, name: &str, bytes: &SecretBytes) {
         let text = match self.secret_type {
-            Some(_) => STANDARD.encode(bytes.expose()),
+            Some(_) => BASE64.encode(bytes.expose()),
             None => String::from_utf8_lossy(bytes.expose()).into_owned(),
         };
         self.binary_data.remove(name);

@@ -19,9 +19,8 @@ use crate::{
 
 const WATCH_SECONDS: u32 = 30;
 
-pub fn client(mut config: Config) -> Client {
-    config.read_timeout = Some(Watch::read_timeout(WATCH_SECONDS));
-    Throttle::logged(config.service()).client(MAX_PAUSE)
+pub fn client(config: Config) -> Client {
+    Throttle::logged(config.service(), |_| {}).client_with_timeout(MAX_PAUSE, Watch::read_timeout(WATCH_SECONDS))
 }
 
 /// Watches `namespaces`, or all if there are none, and marks the catalog as synced once every watch has listed.

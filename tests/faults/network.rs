@@ -1,5 +1,6 @@
 //! Requests and watches that fail.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde_json::json;
@@ -107,6 +108,16 @@ fn recovers_from(upset: Upset, watch_timeout: &str) {
 #[test]
 fn a_watch_that_goes_silent_is_opened_again() {
     recovers_from(Upset::Silence, "8s");
+}
+
+#[test]
+fn a_list_that_goes_silent_is_sent_again() {
+    let scene = Scene::new();
+    let mut faults = BTreeMap::from([(Subject::Policy, Fault::Hang), (Subject::Secret, Fault::HangBody)]);
+    scene.proxy.inject(move |call| faults.remove(&call.subject));
+    let _operator = scene.operator().args(&["--no-restarts", "--watch-timeout", "1s"]).start();
+    scene.keys_of_new("auth", on_request());
+    assert_eq!(scene.proxy.calls(|call| call.fault.is_some() && call.policy.is_empty()).len(), 2);
 }
 
 #[test]

@@ -39,6 +39,8 @@ pub enum Fault {
     LoseReply,
     /// It takes effect, and nothing ever comes back.
     HangReply,
+    /// It takes effect, and only the headers of its reply come back.
+    HangBody,
 }
 
 /// What happens to the watches that are open.
@@ -226,6 +228,7 @@ async fn answer(shared: Arc<Shared>, request: Request<Incoming>) -> io::Result<R
     match fault {
         Some(Fault::LoseReply) => Err(io::Error::other("lost")),
         Some(Fault::HangReply) => pending().await,
+        Some(Fault::HangBody) => Ok(reply.map(|_| StreamBody::new(stream::pending()).boxed_unsync())),
         _ => Ok(reply),
     }
 }

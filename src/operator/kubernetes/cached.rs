@@ -2,6 +2,7 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::client::{from_json, to_json};
 use crate::resource::{Id, Meta, Object, RawPolicy, Workload};
 
 pub trait Cached: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
@@ -11,11 +12,11 @@ pub trait Cached: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     fn links(&self) -> Vec<Id>;
 
     fn to_bytes(&self) -> Vec<u8> {
-        serde_json::to_vec(self).expect("an object has only strings for map keys")
+        to_json(self)
     }
 
     fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        serde_json::from_slice(bytes).ok()
+        from_json(bytes)
     }
 }
 
@@ -40,19 +41,23 @@ impl Cached for Object {
 
     /// A line of JSON, and then a Secret's entries as plain bytes. In base64 they would hardly compress.
     fn to_bytes(&self) -> Vec<u8> {
-        let mut rest = self.clone();
-        let entries = if self.secret_type.is_some() { self.entries() } else { Default::default() };
-        entries.keys().for_each(|name| rest.remove_entry(name));
+        let writers = &self.metadata.managed_fields;
+        if self.secret_type.is_none() {
+            return [to_json(&(self, writers, [(); 0])), b"\n".into()].concat();
+        }
+        let entries = self.entries();
         let lengths: Vec<_> = entries.iter().map(|(name, bytes)| (name, bytes.expose().len())).collect();
-        let line = (rest, &self.metadata.managed_fields, lengths);
-        let line = serde_json::to_vec(&line).expect("an object has only strings for map keys");
-        let parts: Vec<&[u8]> = [&line[..], b"\n"].into_iter().chain(entries.values().map(|it| it.expose())).collect();
-        parts.concat()
+        let mut bytes = to_json(&(self.without_entries(), writers, lengths));
+        bytes.push(b'\n');
+        // If the buffer moved once it had an entry in it, a copy would be left that nothing wipes.
+        bytes.reserve(self.data_size());
+        entries.values().for_each(|entry| bytes.extend_from_slice(entry.expose()));
+        bytes
     }
 
     fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let (line, mut entries) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n')? + 1);
-        let (mut object, writers, lengths): (Self, _, Vec<(String, usize)>) = serde_json::from_slice(line).ok()?;
+        let (mut object, writers, lengths): (Self, _, Vec<(String, usize)>) = from_json(line)?;
         object.metadata.managed_fields = writers;
         for (name, length) in lengths {
             object.set_entry(&name, &entries.split_off(..length)?.into());

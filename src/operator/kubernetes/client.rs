@@ -7,13 +7,11 @@ use std::{sync::Arc, time::Duration};
 
 use http_body_util::BodyExt;
 use kube::{
-    Resource,
-    api::{DynamicObject, GetParams, ListParams, Patch, PatchParams, PostParams},
+    api::{GetParams, ListParams, Patch, PatchParams, PostParams},
     core::{Request, Status, request::Error as BuildError},
 };
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
-use tower::ServiceExt;
 
 use super::{Batching, contact::Contact};
 use crate::{
@@ -27,6 +25,8 @@ const DEADLINE: Duration = Duration::from_secs(10);
 /// How much of that a request may spend waiting because the API server is busy. The queue's back-off covers longer pauses.
 const MAX_WAIT: Duration = Duration::from_secs(5);
 const PROBE_DEADLINE: Duration = Duration::from_secs(5);
+/// Most objects fit in this many bytes, so a buffer that starts with them is not moved as it grows.
+const USUAL_SIZE: usize = 4096;
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("cannot {verb} {subject}: {cause}")]
@@ -89,7 +89,6 @@ fn cause(kind: Kind, error: &kube::Error) -> String {
             let who = if by_admission { "an admission check" } else { "the API server" };
             format!("{who} answered {text}")
         }
-        kube::Error::SerdeError(_) | kube::Error::FromUtf8(_) => "the reply could not be parsed".into(),
         kube::Error::Auth(_) => "the credentials could not be loaded".into(),
         error => format!("the API server did not answer ({})", clip(&root_cause(error), 200)),
     }
@@ -108,11 +107,8 @@ impl Client {
     pub fn new(service: Service, batching: Arc<Batching>) -> Self {
         let contact = Arc::<Contact>::default();
         let recorder = contact.clone();
-        let records_date = service.map_response(move |response: http::Response<_>| {
-            recorder.record_reply(response.headers());
-            response
-        });
-        Self { throttle: Throttle::logged(Service::new(records_date)), max_wait: MAX_WAIT, contact, batching }
+        let throttle = Throttle::logged(service, move |headers| recorder.record_reply(headers));
+        Self { throttle, max_wait: MAX_WAIT, contact, batching }
     }
 
     /// A client whose requests fail at once when the API server is busy.
@@ -122,15 +118,15 @@ impl Client {
 
     /// Whether the API server answers at all. A refusal is an answer too.
     pub async fn is_reachable(&self) -> bool {
-        match tokio::time::timeout(PROBE_DEADLINE, self.without_waiting().kube().apiserver_version()).await {
+        match tokio::time::timeout(PROBE_DEADLINE, self.throttle.client(Duration::ZERO).apiserver_version()).await {
             Ok(Err(kube::Error::Api(status))) => status.code < 500,
             answer => matches!(answer, Ok(Ok(_))),
         }
     }
 
     /// A client of kube's that shares this one's connections, for watches.
-    pub fn kube(&self) -> kube::Client {
-        self.throttle.client(self.max_wait)
+    pub fn kube(&self, read_timeout: Duration) -> kube::Client {
+        self.throttle.client_with_timeout(self.max_wait, read_timeout)
     }
 
     /// The object as it is now. Only the API server's own "not found" gives `None`.
@@ -148,13 +144,17 @@ impl Client {
     }
 
     pub async fn create<T: DeserializeOwned>(&self, id: &Id, object: &impl Serialize) -> Result<T, ApiError> {
-        self.send("create", id, to_json(object).and_then(|body| collection(id).create(&post_params(), body))).await
+        self.send("create", id, collection(id).create(&post_params(), to_json(object))).await
+    }
+
+    /// Like [`Self::create`], for a caller that has no use for the reply.
+    pub async fn post(&self, id: &Id, object: &impl Serialize) -> Result<(), ApiError> {
+        self.exchange("create", id, collection(id).create(&post_params(), to_json(object))).await.map(drop)
     }
 
     /// `object` carries the resourceVersion that it was read at, which makes the write conditional.
     pub async fn update<T: DeserializeOwned>(&self, id: &Id, object: &impl Serialize) -> Result<T, ApiError> {
-        let request = to_json(object).and_then(|body| collection(id).replace(id.name(), &post_params(), body));
-        self.send("update", id, request).await
+        self.send("update", id, collection(id).replace(id.name(), &post_params(), to_json(object))).await
     }
 
     pub async fn merge<T: DeserializeOwned>(&self, id: &Id, patch: &Value) -> Result<T, ApiError> {
@@ -166,8 +166,7 @@ impl Client {
         // kube takes a patch only as a tree of values, which is slow to build. So it is given an empty one.
         let empty = Patch::<()>::Json(Default::default());
         let request = collection(id).patch_subresource("status", id.name(), &patch_params(), &empty);
-        let request = request.and_then(|request| to_json(operations).map(|body| request.map(|_| body)));
-        self.send("patch", id, request).await
+        self.send("patch", id, request.map(|request| request.map(|_| to_json(operations)))).await
     }
 
     async fn send<T: DeserializeOwned>(
@@ -176,6 +175,21 @@ impl Client {
         id: &Id,
         request: Result<http::Request<Vec<u8>>, BuildError>,
     ) -> Result<T, ApiError> {
+        let reply = self.exchange(verb, id, request).await?;
+        from_json(&reply).ok_or_else(|| ApiError {
+            verb,
+            subject: id.to_string(),
+            cause: "the reply could not be parsed".into(),
+            code: None,
+        })
+    }
+
+    async fn exchange(
+        &self,
+        verb: &'static str,
+        id: &Id,
+        request: Result<http::Request<Vec<u8>>, BuildError>,
+    ) -> Result<Vec<u8>, ApiError> {
         let failed = |cause: String, code| ApiError { verb, subject: id.to_string(), cause, code };
         let request = request.map_err(|_| failed("its name or its contents are not valid".into(), None))?;
         match tokio::time::timeout(DEADLINE, self.request(request)).await {
@@ -196,16 +210,16 @@ impl Client {
 
     /// kube's own client is not used for this. It passes each request through a task of its own, and holds each reply in
     /// memory three times over, which a page of pods makes costly.
-    async fn request<T: DeserializeOwned>(&self, request: http::Request<Vec<u8>>) -> kube::Result<T> {
+    async fn request(&self, request: http::Request<Vec<u8>>) -> kube::Result<Vec<u8>> {
         let _under_way = self.batching.request();
         let sent = self.throttle.send(request.map(Into::into), self.max_wait).await;
         let (head, mut frames) = sent.map_err(kube::Error::Service)?.into_parts();
-        let mut body = Vec::new();
+        let mut body = Vec::with_capacity(USUAL_SIZE);
         while let Some(frame) = frames.frame().await {
             body.extend_from_slice(&frame.map_err(kube::Error::Service)?.into_data().unwrap_or_default());
         }
         if head.status.as_u16() < 400 {
-            return serde_json::from_slice(&body).map_err(kube::Error::SerdeError);
+            return Ok(body);
         }
         // A proxy's answer, or that for a kind which is not installed, is not a Status.
         let plain = |_| Status::failure(String::from_utf8_lossy(&body).trim(), "").with_code(head.status.as_u16());
@@ -214,13 +228,20 @@ impl Client {
 }
 
 fn collection(id: &Id) -> Request {
-    Request::new(DynamicObject::url_path(&id.kind.resource(), Some(id.namespace())))
+    Request::new(id.kind.collection_path(id.namespace()))
 }
 
-fn to_json(object: &impl Serialize) -> Result<Vec<u8>, BuildError> {
-    // Most objects fit in this, so the buffer is not moved as it grows.
-    let mut body = Vec::with_capacity(4096);
-    serde_json::to_writer(&mut body, object).map(|()| body).map_err(BuildError::SerializeBody)
+pub(super) fn to_json(object: &impl Serialize) -> Vec<u8> {
+    let mut body = Vec::with_capacity(USUAL_SIZE);
+    serde_json::to_writer(&mut body, object).expect("an object has only strings for map keys");
+    body
+}
+
+/// It is read as text, so that it runs the same code as kube's watcher, and no string needs a check of its own. A stray
+/// byte in one tenant's pod must not spoil a whole list, so it is replaced.
+pub(super) fn from_json<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let text = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Into::into);
+    serde_json::from_str(&text).ok()
 }
 
 fn post_params() -> PostParams {
@@ -229,4 +250,14 @@ fn post_params() -> PostParams {
 
 fn patch_params() -> PatchParams {
     PatchParams { field_manager: Some(names::OPERATOR.into()), ..Default::default() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_byte_that_is_not_utf8_spoils_only_its_own_string() {
+        assert_eq!(from_json(b"[\"a\xff\", \"b\"]"), Some(["a\u{fffd}", "b"].map(String::from)));
+    }
 }

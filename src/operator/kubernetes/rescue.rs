@@ -5,7 +5,6 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use serde::de::IgnoredAny;
 use tokio::time::Instant;
 
 use super::{ApiError, Client};
@@ -82,7 +81,7 @@ async fn put_back(client: &Client, id: &Id, copy: &Object, owner: &str) -> Resul
     let mut object = copy.clone();
     let Meta { name, namespace, labels, annotations, .. } = copy.metadata.clone();
     object.metadata = Meta { name, namespace, labels, annotations, ..Meta::default() };
-    client.create::<IgnoredAny>(id, &object).await?;
+    client.post(id, &object).await?;
     tracing::warn!(object = %id, "it was deleted with its policy in spite of Retain, and has been created again");
     Ok(None)
 }

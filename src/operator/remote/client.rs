@@ -51,7 +51,7 @@ impl Client {
         }
         let config = Config::direct(&server.0, authorities.as_bytes(), &String::from_utf8_lossy(token.expose())).await;
         let config = config.map_err(|error| format!("cannot be used with these credentials: {error:#}"))?;
-        let kube = Throttle::logged(config.service()).client(MAX_PAUSE);
+        let kube = Throttle::logged(config.service(), |_| {}).client(MAX_PAUSE);
         Ok(Self { kube, placeholder: placeholder.clone() })
     }
 

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use serde::de::IgnoredAny;
 use serde_json::Value;
 use tokio::{
     sync::mpsc::{Receiver, Sender, channel},
@@ -34,7 +33,7 @@ impl Backlog {
 async fn send_all(client: Client, mut events: Receiver<(Instant, Id, Value)>) {
     while let Some((since, id, event)) = events.recv().await {
         for failures in 0.. {
-            match client.create::<IgnoredAny>(&id, &event).await {
+            match client.post(&id, &event).await {
                 Err(error) if error.is_busy() && since.elapsed() < MAX_AGE => sleep(RETRY.delay(failures)).await,
                 Err(error) if !error.is_conflict() => {
                     tracing::warn!(%error, "an Event is lost");

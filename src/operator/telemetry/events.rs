@@ -10,8 +10,7 @@ use std::{
 };
 
 use jiff::Timestamp;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
-use serde::de::IgnoredAny;
+use serde::Serialize;
 use serde_json::json;
 
 use super::{Metrics, backlog::Backlog};
@@ -30,6 +29,37 @@ use crate::{
 
 /// One reconcile raises Events for no more than this many records. The log and the metrics still get all of them.
 const MAX_EVENTS_AT_ONCE: usize = 20;
+
+/// An Event as the API server takes it.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Event<'a> {
+    metadata: Name<'a>,
+    /// It must have exactly six decimals.
+    event_time: String,
+    r#type: &'a str,
+    reason: &'a str,
+    action: &'a str,
+    note: String,
+    regarding: Subject<'a>,
+    reporting_controller: &'a str,
+    reporting_instance: &'a str,
+}
+
+#[derive(Serialize)]
+struct Name<'a> {
+    name: &'a str,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Subject<'a> {
+    api_version: &'a str,
+    kind: &'a str,
+    namespace: &'a str,
+    name: &'a str,
+    uid: &'a str,
+}
 
 pub struct Events {
     client: Client,
@@ -126,25 +156,28 @@ impl Events {
         let stem = subject.name.get(..200).unwrap_or(&subject.name).trim_end_matches(['-', '.']);
         let id = Id::new(Kind::Event, &subject.namespace, &format!("{stem}.{unique}"));
         let (api_version, kind, _) = kind.names();
-        let event = json!({
-            "metadata": {"name": id.name()},
-            "eventTime": MicroTime(Timestamp::now()),
-            "type": if finding.reason.is_warning() { "Warning" } else { "Normal" },
-            "reason": reason,
-            "action": "Reconcile",
-            "note": clip(&finding.message, 1024),
-            "regarding": {
-                "apiVersion": api_version, "kind": kind,
-                "namespace": subject.namespace, "name": subject.name, "uid": subject.uid,
+        let event = Event {
+            metadata: Name { name: id.name() },
+            event_time: format!("{:.6}", Timestamp::now()),
+            r#type: if finding.reason.is_warning() { "Warning" } else { "Normal" },
+            reason: &reason,
+            action: "Reconcile",
+            note: clip(&finding.message, 1024),
+            regarding: Subject {
+                api_version,
+                kind,
+                namespace: &subject.namespace,
+                name: &subject.name,
+                uid: &subject.uid,
             },
-            "reportingController": "keywheel.dev/operator",
-            "reportingInstance": self.identity,
-        });
-        match self.client.create::<IgnoredAny>(&id, &event).await {
+            reporting_controller: "keywheel.dev/operator",
+            reporting_instance: &self.identity,
+        };
+        match self.client.post(&id, &event).await {
             Err(error) if error.is_conflict() => return,
-            Err(error) if error.is_busy() => self.backlog.push(id, event),
+            Err(error) if error.is_busy() => self.backlog.push(id.clone(), json!(event)),
             Err(error) => tracing::warn!(%error, "an Event is lost"),
-            Ok(_) => {}
+            Ok(()) => {}
         }
         self.metrics.raised(finding.reason);
     }

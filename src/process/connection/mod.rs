@@ -19,7 +19,7 @@ mod tls;
 mod transport;
 mod url;
 
-use std::{env, io::ErrorKind, path::PathBuf, time::Duration};
+use std::{env, io::ErrorKind, path::PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http::Uri;
@@ -106,7 +106,6 @@ pub struct Config {
     /// The server's address. It has no user name or password in it, so it may be shown.
     pub cluster_url: Uri,
     pub default_namespace: String,
-    pub read_timeout: Option<Duration>,
     impersonation: ExtraHeadersLayer,
     route: Route,
     login: Login,
@@ -122,13 +121,12 @@ impl Config {
 
     /// Like [`Self::service`], with a way to get the token that it sends.
     pub fn service_with_token(self) -> (Service, BearerToken) {
-        let route = Route { read_timeout: self.read_timeout, ..self.route };
-        let transport = Transport::new(route, self.login, self.credential);
+        let transport = Transport::new(self.route, self.login, self.credential);
         let service = ServiceBuilder::new()
             .layer(BaseUriLayer::new(self.cluster_url))
             .layer(self.impersonation)
             .service(transport.clone());
-        (Service::new(service), BearerToken(transport))
+        (service, BearerToken(transport))
     }
 
     /// A server that is reached without a proxy, with a token and nothing else. No file is read, and no plugin run.
@@ -143,7 +141,6 @@ impl Config {
             route: Route::new(tls::trusting(Some(authorities), false)?, None, None),
             cluster_url,
             default_namespace: String::new(),
-            read_timeout: None,
         })
     }
 
@@ -160,7 +157,6 @@ impl Config {
             route: Route::new(tls::client_config(&pod).context(failed)?, None, None),
             cluster_url: pod.cluster_url,
             default_namespace: pod.default_namespace,
-            read_timeout: None,
         })
     }
 
@@ -205,7 +201,7 @@ impl Config {
 
         let namespace = Some(context.fields.namespace).filter(|name| !name.is_empty());
         let default_namespace = namespace.unwrap_or_else(|| "default".into());
-        Ok(Self { cluster_url, default_namespace, read_timeout: None, impersonation, route, login, credential })
+        Ok(Self { cluster_url, default_namespace, impersonation, route, login, credential })
     }
 }
 

@@ -21,7 +21,10 @@ use hyper_util::{
     },
     rt::{TokioExecutor, TokioIo, TokioTimer},
 };
-use kube::client::Body;
+use kube::client::{
+    Body,
+    middleware::{BaseUri, ExtraHeaders},
+};
 use tokio::{net::TcpStream, sync::Mutex};
 use tokio_rustls::rustls::{
     ClientConfig,
@@ -45,7 +48,7 @@ const MAX_BUFFER: usize = 16 * 1024;
 const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Sends a request that has only a path to the API server, with the user's credentials.
-pub type Service = BoxCloneSyncService<Request<Body>, Response<Incoming>, BoxError>;
+pub type Service = BaseUri<ExtraHeaders<Transport>>;
 /// Opens a stream to a server, over which TLS to that server has yet to start.
 type Dialer = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
 type Client = legacy::Client<TimeoutConnector<HttpsConnector<Dialer>>, Body>;
@@ -56,12 +59,11 @@ pub struct Route {
     /// The name to expect in the server's certificate, if that is not its host's.
     pub server_name: Option<ServerName<'static>>,
     pub proxy: Option<Proxy>,
-    pub read_timeout: Option<Duration>,
 }
 
 impl Route {
     pub fn new(tls: ClientConfig, server_name: Option<ServerName<'static>>, proxy: Option<Proxy>) -> Self {
-        Self { tls, server_name, proxy, read_timeout: None }
+        Self { tls, server_name, proxy }
     }
 
     pub fn client(&self, identity: Option<Arc<CertifiedKey>>) -> Client {
@@ -71,7 +73,6 @@ impl Route {
         }
         let mut connector = TimeoutConnector::new(self.secure(tls.clone(), self.dialer(tls)));
         connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        connector.set_read_timeout(self.read_timeout);
         connector.set_write_timeout(Some(WRITE_TIMEOUT));
         let mut client = legacy::Client::builder(TokioExecutor::new());
         client.pool_timer(TokioTimer::new()).http1_max_buf_size(MAX_BUFFER).build(connector)
