@@ -15,6 +15,9 @@ use zeroize::Zeroizing;
 use super::{Curve, KeyError, Material, der};
 use crate::api::{Algorithm, Family, KeyStore};
 
+const SUFFIX_LENGTH: usize = 12;
+const LONGEST_HMAC_KEY: usize = 64;
+
 /// What sort of key to make.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyKind {
@@ -43,7 +46,7 @@ impl GeneratedKey {
     pub fn in_transit(kind: KeyKind, material: &Material, name: String) -> Option<Self> {
         let fits = material.family() == kind.algorithm.family() && material.rsa_bits() == kind.bits;
         let material = Material::Pair(material.public().filter(|_| fits)?.clone(), None);
-        let suffix = name.rsplit('_').next()?.chars().take(12).collect();
+        let suffix = name.rsplit('_').next()?.chars().take(SUFFIX_LENGTH).collect();
         Some(Self { kind, material, suffix, is_sample: false, transit: Some(name) })
     }
 }
@@ -60,12 +63,15 @@ impl KeyKind {
     }
 
     pub fn generate(self) -> Result<GeneratedKey, KeyError> {
+        // One call to the system gives the bytes for the kid's suffix and, apart from those, for an HMAC key.
+        let random = random()?;
+        let (for_suffix, for_key) = random.split_at(SUFFIX_LENGTH);
         let material = match self.algorithm.family() {
             // The HMAC key is the base64url text itself, not the bytes that it encodes. An app that reads the key as a
             // string and one that reads the JWKS therefore use the same key.
             Family::Hmac => {
-                let bytes = random(if self.algorithm == Algorithm::HS512 { 64 } else { 48 })?;
-                Material::Hmac(URL_SAFE_NO_PAD.encode(&*bytes).into())
+                let length = if self.algorithm == Algorithm::HS512 { LONGEST_HMAC_KEY } else { 48 };
+                Material::Hmac(URL_SAFE_NO_PAD.encode(&for_key[..length]).into())
             }
             Family::Rsa => rsa(self.bits)?,
             Family::P256 => ec(Curve::P256)?,
@@ -74,7 +80,7 @@ impl KeyKind {
         };
         // 32 divides 256, so each of the 12 characters carries 5 unbiased bits.
         let letters = b"0123456789abcdefghjkmnpqrstvwxyz";
-        let suffix = random(12)?.iter().map(|byte| char::from(letters[usize::from(byte % 32)])).collect();
+        let suffix = for_suffix.iter().map(|byte| char::from(letters[usize::from(byte % 32)])).collect();
         Ok(GeneratedKey { kind: self, material, suffix, is_sample: false, transit: None })
     }
 }
@@ -89,8 +95,8 @@ impl fmt::Display for KeyKind {
     }
 }
 
-fn random(count: usize) -> Result<Zeroizing<Vec<u8>>, KeyError> {
-    let mut bytes = Zeroizing::new(vec![0; count]);
+fn random() -> Result<Zeroizing<Vec<u8>>, KeyError> {
+    let mut bytes = Zeroizing::new(vec![0; SUFFIX_LENGTH + LONGEST_HMAC_KEY]);
     SysRng.try_fill_bytes(&mut bytes).map_err(failed)?;
     Ok(bytes)
 }
