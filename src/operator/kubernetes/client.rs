@@ -27,6 +27,8 @@ const MAX_WAIT: Duration = Duration::from_secs(5);
 const PROBE_DEADLINE: Duration = Duration::from_secs(5);
 /// Most objects fit in this many bytes, so a buffer that starts with them is not moved as it grows.
 const USUAL_SIZE: usize = 4096;
+/// The same for a page of a list. Only the part of the buffer that is written to takes up memory.
+const USUAL_LIST_SIZE: usize = 1024 * 1024;
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("cannot {verb} {subject}: {cause}")]
@@ -192,7 +194,8 @@ impl Client {
     ) -> Result<Vec<u8>, ApiError> {
         let failed = |cause: String, code| ApiError { verb, subject: id.to_string(), cause, code };
         let request = request.map_err(|_| failed("its name or its contents are not valid".into(), None))?;
-        match tokio::time::timeout(DEADLINE, self.request(request)).await {
+        let usual_size = if verb == "list" { USUAL_LIST_SIZE } else { USUAL_SIZE };
+        match tokio::time::timeout(DEADLINE, self.request(request, usual_size)).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(error)) => {
                 // A 404 from a proxy or a load balancer says nothing about the object.
@@ -210,11 +213,11 @@ impl Client {
 
     /// kube's own client is not used for this. It passes each request through a task of its own, and holds each reply in
     /// memory three times over, which a page of pods makes costly.
-    async fn request(&self, request: http::Request<Vec<u8>>) -> kube::Result<Vec<u8>> {
+    async fn request(&self, request: http::Request<Vec<u8>>, usual_size: usize) -> kube::Result<Vec<u8>> {
         let _under_way = self.batching.request();
         let sent = self.throttle.send(request.map(Into::into), self.max_wait).await;
         let (head, mut frames) = sent.map_err(kube::Error::Service)?.into_parts();
-        let mut body = Vec::with_capacity(USUAL_SIZE);
+        let mut body = Vec::with_capacity(usual_size);
         while let Some(frame) = frames.frame().await {
             body.extend_from_slice(&frame.map_err(kube::Error::Service)?.into_data().unwrap_or_default());
         }
