@@ -146,7 +146,7 @@ fn policy(algorithm: Algorithm, force: &str) -> Policy {
 }
 
 /// The state after a reconcile at `seconds` from the start. Whatever a reconcile stores must open again.
-fn reconcile(store: &mut MemoryStore, policy: Policy, seconds: i64) -> Option<State> {
+fn reconcile(store: &mut MemoryStore, policy: Policy, seconds: i64) -> Option<Box<State>> {
     let now = UnixTime(START + seconds).timestamp();
     let outcome = store.reconcile(policy, now, KeyKind::generate);
     serde_json::to_vec(&outcome.report(now)?.status).expect("a status can be written");
@@ -166,6 +166,6 @@ static STATES: LazyLock<[State; 3]> = LazyLock::new(|| {
     [Algorithm::HS256, Algorithm::ES256, Algorithm::EdDSA].map(|algorithm| {
         let mut store = MemoryStore::default();
         let [.., last] = [0, 100, 101, 200, 201, 250].map(|at| reconcile(&mut store, policy(algorithm, "a"), at));
-        last.expect("the policy is valid")
+        *last.expect("the policy is valid")
     })
 });
