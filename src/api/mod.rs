@@ -13,6 +13,7 @@ pub(crate) mod recipients;
 pub(crate) mod schedule;
 pub(crate) mod schema;
 mod severity;
+pub(crate) mod shell;
 mod spec;
 mod status;
 pub(crate) mod validate;

@@ -23,6 +23,7 @@ use crate::{
     api::{
         self, KeyState,
         names::{self, condition, entry},
+        shell::word,
     },
     engine::{State, marked_as_keyring},
     jose::decode_text,
@@ -81,7 +82,8 @@ impl Options {
             let (wanted, own) = (self.from.as_ref().unwrap_or(&here), inline(own));
             ensure!(
                 *wanted == own,
-                "{unchanged}: it is the key ring of {own}, not of {wanted}; if you mean it, pass --from {own}"
+                "{unchanged}: it is the key ring of {own}, not of {wanted}; if you mean it, pass --from {}",
+                word(&own)
             );
         }
         let exists = match cluster.policy(&self.policy).await {

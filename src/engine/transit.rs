@@ -13,6 +13,7 @@ use crate::{
     api::{
         names::{entry, is_transit_name},
         reason::{Reason, clip},
+        shell::revoke_command,
     },
     jose::digest,
     render::shows_private_key,
@@ -155,7 +156,7 @@ impl Observed {
             let (policy, namespace) = (self.policy.id.name(), self.policy.id.namespace());
             let fix = match ring.is_some_and(|ring| ring.is_current_key(key)) {
                 true => format!("keywheel rotate {policy} -n {namespace} --force"),
-                false => format!("keywheel revoke {policy} -n {namespace} {}", key.kid),
+                false => revoke_command(namespace, policy, &key.kid),
             };
             spec.findings.push(Reason::TransitKeyMissing.because(format!(
                 "Vault has no key {name}, so nobody can sign with {}; restore it in Vault, or run: {fix}",

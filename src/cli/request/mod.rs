@@ -23,11 +23,11 @@ use self::{
 use super::{
     cluster::{Cluster, refused},
     policy::{is_observed, policy_name},
-    screen::{inline, note, say},
+    screen::{note, say},
     status::warn_if_unattended,
 };
 use crate::{
-    api::{Duration, JwtSecretPolicy, names::annotation},
+    api::{Duration, JwtSecretPolicy, names::annotation, shell::revoke_command},
     process::{Backoff, Connection, jittered},
     ring::MAX_NOTE_LENGTH,
 };
@@ -218,12 +218,9 @@ impl Target {
         for attempt in 0..MAX_ATTEMPTS {
             let change = request.change(&policy)?;
             if matches!(request, Request::Rotate { .. }) && change.goal.revoked != proposed.goal.revoked {
-                let kid = proposed.goal.revoked.join(" ");
-                bail!(
-                    "it has just rotated, so nothing was requested; run `keywheel revoke {} {}`",
-                    self.policy,
-                    inline(kid)
-                );
+                let kid = proposed.goal.revoked.first().map_or("", String::as_str);
+                let command = revoke_command(&cluster.namespace, &self.policy, kid);
+                bail!("it has just rotated, so nothing was requested; run `{command}`");
             }
             let mut annotations =
                 json!({annotation::REQUEST_ID: id, annotation::REQUESTED_BY: by, annotation::REASON: self.reason});

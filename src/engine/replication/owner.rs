@@ -6,6 +6,7 @@ use crate::{
         Holder, ReplicaStatus,
         names::{annotation, entry},
         reason::{Finding, Reason},
+        shell::revoke_command,
     },
     engine::{Observed, Output, Role, State, Step, holders::MAX_HOLDERS},
     jose::digest,
@@ -160,7 +161,8 @@ impl Region<'_> {
         let message = match answer.revoked.iter().find(is_unrevoked) {
             Some(kid) => format!(
                 "the replica {region} says that {kid} was revoked there, and refuses its tokens; check its history, then \
-                 run: keywheel revoke {name} -n {namespace} {kid}"
+                 run: {}",
+                revoke_command(namespace, name, kid)
             ),
             None if answer.extra > 0 => format!(
                 "the replica {region} has signed with keys that this key ring lacks, so their tokens are refused here; \
