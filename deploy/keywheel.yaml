@@ -1071,6 +1071,11 @@ spec:
                         moves on when it is reached.
                       format: date-time
                       type: string
+                    revokedAt:
+                      description: The deadline of its revocation, if it is revoked.
+                        Nothing postpones that.
+                      format: date-time
+                      type: string
                     state:
                       description: Next, Current, Retired or Expired.
                       enum:
@@ -1078,6 +1083,10 @@ spec:
                       - Current
                       - Retired
                       - Expired
+                      type: string
+                    thumbprint:
+                      description: The RFC 7638 thumbprint of its public half. An
+                        HMAC key has none.
                       type: string
                   required:
                   - algorithm

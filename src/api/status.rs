@@ -213,6 +213,9 @@ pub struct KeyStatus {
     pub state: KeyState,
     /// The algorithm that the key is for.
     pub algorithm: Algorithm,
+    /// The RFC 7638 thumbprint of its public half. An HMAC key has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub thumbprint: Option<String>,
     /// When it entered the ring.
     pub created_at: Time,
     /// When it last began to sign.
@@ -225,6 +228,9 @@ pub struct KeyStatus {
     /// When it leaves every output, by age or by revocation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Time>,
+    /// The deadline of its revocation, if it is revoked. Nothing postpones that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revoked_at: Option<Time>,
     /// The other kids that this key has or had, if it was renamed to flush caches.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub other_kids: Vec<OtherKid>,
@@ -239,16 +245,17 @@ impl KeyStatus {
     pub(crate) fn names(&self) -> impl Iterator<Item = Self> {
         let others = self.other_kids.iter().cloned().filter_map(|other| {
             let OtherKid { kid, state, created_at, activated_at, retired_at, expires_at } = other;
-            let (algorithm, other_kids) = (self.algorithm, Vec::new());
             Some(Self {
                 kid,
                 state,
-                algorithm,
+                algorithm: self.algorithm,
+                thumbprint: self.thumbprint.clone(),
                 created_at: created_at?,
                 activated_at,
                 retired_at,
                 expires_at,
-                other_kids,
+                revoked_at: self.revoked_at.clone(),
+                other_kids: Vec::new(),
             })
         });
         std::iter::once(self.clone()).chain(others)

@@ -7,7 +7,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 
 use crate::{
     api::{
-        Duration, JwtSecretPolicyStatus, KeyState, KeyStatus, KeyringStatus, OtherKid,
+        Duration, JwtSecretPolicyStatus, KeyState, KeyStatus, KeyringStatus, KidFormat, OtherKid,
         names::condition,
         reason::{Finding, Reason, clip},
     },
@@ -50,19 +50,18 @@ fn keys(ring: &Ring) -> Vec<KeyStatus> {
                 let created_at = Some(created_at);
                 first.other_kids.push(OtherKid { kid, state, created_at, activated_at, retired_at, expires_at });
             }
-            None => {
-                let (algorithm, other_kids) = (key.algorithm, Vec::new());
-                keys.push(KeyStatus {
-                    kid,
-                    state,
-                    algorithm,
-                    created_at,
-                    activated_at,
-                    retired_at,
-                    expires_at,
-                    other_kids,
-                });
-            }
+            None => keys.push(KeyStatus {
+                kid,
+                state,
+                algorithm: key.algorithm,
+                thumbprint: key.material.derived_kid(KidFormat::Thumbprint),
+                created_at,
+                activated_at,
+                retired_at,
+                expires_at,
+                revoked_at: key.revoked_at.map(Into::into),
+                other_kids: Vec::new(),
+            }),
         }
     }
     for (kid, place) in ring.former_kids.iter().filter_map(|(kid, serial)| Some((kid.clone(), places.get(serial)?))) {
