@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use jiff::SignedDuration;
 
-use super::{Key, Retirement, Ring, Slots, UnixTime, planner::Planner};
+use super::{Key, Retirement, Ring, Shortage, Slots, UnixTime, planner::Planner};
 
 /// Two clocks that differ by more seconds than this are not just skewed: one of them is wrong.
 pub(super) const CLOCK_TOLERANCE: u32 = 300;
@@ -41,6 +41,8 @@ pub struct Delivery {
     pub has_public_outputs: bool,
     /// The keys that the policy's templates show, taken together.
     pub template_slots: Slots,
+    /// The apps that have too few slots, as a look at the pods and the replicas' answers show.
+    pub shortages: Vec<Shortage>,
     /// The kids in outputs that are in conflict with the ring. A revocation may name them too.
     pub foreign_kids: BTreeSet<String>,
     /// The policy has an escrow, and that lacks some change of the keys.

@@ -57,7 +57,7 @@ pub use resolution::{FoundKey, Resolution};
 pub use retirement::Retirement;
 pub use settings::Settings;
 pub use signing_times::{SigningTimes, Suspicion};
-pub use slots::Slots;
+pub use slots::{Shortage, Slots};
 pub use source::{Imported, Source};
 pub use spec::ValidatedSpec;
 pub use summary::Summary;

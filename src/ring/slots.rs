@@ -44,6 +44,15 @@ impl Slots {
     }
 }
 
+/// An app has too few slots for the keys that a rotation would leave in use.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Shortage {
+    /// How many Retired keys the app can be given. With 0, every rotation would have it refuse tokens.
+    pub room: usize,
+    /// Who is short, of what, and the fix.
+    pub message: String,
+}
+
 impl BitOr for Slots {
     type Output = Self;
 

@@ -35,6 +35,9 @@ pub struct Acknowledgement {
     pub extra: usize,
     /// The kids that the owner accepts, and that the replica knows to be revoked.
     pub revoked: BTreeSet<String>,
+    /// How many Retired keys the app with the fewest slots can be given, if any app has a limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub room: Option<usize>,
 }
 
 impl Acknowledgement {
@@ -51,6 +54,7 @@ impl Acknowledgement {
 
     /// Whether the replica has nothing left to wait for.
     pub fn is_settled(&self) -> bool {
-        self.delivered && self.signers.len() <= 1 && self.lacks.is_empty() && self.removed.is_empty() && !self.unknown
+        let pods_are_ready = self.lacks.is_empty() && self.room != Some(0);
+        self.delivered && self.signers.len() <= 1 && pods_are_ready && self.removed.is_empty() && !self.unknown
     }
 }

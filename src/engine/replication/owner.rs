@@ -11,7 +11,7 @@ use crate::{
     engine::{Observed, Output, Role, State, Step, holders::MAX_HOLDERS},
     jose::digest,
     render::Entries,
-    ring::{Delivery, Ring, UnixTime},
+    ring::{Delivery, Ring, Shortage, UnixTime},
 };
 
 /// The kind of a holder that stands for a whole cluster.
@@ -61,7 +61,7 @@ impl Observed {
 
     /// Adds what the replicas lack of `ring`, and what they sign with, to `delivery`.
     pub(in crate::engine) fn await_replicas(&self, ring: &Ring, delivery: &mut Delivery) {
-        for Region { answer, is_current, .. } in self.regions() {
+        for Region { placeholder, answer, is_current } in self.regions() {
             let Some(answer) = answer else {
                 delivery.mark_all_missing(ring);
                 continue;
@@ -71,6 +71,14 @@ impl Observed {
             delivery.missing_kids.extend(kids.filter(|kid| !answer.kids.contains(*kid)).cloned());
             delivery.signing_kids.extend(answer.signers);
             delivery.pods_lack.extend(answer.lacks);
+            delivery.shortages.extend(answer.room.map(|room| Shortage {
+                room,
+                message: format!(
+                    "an app of the replica {} has too few slots for another key; `keywheel consumers` in that cluster \
+                     names the entry and the fix",
+                    placeholder.id.path()
+                ),
+            }));
         }
     }
 

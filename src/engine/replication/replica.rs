@@ -183,6 +183,7 @@ impl Observed {
             pods: pods.take(MAX_PODS_OF_A_HOLDER).collect(),
             extra: extra.len(),
             revoked: revoked.into_iter().cloned().collect(),
+            room: delivery.shortages.iter().map(|shortage| shortage.room).min(),
         };
         step.acknowledgement = Some(answer.to_json());
     }
