@@ -78,4 +78,15 @@ impl Material {
             _ => self.clone(),
         }
     }
+
+    /// A secret of the first `length` random bytes of these generated HMAC keys, for an app that decodes its secret.
+    pub fn secret_from<'a>(generated: impl Iterator<Item = &'a Self>, length: usize) -> Self {
+        let mut secret = Vec::with_capacity(length);
+        for key in generated {
+            if let Self::Hmac(bytes) = key.generated_for(HmacEncoding::Base64Url) {
+                secret.extend(bytes.expose().iter().take(length - secret.len()));
+            }
+        }
+        Self::Hmac(secret.into())
+    }
 }

@@ -16,7 +16,11 @@ use super::{Curve, KeyError, Material, der};
 use crate::api::{Algorithm, Family, KeyStore};
 
 const SUFFIX_LENGTH: usize = 12;
+/// The random bytes in a generated HMAC key. One for HS512 has more.
+pub const HMAC_KEY_BYTES: usize = 48;
 const LONGEST_HMAC_KEY: usize = 64;
+/// No new secret is shorter, however short the imported one that it follows.
+pub const MIN_NEW_SECRET_BYTES: usize = 32;
 
 /// What sort of key to make.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,7 +74,7 @@ impl KeyKind {
             // The HMAC key is the base64url text itself, not the bytes that it encodes. An app that reads the key as a
             // string and one that reads the JWKS therefore use the same key.
             Family::Hmac => {
-                let length = if self.algorithm == Algorithm::HS512 { LONGEST_HMAC_KEY } else { 48 };
+                let length = if self.algorithm == Algorithm::HS512 { LONGEST_HMAC_KEY } else { HMAC_KEY_BYTES };
                 Material::Hmac(URL_SAFE_NO_PAD.encode(&for_key[..length]).into())
             }
             Family::Rsa => rsa(self.bits)?,

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex_lite::Regex;
 
 use super::{
-    Jwk, KeyError, Material, SecretBytes, der,
+    Jwk, KeyError, MIN_NEW_SECRET_BYTES, Material, SecretBytes, der,
     encoding::decode_any_base64,
     keyfile::{FileKey, KeyFile, decode_text},
     strength,
@@ -239,7 +239,8 @@ fn check_secret(secret: &SecretBytes, algorithm: Algorithm, max_bytes: usize) ->
             .push("it ends in a newline, which is kept as part of the key; check that the app does not trim it".into());
     }
     if secret.len() < hash_bytes {
-        warnings.push(format!("it is shorter than the {hash_bytes} bytes that {algorithm} calls for; rotate it soon"));
+        let advice = if secret.len() < MIN_NEW_SECRET_BYTES { "; rotate it soon" } else { "" };
+        warnings.push(format!("it is shorter than the {hash_bytes} bytes that {algorithm} calls for{advice}"));
     }
     Ok(warnings)
 }

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::zeroize_bytes;
 
 pub use encoding::Base64Bytes;
-pub use generate::{GeneratedKey, KeyKind};
+pub use generate::{GeneratedKey, HMAC_KEY_BYTES, KeyKind, MIN_NEW_SECRET_BYTES};
 pub use jwk::{Jwk, Jwks};
 #[cfg(fuzzing)]
 pub use keyfile::invariants;

@@ -20,6 +20,7 @@ pub(super) fn create(inputs: Inputs) -> Plan {
     if let Some(imported) = imported {
         planner.import(imported);
     }
+    planner.hold_imports_until_resumed();
     planner.resolve_conflicts();
     if planner.ring.current.is_none() && !spec.follows {
         planner.generate_first_keys();

@@ -16,6 +16,10 @@ pub(super) fn imported_kid(material: &Material) -> String {
 impl Planner<'_> {
     /// Fills a new ring. Revoked keys are left out, so a rebuilt cluster does not bring them back.
     pub fn import(&mut self, imported: &Imported) {
+        let (Found { material, algorithm, .. }, encoding) = (&imported.current, self.ring.settings.hmac_encoding);
+        // Even a revoked key says how long its successor must be.
+        let signer = Key::new(String::new(), *algorithm, material.clone(), 0, self.now).encoded(encoding);
+        self.first_signer = Some(signer);
         if let Some(key) = self.import_key(&imported.current) {
             self.ring.handled.followed = Some(key.material.fingerprint());
             self.ring.current = Some(self.activated(key));

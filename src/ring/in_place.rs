@@ -63,7 +63,9 @@ impl InPlace {
         let Named { slot, name, bytes, contents } = named;
         let cannot = |why: &str| format!("{why}, so it cannot be kept up to date in place; {NEW_SECRET}");
         let keys: Vec<Material> = contents.iter().flat_map(|it| &it.keys).map(|key| key.material.clone()).collect();
-        let is_plain = is_plain(named, source.encoding);
+        let is_public_half = matches!(&keys[..], [only] if !only.can_sign() && is_same(only, &signer.material));
+        // Plain text in the Current key's slot is its private half, so a public half needs a shape.
+        let is_plain = is_plain(named, source.encoding) && (!is_public_half || entry::STANDARD.contains(name));
         if entry::STANDARD.contains(name) && !is_standard(named, signer, is_plain) {
             return Err(format!("keywheel writes an entry of that name itself; rename the entry, or {NEW_SECRET}"));
         }
@@ -98,6 +100,14 @@ impl InPlace {
         let has_signer = keys.iter().any(|key| is_same(key, &signer.material));
         // A set that has the signing key is all that its reader accepts, whichever field names it.
         let slot = if has_signer && !is_single { Slot::Current } else { *slot };
+        // Its reader verifies the Current key's tokens with it, and would refuse them all if it held the second key.
+        let follows_signer = is_public_half && is_single && shape.is_some();
+        if follows_signer {
+            self.warnings.push(format!(
+                "{name} has the public half of the signing key, so it is kept in step with that key, and never gets another"
+            ));
+        }
+        let slot = if follows_signer { Slot::Current } else { slot };
         let entry = AdoptedEntry::new(slot, shape.map_or(Format::Text, Format::Shaped), signer.algorithm.is_hmac());
         let taken = Taken { entry, bytes: (*bytes).clone(), extras: extras.unwrap_or_default(), keys };
         self.entries.insert((*name).to_owned(), taken);

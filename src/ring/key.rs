@@ -120,6 +120,9 @@ impl Key {
 
     /// When `spec.maxHold` ends a hold on the key, if that is set.
     pub fn hold_limit(&self, settings: &Settings) -> Option<UnixTime> {
+        if self.retirement.is_some_and(Retirement::is_awaiting_resume) {
+            return None;
+        }
         Some(self.held_since.or(self.retirement.map(Retirement::time))? + settings.max_hold?)
     }
 

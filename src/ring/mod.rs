@@ -7,6 +7,7 @@ mod adopted;
 mod creation;
 mod delivery;
 mod expiry;
+mod first_resume;
 mod flush;
 mod format;
 mod history;

@@ -66,6 +66,7 @@ pub fn plan(ring: Option<Ring>, inputs: Inputs) -> Plan {
     let mut planner = Planner::new(ring, inputs);
     let had_retired_keys = planner.ring.retired_keys().next().is_some();
     let published = planner.published_deadlines();
+    planner.hold_imports_until_resumed();
     planner.record_delivery();
     if planner.take_over() {
         planner.apply_settings();

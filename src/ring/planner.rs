@@ -6,10 +6,10 @@ use super::{
 };
 use crate::{
     api::{
-        KidFormat,
+        HmacEncoding, KidFormat,
         reason::{Finding, Reason, stalled},
     },
-    jose::GeneratedKey,
+    jose::{GeneratedKey, HMAC_KEY_BYTES, MIN_NEW_SECRET_BYTES, Material},
 };
 
 pub(super) struct Planner<'a> {
@@ -30,6 +30,8 @@ pub(super) struct Planner<'a> {
     /// Who revoked the Current key, if this plan has destroyed it.
     pub signer_revoked_by: Option<Requester>,
     pub keys_needed: Option<KeysNeeded>,
+    /// The key that signed when this plan began, or that it has imported. A new encoded secret gets its length.
+    pub first_signer: Option<Key>,
     records: Vec<Record>,
     generated_keys_used: usize,
 }
@@ -38,6 +40,7 @@ impl<'a> Planner<'a> {
     pub fn new(ring: Ring, inputs: Inputs<'a>) -> Self {
         let agreed_now = UnixTime::from(inputs.now).agreed_with(inputs.delivery.server_now);
         Self {
+            first_signer: ring.current.clone(),
             ring,
             inputs,
             spec: inputs.spec,
@@ -85,7 +88,9 @@ impl<'a> Planner<'a> {
 
     /// Returns `count` new keys. If there are too few generated keys, it returns none, and notes how many are needed.
     pub fn new_keys(&mut self, count: usize, urgent: bool) -> Vec<Key> {
-        let (kind, total) = (self.ring.settings.kind, self.generated_keys_used + count);
+        let (kind, length) = (self.ring.settings.kind, self.length_of_new_secret());
+        let parts_per_key = length.map_or(1, |length| length.div_ceil(HMAC_KEY_BYTES));
+        let total = self.generated_keys_used + count * parts_per_key;
         let available: Vec<_> = self.inputs.generated_keys.iter().filter(|key| key.kind == kind).collect();
         let Some(unused) = available.get(self.generated_keys_used..total) else {
             self.keys_needed.get_or_insert(KeysNeeded { kind, count: total, urgent });
@@ -93,15 +98,39 @@ impl<'a> Planner<'a> {
         };
         self.generated_keys_used = total;
         let (format, encoding) = (self.ring.settings.kid_format, self.ring.settings.hmac_encoding);
-        let to_key = |GeneratedKey { material, suffix, is_sample, transit, .. }: &GeneratedKey| {
+        let to_key = |parts: &[&GeneratedKey]| {
+            let GeneratedKey { material, suffix, is_sample, transit, .. } = parts[0];
             let kid = match format != KidFormat::Dated && *is_sample {
                 true => format!("{format:?}-{suffix}"),
                 false => material.derived_kid(format).unwrap_or_else(|| dated_kid(self.now, suffix)),
             };
-            let key = Key::new(kid, kind.algorithm, material.generated_for(encoding), self.next_serial(), self.now);
+            let material = match length {
+                Some(length) => Material::secret_from(parts.iter().map(|part| &part.material), length),
+                None => material.generated_for(encoding),
+            };
+            let key = Key::new(kid, kind.algorithm, material, self.next_serial(), self.now);
             Key { transit: transit.clone(), ..key.encoded(encoding) }
         };
-        unused.iter().copied().map(to_key).collect()
+        unused.chunks(parts_per_key).map(to_key).collect()
+    }
+
+    /// An app that decodes its secret may take no other length than the one that it has, so that length is handed on
+    /// from key to key. A new algorithm has its own.
+    fn length_of_new_secret(&self) -> Option<usize> {
+        let (signer, settings) = (self.first_signer.as_ref()?, &self.ring.settings);
+        if settings.hmac_encoding == HmacEncoding::Text || signer.algorithm != settings.kind.algorithm {
+            return None;
+        }
+        let Material::Hmac(secret) = &*signer.material else { return None };
+        let length = match signer.encoding {
+            // The app was decoding this text before `hmacEncoding` said so.
+            HmacEncoding::Text if signer.imported => {
+                settings.hmac_encoding.decode_entry(secret.expose()).ok()?.expose().len()
+            }
+            HmacEncoding::Text => return None,
+            _ => secret.expose().len(),
+        };
+        Some(length.max(MIN_NEW_SECRET_BYTES))
     }
 
     pub fn new_key(&mut self, urgent: bool) -> Option<Key> {

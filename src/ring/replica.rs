@@ -134,6 +134,8 @@ impl Planner<'_> {
                     Some(Retirement::Confirmed { at: at.max(there) })
                 }
                 (Some(_), confirmed @ Some(Retirement::Confirmed { .. })) if was_held_for_owner(&key.kid) => confirmed,
+                (Some(_), awaiting @ Some(Retirement::AwaitingResume { .. })) => awaiting,
+                (Some(Retirement::AwaitingResume { .. }), _) => Some(Retirement::Held { since: self.now }),
                 (own, _) => own,
             };
         }

@@ -34,7 +34,10 @@ pub struct HandledRequests {
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
-    suspend: bool,
+    pub(super) suspend: bool,
+    /// The policy ran before its present suspension.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(super) has_run: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pin: Option<String>,
     /// Who set the pin, until it takes effect.
@@ -183,6 +186,7 @@ impl Planner<'_> {
 
         let handled = &mut self.ring.handled;
         let was_suspended = std::mem::replace(&mut handled.suspend, spec.suspend);
+        handled.has_run = spec.suspend && (handled.has_run || !was_suspended);
         let old_pin = std::mem::replace(&mut handled.pin, spec.pin.clone());
         if old_pin != spec.pin {
             handled.pin_requester = spec.pin.as_ref().map(|_| self.requester.clone());

@@ -5,7 +5,7 @@
 
 use super::{
     Key,
-    Retirement::{Confirmed, Estimated, Held},
+    Retirement::{AwaitingResume, Confirmed, Estimated, Held},
     UnixTime,
     planner::Planner,
 };
@@ -39,14 +39,14 @@ impl Planner<'_> {
                 Held { .. } if limit.is_some_and(|limit| limit <= self.now) => Confirmed { at: limit.unwrap_or(now) },
                 // The time that the key shows as the end of its hold has come, so it is moved on. Each move is as long as
                 // the hold has been so far, which keeps a long hold from causing many writes.
-                Held { since } if since + settings.max_retention <= self.now => {
+                Held { since } | AwaitingResume { since } if since + settings.max_retention <= self.now => {
                     let held_for = now.0 - key.held_since.unwrap_or(since).0;
-                    Held { since: UnixTime(now.0 + (held_for - i64::from(settings.max_retention)).max(0)) }
+                    retirement.moved_to(UnixTime(now.0 + (held_for - i64::from(settings.max_retention)).max(0)))
                 }
                 Confirmed { at } if signs && limit.is_none_or(|limit| now < limit) => Held { since: at.max(now) },
                 unchanged => unchanged,
             };
-            if next != retirement && matches!(next, Held { .. }) {
+            if next != retirement && matches!(next, Held { .. } | AwaitingResume { .. }) {
                 key.held_since.get_or_insert(if retirement.is_estimated() { next.time() } else { retirement.time() });
             }
             key.retirement = Some(next);
@@ -56,7 +56,7 @@ impl Planner<'_> {
     /// Whether a look at the pods could start a key's retention, or let a key expire.
     pub(super) fn retention_needs_pods(&self) -> bool {
         let could_start =
-            |key: &Key| self.inputs.delivery.complete && !key.retirement.is_some_and(|it| it.is_confirmed());
+            |key: &Key| self.inputs.delivery.complete && matches!(key.retirement, Some(Estimated { .. } | Held { .. }));
         self.ring.retired.iter().any(|key| could_start(key) || self.is_due_to_expire(key))
     }
 

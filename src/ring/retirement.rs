@@ -17,6 +17,9 @@ pub enum Retirement {
     /// An output, a rollout or a pod has yet to take the replacement, so the key may still be signing. The key is shown
     /// as retiring `maxRetention` after `since`, and `since` moves on whenever that time is reached.
     Held { since: UnixTime },
+    /// The key was imported into a suspended policy, which has yet to be resumed. It is shown as a held key is, but
+    /// `spec.maxHold` does not end this hold, and nothing is wrong however long it lasts.
+    AwaitingResume { since: UnixTime },
     /// The replacement had reached every consumer by `at`.
     Confirmed { at: UnixTime },
 }
@@ -25,13 +28,20 @@ impl Retirement {
     /// The time of the delivery, or for a held key, the start of the hold.
     pub fn time(self) -> UnixTime {
         match self {
-            Self::Estimated { at, .. } | Self::Held { since: at } | Self::Confirmed { at } => at,
+            Self::Estimated { at, .. }
+            | Self::Held { since: at }
+            | Self::AwaitingResume { since: at }
+            | Self::Confirmed { at } => at,
         }
     }
 
     /// Whether the key's retention is held back, or is expected to be.
     pub fn is_held(self) -> bool {
-        matches!(self, Self::Held { .. } | Self::Estimated { will_be_held: true, .. })
+        matches!(self, Self::Held { .. } | Self::AwaitingResume { .. } | Self::Estimated { will_be_held: true, .. })
+    }
+
+    pub fn is_awaiting_resume(self) -> bool {
+        matches!(self, Self::AwaitingResume { .. })
     }
 
     pub fn is_confirmed(self) -> bool {
@@ -56,12 +66,15 @@ struct StoredRetirement {
     held: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     forecast: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    suspended: bool,
 }
 
 impl From<StoredRetirement> for Retirement {
-    fn from(StoredRetirement { at, held, forecast }: StoredRetirement) -> Self {
+    fn from(StoredRetirement { at, held, forecast, suspended }: StoredRetirement) -> Self {
         match (forecast, held) {
             (true, will_be_held) => Self::Estimated { at, will_be_held },
+            (false, true) if suspended => Self::AwaitingResume { since: at },
             (false, true) => Self::Held { since: at },
             (false, false) => Self::Confirmed { at },
         }
@@ -70,6 +83,11 @@ impl From<StoredRetirement> for Retirement {
 
 impl From<Retirement> for StoredRetirement {
     fn from(retirement: Retirement) -> Self {
-        Self { at: retirement.time(), held: retirement.is_held(), forecast: retirement.is_estimated() }
+        Self {
+            at: retirement.time(),
+            held: retirement.is_held(),
+            forecast: retirement.is_estimated(),
+            suspended: retirement.is_awaiting_resume(),
+        }
     }
 }

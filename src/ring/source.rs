@@ -10,7 +10,7 @@ use crate::{
         reason::{Finding, Reason, clip},
     },
     jose::{
-        Material, SecretBytes,
+        KeyFile, Material, SecretBytes,
         import::{Contents, Expected, Found, UNLESS_TEXT, is_blank, not_a_key_file, parse},
     },
 };
@@ -48,6 +48,12 @@ pub(super) struct Named<'a> {
     pub contents: Option<Contents>,
 }
 
+impl Named<'_> {
+    fn is_only_for_encryption(&self) -> bool {
+        self.contents.as_ref().and_then(|contents| contents.file.as_ref()).is_some_and(KeyFile::is_only_for_encryption)
+    }
+}
+
 pub(super) fn refused(slot: Slot, name: &str, why: impl std::fmt::Display) -> Finding {
     let field = if slot == Slot::Current { "current" } else { "previous" };
     Reason::ImportRefused.because(format!("spec.import.{field}: cannot import the entry {name}: {why}"))
@@ -69,11 +75,19 @@ impl Imported {
         // A vault may stop providing a previous key, and a ring that exists has no use for one.
         let is_needed =
             |entry: &&ImportEntry| !import.follow || (source.ring.is_none() && source.entries.contains_key(&entry.key));
-        let previous = import.previous.iter().find(is_needed).map(|it| source.read(Slot::Secondary, it)).transpose()?;
+        let mut previous =
+            import.previous.iter().find(is_needed).map(|it| source.read(Slot::Secondary, it)).transpose()?;
 
         let keys = |named: &Named| named.contents.iter().flat_map(|contents| contents.keys.clone()).collect::<Vec<_>>();
         let mut others = keys(&current);
-        let signing = others.remove(signer);
+        let mut signing = others.remove(signer);
+        if let Some(Named { name, .. }) = previous.take_if(|previous| previous.is_only_for_encryption()) {
+            let warning = format!(
+                "the entry {name} has only keys for encryption, so nothing is imported from it, and it is left as it \
+                 is; if the app accepts an older signing key, spec.import.previous must name the entry that has that"
+            );
+            signing.warnings.insert(0, warning);
+        }
         others.splice(0..0, previous.iter().flat_map(keys));
         // One entry may have only the public half of a key that another has whole.
         let whole: Vec<Material> = others.iter().map(|key| key.material.clone()).filter(Material::can_sign).collect();

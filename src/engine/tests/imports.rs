@@ -157,8 +157,9 @@ fn a_dead_key_leaves_its_entry_and_the_ring_while_the_other_members_stay() {
     let encryption = json!({"kty": "oct", "use": "enc", "k": NEW});
     let set = json!({"keys": [oct("a", NOW), encryption]}).to_string();
     let mut rig = in_place(&set, &oct("b", OLD).to_string(), json!({}));
+    rig.revoke("b", HOUR);
     rig.run(DAY);
-    assert_eq!(rig.entry("K"), set, "the key that expired was never in it");
+    assert_eq!(rig.entry("K"), set, "the key that was revoked was never in it");
     assert!(!rig.entry("P").contains(oct("b", OLD)["k"].as_str().unwrap()));
 
     rig.revoke("a", 0);
@@ -209,6 +210,122 @@ fn one_key_under_two_kids_keeps_both() {
     let set = json!([oct("a", NOW), oct("b", NOW)]).to_string();
     let mut rig = in_place(&set, "", json!({"import": {"secretName": "auth", "current": {"key": "K", "kid": "b"}}}));
     assert_eq!((rig.current(), rig.accepts("a"), rig.entry("K")), ("b".into(), true, set));
+    rig.edit(json!({"suspend": false}));
+    rig.run(3 * HOUR);
+    let keys: Vec<Value> = serde_json::from_str(&rig.entry("K")).unwrap();
+    assert!(!rig.accepts("a") && keys.contains(&oct("b", NOW)) && !keys.contains(&oct("a", NOW)));
+}
+
+/// How long the key in `P` is accepted once its retention has started.
+const RETAINED: i64 = 1 + 10 * MINUTE + 2 * HOUR;
+
+fn assert_expires_a_retention_after_a_resume(rig: &mut Rig) {
+    assert_eq!((rig.entry("P"), rig.findings()), (OLD.into(), vec![]));
+    rig.edit(json!({"suspend": false, "rotation": null}));
+    let resumed = rig.now.as_second() - START;
+    // A later suspension holds nothing.
+    rig.edit(json!({"suspend": true}));
+    rig.keyring = None;
+    rig.jump(MINUTE);
     rig.run(DAY);
-    assert_eq!((rig.accepts("a"), rig.entry("K")), (false, json!([oct("b", NOW)]).to_string()));
+    assert_eq!(rig.times(Reason::KeyExpired), [resumed + RETAINED]);
+}
+
+#[test]
+fn a_key_imported_as_retired_is_held_until_the_first_resume_whatever_else_happens() {
+    for more in [json!({}), json!({"maxHold": "1m"}), json!({"maxKeys": 2, "maxHold": "1h"})] {
+        let mut rig = in_place(NOW, OLD, more);
+        rig.run(100 * DAY);
+        assert!(rig.ring().oldest_hold().is_none() && rig.writes.len() < 10, "{} writes", rig.writes.len());
+        rig.keyring = None;
+        rig.jump(DAY);
+        rig.edit(json!({"import": null}));
+        rig.run(100 * DAY);
+        assert_expires_a_retention_after_a_resume(&mut rig);
+    }
+}
+
+#[test]
+fn a_revocation_removes_a_key_that_is_held_for_the_first_resume_and_no_other() {
+    let mut rig = in_place(NOW, OLD, json!({}));
+    let held = rig.ring().retired[0].kid.clone();
+    rig.revoke(&rig.current(), 0);
+    rig.run(10 * DAY);
+    assert!(rig.accepts(&held));
+    rig.revoke(&held, HOUR);
+    rig.run(HOUR - 1);
+    assert!(rig.accepts(&held));
+    rig.run(1);
+    assert!(!rig.accepts(&held) && rig.entry("P") != OLD);
+}
+
+/// Makes the stored ring what it would be if the key's retention had started at the import, and nothing recorded
+/// whether the policy has run.
+fn store_as_the_second_release_did(rig: &mut Rig) {
+    let mut ring: Value = serde_json::from_slice(rig.keyring.as_ref().unwrap().expose()).unwrap();
+    ring["retired"][0]["retirement"] = json!({"at": UnixTime(START + 1)});
+    ring["handled"].as_object_mut().unwrap().remove("hasRun");
+    rig.keyring = Some(ring.to_string().into());
+}
+
+#[test]
+fn a_retention_that_began_under_a_suspension_from_the_start_begins_again() {
+    for is_resumed_meanwhile in [false, true] {
+        let mut rig = in_place(NOW, OLD, json!({"maxKeys": 2}));
+        store_as_the_second_release_did(&mut rig);
+        rig.now += SignedDuration::from_secs(10 * DAY);
+        if !is_resumed_meanwhile {
+            rig.reconcile();
+            rig.run(10 * DAY);
+        }
+        assert_expires_a_retention_after_a_resume(&mut rig);
+    }
+}
+
+#[test]
+fn a_policy_that_imports_while_it_runs_holds_nothing_when_it_is_suspended() {
+    for is_from_second_release in [false, true] {
+        let mut rig = in_place(NOW, OLD, json!({"maxKeys": 2, "suspend": false}));
+        rig.edit(json!({"suspend": true}));
+        if is_from_second_release {
+            store_as_the_second_release_did(&mut rig);
+        }
+        rig.jump(MINUTE);
+        rig.run(DAY);
+        assert_eq!(rig.times(Reason::KeyExpired), [RETAINED]);
+    }
+}
+
+#[test]
+fn every_key_after_an_encoded_secret_has_its_length_and_its_padding() {
+    use data_encoding::{BASE64, BASE64_NOPAD, BASE64URL, BASE64URL_NOPAD, HEXUPPER};
+    let bytes = [NOW, OLD, NEW, NOW].concat();
+    for (encoding, codec, length) in [
+        ("Base64Url", BASE64URL_NOPAD, 32),
+        ("Base64Url", BASE64URL, 64),
+        ("Base64", BASE64, 128),
+        ("Base64", BASE64_NOPAD, 32),
+        ("Hex", HEXUPPER, 33),
+        ("Base64", BASE64, 16),
+    ] {
+        let spec = json!({"hmacEncoding": encoding, "maxKeys": 2, "suspend": false});
+        let mut rig = in_place(&codec.encode(&bytes.as_bytes()[..length]), "", spec);
+        let mut seen = vec![rig.entry("K")];
+        let mut assert_new_key = |rig: &Rig| {
+            let key = codec.decode(rig.entry("K").as_bytes()).unwrap();
+            assert!(key.len() == length.max(32) && !seen.contains(&rig.entry("K")), "{encoding} {length}");
+            seen.push(rig.entry("K"));
+        };
+        rig.run(DAY + HOUR);
+        assert_new_key(&rig);
+        // There is no Next key now, so the signer is gone before its successor is made.
+        rig.keyring = None;
+        rig.revoke(&rig.current(), 0);
+        assert_new_key(&rig);
+        rig.run(DAY + HOUR);
+        assert_new_key(&rig);
+        rig.edit(json!({"algorithm": "HS512"}));
+        rig.run(DAY);
+        assert_eq!(codec.decode(rig.entry("K").as_bytes()).unwrap().len(), 64);
+    }
 }

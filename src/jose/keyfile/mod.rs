@@ -81,6 +81,9 @@ enum Container {
     /// The text of an HMAC secret. The flags matter only if the app decodes it.
     Secret {
         padded: bool,
+        /// It was base64 of a length that calls for padding, and had none.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        unpadded: bool,
         upper_case: bool,
     },
     /// A list of HMAC secrets.
@@ -170,6 +173,11 @@ impl KeyFile {
     fn new(container: Container, text: &str) -> Self {
         let (keys, warnings, wrappers, parts) = Default::default();
         Self { keys, warnings, wrappers, container, text: text.to_owned().into(), parts, obstacle: None }
+    }
+
+    /// Whether it has keys, and all of them are for encryption.
+    pub fn is_only_for_encryption(&self) -> bool {
+        self.keys.is_empty() && self.parts.iter().any(|part| !part.span.is_empty())
     }
 
     /// The certificates of the signing keys, in DER.

@@ -56,7 +56,10 @@ impl Shape {
     /// The shape of `bytes`, which are the text of an HMAC secret. `is_encoded` says that the app decodes them.
     pub fn of_secret(bytes: &[u8], is_encoded: bool) -> Self {
         let upper_case = !bytes.iter().any(u8::is_ascii_lowercase);
-        let container = Container::Secret { padded: bytes.contains(&b'='), upper_case };
+        let padded = bytes.contains(&b'=');
+        let digits = bytes.iter().filter(|byte| byte.is_ascii_graphic()).count();
+        let unpadded = is_encoded && !padded && !digits.is_multiple_of(4);
+        let container = Container::Secret { padded, unpadded, upper_case };
         let wrapper = Wrapper::of_bytes(bytes).filter(|_| is_encoded).map(|(wrapper, _)| wrapper);
         Self { wrappers: wrapper.into_iter().collect(), container, forms: vec![Form::SECRET], set: None }
     }

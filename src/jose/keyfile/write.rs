@@ -1,7 +1,7 @@
 //! Writes keys into a file of a given shape.
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
-use data_encoding::{BASE64, BASE64URL, BASE64URL_NOPAD, HEXUPPER};
+use data_encoding::{BASE64, BASE64_NOPAD, BASE64URL, BASE64URL_NOPAD, HEXUPPER};
 use serde_json::{Map, Value, json};
 use zeroize::Zeroizing;
 
@@ -86,10 +86,11 @@ impl Shape {
         let lacks_half = form.private && !key.material.can_sign();
         let form = &if lacks_half { Form { private: false, label: None, ..form.clone() } } else { form.clone() };
         Ok(match &self.container {
-            Container::Secret { padded, upper_case } => {
+            Container::Secret { padded, unpadded, upper_case } => {
                 let secret = key.material.signing_text()?;
                 match key.encoding {
                     HmacEncoding::Base64Url if *padded => BASE64URL.encode(secret.expose()).into(),
+                    HmacEncoding::Base64 if *unpadded => BASE64_NOPAD.encode(secret.expose()).into(),
                     HmacEncoding::Hex if *upper_case => HEXUPPER.encode(secret.expose()).into(),
                     encoding => encoding.encode(&secret),
                 }
