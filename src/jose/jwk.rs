@@ -85,8 +85,13 @@ impl Jwk {
     }
 
     pub fn algorithm(&self) -> Option<Algorithm> {
+        Self::algorithm_named(self.alg.as_deref()?)
+    }
+
+    /// The algorithm that an `alg` member or header stands for.
+    pub fn algorithm_named(alg: &str) -> Option<Algorithm> {
         // RFC 9864 names EdDSA on this curve "Ed25519".
-        let name = self.alg.as_deref().map(|name| if name == "Ed25519" { "EdDSA" } else { name })?;
+        let name = if alg == "Ed25519" { "EdDSA" } else { alg };
         serde_json::from_value(name.into()).ok()
     }
 }

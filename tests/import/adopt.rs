@@ -5,18 +5,27 @@ use serde_json::{Value, json};
 use crate::support::{repository, tool};
 use crate::{fixture::*, keys::*};
 
-fn adopt(api: &Api, secret: &str) -> String {
+pub fn adopt(api: &Api, secret: &str) -> String {
     api.keywheel(&["adopt", secret]).success()
 }
 
 /// The comments, with their lines joined.
-fn prose(manifest: &str) -> String {
+pub fn prose(manifest: &str) -> String {
     let comments = manifest.lines().filter_map(|line| line.strip_prefix('#'));
     comments.flat_map(str::split_whitespace).collect::<Vec<_>>().join(" ")
 }
 
+/// The manifest, with a propagation delay of a second.
+pub fn hurried(manifest: &str) -> String {
+    manifest.replace("\nspec:\n", "\nspec:\n  propagationDelay: 1s\n")
+}
+
+pub fn spec_of(manifest: &str) -> Value {
+    serde_saphyr::from_str::<Value>(manifest).unwrap()["spec"].take()
+}
+
 /// Runs the `kubectl` commands in the comments, applies the manifest, and returns the policy once it is Ready.
-fn follow_steps(ns: &Namespace, manifest: &str) -> Value {
+pub fn follow_steps(ns: &Namespace, manifest: &str) -> Value {
     for arguments in manifest.lines().filter_map(|line| line.strip_prefix("#       kubectl ")) {
         ns.command(tool("kubectl")).args(arguments.split(' ')).run().success();
     }
@@ -112,7 +121,7 @@ fn it_finds_the_algorithm_the_kid_the_entries_that_must_match_and_who_reads_them
 }
 
 #[test]
-fn it_picks_the_signing_key_among_other_secrets_and_says_what_else_it_could_be() {
+fn it_picks_the_signing_key_among_other_secrets() {
     let (ns, _operator) = start();
     let [a, b, c] = [(); 3].map(|()| random_text());
     let (encoded, list) = (openssl("rand -base64 48", ""), json!([b]).to_string());
@@ -123,12 +132,6 @@ fn it_picks_the_signing_key_among_other_secrets_and_says_what_else_it_could_be()
             vec![("apiKey", &*a), ("jwtSecret", &b), ("jwtIssuer", &c)],
             json!({"current": {"key": "jwtSecret"}}),
             "HS256",
-        ),
-        (
-            "two",
-            vec![("JWT_SECRET", &a), ("JWT_REFRESH_SECRET", &b), ("JWT_REFRESH_SECRET_OLD", &c)],
-            json!({"current": {"key": "JWT_SECRET"}}),
-            "could also be JWT_REFRESH_SECRET",
         ),
         (
             "flask",
@@ -178,10 +181,53 @@ fn it_says_why_there_is_nothing_to_adopt() {
         ("absent", "there is no Secret absent"),
         ("auth-keyring", "key ring"),
         ("locked", "signing.pem: it is an encrypted PKCS#8 key"),
-        ("database", "spec.import.current.key"),
+        ("database", "--key ENTRY"),
     ] {
         let output = ns.keywheel(&["adopt", secret]);
         assert_eq!(output.stdout, "");
         assert_says(&output.failure(), &[says]);
     }
+}
+
+#[test]
+fn no_name_from_another_object_becomes_a_command() {
+    let ns = namespace();
+    let hostile = format!("shop; echo x{}kubectl delete namespace shop\nkind: x", " ".repeat(95));
+    let owners =
+        |kind: &str| json!([{"apiVersion": "v1", "kind": kind, "name": hostile, "uid": "1", "controller": true}]);
+    let set = json!([oct(&hostile[..120], &random_text()), oct("b", &random_text())]).to_string();
+    ns.app_secret("shop", None, &[("-keys", &set)]);
+    ns.patch("Secret", "shop", json!({"metadata": {"ownerReferences": owners("Vault")}}));
+    for (name, kind) in [("a", "StatefulSet"), ("b", "Rollout"), ("c", "x; echo x")] {
+        let pod = json!({"containers": [{"name": "a", "image": "a", "envFrom": [{"secretRef": {"name": "shop"}}]}]});
+        ns.create(json!({"kind": "Pod", "metadata": {"name": name, "ownerReferences": owners(kind)}, "spec": pod}));
+    }
+    let manifest = ns.keywheel(&["adopt", "shop", "--key=-keys"]).success();
+    assert_eq!(spec_of(&manifest)["import"]["current"], json!({"key": "-keys", "kid": hostile[..120]}));
+    let commands: Vec<_> = manifest.lines().filter(|line| line.starts_with("#      ")).collect();
+    assert!(commands.iter().all(|line| !line.contains("echo") && !line.contains("delete")), "{manifest}");
+    assert_says(
+        &prose(&manifest),
+        &["owner with an invalid name reads", "owner with an invalid name owns", "kid 'shop; echo x"],
+    );
+    assert!(!manifest.contains("delete namespace"), "{manifest}");
+}
+
+#[test]
+fn the_previous_key_is_kept_for_as_long_as_the_printed_policy_stays_suspended() {
+    let (ns, _operator) = start();
+    let (current, previous) = (random_text(), random_text());
+    ns.app_secret("shop", None, &[("JWT_SECRET", &current), ("JWT_SECRET_PREVIOUS", &previous)]);
+    // Two days are a retention of the printed ttl, and these are a few seconds.
+    let short = "  ttl: 1s\n  maxRetention: 2s\n  propagationDelay: 1s\n  cleanupInterval: 1s";
+    let manifest = adopt(&ns, "shop").replace("  ttl: 24h", short);
+    follow_steps(&ns, &manifest);
+    wait_past(now() + 8);
+    ns.seen("shop");
+    assert_eq!(ns.entries("shop")["JWT_SECRET_PREVIOUS"], previous);
+    assert!(ns.verifies("shop", &token(&previous, "HS256", json!({}))) && ns.condition("shop", "Degraded").is_none());
+
+    let (held, resumed) = (ns.accepted_kids("shop").remove(1), now());
+    ns.kubectl_apply(manifest.split("  suspend: true").next().unwrap()).success();
+    assert!(ns.happened("shop", "KeyExpired", &held) >= resumed + 3);
 }

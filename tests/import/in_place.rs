@@ -125,7 +125,7 @@ fn a_secret_in_base64_gets_a_warning_that_names_the_field_with_which_it_stays_ba
     ns.import_in_place("text", json!({}), &[("KEY", secret.trim().as_bytes())]);
     assert_says(&ns.warnings("text"), &["spec.hmacEncoding: Base64"]);
     ns.edit("text", json!({"hmacEncoding": "Base64"}));
-    assert_eq!(BASE64_STANDARD.decode(&ns.resume_and_rotate("text")["KEY"]).unwrap().len(), 48);
+    assert_eq!(BASE64_STANDARD.decode(&ns.resume_and_rotate("text")["KEY"]).unwrap().len(), 32);
 
     let padded = BASE64_URL_SAFE.encode(&bytes);
     for (name, encoding, entry, engine) in

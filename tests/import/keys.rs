@@ -85,13 +85,16 @@ pub fn oct(kid: &str, key: &str) -> Value {
 
 /// A token that PyJWT signs, under whatever header it is given.
 pub fn token(key: impl AsRef<[u8]>, algorithm: &str, header: Value) -> String {
+    token_with(key, algorithm, header, json!({"exp": now() + 3600}))
+}
+
+pub fn token_with(key: impl AsRef<[u8]>, algorithm: &str, header: Value, claims: Value) -> String {
     let script = "import sys, jwt; a = jwt.get_algorithm_by_name(sys.argv[1]); \
                   s = a.sign(sys.argv[2].encode(), a.prepare_key(sys.stdin.buffer.read())); \
                   print(jwt.utils.base64url_encode(s).decode(), end='')";
     let mut header = header;
     header.as_object_mut().unwrap().entry("alg").or_insert(json!(algorithm));
-    let message =
-        [header, json!({"exp": now() + 3600})].map(|it| BASE64_URL_SAFE_NO_PAD.encode(it.to_string())).join(".");
+    let message = [header, claims].map(|it| BASE64_URL_SAFE_NO_PAD.encode(it.to_string())).join(".");
     format!("{message}.{}", python().args(["-c", script, algorithm, &message]).run_with_input(key).success())
 }
 

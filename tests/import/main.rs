@@ -9,6 +9,7 @@ mod fixture;
 mod keys;
 
 mod adopt;
+mod charts;
 mod conversions;
 mod in_place;
 mod key_files;

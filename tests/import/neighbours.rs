@@ -56,3 +56,37 @@ fn what_is_not_keywheels_to_replace_is_named_and_left() {
     ns.ready("pair");
     assert_eq!(ns.entries("pair")["KID"], ns.signer("pair"));
 }
+
+#[test]
+fn previous_stays_the_public_half_of_the_signing_key_if_that_is_what_it_has() {
+    let (ns, _operator) = start();
+    let key = p256();
+    let half = public(&key);
+    for (name, entry) in [("plain", half.clone()), ("crlf", half.replace('\n', "\r\n"))] {
+        ns.import_in_place(name, json!({"algorithm": "ES256"}), &[("KEY", key.as_bytes()), ("OLD", entry.as_bytes())]);
+        assert_says(&ns.warnings(name), &["OLD has the public half of the signing key"]);
+        ns.edit(name, json!({"suspend": false}));
+        wait_until("a Next key", || ns.accepted_kids(name).len() == 2);
+        assert_eq!(ns.entries(name)["OLD"], entry);
+        ns.rotate(name);
+        let after = ns.entries(name);
+        assert!(after["KEY"] != key && after["OLD"].replace('\r', "") == public(&after["KEY"]));
+    }
+}
+
+#[test]
+fn previous_is_left_and_named_if_it_has_only_keys_for_encryption() {
+    let (ns, _operator) = start();
+    let key = p256();
+    let x25519 = json!({"kty": "OKP", "crv": "X25519", "x": &body(&public(&ed25519()))[16..59]});
+    for (name, entry) in [("jwk", x25519.to_string()), ("set", json!({"keys": [x25519]}).to_string())] {
+        let entries = [("KEY", key.as_bytes()), ("OLD", entry.as_bytes())];
+        ns.import_in_place(name, json!({"algorithm": "ES256"}), &entries);
+        assert_eq!(ns.resume_and_rotate(name)["OLD"], entry);
+        let copy = format!("{name}-copy");
+        ns.import(&copy, json!({"algorithm": "ES256"}), &entries);
+        for policy in [name, &copy] {
+            ns.announced(policy, "Warning", "ImportWarning", "OLD has only keys for encryption");
+        }
+    }
+}

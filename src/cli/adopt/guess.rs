@@ -1,122 +1,159 @@
-//! Guesses which of a Secret's entries an app signs with, and how. Every guess is noted, so that a person can check it.
+//! Works out how an app signs with its entry. Every guess is noted, so that a person can check it.
 
-use std::cmp::Reverse;
+use anyhow::{Result, anyhow, bail, ensure};
+use jiff::Timestamp;
 
-use anyhow::{Result, anyhow, bail};
-
-use super::names::Words;
+use super::{
+    choice::{not_signed, signing_entry, stored_tokens},
+    entry::{Entry, Signature},
+    lifetime::Signed,
+    token::Token,
+};
 use crate::{
     api::{Algorithm, Family, HmacEncoding, Import, ImportEntry, JwtSecretPolicySpec, validate::MAX_KID_LENGTH},
     jose::{
-        KeyFile, Material, SecretBytes,
+        Material,
         import::{Contents, Expected, Found, parse},
     },
-    render::Entries,
     resource::Object,
 };
 
-/// What having a private key in a key file adds to an entry's score. It outweighs every name but one that mentions signing.
-const KEY_FILE_SCORE: i32 = 4;
+const MAX_OTHERS_NAMED: usize = 8;
 
 pub struct Guess {
     pub spec: JwtSecretPolicySpec,
+    /// What a token has shown.
+    pub facts: Vec<String>,
     pub notes: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 impl Guess {
-    pub fn of(secret: &Object) -> Result<Self> {
-        let entries = secret.entries();
-        let mut guess = Self { spec: JwtSecretPolicySpec { suspend: true, ..Default::default() }, notes: Vec::new() };
-        let name = guess.current_entry(&entries)?;
-        let encoding = named_encoding(name, &entries[name]);
-        let expected = Expected { algorithm: Algorithm::HS256, encoding, is_text: false, may_be_list: false };
-        let contents = parse(entries[name].expose(), expected).map_err(|why| anyhow!("cannot import {name}: {why}"))?;
-        let (index, kid) = guess.signer(name, &contents)?;
-        let signer = &contents.keys[index];
-        let is_declared = contents.file.as_ref().is_some_and(|file| file.keys[index].algorithm.is_some());
-        guess.spec.algorithm = if is_declared { signer.algorithm } else { guess.algorithm(signer, &entries) };
-        guess.spec.key_size =
-            signer.material.rsa_bits().and_then(|bits| (bits > 2048).then_some(if bits > 3072 { 4096 } else { 3072 }));
-        if contents.file.is_none() {
-            guess.encoding(name, &entries[name], encoding);
-        }
-        let kid = kid.or_else(|| signer.kid.is_none().then(|| guess.kid(&entries))?);
-        let previous = guess.previous_entry(name, &signer.material, &entries);
-        guess.notes.push(format!(
-            "No token lives longer than {}. If one does, refresh tokens and sessions included, raise ttl, and beyond {} \
-             maxRetention too.",
-            guess.spec.ttl, guess.spec.max_retention
-        ));
-        guess.spec.import = Some(Import {
-            secret_name: secret.metadata.name.clone(),
-            current: ImportEntry { key: name.into(), kid, format: None },
-            previous: previous.map(|name| ImportEntry { key: name.into(), ..Default::default() }),
-            follow: false,
+    /// `key` is the entry that a person has named, and `given` are the tokens that they have given.
+    pub fn of(secret: &Object, key: Option<&str>, given: &[Token]) -> Result<Self> {
+        let data = secret.entries();
+        let entries: Vec<_> =
+            data.iter().map(|(name, bytes)| Entry::read(&secret.metadata.name, name, bytes)).collect();
+        let (spec, (facts, notes, warnings)) =
+            (JwtSecretPolicySpec { suspend: true, ..Default::default() }, Default::default());
+        let mut guess = Self { spec, facts, notes, warnings };
+        let entry = signing_entry(&entries, key, given)?;
+        let stored = stored_tokens(&entries).map(|(entry, token)| Signed { token, entry: Some(entry) });
+        let mut tokens: Vec<_> = given.iter().map(|token| Signed { token, entry: None }).chain(stored).collect();
+
+        let proof = tokens.iter().find_map(|signed| Some((signed, entry.signature_of(signed.token)?)));
+        guess.note_choice(entry, &entries, key.is_some() || proof.is_some());
+        let (current, signer) = guess.current(entry, &entries, proof)?;
+        let previous = guess.previous_entry(entry, &signer, &entries);
+
+        let has_signed = |token: &Token| previous.into_iter().chain([entry]).any(|it| it.signature_of(token).is_some());
+        ensure!(given.iter().all(has_signed), "{}", not_signed(entry.name));
+        tokens.retain(|signed| has_signed(signed.token));
+        guess.fit_ttl(&tokens, Timestamp::now());
+        let previous = previous.map(|previous| {
+            let is_its_own = |token: &&Token| entry.signature_of(token).is_none();
+            let kid = tokens.iter().map(|signed| signed.token).find(is_its_own).and_then(|token| token.kid.as_deref());
+            let has_kids = previous.file().is_some_and(|file| file.keys.iter().any(|key| key.kid.is_some()));
+            let kid = kid.filter(|kid| !has_kids && is_printable_kid(kid, &entries)).map(Into::into);
+            ImportEntry { key: previous.name.into(), kid, format: None }
         });
+        let secret_name = secret.metadata.name.clone();
+        guess.spec.import = Some(Import { secret_name, current, previous, follow: false });
         Ok(guess)
     }
 
-    /// The likeliest entry, even if it cannot be imported. Taking the next best would rotate the wrong secret.
-    fn current_entry<'a>(&mut self, entries: &'a Entries) -> Result<&'a str> {
-        let rank = |(name, bytes): (&'a String, &SecretBytes)| {
-            let words = Words::of(name);
-            let bonus = match KeyFile::read(bytes.expose()) {
-                Ok(Some(file)) => file.keys.iter().any(|key| key.material.can_sign()).then_some(KEY_FILE_SCORE)?,
-                Err(_) if String::from_utf8_lossy(bytes.expose()).contains("PRIVATE KEY") => KEY_FILE_SCORE,
-                // Settings such as JWT_ISSUER and JWT_ALGORITHM are text too.
-                _ if entries.len() == 1 => 1,
-                _ => words
-                    .has(&["secret", "secretkey", "jwtsecret", "key", "keys", "jwk", "jwks", "hmac"])
-                    .then_some(0)?,
-            };
-            let score = words.score()? + bonus;
-            (score > 0 && !words.is_older() && !bytes.expose().is_empty()).then_some((Reverse(score), name.len(), name))
-        };
-        let mut ranked: Vec<_> = entries.iter().filter_map(rank).collect();
-        ranked.sort_unstable();
-        let names: Vec<&str> = ranked.into_iter().map(|(.., name)| name.as_str()).collect();
-        match names[..] {
-            [] => bail!(
-                "none of the Secret's {} entries has a private key, or a name such as JWT_SECRET; write the policy \
-                 yourself, with the entry's name in spec.import.current.key",
-                entries.len()
-            ),
-            [name] => self.notes.push(format!("The app signs with {name}, and encrypts no stored data with it.")),
-            [name, ref others @ ..] => self.notes.push(format!(
-                "The app signs with {name}, and encrypts no stored data with it. It could also be {}. Each signing key \
-                 needs a policy and a Secret of its own.",
-                others[..others.len().min(8)].join(" or ")
-            )),
+    fn note_choice(&mut self, entry: &Entry, entries: &[Entry], is_known_to_sign: bool) {
+        let name = entry.name;
+        if entry.danger(entries).is_some() {
+            self.warnings.push(format!(
+                "An entry with a name like {name} often encrypts stored data. If this one does, do not resume the \
+                 policy: the first rotation would make that data unreadable."
+            ));
+        } else if is_known_to_sign {
+            self.notes.push(format!("The app encrypts no stored data with {name}."));
+        } else {
+            self.notes.push(format!("The app signs with {name}, and encrypts no stored data with it."));
         }
-        Ok(names[0])
     }
 
-    /// Which key of the entry signs, and its kid if the policy has to name it.
-    fn signer(&mut self, name: &str, Contents { file, keys }: &Contents) -> Result<(usize, Option<String>)> {
+    /// Sets the algorithm and the encoding, and returns `spec.import.current` with the key that signs.
+    fn current(
+        &mut self,
+        entry: &Entry,
+        entries: &[Entry],
+        proof: Option<(&Signed, Signature)>,
+    ) -> Result<(ImportEntry, Material)> {
+        let name = entry.name;
+        let encoding = match proof {
+            Some((_, Signature::Secret(encoding))) => encoding,
+            Some((_, Signature::Trimmed)) => bail!(
+                "the app signs with {name} after it has trimmed it, and keywheel would keep the white space as part of \
+                 the key; store the entry without the white space at its ends, which changes nothing for the app"
+            ),
+            None if entry.file().is_none() => self.encoding(entry),
+            _ => HmacEncoding::Text,
+        };
+        self.spec.hmac_encoding = (encoding != HmacEncoding::Text).then_some(encoding);
+        let expected = Expected { algorithm: Algorithm::HS256, encoding, is_text: false, may_be_list: false };
+        let contents = parse(entry.bytes.expose(), expected).map_err(|why| anyhow!("cannot import {name}: {why}"))?;
+        let (place, is_one_of_several) = self.signer(name, &contents, proof)?;
+        let signer = &contents.keys[place];
+        let token = proof.map(|(signed, _)| signed.token).filter(|token| token.is_signed_by(&signer.material));
+
+        let declared = contents.file.as_ref().and_then(|file| file.keys[place].algorithm);
+        let known = declared.or(token.and_then(|token| token.algorithm));
+        self.spec.algorithm = known.unwrap_or_else(|| self.algorithm(signer, entry.algorithm_named_in(entries)));
+        self.spec.key_size =
+            signer.material.rsa_bits().and_then(|bits| (bits > 2048).then_some(if bits > 3072 { 4096 } else { 3072 }));
+        if let Some(token) = token {
+            let decoded = self.spec.hmac_encoding.map(|encoding| format!(", decoded as {encoding:?},"));
+            let algorithm = token.algorithm.unwrap_or(self.spec.algorithm);
+            self.facts.push(format!("{name}{} has signed a token with {algorithm}.", decoded.unwrap_or_default()));
+        }
+        let kid = match token {
+            _ if is_one_of_several => Some(signer.name()),
+            _ if signer.kid.is_some() => None,
+            Some(token) => token.kid.clone().filter(|kid| is_printable_kid(kid, entries)),
+            None => self.kid(entries),
+        };
+        Ok((ImportEntry { key: name.into(), kid, format: None }, signer.material.clone()))
+    }
+
+    /// Which key of the entry signs, and whether the policy has to name it.
+    fn signer(
+        &mut self,
+        name: &str,
+        Contents { file, keys }: &Contents,
+        proof: Option<(&Signed, Signature)>,
+    ) -> Result<(usize, bool)> {
         let mut signers: Vec<usize> = (0..keys.len()).filter(|index| keys[*index].material.can_sign()).collect();
         let is_allowed = |index: &usize| file.as_ref().is_none_or(|file| file.keys[*index].is_allowed_to_sign());
         if signers.iter().any(is_allowed) {
             signers.retain(is_allowed);
         }
-        match signers[..] {
-            [] => bail!("cannot import {name}: it has no private key to sign with"),
-            [only] => Ok((only, None)),
-            [first, ..] => {
-                let count = signers.len();
-                self.notes.push(format!("Of the {count} private keys in {name}, the first signs. If not, change kid."));
-                Ok((first, Some(keys[first].name())))
+        let count = signers.len();
+        match (&signers[..], proof) {
+            ([], _) => bail!("cannot import {name}: it has no private key to sign with"),
+            ([only], _) => Ok((*only, false)),
+            // A token in the Secret may be years old.
+            (_, Some((Signed { entry: None, .. }, Signature::Key(place)))) if signers.contains(&place) => {
+                self.notes
+                    .push(format!("Of the {count} private keys in {name}, the one that signed --token still signs."));
+                Ok((place, true))
+            }
+            ([first, ..], _) => {
+                self.notes.push(format!(
+                    "Of the {count} private keys in {name}, the first signs. To be sure, give a new token to --token."
+                ));
+                Ok((*first, true))
             }
         }
     }
 
-    /// The algorithm of a key whose file does not give one.
-    fn algorithm(&mut self, signer: &Found, entries: &Entries) -> Algorithm {
+    /// The algorithm of a key for which neither its file nor a token gives one.
+    fn algorithm(&mut self, signer: &Found, named: Option<(&str, Algorithm)>) -> Algorithm {
         let (usual, family) = (signer.algorithm, signer.material.family());
-        let named = entries.iter().find_map(|(name, bytes)| {
-            let text = str::from_utf8(bytes.expose()).ok()?.trim();
-            let algorithm: Algorithm = serde_json::from_value(text.into()).ok()?;
-            (algorithm.family() == family).then_some((name, algorithm))
-        });
+        let named = named.filter(|(_, algorithm)| algorithm.family() == family);
         if matches!(family, Family::Hmac | Family::Rsa) {
             self.notes.push(match named {
                 Some((name, algorithm)) => format!("The algorithm is {algorithm}, as {name} says."),
@@ -128,66 +165,66 @@ impl Guess {
         named.map_or(usual, |(_, algorithm)| algorithm)
     }
 
-    fn encoding(&mut self, name: &str, bytes: &SecretBytes, named: HmacEncoding) {
-        let decodes = |encoding: &HmacEncoding| encoding.decode_entry(bytes.expose()).is_ok();
-        if named != HmacEncoding::Text {
-            self.spec.hmac_encoding = Some(named);
+    /// The encoding that an entry's name gives, as in `JWT_SECRET_BASE64`.
+    fn encoding(&mut self, entry: &Entry) -> HmacEncoding {
+        let (name, words) = (entry.name, &entry.words);
+        let is_named = |encoding: &HmacEncoding| match encoding {
+            HmacEncoding::Hex => words.has(&["hex"]),
+            _ => words.has(&["base64", "b64", "base64url"]),
+        };
+        let named = entry.encodings().find(is_named);
+        if named.is_some() {
             self.notes.push(format!("The app decodes {name}, going by its name. If not, remove hmacEncoding."));
-        } else if let Some(encoding) = ENCODINGS.into_iter().find(decodes) {
+        } else if let Some(encoding) = entry.encodings().next() {
             self.notes.push(format!("The app uses {name} as it is. If it decodes it, add hmacEncoding: {encoding:?}."));
         }
+        named.unwrap_or_default()
     }
 
-    fn kid(&mut self, entries: &Entries) -> Option<String> {
-        let is_kid = |name: &str| Some(Words::of(name)).is_some_and(|words| words.is_kid() && !words.is_older());
-        let (name, bytes) = entries.iter().find(|(name, _)| is_kid(name))?;
-        let kid = str::from_utf8(bytes.expose()).ok()?.trim();
-        // The policy is not secret, so a kid that is part of another entry stays out of it.
-        let is_elsewhere =
-            |other: &SecretBytes| kid.len() >= 16 && String::from_utf8_lossy(other.expose()).contains(kid);
-        let is_public = !entries.iter().any(|(other, bytes)| other != name && is_elsewhere(bytes));
-        ((1..=MAX_KID_LENGTH).contains(&kid.len()) && is_public).then(|| {
-            self.notes.push(format!("Tokens carry the kid in {name}."));
+    fn kid(&mut self, entries: &[Entry]) -> Option<String> {
+        let entry = entries.iter().find(|entry| is_kid_entry(entry))?;
+        let kid = str::from_utf8(entry.bytes.expose()).ok()?.trim();
+        is_printable_kid(kid, entries).then(|| {
+            self.notes.push(format!("Tokens carry the kid in {}.", entry.name));
             kid.to_owned()
         })
     }
 
     /// An entry that is named as an older key, or else a set that has the signing key's public half and more.
-    fn previous_entry<'a>(&mut self, current: &str, signer: &Material, entries: &'a Entries) -> Option<&'a str> {
-        let words = Words::of(current);
-        let is_older = |name: &&String| {
-            Some(Words::of(name))
-                .is_some_and(|other| other.is_older() && other.score().is_some() && other.is_akin_to(&words))
+    fn previous_entry<'a>(
+        &mut self,
+        current: &Entry,
+        signer: &Material,
+        entries: &'a [Entry<'a>],
+    ) -> Option<&'a Entry<'a>> {
+        let others = || entries.iter().filter(|entry| entry.name != current.name && entry.tokens().is_empty());
+        let is_older = |entry: &&Entry| entry.words.is_older() && entry.words.is_akin_to(&current.words);
+        let lists_more = |entry: &&Entry| {
+            let keys = entry.file().map_or(&[][..], |file| &file.keys);
+            keys.len() > 1 && keys.iter().any(|key| key.material.fingerprint() == signer.fingerprint())
         };
-        let lists_more = |(name, bytes): &(&String, &SecretBytes)| {
-            let keys = KeyFile::read(bytes.expose()).ok().flatten().map(|file| file.keys).unwrap_or_default();
-            let has_signer = keys.iter().any(|key| key.material.fingerprint() == signer.fingerprint());
-            *name != current && has_signer && keys.len() > 1
-        };
-        let mut names: Vec<&String> = entries.keys().filter(is_older).collect();
+        let mut found: Vec<&Entry> = others().filter(is_older).collect();
         // Of a key and its public half, the key comes first. An import keeps the other in step with it.
-        names.sort_by_key(|name| Words::of(name).has(&["public", "pub", "crt", "cert"]));
-        names.extend(entries.iter().filter(lists_more).map(|(name, _)| name));
-        let (first, others) = names.split_first()?;
-        let others: Vec<&str> = others.iter().take(8).map(|name| name.as_str()).collect();
+        found.sort_by_key(|entry| entry.words.has(&["public", "pub", "crt", "cert"]));
+        found.extend(others().filter(lists_more));
+        let (first, others) = found.split_first()?;
+        let others: Vec<&str> = others.iter().take(MAX_OTHERS_NAMED).map(|entry| entry.name).collect();
+        let name = first.name;
         self.notes.push(match &others[..] {
-            [] => format!("The app also accepts what is in {first}."),
-            _ => {
-                format!("The app also accepts what is in {first}, and no key that is only in {}.", others.join(" or "))
-            }
+            [] => format!("The app also accepts what is in {name}."),
+            _ => format!("The app also accepts what is in {name}, and no key that is only in {}.", others.join(" or ")),
         });
         Some(first)
     }
 }
 
-const ENCODINGS: [HmacEncoding; 3] = [HmacEncoding::Hex, HmacEncoding::Base64, HmacEncoding::Base64Url];
+fn is_kid_entry(entry: &Entry) -> bool {
+    entry.words.is_kid() && !entry.words.is_older() && !entry.words.is_foreign() && entry.tokens().is_empty()
+}
 
-/// The encoding that an entry's name gives, as in `JWT_SECRET_BASE64`.
-fn named_encoding(name: &str, bytes: &SecretBytes) -> HmacEncoding {
-    let words = Words::of(name);
-    let is_named = |encoding: &HmacEncoding| match encoding {
-        HmacEncoding::Hex => words.has(&["hex"]),
-        _ => words.has(&["base64", "b64", "base64url"]),
-    };
-    ENCODINGS.into_iter().filter(is_named).find(|it| it.decode_entry(bytes.expose()).is_ok()).unwrap_or_default()
+/// Whether a policy may have `kid`. A policy is not secret, so a kid that is part of a secret entry stays out of it.
+fn is_printable_kid(kid: &str, entries: &[Entry]) -> bool {
+    let has_it = |entry: &Entry| kid.len() >= 16 && String::from_utf8_lossy(entry.bytes.expose()).contains(kid);
+    let is_secret = entries.iter().any(|entry| !entry.words.is_kid() && entry.can_sign() && has_it(entry));
+    (1..=MAX_KID_LENGTH).contains(&kid.chars().count()) && !is_secret
 }

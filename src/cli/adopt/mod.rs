@@ -3,15 +3,22 @@
 //! Which entry is the signing key can only be guessed. What an import would do with it is not guessed: the policy is
 //! tried on the engine, in memory.
 
+mod choice;
+mod entry;
 mod guess;
+mod lifetime;
 mod names;
 mod print;
 mod readers;
+mod token;
 mod trial;
+mod writers;
 
-use anyhow::{Result, bail, ensure};
+use std::io::{Read, stdin};
 
-use self::{guess::Guess, readers::Readers, trial::Trial};
+use anyhow::{Context, Result, bail, ensure};
+
+use self::{guess::Guess, readers::Readers, token::Token, trial::Trial};
 use super::{
     cluster::{Cluster, refused},
     screen::say,
@@ -26,11 +33,21 @@ use crate::{
     resource::{Kind, Object},
 };
 
+/// How much of standard input is read. It is enough for several of the longest tokens that are accepted.
+const MAX_INPUT_BYTES: u64 = 256 * 1024;
+
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// The Secret that has the app's keys today
     #[arg(value_parser = secret_name)]
     secret: String,
+    /// The entry that has the signing key. It must encrypt no stored data
+    #[arg(long, value_name = "ENTRY")]
+    key: Option<String>,
+    /// The longest-lived token that the app issues, or - to read it from standard input. It shows which entry signs
+    /// and how, and sets ttl. May be repeated
+    #[arg(long, value_name = "TOKEN")]
+    token: Vec<String>,
 }
 
 /// Parses a SECRET argument, which may be as `kubectl get -o name` prints it.
@@ -41,6 +58,7 @@ fn secret_name(text: &str) -> Result<String, &'static str> {
 
 impl Options {
     pub async fn run(self, connection: &Connection) -> Result<()> {
+        let tokens = self.tokens()?;
         let (cluster, name) = (Cluster::connect(connection).await?, &self.secret);
         let secret: Object = match cluster.get(Kind::Secret, name).await {
             Err(error) if refused(&error, 404) => {
@@ -49,12 +67,41 @@ impl Options {
             secret => secret?,
         };
         ensure!(!secret.is_keyring(), "{name} is a policy's key ring; name the Secret that the app reads");
-        if let Some(policy) = secret.metadata.label(label::POLICY).filter(|_| was_filled(&secret)) {
-            bail!("the Secret {name} already gets its keys from the policy {policy}; see: keywheel status {policy}");
+        if let Some(policy) = secret.metadata.policy().filter(|_| was_filled(&secret)) {
+            let (namespace, policy) = (policy.namespace(), policy.name());
+            let is_valid = is_object_name(policy) && is_object_name(namespace);
+            ensure!(is_valid, "the Secret {name} already gets its keys from a policy");
+            bail!(
+                "the Secret {name} already gets its keys from the policy {policy}; see: keywheel status {policy} -n \
+                 {namespace}"
+            );
         }
-        let trial = Trial::run(&policy_name(&cluster, &secret).await?, &secret, Guess::of(&secret)?)?;
+        let guess = Guess::of(&secret, self.key.as_deref(), &tokens)?;
+        let trial = Trial::run(&policy_name(&cluster, &secret).await?, &secret, guess)?;
         let readers = Readers::find(&cluster, name, &trial.entries()).await;
         say(print::manifest(&trial, &readers)?)
+    }
+
+    fn tokens(&self) -> Result<Vec<Token>> {
+        let mut tokens = Vec::new();
+        for argument in &self.token {
+            let mut bytes = Vec::new();
+            if argument == "-" {
+                stdin().take(MAX_INPUT_BYTES).read_to_end(&mut bytes).context("cannot read standard input")?;
+            } else {
+                bytes.extend(argument.as_bytes());
+            }
+            let found = Token::find_all(&bytes);
+            ensure!(
+                !found.is_empty(),
+                "--token takes a signed JWT, which is three base64url parts joined by dots on one line. For one in a \
+                 file, use --token - < FILE. If the app issues no JWTs, name its entry with --key, and set ttl yourself"
+            );
+            let is_supported = found.iter().all(|token| token.algorithm.is_some());
+            ensure!(is_supported, "the alg of --token is none of keywheel's: HS, RS or PS, ES256, ES384 and EdDSA");
+            tokens.extend(found);
+        }
+        Ok(tokens)
     }
 }
 

@@ -5,6 +5,7 @@ use serde_json::to_string as quoted;
 
 use super::{readers::Readers, trial::Trial};
 use crate::{
+    api::{JwtSecretPolicySpec, shell::word, validate::is_object_name},
     cli::screen::inline,
     engine::{grant_command, restart_label_command},
     ring::Slot,
@@ -18,6 +19,16 @@ struct Item(String, Vec<String>);
 impl<T: AsRef<str>> From<T> for Item {
     fn from(text: T) -> Self {
         Self(text.as_ref().to_owned(), Vec::new())
+    }
+}
+
+/// Names a workload or an owner in a sentence. Whoever may make a pod can call its owner anything, a command included.
+pub fn describe(article: &str, kind: &str, name: &str) -> String {
+    let is_kind = is_object_name(&kind.to_ascii_lowercase());
+    if is_kind && is_object_name(name) {
+        format!("{article} {kind} {name}")
+    } else {
+        format!("{article} owner with an invalid name")
     }
 }
 
@@ -39,8 +50,9 @@ fn section(lines: &mut Vec<String>, title: &str, items: Vec<Item>, is_numbered: 
     }
     for (number, Item(text, commands)) in (1..).zip(items) {
         let mut line = if is_numbered { format!("#  {number}.") } else { "#   -".into() };
-        // Names and kids are other people's text, and a line break in one would end the comment.
-        for word in inline(text).split(' ') {
+        // Names and kids are other people's text, and a line break in one would end the comment. A run of spaces could
+        // indent the rest as a command is.
+        for word in inline(text).split_whitespace() {
             if line.len() + word.len() >= WIDTH && line.len() > 5 {
                 lines.push(std::mem::replace(&mut line, "#    ".into()));
             }
@@ -57,9 +69,15 @@ fn found(trial: &Trial, readers: &Readers) -> Vec<Item> {
         let slot = ring.adopted.get(name).map(|entry| entry.slot);
         match (&ring.current, ring.retired_keys().count()) {
             (Some(key), _) if name == import.current.key => {
-                format!("{name} has the signing key: {}, kid {}.", key.material.family(), key.kid)
+                format!("{name} has the signing key: {}, kid {}.", key.material.family(), word(&key.kid))
             }
             (_, 0) if slot == Some(Slot::Secondary) => format!("{name} is for another accepted key, and has none yet."),
+            _ if import.previous.as_ref().is_some_and(|it| it.key == name)
+                && ring.retired.is_empty()
+                && slot.is_none() =>
+            {
+                format!("{name} has no other key to accept.")
+            }
             _ if import.previous.as_ref().is_some_and(|it| it.key == name) => {
                 format!("{name} has what the app accepts besides the signing key.")
             }
@@ -67,12 +85,12 @@ fn found(trial: &Trial, readers: &Readers) -> Vec<Item> {
         }
     });
     let workloads = readers.found.iter().map(|reader| match reader.reads_once {
-        true => format!("The {} {} reads the keys once, when it starts.", reader.kind, reader.name),
-        false => format!("The {} {} mounts the keys.", reader.kind, reader.name),
+        true => format!("{} reads the keys once, when it starts.", describe("The", &reader.kind, &reader.name)),
+        false => format!("{} mounts the keys.", describe("The", &reader.kind, &reader.name)),
     });
     let none =
         (readers.found.is_empty() && readers.unseen.is_empty()).then(|| "No workload here reads the keys.".into());
-    entries.chain(workloads).chain(none).map(Item::from).collect()
+    entries.chain(trial.facts.clone()).chain(workloads).chain(none).map(Item::from).collect()
 }
 
 fn steps(trial: &Trial, readers: &Readers) -> Vec<Item> {
@@ -104,10 +122,16 @@ fn steps(trial: &Trial, readers: &Readers) -> Vec<Item> {
             policy.secret_id().name()
         ),
     }));
+    let interval = interval(&policy.spec).unwrap_or("30 days".into());
     steps.push(
-        "Remove suspend and import from this file, and apply it again. The keys then rotate every 30 days.".into(),
+        format!("Remove suspend and import from this file, and apply it again. The keys then rotate every {interval}.")
+            .into(),
     );
     steps
+}
+
+fn interval(spec: &JwtSecretPolicySpec) -> Option<String> {
+    Some(spec.rotation.as_ref()?.interval.as_ref()?.to_string())
 }
 
 /// Only the fields that were chosen are printed. Text is quoted, so that a name such as `no` or `1e3` stays text.
@@ -125,7 +149,12 @@ fn policy(trial: &Trial) -> Result<Vec<String>> {
     lines.extend(spec.key_size.map(|bits| format!("  keySize: {bits}")));
     lines.extend(spec.hmac_encoding.map(|encoding| format!("  hmacEncoding: {encoding:?}")));
     lines.push(format!("  ttl: {}", spec.ttl));
+    if spec.max_retention != JwtSecretPolicySpec::default().max_retention {
+        lines.push(format!("  maxRetention: {}", spec.max_retention));
+    }
+    lines.extend(spec.allow_long_retention.map(|allowed| format!("  allowLongRetention: {allowed}")));
     lines.extend((spec.max_keys == 2).then(|| "  maxKeys: 2".into()));
+    lines.extend(interval(spec).map(|interval| format!("  rotation:\n    interval: {interval}")));
     if let Some(name) = spec.secret.as_ref().and_then(|secret| secret.name.as_ref()) {
         lines.extend(["  secret:".into(), format!("    name: {}", quoted(name)?)]);
     }

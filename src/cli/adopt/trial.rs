@@ -3,12 +3,13 @@
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
 
-use super::{guess::Guess, with_suffix};
+use super::{guess::Guess, lifetime::fit_interval, with_suffix, writers::other_writer};
 use crate::{
     api::{
         Import, JwtSecretPolicySpec, SecretOutput,
         names::label,
         reason::{Finding, Reason},
+        shell::word,
     },
     engine::{Failure, MemoryStore},
     jose::KeyKind,
@@ -20,6 +21,7 @@ use crate::{
 pub struct Trial {
     pub policy: Policy,
     pub ring: Ring,
+    pub facts: Vec<String>,
     pub guesses: Vec<String>,
     pub warnings: Vec<String>,
     /// The Secret has yet to be labelled for the policy.
@@ -27,7 +29,8 @@ pub struct Trial {
 }
 
 impl Trial {
-    pub fn run(name: &str, secret: &Object, Guess { mut spec, notes: guesses }: Guess) -> Result<Self> {
+    pub fn run(name: &str, secret: &Object, guess: Guess) -> Result<Self> {
+        let Guess { mut spec, facts, notes: guesses, mut warnings } = guess;
         let mut labelled = secret.clone();
         labelled.metadata.labels.insert(label::POLICY.into(), name.into());
         let meta = Meta { name: name.into(), namespace: secret.metadata.namespace.clone(), ..Meta::default() };
@@ -36,7 +39,7 @@ impl Trial {
             secret: (output != name).then(|| SecretOutput { name: Some(output.into()), ..Default::default() }),
             ..spec.clone()
         };
-        let (own, mut warnings) = (&secret.metadata.name, Vec::new());
+        let own = &secret.metadata.name;
         let new = if with_suffix(own, "-keys") == *own { with_suffix(own, "-new") } else { with_suffix(own, "-keys") };
 
         // An import into a new Secret only reads, so it shows whether the keys themselves can be used.
@@ -45,11 +48,8 @@ impl Trial {
         {
             warnings.push(format!("{} is left out, so its tokens will be refused: {refusal}", previous.key));
         }
-        let owner = secret.metadata.owner_references.iter().find(|owner| owner.controller == Some(true));
-        let in_place = match owner {
-            Some(owner) => {
-                Err(format!("the {} {} owns the Secret, and would undo each rotation", owner.kind, owner.name))
-            }
+        let in_place = match other_writer(&secret.metadata) {
+            Some(why) => Err(why),
             None => attempt(&writing_to(&spec, own)).map_err(|refusal| refusal.message),
         };
         spec = writing_to(&spec, if in_place.is_ok() { own } else { &new });
@@ -58,13 +58,14 @@ impl Trial {
             Ok(_) => {}
             Err(why) => warnings.push(format!("The keys go to the new Secret {new}, and not in place: {why}")),
         }
+        fit_interval(&mut spec);
         let ring = attempt(&spec).map_err(|refusal| anyhow!(refusal))?;
         for record in ring.history.iter().filter(|record| record.action == Reason::ImportWarning) {
             let (kid, text) = (record.kid.as_deref().unwrap_or_default(), record.reason.as_deref().unwrap_or_default());
-            warnings.push(if text.starts_with("it") { format!("About the key {kid}: {text}") } else { text.into() });
+            warnings.push(format!("About the key {}: {text}.", word(kid)));
         }
         let needs_label = secret.metadata.label(label::POLICY) != Some(name);
-        Ok(Self { policy: Policy::new(meta, spec), ring, guesses, warnings, needs_label })
+        Ok(Self { policy: Policy::new(meta, spec), ring, facts, guesses, warnings, needs_label })
     }
 
     pub fn import(&self) -> &Import {

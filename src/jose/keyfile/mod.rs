@@ -175,6 +175,11 @@ impl KeyFile {
         Self { keys, warnings, wrappers, container, text: text.to_owned().into(), parts, obstacle: None }
     }
 
+    /// Whether it is a JWK, or a set of them.
+    pub fn is_jwk(&self) -> bool {
+        matches!(self.container, Container::Json(_))
+    }
+
     /// Whether it has keys, and all of them are for encryption.
     pub fn is_only_for_encryption(&self) -> bool {
         self.keys.is_empty() && self.parts.iter().any(|part| !part.span.is_empty())
@@ -198,6 +203,10 @@ impl Form {
 impl FileKey {
     fn new(material: Material) -> Self {
         Self { material, kid: None, algorithm: None, is_pss: false, has_issued_certificate: false, members: Map::new() }
+    }
+
+    pub fn has_certificate(&self) -> bool {
+        self.members.contains_key("x5c")
     }
 
     /// Whether its JWK says what the key is for. A key that does not may be for encryption.

@@ -1,0 +1,111 @@
+//! Chooses the entry that an app signs with, or asks. Rotating the wrong one can lose stored data for good.
+//!
+//! `--key` decides. Failing that, a token that an entry has signed does, and failing that, the entries' contents and
+//! names. An entry that may encrypt is never chosen, even if it also signs.
+
+use anyhow::{Error, Result, anyhow, bail, ensure};
+
+use super::{
+    entry::{Content, Entry, Role},
+    token::Token,
+};
+use crate::api::shell::word;
+
+const MAX_LISTED: usize = 12;
+/// Every token is tried on every entry, so there is a limit to how many are taken from a Secret.
+const MAX_STORED_TOKENS: usize = 64;
+
+/// The tokens in the Secret, each with the entry that it is in.
+pub fn stored_tokens<'a>(entries: &'a [Entry]) -> impl Iterator<Item = (&'a str, &'a Token)> {
+    entries.iter().flat_map(|entry| entry.tokens().iter().map(|token| (entry.name, token))).take(MAX_STORED_TOKENS)
+}
+
+pub fn signing_entry<'a>(entries: &'a [Entry<'a>], key: Option<&str>, given: &[Token]) -> Result<&'a Entry<'a>> {
+    if let Some(key) = key {
+        return named(entries, key);
+    }
+    let mut likely = signers(entries, &given.iter().collect::<Vec<_>>());
+    if given.is_empty() {
+        likely = signers(entries, &stored_tokens(entries).map(|(_, token)| token).collect::<Vec<_>>());
+    }
+    ensure!(given.is_empty() || !likely.is_empty(), "{}", not_signed("any of the Secret's entries"));
+    let proven: Vec<&str> = likely.iter().map(|entry| entry.name).collect();
+    let roles: Vec<(Role, &Entry)> = entries.iter().map(|entry| (entry.role(entries), entry)).collect();
+    // A token in the Secret may be for some other purpose than the app's own are, so it does not outweigh a name.
+    if given.is_empty() {
+        let is_likely = |role: Role| role == Role::Signs || (role == Role::BareKey && proven.is_empty());
+        let others = roles.iter().filter(|(role, entry)| is_likely(*role) && !proven.contains(&entry.name));
+        likely.extend(others.map(|(_, entry)| *entry));
+    }
+    let has_rival = roles.iter().any(|(role, _)| matches!(role, Role::Unknown | Role::AllPurpose));
+    match likely[..] {
+        [only] if only.danger(entries).is_some() => Err(question(&roles, &proven)),
+        [only] if proven.is_empty() && only.role(entries) == Role::BareKey && has_rival => {
+            Err(question(&roles, &proven))
+        }
+        [only] => Ok(only),
+        _ => Err(question(&roles, &proven)),
+    }
+}
+
+fn named<'a>(entries: &'a [Entry<'a>], key: &str) -> Result<&'a Entry<'a>> {
+    // The argument is not repeated, in case it is the key itself.
+    let Some(entry) = entries.iter().find(|entry| entry.name == key) else {
+        let names: Vec<String> = entries.iter().take(4 * MAX_LISTED).map(|entry| word(entry.name)).collect();
+        bail!("--key takes the name of an entry, and the Secret has no such entry. It has: {}", names.join(" "));
+    };
+    let is_token = matches!(entry.content, Content::Tokens(_));
+    ensure!(!is_token, "{key} has a token in it, and no key; give --key the entry that signed the token");
+    Ok(entry)
+}
+
+/// The entries that sign such tokens. A token of an older key stands for the entry that has taken over from it.
+fn signers<'a>(entries: &'a [Entry<'a>], tokens: &[&Token]) -> Vec<&'a Entry<'a>> {
+    let has_signed = |entry: &&Entry| tokens.iter().any(|token| entry.signature_of(token).is_some());
+    let (older, newer): (Vec<_>, Vec<_>) = entries.iter().filter(has_signed).partition(|entry| entry.words.is_older());
+    let signs = |entry: &&Entry| {
+        newer.iter().any(|signer| signer.name == entry.name)
+            || older.iter().any(|signer| signer.words.is_akin_to(&entry.words))
+    };
+    entries.iter().filter(|entry| entry.can_sign() && !entry.words.is_older()).filter(signs).collect()
+}
+
+pub fn not_signed(by: &str) -> String {
+    format!(
+        "--token was not signed by {by}; check that it is whole, and that it comes from the app which reads this Secret. \
+         If the key is inside a file of settings, first put it alone in an entry"
+    )
+}
+
+/// Asks for `--key`, and says what is known of each entry that could be the answer.
+fn question(roles: &[(Role, &Entry)], proven: &[&str]) -> Error {
+    let is_proven = |entry: &Entry| proven.contains(&entry.name);
+    let mut candidates: Vec<_> =
+        roles.iter().filter(|(role, entry)| *role != Role::Other || is_proven(entry)).collect();
+    candidates.sort_by_key(|(role, entry)| (!is_proven(entry), *role));
+    if candidates.is_empty() {
+        return anyhow!(
+            "none of the Secret's {} entries has a private key, or looks like a signing secret; if one is, name it with \
+             --key ENTRY, or give a token that the app issued with --token",
+            roles.len()
+        );
+    }
+    let line = |(role, entry): &&(Role, &Entry)| {
+        let what = match (role, is_proven(entry)) {
+            (Role::AllPurpose | Role::Encrypts, true) => "signed a token, but may also encrypt stored data",
+            (_, true) => "signed a token",
+            (Role::AllPurpose, _) => "may encrypt stored data, as a secret of this name often does",
+            (Role::Encrypts, _) => "may encrypt stored data, going by its name",
+            (Role::Signs, _) => "looks like a signing key",
+            _ if matches!(entry.content, Content::Text) => "is a secret that could be for anything",
+            _ => "is a private key that could be for anything",
+        };
+        format!("\n  {} {what}", word(entry.name))
+    };
+    let or_token = if proven.is_empty() { ", or give a token that the app issued with --token" } else { "" };
+    anyhow!(
+        "cannot tell which entry to rotate; name it with --key ENTRY{or_token}. Do not name one that encrypts stored \
+         data, which a rotation would make unreadable. Each signing key needs a policy and a Secret of its own.{}",
+        candidates.iter().take(MAX_LISTED).map(line).collect::<String>()
+    )
+}
