@@ -1,6 +1,9 @@
 //! Importing and following keys.
 
-use super::*;
+use super::{
+    replicas::{Region, replica_of},
+    *,
+};
 
 const OLD: &str = "kT9vXq2Lm8RwZc4Jh7NbYs1Pd6GfUa3E";
 const NOW: &str = "Vn5Qe8Ks2Xw7Bc1Ry4Hm9Tz6Lp3Jd0Ga";
@@ -257,6 +260,27 @@ fn a_revocation_removes_a_key_that_is_held_for_the_first_resume_and_no_other() {
     assert!(rig.accepts(&held));
     rig.run(1);
     assert!(!rig.accepts(&held) && rig.entry("P") != OLD);
+}
+
+#[test]
+fn a_replica_holds_the_key_with_its_owner_and_raises_no_alarm() {
+    let start = Timestamp::from_second(START).unwrap();
+    let rig = in_place(NOW, OLD, json!({"maxHold": "1m", "maxKeys": 2}));
+    let held = rig.ring().retired[0].kid.clone();
+    let mut owner = Region::new("a", rig.spec.clone(), start);
+    let meta = Meta { name: "auth".into(), namespace: "home".into(), ..Meta::default() };
+    owner.store.import_source = Some(Output::secret_with(&Policy::new(meta, rig.typed_spec()), &rig.source, None));
+    let mut replica = Region::new("b", json!({"replicaOf": replica_of()}), start);
+    let at = |seconds| start + SignedDuration::from_secs(seconds);
+    for seconds in [0, HOUR, DAY, 10 * DAY] {
+        let steps = owner.settle(&mut replica, at(seconds));
+        assert!(replica.kids().contains(&held) && steps.iter().all(|step| step.findings.is_empty()), "{seconds}");
+    }
+    owner.spec["suspend"] = json!(false);
+    for (seconds, is_accepted) in [(0, true), (RETAINED - 1, true), (RETAINED, false)] {
+        owner.settle(&mut replica, at(11 * DAY + seconds));
+        assert_eq!([&owner, &replica].map(|region| region.kids().contains(&held)), [is_accepted; 2], "{seconds}");
+    }
 }
 
 /// Makes the stored ring what it would be if the key's retention had started at the import, and nothing recorded
