@@ -30,7 +30,7 @@ test-oldest: ## Run the tests of pods, restarts, rollouts and the chart on the o
 
 # For example: make interop TEST_NAMES=vault
 interop: tools ## Rotate keys under other people's programs (Linux on x86-64, with micromamba and Go)
-	cargo test --locked --test interop --test pods -- --ignored --nocapture --test-threads=3 $(TEST_NAMES)
+	cargo test --locked --test interop --test pods --test compatibility -- --ignored --skip capture:: --nocapture --test-threads=3 $(TEST_NAMES)
 
 interop-quick: ## The same, for the programs that install and start in seconds
 	$(MAKE) interop TEST_NAMES='--skip airflow --skip rabbitmq --skip spring --skip gitops:: --skip argo_rollouts'

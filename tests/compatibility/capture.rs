@@ -2,12 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
+use age::secrecy::ExposeSecret;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::folder::{self, Folder};
-use crate::scene::{POLICY, Scene, Stage, kind};
+use crate::key_store::{Backups, KeyStore};
+use crate::scene::{CREDENTIALS, POLICY, Scene, Stage, kind};
 use crate::support::{Cluster, Namespace, Run, command, items, policy_object, wait_until};
 use crate::{names, offline, upgrade};
 
@@ -19,15 +21,17 @@ const WEEK: i64 = 7 * 24 + 1;
 #[test]
 #[ignore = "it writes new fixtures"]
 fn capture() {
-    assert!(std::env::var_os("KEYWHEEL").is_some(), "set KEYWHEEL to the path of the release's binary");
     let target = PathBuf::from(std::env::var_os("CAPTURE_TO").expect("set CAPTURE_TO to the folder to make"));
     std::fs::create_dir(&target).expect("the folder must be new, since fixtures are never made again");
+    let set = target.file_name().unwrap().to_str().unwrap();
 
-    for (family, algorithm) in FAMILIES {
-        save(&target.join("local"), family, &local(family, algorithm));
+    for (family, algorithm, more) in
+        [("hmac", "HS256", json!({"hmacEncoding": "Hex"})), ("p256", "ES256", json!({"kidFormat": "Thumbprint"}))]
+    {
+        save(&target.join("local"), family, &local(family, algorithm, more));
     }
-    for scene in upgrade::SCENES {
-        save(&target.join("cluster"), scene, &play(&Stage::new(&Cluster::shared(), scene), scene));
+    for scene in upgrade::v2::SCENES {
+        save(&target.join("cluster"), scene, &play(Stage::new(&Cluster::shared(), set, scene), scene));
     }
     let names = [offline::names::crd(), offline::names::chart(), offline::names::commands(), names::in_use()];
     std::fs::write(target.join("names.txt"), names.into_iter().flatten().map(|it| it + "\n").collect::<String>())
@@ -51,10 +55,11 @@ fn weekly(algorithm: &str, more: Value) -> Value {
     spec
 }
 
-fn local(family: &str, algorithm: &str) -> Folder {
+fn local(family: &str, algorithm: &str, mut more: Value) -> Folder {
     let root = tempfile::tempdir().unwrap();
     let root = root.path();
-    let spec = weekly(algorithm, json!({"secret": {"templates": {"current.json": "{{ current | tojson }}"}}}));
+    more["secret"] = json!({"templates": {"current.json": "{{ current | tojson }}"}});
+    let spec = weekly(algorithm, more);
     std::fs::write(root.join("policy.json"), policy_object(POLICY, spec).to_string()).unwrap();
     folder::run_once(root, hour(0));
     folder::run_once(root, hour(WEEK));
@@ -80,7 +85,11 @@ fn templates() -> Value {
     })
 }
 
-fn play(stage: &Stage, scene: &str) -> Scene {
+fn play(mut stage: Stage, scene: &str) -> Scene {
+    if scene.ends_with("_transit") {
+        stage.key_store = Some(KeyStore::with(&Backups::new()));
+    }
+    let stage = &stage;
     let ns = &stage.home;
     let (family, story) = scene.split_once('_').unwrap();
     let algorithm = FAMILIES.into_iter().find(|(name, _)| *name == family).unwrap().1;
@@ -94,6 +103,16 @@ fn play(stage: &Stage, scene: &str) -> Scene {
             policy["status"]["observedGeneration"] == policy["metadata"]["generation"] && stage.states() == states
         });
     };
+    // Runs operators from that hour on, until one finds nothing to write, and returns that one's time.
+    let settle = |count: i64| {
+        last.set(count);
+        let mut time = hour(count);
+        wait_until("an operator that finds nothing to write", || {
+            time += SignedDuration::from_mins(15);
+            stage.visit(time).is_empty()
+        });
+        time
+    };
     let rotate_once = |more: Value| {
         ns.policy(POLICY, weekly(algorithm, more));
         at(0, "Current Next");
@@ -101,6 +120,7 @@ fn play(stage: &Stage, scene: &str) -> Scene {
     };
     let kid = |index: usize| items(&ns.status(POLICY)["keys"])[index]["kid"].clone();
     let random = || openssl(&["rand", "-hex", "32"]).trim().to_owned();
+    let mut escrow_key = None;
 
     match (family, story) {
         (_, "rotating") => {
@@ -108,8 +128,84 @@ fn play(stage: &Stage, scene: &str) -> Scene {
             at(2 * WEEK, "Current Next Retired Expired");
         }
         (_, "held") => {
-            ns.create(paused_deployment());
+            ns.create(deployment(json!({"paused": true})));
             rotate_once(json!({}));
+            // But for the hold, the Retired key would have expired by then.
+            last.set(WEEK + 100);
+        }
+        (_, "held_by_a_pod") => {
+            let container = json!({"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": POLICY}}]});
+            let spec = json!({"containers": [container], "automountServiceAccountToken": false});
+            ns.create(json!({"kind": "Pod", "metadata": {"name": "app"}, "spec": spec}));
+            let running = json!({
+                "name": "app", "image": "app", "imageID": "", "ready": true, "restartCount": 0,
+                "state": {"running": {"startedAt": hour(2)}},
+            });
+            let status = json!({"status": {"phase": "Running", "containerStatuses": [running]}});
+            ns.policy(POLICY, weekly(algorithm, json!({})));
+            at(0, "Current Next");
+            ns.request("PATCH", &(ns.path("Pod", "app") + "/status"), &status).unwrap();
+            at(WEEK, "Current Next Retired");
+            last.set(WEEK + 100);
+        }
+        (_, "restarted") => {
+            ns.create(deployment(json!({"replicas": 0})));
+            rotate_once(json!({}));
+        }
+        (_, "escrowed") => {
+            let key = age::pq::Identity::generate();
+            escrow_key = Some(key.to_string().expose_secret().to_owned());
+            rotate_once(json!({"escrow": {"recipients": [key.to_public().to_string()]}}));
+        }
+        (_, "flushing" | "flushed" | "renamed") => {
+            let publish = json!({"issuer": "https://keys.example.com/auth", "verify": {"audiences": ["api"]}});
+            rotate_once(json!({"propagationDelay": "6h", "publish": publish}));
+            // The Retired key expires, and the Current key is published under a second kid.
+            settle(WEEK + 72);
+            if story == "flushed" {
+                // That kid signs, and then the key retires while its first kid is still accepted.
+                settle(2 * WEEK - 12);
+                at(2 * WEEK + 1, "Current Next Retired Expired");
+            } else if story == "renamed" {
+                // That kid signs, and the first is dropped.
+                settle(WEEK + 80);
+                last.set(WEEK + 150);
+            }
+        }
+        (_, "encoded") => rotate_once(json!({"hmacEncoding": "Base64Url", "deletionPolicy": "Delete"})),
+        (_, "thumbprinted") => {
+            let secret = json!({"privateKeys": "All", "templates": {"keys.json": "{{ keys | tojson }}"}});
+            rotate_once(json!({"kidFormat": "Thumbprint", "secret": secret}));
+        }
+        (_, "imported_as_jwks") => {
+            let made = local(family, algorithm, json!({})).unpack();
+            let jwk: Value =
+                serde_json::from_slice(&std::fs::read(made.path().join("keys/current.jwk")).unwrap()).unwrap();
+            source(ns, POLICY, json!({"signing.json": format!("{:#}\n", json!({"keys": [jwk]}))}));
+            rotate_once(json!({"import": {"secretName": POLICY, "current": {"key": "signing.json"}}}));
+        }
+        (_, "transit") => rotate_once(json!({"keyStore": "Transit"})),
+        (_, "replicated") => {
+            let labels =
+                json!({"keywheel.dev/policy": POLICY, "keywheel.dev/from": ns.name(), "keywheel.dev/replica": "true"});
+            stage.signer.create(json!({"kind": "Secret", "metadata": {"name": POLICY, "labels": labels}}));
+            stage.let_replica_in();
+            ns.policy(POLICY, weekly(algorithm, json!({"share": {"secret": [stage.signer.name()]}})));
+            let replica = json!({
+                "replicaOf": {"namespace": stage.signer.name(), "name": POLICY, "credentials": CREDENTIALS},
+                "secret": {"templates": {"KID": "{{ current.kid }}"}},
+                "publish": {},
+            });
+            stage.verifier.policy(POLICY, weekly(algorithm, replica));
+            for (time, states) in [(0, "Current Next"), (WEEK, "Current Next Retired")] {
+                last.set(time);
+                let _operator = stage.operator(hour(time));
+                wait_until("the replica to be up to date", || {
+                    let (owner, replica) = (ns.status(POLICY), stage.verifier.status(POLICY));
+                    let is_in_step = owner["replicas"][0].is_object() && owner["replicas"][0]["behindSince"].is_null();
+                    stage.states() == states && is_in_step && replica["nextKid"] == owner["nextKid"]
+                });
+            }
         }
         (_, "revoked") => {
             rotate_once(json!({"ttl": "10d", "maxRetention": "30d"}));
@@ -193,12 +289,9 @@ fn play(stage: &Stage, scene: &str) -> Scene {
         _ => panic!("nothing says how to make the scene {scene}"),
     }
 
-    let mut time = hour(last.get());
-    wait_until("an operator that finds nothing to write", || {
-        time += SignedDuration::from_mins(15);
-        stage.visit(time).is_empty()
-    });
-    Scene { time, objects: stage.objects().into_iter().map(portable).collect() }
+    let time = settle(last.get());
+    let vault = stage.key_store.as_ref().map(KeyStore::back_up).unwrap_or_default();
+    Scene { time, objects: stage.objects().into_iter().map(portable).collect(), escrow_key, vault }
 }
 
 fn openssl(args: &[&str]) -> String {
@@ -211,29 +304,24 @@ fn source(ns: &Namespace, name: &str, entries: Value) {
     ns.apply(json!({"kind": "Secret", "metadata": metadata, "stringData": entries}));
 }
 
-fn paused_deployment() -> Value {
+/// A labelled Deployment that reads the signing key at its start. `spec` has the rest of its spec.
+fn deployment(mut spec: Value) -> Value {
     let labels = json!({"app": "app"});
     let variable = json!({"name": "KEY", "valueFrom": {"secretKeyRef": {"name": POLICY, "key": "current.key"}}});
     let pod = json!({"containers": [{"name": "app", "image": "app", "env": [variable]}]});
-    json!({
-        "kind": "Deployment",
-        "metadata": {"name": "app", "labels": {"keywheel.dev/restart": "true"}},
-        "spec": {
-            "paused": true,
-            "selector": {"matchLabels": labels},
-            "template": {"metadata": {"labels": labels}, "spec": pod},
-        },
-    })
+    spec["selector"] = json!({"matchLabels": labels});
+    spec["template"] = json!({"metadata": {"labels": labels}, "spec": pod});
+    json!({"kind": "Deployment", "metadata": {"name": "app", "labels": {"keywheel.dev/restart": "true"}}, "spec": spec})
 }
 
-/// The object without the metadata that an API server assigns.
+/// The object without the metadata that an API server assigns, but for its UID, which a ring may mention.
 fn portable(mut object: Value) -> Value {
     object["apiVersion"] = json!(match kind(&object) {
         "JwtSecretPolicy" => "keywheel.dev/v1",
         "Deployment" => "apps/v1",
         _ => "v1",
     });
-    let assigned = ["uid", "resourceVersion", "generation", "creationTimestamp", "managedFields"];
+    let assigned = ["resourceVersion", "generation", "creationTimestamp", "managedFields"];
     object["metadata"].as_object_mut().unwrap().retain(|field, _| !assigned.contains(&field.as_str()));
     object
 }

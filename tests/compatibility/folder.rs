@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::clock;
 use crate::support::{Run, keywheel};
 
-/// A file in `tests/fixtures/v1/local`.
+/// A file in `tests/fixtures/SET/local`.
 #[derive(Serialize, Deserialize)]
 pub struct Folder {
     /// The time on keywheel's clock. Nothing falls due in the hour after it.

@@ -13,9 +13,11 @@ use crate::support::{Entries, items};
 
 /// Runs `check` on a fresh copy of each key family's folder.
 fn for_each_family(check: impl Fn(&str, &Folder, &Path)) {
-    for family in ["hmac", "rsa", "p256", "p384", "ed25519"] {
-        let captured: Folder = fixture::load("local", family);
-        check(family, &captured, captured.unpack().path());
+    for set in fixture::SETS {
+        for family in fixture::list(set, "local") {
+            let captured: Folder = fixture::load(set, "local", &family);
+            check(&family, &captured, captured.unpack().path());
+        }
     }
 }
 
@@ -23,22 +25,22 @@ fn for_each_family(check: impl Fn(&str, &Folder, &Path)) {
 fn entries(root: &Path) -> Entries {
     let names = fs::read_dir(root.join("keys")).unwrap().map(|file| file.unwrap().file_name().into_string().unwrap());
     let read = |name: String| (name.clone(), fs::read_to_string(root.join("keys").join(name)).unwrap());
-    names.filter(|name| !name.starts_with("..")).map(read).collect()
+    names.filter(|name| !name.starts_with("..") && name != ".gitignore").map(read).collect()
 }
 
 #[test]
-fn no_file_is_written_and_no_app_is_told_to_reload() {
+fn no_entry_is_written_and_no_app_is_told_to_reload() {
     // A file that is written again with the same bytes has another inode or another time.
     let versions = |root: &Path| -> BTreeMap<_, _> {
-        let version = |file: fs::Metadata| (file.ino(), file.modified().unwrap());
-        let paths = folder::read(root).into_keys();
-        paths.map(|path| (path.clone(), version(root.join(path).symlink_metadata().unwrap()))).collect()
+        let version = |file: fs::Metadata| (file.ino(), file.modified().unwrap(), file.mode());
+        let paths = entries(root).into_keys().map(|entry| root.join("keys").join(entry));
+        paths.map(|path| (path.clone(), version(path.metadata().unwrap()))).collect()
     };
     for_each_family(|family, captured, root| {
-        let before = versions(root);
+        let before = (entries(root), versions(root));
         folder::run_once(root, captured.time);
-        assert_eq!(folder::read(root), captured.files, "{family}");
-        assert_eq!(versions(root), before, "{family}");
+        assert_eq!((entries(root), versions(root)), before, "{family}");
+        assert_eq!(folder::read(root)["reloads"], captured.files["reloads"], "{family}");
     });
 }
 

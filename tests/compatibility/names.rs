@@ -1,14 +1,15 @@
-//! The public names that only a running operator shows: routes, metrics, entries, labels and annotations.
+//! The public names that only a running operator shows: routes, metrics, entries, labels, annotations, and the fields of
+//! the commands' JSON.
 
 use regex_lite::Regex;
 use serde_json::{Value, json};
 
 use crate::fixture::{Names, assert_names_remain};
-use crate::support::{Namespace, Operator, namespace, text, wait_until};
+use crate::support::{Metrics, Namespace, Operator, items, namespace, text, wait_until};
 
 #[test]
-fn routes_metrics_entries_labels_and_annotations_remain() {
-    assert_names_remain(&["route", "metric", "entry", "label", "annotation"], &in_use());
+fn routes_metrics_entries_labels_annotations_and_fields_of_output_remain() {
+    assert_names_remain(&["route", "metric", "entry", "label", "annotation", "output"], &in_use());
 }
 
 /// Uses each feature that has a name of its own, and returns the names that were seen at work.
@@ -17,7 +18,8 @@ pub fn in_use() -> Names {
     let operator = ns.operator().watch(subscriber.name()).start();
     let spec = json!({
         "algorithm": "ES256",
-        "publish": {"issuer": "https://keys.example.com"},
+        "publish": {"issuer": "https://keys.example.com", "verify": {"audiences": ["api"]}},
+        "escrow": {"recipients": [age::pq::Identity::generate().to_public().to_string()]},
         "share": {"publicKeys": [subscriber.name()]},
     });
     ns.policy("auth", spec);
@@ -29,6 +31,7 @@ pub fn in_use() -> Names {
     subscribe(&ns, &subscriber);
     ask_for_rotations(&ns);
     restart_and_refresh(&ns);
+    names.extend(outputs(&ns));
     names.extend(on_objects(&ns));
     names.extend(on_objects(&subscriber));
     names.extend(metrics(&ns, &operator));
@@ -36,7 +39,7 @@ pub fn in_use() -> Names {
 }
 
 fn routes(ns: &Namespace, operator: &Operator) -> Names {
-    let server = ns.serve().start();
+    let server = ns.serve().args(&["--metrics-addr=127.0.0.1:0"]).start();
     let published = ["jwks.json", "openid-configuration"].map(|it| format!("/NAMESPACE/POLICY/.well-known/{it}"));
     let paths = ["/healthz", "/readyz", "/metrics", &published[0], &published[1]];
     let mut names = Names::new();
@@ -45,6 +48,10 @@ fn routes(ns: &Namespace, operator: &Operator) -> Names {
             |path: &&str| process.get(&path.replace("NAMESPACE", ns.name()).replace("POLICY", "auth")).0 == 200;
         names.extend(paths.into_iter().filter(answers).map(|path| format!("route {command} GET {path}")));
     }
+    if server.get(&format!("/{}/auth/verify", ns.name())).0 == 401 {
+        names.insert("route serve GET /NAMESPACE/POLICY/verify".into());
+    }
+    names.extend(series(&server.token_metrics()));
     names
 }
 
@@ -100,10 +107,35 @@ fn restart_and_refresh(ns: &Namespace) {
     });
 }
 
+/// The fields that scripts read from each command that prints JSON of its own.
+fn outputs(ns: &Namespace) -> Names {
+    fn add(names: &mut Names, path: &str, value: &Value) {
+        items(value).iter().for_each(|item| add(names, &format!("{path}[]"), item));
+        for (field, value) in value.as_object().into_iter().flatten() {
+            names.insert(format!("{path}.{field}"));
+            add(names, &format!("{path}.{field}"), value);
+        }
+    }
+    let token = ns.keywheel(&["sign", "pair"]).success();
+    let commands: [&[&str]; 4] = [
+        &["verify", "pair", token.trim()],
+        &["consumers", "pair"],
+        &["history", "auth"],
+        &["plan", "-f", "examples/policies/production.yaml"],
+    ];
+    let mut names = Names::new();
+    for command in commands {
+        let printed = ns.keywheel(&[command, &["-o", "json"]].concat());
+        let json = serde_json::from_str(&printed.stdout).unwrap_or_else(|_| panic!("{printed:?} has no JSON"));
+        add(&mut names, &format!("output {} ", command[0]), &json);
+    }
+    names
+}
+
 /// keywheel's labels and annotations on the objects in a namespace, and the entries of its Secrets and ConfigMaps.
 fn on_objects(ns: &Namespace) -> Names {
     let keys = |map: &Value| map.as_object().into_iter().flat_map(|map| map.keys().cloned()).collect::<Vec<_>>();
-    let mut names = Names::new();
+    let (mut names, digest) = (Names::new(), Regex::new("-[0-9a-f]{20}$").unwrap());
     for kind in ["JwtSecretPolicy", "Secret", "ConfigMap", "Deployment", "Pod"] {
         for object in ns.list(kind) {
             let template = &object["spec"]["template"]["metadata"];
@@ -111,6 +143,7 @@ fn on_objects(ns: &Namespace) -> Names {
                 for (word, field) in [("label", "labels"), ("annotation", "annotations")] {
                     let ours = keys(&metadata[field]).into_iter().filter(|key| key.contains("keywheel.dev/"));
                     let ours = ours.map(|key| key.replace(ns.name(), "NAMESPACE").replace("/pair", "/POLICY"));
+                    let ours = ours.map(|key| digest.replace(&key, "-DIGEST").into_owned());
                     names.extend(ours.map(|key| format!("{word} {place} {key}")));
                 }
             }
@@ -137,10 +170,13 @@ fn metrics(ns: &Namespace, operator: &Operator) -> Names {
     ns.patch("ConfigMap", "auth-jwks", json!({"immutable": true}));
     ns.edit("auth", json!({"revoke": [{"kid": ns.status("auth")["nextKid"]}]}));
     ns.await_condition("auth", "Degraded");
+    series(&operator.metrics())
+}
 
+fn series(metrics: &Metrics) -> Names {
     let label = Regex::new(r#"(\w+)=""#).unwrap();
     let mut names = Names::new();
-    for line in operator.metrics().text.lines() {
+    for line in metrics.text.lines() {
         if let Some(family) = line.strip_prefix("# TYPE ") {
             names.insert(format!("metric {}", family.replace(' ', " type ")));
         } else if !line.starts_with('#') {

@@ -1,7 +1,7 @@
 //! A proxy on loopback that makes the test's API server seem to live at the operator's date.
 //!
 //! libfaketime cannot move the API server's clock, and two things would give that away. Its certificate is not yet valid
-//! in the past, so the proxy speaks plain HTTP. And the operator compares its clock with the times in each object's
+//! in the past, so the proxy speaks plain HTTP, or has a certificate that is older. And the operator compares its clock with the times in each object's
 //! metadata, so the proxy moves those. Nothing else in a request or a reply is changed.
 
 use std::io;
@@ -18,6 +18,8 @@ use jiff::{SignedDuration, Timestamp};
 use regex_lite::{Captures, Regex};
 use tokio::net::TcpListener;
 use tokio::task::AbortHandle;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::{ServerConfig, crypto::aws_lc_rs::default_provider, pki_types::PrivateKeyDer};
 
 use crate::support::{Cluster, block_on, runtime};
 
@@ -30,13 +32,30 @@ pub struct Proxy {
 impl Proxy {
     /// It has no credentials of its own, so a client has the same rights as without it.
     pub fn start(cluster: &Cluster) -> Self {
+        Self::listen(cluster, None)
+    }
+
+    /// One that a replica will connect to, and its certificate in PEM. rcgen dates that from 1975.
+    pub fn with_tls(cluster: &Cluster) -> (Self, String) {
+        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        let key = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
+        let config =
+            ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+        let config =
+            config.unwrap().with_no_client_auth().with_single_cert(vec![made.cert.der().clone()], key).unwrap();
+        let certificate = pem::encode(&pem::Pem::new("CERTIFICATE", made.cert.der().to_vec()));
+        (Self::listen(cluster, Some(Arc::new(config).into())), certificate)
+    }
+
+    fn listen(cluster: &Cluster, tls: Option<TlsAcceptor>) -> Self {
         let mut config = kube::Config::new(cluster.server().parse().unwrap());
         let certificates = pem::parse_many(std::fs::read(cluster.ca_file()).unwrap()).unwrap();
         config.root_cert = Some(certificates.into_iter().map(pem::Pem::into_contents).collect());
         let upstream = block_on(async { config.try_into().unwrap() });
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let (url, offset) = (format!("http://{}", listener.local_addr().unwrap()), Arc::<AtomicI64>::default());
-        Self { url, listening: runtime().spawn(accept(listener, upstream, offset.clone())).abort_handle(), offset }
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let (url, offset) = (format!("{scheme}://{}", listener.local_addr().unwrap()), Arc::<AtomicI64>::default());
+        Self { url, listening: runtime().spawn(accept(listener, tls, upstream, offset.clone())).abort_handle(), offset }
     }
 
     /// New connections see the API server's clock this many seconds from the true time.
@@ -51,13 +70,19 @@ impl Drop for Proxy {
     }
 }
 
-async fn accept(listener: TcpListener, upstream: kube::Client, offset: Arc<AtomicI64>) {
+async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, upstream: kube::Client, offset: Arc<AtomicI64>) {
     loop {
         let socket = listener.accept().await.unwrap().0;
         let _ = socket.set_nodelay(true);
         let (upstream, offset) = (upstream.clone(), SignedDuration::from_secs(offset.load(Ordering::SeqCst)));
         let service = service_fn(move |request| forward(upstream.clone(), request, offset));
-        tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
+        let (http, tls) = (http1::Builder::new(), tls.clone());
+        tokio::spawn(async move {
+            match tls {
+                Some(tls) => http.serve_connection(TokioIo::new(tls.accept(socket).await.ok()?), service).await.ok(),
+                None => http.serve_connection(TokioIo::new(socket), service).await.ok(),
+            }
+        });
     }
 }
 

@@ -4,5 +4,7 @@ use crate::{fixture, upgrade};
 
 #[test]
 fn every_captured_scene_has_a_test() {
-    assert_eq!(fixture::list("cluster"), upgrade::SCENES.iter().map(|scene| scene.to_string()).collect());
+    for (set, scenes) in std::iter::zip(fixture::SETS, [upgrade::v1::SCENES, upgrade::v2::SCENES]) {
+        assert_eq!(fixture::list(set, "cluster"), scenes.iter().map(|scene| scene.to_string()).collect(), "{set}");
+    }
 }

@@ -15,7 +15,11 @@ use keywheel::api::{
     Algorithm, DeletionPolicy, Duration, DurationError, HistoryEntry, Import, ImportEntry, JwtSecretPolicy,
     JwtSecretPolicySpec, JwtSecretPolicyStatus, KeyState, KeyStatus, Publish, Revoke, Rotation, SecretOutput, Share,
 };
-use keywheel::token::{Checks, Keys, LoadError, SignError, Signed, Status, Verified, VerifyError};
+use keywheel::api::{
+    EntryFormat, Escrow, HmacEncoding, Holder, KeyStore, KeyringStatus, KidFormat, OtherKid, PrivateKeys, ReplicaOf,
+    ReplicaStatus, Verify, WaitingForWindow, Window,
+};
+use keywheel::token::{Checks, Keys, LoadError, SignError, Signed, Status, Vault, VaultError, Verified, VerifyError};
 use kube::{CustomResourceExt, Resource};
 use schemars::JsonSchema;
 use serde::{Serialize, de::DeserializeOwned};
@@ -186,10 +190,89 @@ implement!(Algorithm: Hash);
 implement!(Duration: Eq + FromStr<Err = DurationError>);
 implement!(DurationError: Clone + Eq + Error);
 
+// What the second release added
+
+const _: fn() -> Result<Vault, VaultError> = Vault::from_env;
+const _: fn(&Vault, String) = Vault::set_token;
+const _: fn(&Vault, &'static str) = Vault::set_token;
+const _: fn(&Keys, &Vault, &Value, Option<Span>) = |keys, vault, claims, lifetime| {
+    fn check(_: impl Future<Output = Result<Signed, SignError>> + Send) {}
+    check(keys.sign_with::<Value>(vault, claims, lifetime));
+};
+
+variants!(SignError { KeyInTransit, Vault { 0: VaultError } });
+implement!(Vault: Clone + Debug);
+implement!(VaultError: Clone + Eq + Error + Into<SignError>);
+
+fields!(JwtSecretPolicySpec {
+    key_store: Option<KeyStore>,
+    kid_format: Option<KidFormat>,
+    hmac_encoding: Option<HmacEncoding>,
+    allow_long_retention: Option<bool>,
+    max_hold: Option<Duration>,
+    escrow: Option<Escrow>,
+    replica_of: Option<ReplicaOf>,
+});
+fields!(Rotation { windows: Vec<Window>, jitter: Option<Duration> });
+fields!(Window { schedule: String, duration: Duration });
+fields!(ImportEntry { format: Option<EntryFormat> });
+fields!(SecretOutput { private_keys: Option<PrivateKeys> });
+fields!(Publish { flush_caches: Option<bool>, max_age: Option<Duration>, verify: Option<Verify> });
+fields!(Verify { audiences: Vec<String> });
+fields!(Escrow { recipients: Vec<String>, config_map: Option<String> });
+fields!(ReplicaOf { namespace: String, name: String, credentials: String });
+fields!(JwtSecretPolicyStatus {
+    waiting_for_window: Option<WaitingForWindow>,
+    holders: Vec<Holder>,
+    replicas: Vec<ReplicaStatus>,
+    pods_unseen: bool,
+    keyring: Option<KeyringStatus>,
+    observed_revoke_all: Option<String>,
+});
+fields!(WaitingForWindow { opens_at: Option<Time>, changes: Vec<String> });
+fields!(ReplicaStatus { namespace: String, name: String, behind_since: Option<Time>, lacks: Vec<String> });
+fields!(KeyringStatus { id: String, revision: i64 });
+fields!(Holder {
+    kind: String,
+    namespace: String,
+    name: String,
+    pods: Vec<String>,
+    removed_kids: Vec<String>,
+    signing_kid: Option<String>,
+    missing_kid: Option<String>,
+    unknown_keys: bool,
+    wildcard: bool,
+});
+fields!(KeyStatus { other_kids: Vec<OtherKid> });
+fields!(OtherKid {
+    kid: String,
+    state: KeyState,
+    created_at: Option<Time>,
+    activated_at: Option<Time>,
+    retired_at: Option<Time>,
+    expires_at: Option<Time>,
+});
+
+variants!(KeyStore { Secret, Transit });
+variants!(KidFormat { Dated, Thumbprint, SpkiSha256, Libtrust });
+variants!(HmacEncoding { Text, Base64, Base64Url, Hex });
+variants!(PrivateKeys { Current, All });
+const _: EntryFormat = EntryFormat::Text;
+
+implement!(
+    Window, Verify, Escrow, ReplicaOf, WaitingForWindow, ReplicaStatus, KeyringStatus, Holder, OtherKid, KeyStore,
+    KidFormat, HmacEncoding, PrivateKeys, EntryFormat:
+    Clone + Debug + PartialEq + Serialize + DeserializeOwned + JsonSchema
+);
+implement!(Verify, Escrow, ReplicaOf, Holder, KeyStore, KidFormat, HmacEncoding, PrivateKeys: Default);
+implement!(KeyStore, KidFormat, HmacEncoding, PrivateKeys, EntryFormat: Copy + Eq);
+implement!(WaitingForWindow, ReplicaStatus, Holder: Display);
+
 #[test]
 fn the_api_types_read_each_captured_policy_and_write_it_back_whole() {
-    for name in crate::upgrade::SCENES {
-        let scene: Scene = fixture::load("cluster", name);
+    let scenes = |set| fixture::list(set, "cluster").into_iter().map(move |name| (set, name));
+    for (set, name) in fixture::SETS.into_iter().flat_map(scenes) {
+        let scene: Scene = fixture::load(set, "cluster", &name);
         let policy: JwtSecretPolicy = serde_json::from_value(scene.policy().clone()).unwrap();
         let mut written = serde_json::to_value(&policy).unwrap();
         // The API server writes the number 2.0 as 2.
