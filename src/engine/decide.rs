@@ -141,10 +141,12 @@ impl Observed {
 
     fn delivery(&self, progress: Progress, assessment: &Assessment, conflicts: &[Conflict]) -> Delivery {
         let (attempted, verdicts) = (progress.delivery_attempted, || assessment.survey.verdicts());
-        let takes_time = self.consumers.iter().any(|consumer| consumer.blocks_rotation) || self.has_replicas();
+        let takes_time = self.consumers.iter().any(|consumer| consumer.blocks_rotation)
+            || self.has_replicas()
+            || self.signalled_app.is_some();
         let shares_public_keys = self.policy.spec.share.as_ref().is_some_and(|share| !share.public_keys.is_empty());
         let mut delivery = Delivery {
-            complete: !self.awaits_workloads(&assessment.workloads),
+            complete: !self.awaits_workloads(&assessment.workloads) && !self.awaits_signal(progress.stored),
             attempted,
             takes_time,
             signing_kids: verdicts().flat_map(|verdict| verdict.signs_with.iter().cloned()).collect(),

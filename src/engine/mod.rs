@@ -30,6 +30,7 @@ mod report;
 mod requests;
 mod restart;
 mod restore;
+mod signal;
 mod status;
 mod step;
 #[cfg(test)]
@@ -51,5 +52,6 @@ pub use reconciler::Reconciler;
 pub use replication::{Credentials, OwnerView};
 pub use report::{Gauges, Report};
 pub use restart::{Consumer, limit_workloads, restart_label_command};
+pub use signal::SignalledApp;
 pub use step::{State, Step};
 pub use transit::TransitHealth;

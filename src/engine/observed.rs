@@ -1,6 +1,8 @@
 //! Everything that a caller has read about one policy.
 
-use super::{Consumer, Output, Outputs, OwnerView, RequestError, Role, State, TransitHealth, restart::Search};
+use super::{
+    Consumer, Output, Outputs, OwnerView, RequestError, Role, SignalledApp, State, TransitHealth, restart::Search,
+};
 use crate::{
     api::reason::Finding,
     resource::{Object, Policy},
@@ -26,6 +28,8 @@ pub struct Observed {
     pub too_many_workloads: bool,
     /// How far the engine has come in finding the consumers that the caller cannot see.
     pub(super) search: Search,
+    /// Only `keywheel local --exec` has one.
+    pub signalled_app: Option<SignalledApp>,
     pub transit: TransitHealth,
     /// Only a replica has an owner.
     pub owner: OwnerView,
@@ -53,6 +57,7 @@ impl Observed {
             consumers: Vec::new(),
             too_many_workloads: false,
             search: Search::default(),
+            signalled_app: None,
             transit: TransitHealth::default(),
             owner: OwnerView::default(),
             findings: Vec::new(),
