@@ -7,6 +7,7 @@
 mod catalog;
 mod metrics;
 mod reply;
+mod roster;
 mod routes;
 mod source;
 mod tls;

@@ -7,7 +7,7 @@ use axum::body::Bytes;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::catalog::NamespacedName;
+use super::{catalog::NamespacedName, roster::Roster};
 use crate::{
     api::{
         Duration, JwtSecretPolicySpec, Publish,
@@ -18,8 +18,9 @@ use crate::{
     ring::SigningTimes,
 };
 
-/// The longest `max-age`, unless `publish.maxAge` asks for more.
-const MAX_CACHE_SECONDS: u32 = 300;
+/// The longest `max-age`, unless `publish.maxAge` asks for more. kube-apiserver does not fetch keys, even for an unknown
+/// kid, while more than this is left of its last reply's.
+const MAX_CACHE_SECONDS: u32 = 30;
 
 /// A policy or a ConfigMap, as a watch receives it. The spec is left untyped, so that a policy that was stored under a
 /// looser schema cannot fail to decode and stop the watch.
@@ -28,6 +29,7 @@ const MAX_CACHE_SECONDS: u32 = 300;
 pub struct RawObject {
     metadata: Meta,
     spec: Value,
+    status: Roster,
     data: BTreeMap<String, String>,
 }
 
@@ -37,6 +39,7 @@ struct Meta {
     namespace: String,
     name: String,
     resource_version: String,
+    generation: i64,
     labels: BTreeMap<String, String>,
     annotations: BTreeMap<String, String>,
 }
@@ -61,12 +64,13 @@ pub struct Publication {
     pub max_age: u32,
     /// Empty if the policy does not ask for the route `/verify`.
     pub audiences: Vec<String>,
+    pub roster: Roster,
 }
 
 impl Publication {
     /// Returns `None` if the policy does not ask to be served. Each field that matters is read by itself,
     /// because a fault in another must not take the keys away from verifiers.
-    pub fn of(RawObject { metadata, spec, .. }: &RawObject) -> Option<Self> {
+    pub fn of(RawObject { metadata, spec, status, .. }: &RawObject) -> Option<Self> {
         let text = |field: &str| Option::<String>::deserialize(&spec["publish"][field]).ok();
         let publish = Publish { config_map: text("configMap")?, issuer: text("issuer")?, ..Default::default() };
         let known = JwtSecretPolicySpec { publish: Some(publish), ..Default::default() };
@@ -80,6 +84,7 @@ impl Publication {
             audiences: Vec::deserialize(&spec["publish"]["verify"]["audiences"]).unwrap_or_default(),
             max_age: seconds(&spec["publish"]["maxAge"])
                 .map_or((delay / 2).min(MAX_CACHE_SECONDS), |age| age.min(delay)),
+            roster: status.clone().of_policy(metadata.generation, &metadata.annotations, spec),
         })
     }
 }
