@@ -129,6 +129,15 @@ impl Summary {
         self.replica.as_ref().map(|(_, settings)| settings.propagation_delay)
     }
 
+    /// The owner's `maxKeys`, if this is a replica's ring.
+    pub fn owners_max_keys(&self) -> Option<usize> {
+        self.replica.as_ref().map(|(_, settings)| settings.max_keys)
+    }
+
+    pub fn imported_entries(&self) -> &BTreeMap<String, AdoptedEntry> {
+        &self.adopted
+    }
+
     /// When each key that has a firm deadline leaves the outputs.
     pub fn deadlines(&self) -> impl Iterator<Item = (&str, UnixTime)> {
         self.keys.iter().filter_map(|KeySummary(kid, _, _, _, flags, _, [_, _, expires, revoked])| {
