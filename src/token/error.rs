@@ -114,8 +114,8 @@ pub enum VerifyError {
     /// `iss` is absent, or is not an issuer asked for.
     #[error("the token is not from the expected issuer")]
     WrongIssuer,
-    /// `aud` is absent, or names no audience asked for.
-    #[error("the token is not for the expected audience")]
+    /// `aud` names no audience asked for, or is absent though one was. With none asked for, the token has an `aud`.
+    #[error("the token is not for the expected audience, which the verifier must name with `Checks::audience`")]
     WrongAudience,
     /// `exp` is absent, or the claims do not have the types that they should.
     #[error("the token's claims are unusable: {0}")]

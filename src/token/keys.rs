@@ -126,7 +126,8 @@ impl Keys {
         self.0.set.load_full().sign_with(vault, claims, lifetime).await
     }
 
-    /// Checks the signature, `exp` and `nbf` of `token`, and returns its claims.
+    /// Checks the signature, `exp` and `nbf` of `token`, and returns its claims. A token that has an `aud` is refused:
+    /// name your audience with [`verify_with`](Self::verify_with).
     ///
     /// The key is the one named by the header's `kid`, else by a `keyId` claim. With neither, every accepted key is
     /// tried. An unknown name is tried only against keys whose kid starts with `imported-`.

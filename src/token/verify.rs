@@ -32,17 +32,26 @@ use super::{KeySet, MAX_TOKEN_LEN, VerifyError};
 /// any kid, so a token with an unknown kid is tried against these keys.
 const IMPORTED_KID_PREFIX: &str = "imported-";
 
-/// What to check beyond the signature, `exp` and `nbf`. The default is nothing more, with no leeway.
+/// What to check beyond the signature, `exp` and `nbf`. The default takes any issuer, refuses a token that has an `aud`, and
+/// has no leeway.
 #[derive(Clone, Debug, Default)]
 pub struct Checks {
     issuers: Vec<String>,
     audiences: Vec<String>,
+    takes_any_audience: bool,
     leeway: Duration,
     /// The most keys to try for a token that names none of them.
     pub(crate) max_keys_tried: Option<usize>,
 }
 
 impl Checks {
+    /// Like the default, but takes a token whatever its `aud` is, unless [`audience`](Self::audience) then names one. A
+    /// token that was issued for another purpose, such as a password reset, passes too.
+    #[must_use]
+    pub fn any_audience() -> Self {
+        Self { takes_any_audience: true, ..Self::default() }
+    }
+
     /// Requires `iss` to be this, or that of another call.
     #[must_use]
     pub fn issuer(mut self, issuer: impl Into<String>) -> Self {
@@ -77,15 +86,20 @@ impl Checks {
         if !self.issuers.is_empty() && !parse_claim(claims.iss).is_some_and(|iss| self.issuers.contains(&iss)) {
             return Err(VerifyError::WrongIssuer);
         }
-        if !self.audiences.is_empty() {
-            // `aud` is one string or a list of strings. Anything else names no audience, so the token is refused.
-            let named =
-                parse_claim(claims.aud).map(|one| vec![one]).or_else(|| parse_claim(claims.aud)).unwrap_or_default();
-            if !named.iter().any(|aud| self.audiences.contains(aud)) {
-                return Err(VerifyError::WrongAudience);
-            }
+        if !self.takes_audience(claims.aud) {
+            return Err(VerifyError::WrongAudience);
         }
         Ok(expires_at)
+    }
+
+    fn takes_audience(&self, aud: Option<&RawValue>) -> bool {
+        if self.audiences.is_empty() {
+            // RFC 7519, section 4.1.3: whoever is not named in a token's `aud` must refuse it.
+            return self.takes_any_audience || aud.is_none();
+        }
+        // `aud` is one string or a list of strings. Anything else names no audience, so the token is refused.
+        let named = parse_claim(aud).map(|one| vec![one]).or_else(|| parse_claim(aud)).unwrap_or_default();
+        named.iter().any(|aud| self.audiences.contains(aud))
     }
 }
 

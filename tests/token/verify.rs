@@ -143,7 +143,7 @@ fn a_forged_token_is_never_reported_as_merely_expired() {
 }
 
 #[test]
-fn issuer_and_audience_are_checked_only_when_asked_and_must_then_be_there() {
+fn an_issuer_or_audience_that_is_asked_for_must_be_there() {
     let key = Key::hmac("a");
     let (_volume, keys) = mount(&secret(&[&key]));
     let checks = Checks::default().issuer("auth").issuer("old-auth").audience("api");
@@ -160,8 +160,23 @@ fn issuer_and_audience_are_checked_only_when_asked_and_must_then_be_there() {
         let claims = with(&with(&claims(), "iss", iss), "aud", aud);
         let token = key.token_with(&claims);
         assert_eq!(keys.verify_with::<Value>(&token, &checks).map(drop), expected, "{claims}");
-        assert!(verifier_of(&keys, &token).is_ok(), "{claims}");
+        assert!(keys.verify_with::<Value>(&token, &Checks::any_audience()).is_ok(), "{claims}");
     }
+}
+
+#[test]
+fn a_token_with_an_audience_is_refused_unless_the_caller_names_it_or_takes_any() {
+    let key = Key::hmac("a");
+    let (_volume, keys) = mount(&secret(&[&key]));
+    for aud in [json!("password-reset"), json!(["password-reset"]), json!([]), json!(""), json!(7)] {
+        let token = key.token_with(&with(&claims(), "aud", aud.clone()));
+        let check = |checks: Checks| keys.verify_with::<Value>(&token, &checks).map(drop);
+        assert_eq!(verifier_of(&keys, &token), Err(VerifyError::WrongAudience), "{aud}");
+        assert_eq!(check(Checks::default().leeway(Duration::ZERO)), Err(VerifyError::WrongAudience), "{aud}");
+        assert_eq!(check(Checks::any_audience()), Ok(()), "{aud}");
+        assert_eq!(check(Checks::any_audience().audience("api")), Err(VerifyError::WrongAudience), "{aud}");
+    }
+    assert!(keys.verify_with::<Value>(&key.token(), &Checks::any_audience()).is_ok());
 }
 
 #[test]

@@ -70,6 +70,10 @@ func verify(keys, token string) (jwt.Claims, error) {
 	if claims.Expiry == nil {
 		return jwt.Claims{}, errors.New("no exp")
 	}
+	// Such a token was issued for something else. If your own tokens have an aud, check it with AnyAudience instead.
+	if claims.Audience != nil {
+		return jwt.Claims{}, errors.New("unexpected aud")
+	}
 	return claims, claims.ValidateWithLeeway(jwt.Expected{}, 0)
 }
 

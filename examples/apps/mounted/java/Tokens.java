@@ -54,6 +54,10 @@ final class Tokens {
         if (!token.verify(verifier(key))) {
             throw new BadJOSEException("bad signature");
         }
+        // Such a token was issued for something else. If your own tokens have an aud, require that one instead.
+        if (token.getJWTClaimsSet().getClaim("aud") != null) {
+            throw new BadJOSEException("unexpected aud");
+        }
         DefaultJWTClaimsVerifier<?> times = new DefaultJWTClaimsVerifier<>(null, Set.of("exp"));
         times.setMaxClockSkew(0);
         times.verify(token.getJWTClaimsSet(), null);

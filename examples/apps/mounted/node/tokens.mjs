@@ -28,7 +28,10 @@ async function verify(keys, token) {
   const jwk = jwks.keys.find((key) => key.kid === kid);
   if (!jwk) throw new Error("unknown key");
   // The algorithm is the key's, never the token's.
-  return (await jwtVerify(token, await importJWK(jwk), { algorithms: [jwk.alg], requiredClaims: ["exp"] })).payload;
+  const { payload } = await jwtVerify(token, await importJWK(jwk), { algorithms: [jwk.alg], requiredClaims: ["exp"] });
+  // Such a token was issued for something else. If your own tokens have an aud, give jwtVerify `audience` instead.
+  if (payload.aud !== undefined) throw new Error("unexpected aud");
+  return payload;
 }
 
 const directory = process.argv[2];

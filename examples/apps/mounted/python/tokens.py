@@ -29,7 +29,7 @@ def verify(keys: Path, token: str) -> dict[str, Any]:
     kid = jwt.get_unverified_header(token).get("kid")
     for jwk in json.loads((keys / "jwks.json").read_text())["keys"]:
         if jwk["kid"] == kid:
-            # The algorithm is the key's, never the token's.
+            # The algorithm is the key's, never the token's. A token with an aud is refused unless you pass `audience`.
             return jwt.decode(token, jwt.PyJWK(jwk).key, [jwk["alg"]], options={"require": ["exp"]})
     raise jwt.InvalidTokenError("unknown key")
 

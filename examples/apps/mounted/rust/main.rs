@@ -16,6 +16,7 @@ struct Claims {
 pub(crate) fn answer(keys: &Keys, line: &str) -> Result<String, Box<dyn Error>> {
     match line.split_once(' ') {
         Some(("sign", subject)) => Ok(keys.sign(&Claims { sub: subject.into() })?.token),
+        // This refuses a token that has an `aud`. If yours have one, name it with `verify_with`.
         Some(("verify", token)) => Ok(keys.verify::<Claims>(token)?.claims.sub),
         _ => Err("type `sign SUBJECT` or `verify TOKEN`".into()),
     }
