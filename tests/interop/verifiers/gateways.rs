@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 use std::fs;
-use std::net::SocketAddr;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{SocketAddr, TcpListener};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use super::http::request;
+use super::http::{request, request_with};
 use super::signing_key::{SigningKey, unix_now};
 use crate::fixture::*;
 use crate::program::{free_address, install, recipe};
@@ -23,11 +25,11 @@ struct Gateways {
 }
 
 impl Gateways {
-    /// The app behind them is `serve` itself, whose /healthz answers 200.
-    fn start(ns: &Namespace, serve: &Operator) -> Self {
+    /// They ask the `serve` at `verifier`, and pass what it lets in on to `app`.
+    fn start(ns: &Namespace, verifier: SocketAddr, app: SocketAddr) -> Self {
         let (dir, addresses) = (ns.cluster().scratch("gateways"), [free_address(), free_address()]);
         fs::create_dir(&dir).unwrap();
-        let (app, route) = (serve.address().to_string(), format!("{}/{}/", serve.address(), ns.name()));
+        let (app, route) = (app.to_string(), format!("{verifier}/{}/", ns.name()));
         let here = [("keywheel-serve.keywheel-system.svc/prod/", &*route), ("api.prod.svc", &app)];
 
         let server = recipe("nginx/server.conf", &here).replace("listen 8080", &format!("listen {}", addresses[0]));
@@ -80,6 +82,56 @@ fn alert_fires(scrapes: &[f64]) -> bool {
     fires
 }
 
+/// A server that reports the header lines of each request, and answers with the status that `decide` gives for its head.
+fn recorder(decide: impl Fn(&[String]) -> u16 + Send + 'static) -> (SocketAddr, mpsc::Receiver<Vec<String>>) {
+    let (listener, (report, heads)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
+    let address = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+            let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
+            let status = decide(&head);
+            _ = report.send(head);
+            _ = write!(stream, "HTTP/1.1 {status} -\r\nConnection: close\r\nContent-Length: 0\r\n\r\n");
+        }
+    });
+    (address, heads)
+}
+
+#[test]
+#[ignore = "installs Traefik from conda-forge; run it with `make interop`"]
+fn gateways_send_only_the_token_so_large_headers_beside_it_do_no_harm() {
+    let (ns, _operator) = start();
+    ns.apply(serde_saphyr::from_str(&recipe("nginx/policy.yaml", &[])).unwrap());
+    ns.ready("auth");
+    let serve = ns.serve().start();
+    let address = serve.address();
+    let (verifier, asked) = recorder(move |head| {
+        let headers: String = head[1..].iter().map(|line| format!("{line}\r\n")).collect();
+        request_with(address, head[0].rsplit_once(' ').unwrap().0, &headers, "").unwrap().status
+    });
+    let gateways = Gateways::start(&ns, verifier, recorder(|_| 200).0);
+    let claims = json!({"iss": "https://keys.example.com/prod/auth", "aud": "api", "groups": "g".repeat(2000)});
+    let token = SigningKey::from_secret(&ns.entries("auth")).sign(&claims, unix_now(), unix_now() + 600);
+    let ask = |gateway, path: &str, token: &str, others: &str| {
+        request_with(gateway, &format!("GET {path}"), &format!("Authorization: Bearer {token}\r\n{others}"), "")
+            .unwrap()
+            .status
+    };
+
+    let cookies = format!("Cookie: private={}\r\n", "c".repeat(7000)).repeat(2);
+    let many: String = (0..150).map(|index| format!("X-Header-{index}: private\r\n")).collect();
+    for gateway in gateways.addresses {
+        for others in [&cookies, &many] {
+            assert_eq!([ask(gateway, "/", &token, others), ask(gateway, "/", "forged", others)], [200, 401]);
+        }
+    }
+    // Traefik adds the request's URL as a header of its own. nginx refuses one this long by itself.
+    assert_eq!(ask(gateways.addresses[1], &format!("/?{}", "q".repeat(30_000)), &token, &cookies), 200);
+    let sent = asked.try_iter().flatten().collect::<Vec<_>>().join("\n");
+    assert!(sent.contains(&token) && !sent.contains("private"), "{sent}");
+}
+
 #[test]
 #[ignore = "installs Traefik from conda-forge; run it with `make interop`"]
 fn gateways_refuse_a_revoked_key_and_only_a_stolen_key_fires_the_alert() {
@@ -89,7 +141,8 @@ fn gateways_refuse_a_revoked_key_and_only_a_stolen_key_fires_the_alert() {
     ns.edit("auth", json!({"propagationDelay": "2s", "retentionFactor": 10}));
     ns.ready("auth");
     let serve = ns.serve().args(&["--metrics-addr=127.0.0.1:0"]).start();
-    let mut gateways = Gateways::start(&ns, &serve);
+    // The app is `serve` itself, whose /healthz answers 200.
+    let mut gateways = Gateways::start(&ns, serve.address(), serve.address());
     let count = |result| serve.token_metrics().get("keywheel_tokens_total", &[("result", result)]).unwrap();
 
     // One signer has the newest key, and another lags. Each token is used at once, and again just before it expires.

@@ -30,7 +30,12 @@ impl Reply {
 /// Sends a request such as `GET /path`. It uses HTTP/1.0, so that the reply's body is all that follows its headers.
 pub fn request(address: SocketAddr, line: &str, bearer: Option<&str>, body: &str) -> Result<Reply> {
     let authorization = bearer.map(|token| format!("Authorization: Bearer {token}\r\n")).unwrap_or_default();
-    let headers = format!("Host: {address}\r\n{authorization}Content-Length: {}\r\n", body.len());
+    request_with(address, line, &authorization, body)
+}
+
+/// The same with any `headers`, each of which ends its line.
+pub fn request_with(address: SocketAddr, line: &str, headers: &str, body: &str) -> Result<Reply> {
+    let headers = format!("Host: {address}\r\n{headers}Content-Length: {}\r\n", body.len());
     let mut stream = TcpStream::connect(address)?;
     stream.set_read_timeout(Some(Duration::from_secs(60)))?;
     stream.write_all(format!("{line} HTTP/1.0\r\n{headers}\r\n{body}").as_bytes())?;
