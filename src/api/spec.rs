@@ -309,7 +309,7 @@ pub struct Publish {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub flush_caches: Option<bool>,
     /// How long the replies of `keywheel serve` may be cached. At most propagationDelay. Unless set, it is half of
-    /// propagationDelay, and at most 5m.
+    /// propagationDelay, and at most 30s.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_age: Option<Duration>,
     /// If set, `keywheel serve` also checks bearer tokens for gateways, at /NAMESPACE/POLICY/verify. It needs issuer.

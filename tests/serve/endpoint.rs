@@ -100,9 +100,9 @@ fn a_page_of_any_origin_may_read_the_keys_and_revalidate_them() {
 }
 
 #[test]
-fn max_age_is_half_the_propagation_delay_and_at_most_five_minutes() {
+fn max_age_is_half_the_propagation_delay_and_at_most_30_seconds() {
     let (ns, server, path) = serving();
-    for (delay, seconds) in [("10m", 300), ("1s", 0), ("3s", 1), ("90s", 45), ("599s", 299), ("1d", 300)] {
+    for (delay, seconds) in [("10m", 30), ("1s", 0), ("3s", 1), ("59s", 29), ("1d", 30)] {
         ns.edit("auth", json!({"propagationDelay": delay}));
         for path in [&path, &discovery_path(&ns, "auth")] {
             let header = || request(server.address(), &format!("GET {path}"), &[]).headers["cache-control"].clone();

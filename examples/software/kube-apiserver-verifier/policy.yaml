@@ -14,5 +14,3 @@ spec:
   publish:
     # Tokens carry this as `iss`. It must be https, and the control plane must be able to reach it.
     issuer: https://keys.example.com/prod/auth
-    # With a longer time, kube-apiserver may decline to fetch the keys even for a kid that it lacks.
-    maxAge: 30s

@@ -83,14 +83,14 @@ impl Verifier for KubeApiserver {
 #[test]
 #[ignore = "starts a second kube-apiserver; run it with `make interop`"]
 fn kube_apiserver_takes_every_valid_token_and_drops_dead_keys() {
-    let issuer = Issuer::start(RECIPE, &[&SHORT_DURATIONS[..], &[("maxAge: 30s", "maxAge: 3s")]].concat());
+    let issuer = Issuer::start(RECIPE, &SHORT_DURATIONS);
     rotate_expire_and_revoke("kube-apiserver", &issuer, &mut KubeApiserver::start(&issuer));
 }
 
 /// This test keeps the recipe's own durations, because the trap needs a `max-age` of more than 30 s.
 #[test]
 #[ignore = "starts a second kube-apiserver; run it with `make interop`"]
-fn kube_apiserver_follows_revoke_all_at_once_only_with_a_short_max_age() {
+fn kube_apiserver_follows_revoke_all_at_once_unless_max_age_is_raised() {
     let issuer = Issuer::start(RECIPE, &[]);
     let mut server = KubeApiserver::start(&issuer);
     let traffic = Traffic::start(&issuer, &mut server);
@@ -99,9 +99,9 @@ fn kube_apiserver_follows_revoke_all_at_once_only_with_a_short_max_age() {
     assert_eq!(traffic.forge(&new), Answer::Accepted);
     wait_until("the revoked key to be refused", || traffic.forge(&old) != Answer::Accepted);
 
-    // The server learns of the default max-age at its next fetch, which another revocation brings about.
-    issuer.ns.edit(POLICY, json!({"publish": {"maxAge": null}}));
-    wait_until("the default max-age", || issuer.get_jwks().head.contains("max-age=300"));
+    // The server learns of the longer max-age at its next fetch, which another revocation brings about.
+    issuer.ns.edit(POLICY, json!({"publish": {"maxAge": "5m"}}));
+    wait_until("the longer max-age", || issuer.get_jwks().head.contains("max-age=300"));
     let (_, fetched) = revoke_all(&issuer);
     assert_eq!(traffic.forge(&fetched), Answer::Accepted);
 
