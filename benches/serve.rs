@@ -2,7 +2,11 @@
 //!
 //! wrk and the server under load share all of the machine's cores. The servers take turns, so that whatever else the
 //! machine does falls on both, and the result is the median of the rounds' ratios.
+//!
+//! With the argument `connections`, only that part runs.
 
+#[path = "serve/connections.rs"]
+mod connections;
 #[path = "../tests/support/mod.rs"]
 mod support;
 
@@ -14,7 +18,7 @@ use std::time::Instant;
 
 use keywheel::token::{Checks, Keys};
 use serde_json::{Value, json};
-use support::{Api, Background, Cluster, Run, command, eventually, hack, http_get, wait_until};
+use support::{Api, Background, Cluster, Namespace, Run, command, eventually, hack, http_get, wait_until};
 
 const ISSUER: &str = "https://keys.example.com/prod/auth";
 const ROUNDS: usize = 7;
@@ -39,7 +43,15 @@ fn main() {
     ns.ready("auth");
     drop(operator);
 
-    let (serve, path) = (ns.serve().start(), "/prod/auth/.well-known/jwks.json");
+    let path = "/prod/auth/.well-known/jwks.json";
+    if !std::env::args().any(|argument| argument == "connections") {
+        beside_nginx(&ns, path);
+    }
+    connections::run(&ns, path);
+}
+
+fn beside_nginx(ns: &Namespace, path: &str) {
+    let serve = ns.serve().start();
     let (status, jwks) = serve.get(path);
     assert_eq!(status, 200);
     let nginx = Nginx::start(path, &jwks);
@@ -73,7 +85,7 @@ fn main() {
     }
     let ratio = median(&|[ours, theirs]| ours.per_second / theirs.per_second);
     println!("keywheel / nginx: {ratio:.2}; the goal of at least 1 is {}", if ratio >= 1.0 { "met" } else { "MISSED" });
-    verify(&ns, &servers[0], path);
+    verify(ns, &servers[0], path);
 }
 
 /// Compares the CPU time of `/verify` with that of its two parts: checking a token, and answering a request.
@@ -170,7 +182,7 @@ impl Nginx {
                access_log off; open_file_cache max=16; keepalive_requests 1000000000; default_type application/json;
                server {{
                  listen {address} reuseport; root www;
-                 add_header Cache-Control 'public, max-age=300'; add_header Access-Control-Allow-Origin *;
+                 add_header Cache-Control 'public, max-age=30'; add_header Access-Control-Allow-Origin *;
                }}
              }}",
             scratch.join(" ")

@@ -67,6 +67,8 @@ operator:
 serve:
   enabled: false
   replicas: 2
+  # For each pod. Past this, idle and slow connections are closed. Raise the memory limit in step with it.
+  maxConnections: 10240
   extraArgs: []
   resources:
     requests: {cpu: 10m, memory: 32Mi}

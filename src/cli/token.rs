@@ -20,10 +20,15 @@ use super::{
     status::warn_if_unattended,
 };
 use crate::{
-    api::{Duration, JwtSecretPolicyStatus, KeyState, names::annotation, reason::Reason},
+    api::{
+        Duration, JwtSecretPolicyStatus, KeyState,
+        names::{annotation, entry},
+        reason::Reason,
+    },
     local::Stamp,
     process::Connection,
     ring::{SigningTimes, Summary, Suspicion, UnixTime},
+    serve::{Roster, ServedKeys},
     token::{Checks, KeySet, Keys, SignError, Vault, Verified, VerifyError},
 };
 
@@ -71,7 +76,7 @@ pub struct Verify {
     /// Require this `iss`
     #[arg(long)]
     issuer: Option<String>,
-    /// Require `aud` to name this
+    /// Require `aud` to name this. Without it, the audience is shown and not checked
     #[arg(long)]
     audience: Option<String>,
     #[command(flatten)]
@@ -116,8 +121,12 @@ impl Source {
                     return Err(error);
                 };
                 let published: ConfigMap = cluster.call(cluster.api(Some(&cluster.namespace)).get(&name)).await?;
-                let entries = published.data.into_iter().flatten().map(|(name, text)| (name, text.into()));
-                (entries.collect(), published.metadata.annotations.unwrap_or_default())
+                // As for `serve`, only the keys that the status accepts count.
+                let (roster, mut data) = (Roster::from(json!(status_of(&policy))), published.data.unwrap_or_default());
+                let jwks = data.remove(entry::JWKS).map(String::into_bytes);
+                let keys = ServedKeys::choose(&roster, jwks.as_deref(), None, Timestamp::now().into());
+                let entries = keys.map(|keys| (entry::JWKS.to_owned(), keys.jwks.to_vec().into()));
+                (entries.into_iter().collect(), published.metadata.annotations.unwrap_or_default())
             }
         };
         let keys = KeySet::from_entries(|name| entries.get(name).map(|bytes| bytes.expose()))?;
@@ -158,12 +167,17 @@ impl Verify {
         let token = self.token()?;
         let policy = self.second.as_ref().map(|_| policy_name(&self.first)).transpose().map_err(anyhow::Error::msg)?;
         let loaded = Source { policy, dir: self.dir.clone() }.load(connection, true).await?;
-        let checks = self.issuer.iter().fold(Checks::default(), Checks::issuer);
+        let checks = self.issuer.iter().fold(Checks::any_audience(), Checks::issuer);
         let checks = self.audience.iter().fold(checks, Checks::audience);
-        let verdict = loaded.keys.verify(&token, &checks, SystemTime::now());
+        let verdict = loaded.verify(&token, &checks);
         let (data, text) = match &verdict {
             Ok(verified) => {
-                let (mut data, text) = loaded.accepted(verified);
+                let (mut data, mut text) = loaded.accepted(verified);
+                if let Some(audience) = verified.claims.get("aud").filter(|audience| !audience.is_null()) {
+                    (data["audience"], data["audienceChecked"]) = (audience.clone(), json!(self.audience.is_some()));
+                    let remark = if self.audience.is_some() { "" } else { " (not checked; --audience checks it)" };
+                    text += &format!("\nAudience: {}{remark}", inline(audience.to_string()));
+                }
                 if let Some(suspicion) = loaded.suspicion(verified) {
                     let kid = inline(&verified.kid);
                     note(format!(
@@ -200,6 +214,22 @@ fn to_timestamp(time: SystemTime) -> Timestamp {
 }
 
 impl Loaded {
+    /// A revocation's deadline counts even if no operator has removed the key.
+    fn verify(&self, token: &str, checks: &Checks) -> Result<Verified<Value>, VerifyError> {
+        let verified = self.keys.verify::<Value>(token, checks, SystemTime::now())?;
+        if self.revoked_at(&verified.kid).is_some_and(|at| at <= Timestamp::now()) {
+            return Err(VerifyError::UnknownKey { kid: verified.kid.to_string() });
+        }
+        Ok(verified)
+    }
+
+    /// The status and the keys' own summary are written at different moments, so the earlier deadline counts.
+    fn revoked_at(&self, kid: &str) -> Option<Timestamp> {
+        let in_status = self.status.key_named(kid).and_then(|key| key.revoked_at.as_ref()).map(|at| at.0);
+        let in_summary = self.summary.as_ref().and_then(|summary| summary.revoked_at(kid)).map(Into::into);
+        in_status.into_iter().chain(in_summary).min()
+    }
+
     fn suspicion(&self, Verified { claims, kid, expires_at, .. }: &Verified<Value>) -> Option<Suspicion> {
         let issued = claims["iat"].as_f64().map(|seconds| UnixTime(seconds as i64));
         self.times.as_ref()?.judge(kid, issued, (*expires_at).into(), Timestamp::now().into())
@@ -238,6 +268,7 @@ impl Loaded {
                 Some(removal_reason) => format!("its key {kid} {removal_reason}"),
                 None => format!("{error}: it has expired, was revoked, or is not this policy's"),
             },
+            VerifyError::WrongAudience => "the token is not for the audience that --audience names".into(),
             _ => error.to_string(),
         }
     }
@@ -252,9 +283,8 @@ impl Loaded {
             let why = entry.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
             return Some(format!("was revoked at {}{by}{why}", when(entry.at.0, now)));
         }
-        let mut revoked = self.summary.iter().flat_map(|summary| &summary.revoked);
-        if let Some(revocation) = revoked.find(|it| it.kid == kid && it.at <= now.into()) {
-            return Some(format!("was revoked at {}", when(revocation.at.into(), now)));
+        if let Some(at) = self.revoked_at(kid).filter(|at| *at <= now) {
+            return Some(format!("was revoked at {}", when(at, now)));
         }
         if let Some(entry) = last(Reason::KidDropped) {
             return Some(format!("was renamed, and that kid was dropped at {}", when(entry.at.0, now)));

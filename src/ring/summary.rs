@@ -145,6 +145,13 @@ impl Summary {
         })
     }
 
+    /// When the key with this kid was or will be revoked.
+    pub fn revoked_at(&self, kid: &str) -> Option<UnixTime> {
+        let of_key = self.keys.iter().find(|key| key.0 == kid).and_then(|KeySummary(.., [.., revoked])| *revoked);
+        let stored = self.revoked.iter().find(|revocation| revocation.kid == kid).map(|revocation| revocation.at);
+        of_key.map(UnixTime).into_iter().chain(stored).min()
+    }
+
     pub fn to_json(&self) -> String {
         serde_json::to_string(self).expect("a summary has only strings for map keys")
     }

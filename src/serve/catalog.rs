@@ -4,7 +4,7 @@ use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::{
         Arc, Mutex, PoisonError, RwLock,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicI64, Ordering},
     },
 };
 
@@ -14,10 +14,14 @@ use jiff::Timestamp;
 
 use super::{
     reply::{DISCOVERY, JWKS, Reply},
+    served::ServedKeys,
     source::{PublicKeys, Publication},
     tokens::Tokens,
     verifier::{VERIFY, Verifier},
 };
+use crate::ring::{SigningTimes, UnixTime};
+
+const NEVER: i64 = i64::MAX;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NamespacedName {
@@ -35,17 +39,32 @@ impl NamespacedName {
 pub struct Sources {
     policies: BTreeMap<NamespacedName, Publication>,
     config_maps: BTreeMap<NamespacedName, PublicKeys>,
+    served: BTreeMap<NamespacedName, ServedKeys>,
     /// The counts of each policy that has the route `/verify`. They outlast a change of its keys.
     tokens: BTreeMap<NamespacedName, Arc<Tokens>>,
 }
 
 impl Sources {
-    /// Pairs a policy with its public keys. The policy must name the ConfigMap, the ConfigMap must be labelled for that
+    /// The keys in a policy's ConfigMap. The policy must name the ConfigMap, the ConfigMap must be labelled for that
     /// policy, and both must be in the same namespace.
-    fn join(&self, policy: &NamespacedName) -> Option<(&Publication, &PublicKeys)> {
-        let publication = self.policies.get(policy)?;
-        let keys = self.config_maps.get(&policy.in_same_namespace(&publication.config_map))?;
-        (keys.policy == policy.name).then_some((publication, keys))
+    fn published(&self, policy: &NamespacedName) -> Option<&PublicKeys> {
+        let config_map = policy.in_same_namespace(&self.policies.get(policy)?.config_map);
+        self.config_maps.get(&config_map).filter(|keys| keys.policy == policy.name)
+    }
+
+    fn signing_times(&self, policy: &NamespacedName) -> Option<&SigningTimes> {
+        self.published(policy)?.signing_times.as_ref()
+    }
+
+    fn join(&self, policy: &NamespacedName) -> Option<(&Publication, &ServedKeys)> {
+        self.policies.get(policy).zip(self.served.get(policy))
+    }
+
+    fn choose_keys(&mut self, policy: &NamespacedName, now: UnixTime) {
+        let (before, published) = (self.served.remove(policy), self.published(policy).map(|keys| &keys.jwks[..]));
+        let Some(Publication { roster, .. }) = self.policies.get(policy) else { return };
+        let chosen = ServedKeys::choose(roster, published, before.as_ref(), now);
+        self.served.extend(chosen.map(|keys| (policy.clone(), keys)));
     }
 }
 
@@ -76,16 +95,42 @@ impl Source for PublicKeys {
     }
 }
 
-#[derive(Default)]
 pub struct Catalog {
     sources: Mutex<Sources>,
     /// The replies, keyed by the exact request path. Paths are not normalised, so no other spelling can reach a reply.
     replies: RwLock<HashMap<String, Reply>>,
     verifiers: RwLock<HashMap<String, Arc<Verifier>>>,
     synced: AtomicBool,
+    /// No reply is out of date before this Unix time.
+    next_deadline: AtomicI64,
 }
 
 impl Catalog {
+    pub fn new() -> Self {
+        Self {
+            sources: Mutex::default(),
+            replies: RwLock::default(),
+            verifiers: RwLock::default(),
+            synced: AtomicBool::default(),
+            next_deadline: AtomicI64::new(NEVER),
+        }
+    }
+
+    /// Removes the keys whose deadline has come. Each request calls this first, since a timer could fire late.
+    pub fn keep_deadlines(&self) {
+        let is_due = |deadline| deadline != NEVER && UnixTime(deadline) <= Timestamp::now().into();
+        if !is_due(self.next_deadline.load(Ordering::Acquire)) {
+            return;
+        }
+        let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
+        let deadline = |keys: &ServedKeys| keys.valid_until.map_or(NEVER, |until| until.0);
+        let due = sources.served.iter().filter(|(_, keys)| is_due(deadline(keys)));
+        for policy in due.map(|(policy, _)| policy.clone()).collect::<Vec<_>>() {
+            self.rebuild(&mut sources, &policy);
+        }
+        self.next_deadline.store(sources.served.values().map(deadline).min().unwrap_or(NEVER), Ordering::Release);
+    }
+
     pub fn answer(&self, path: &str, request: &HeaderMap) -> Option<Response> {
         Some(self.replies.read().unwrap_or_else(PoisonError::into_inner).get(path)?.answer(request))
     }
@@ -97,7 +142,7 @@ impl Catalog {
     pub fn token_counts(&self) -> Vec<(NamespacedName, [(&'static str, u64); 4])> {
         let (sources, now) = (self.sources.lock().unwrap_or_else(PoisonError::into_inner), Timestamp::now());
         let counts = |(policy, tokens): (&NamespacedName, &Arc<Tokens>)| {
-            tokens.settle(sources.join(policy).and_then(|(_, keys)| keys.signing_times.as_ref()), now.into());
+            tokens.settle(sources.signing_times(policy), now.into());
             (policy.clone(), tokens.counts())
         };
         sources.tokens.iter().map(counts).collect()
@@ -125,8 +170,7 @@ impl Catalog {
             None => map.remove(name),
         };
         for policy in &affected {
-            self.rebuild(&sources, policy);
-            self.rebuild_verifier(&mut sources, policy);
+            self.rebuild(&mut sources, policy);
         }
     }
 
@@ -135,10 +179,20 @@ impl Catalog {
         S::map_in(&mut self.sources.lock().unwrap_or_else(PoisonError::into_inner)).keys().cloned().collect()
     }
 
+    fn rebuild(&self, sources: &mut Sources, policy: &NamespacedName) {
+        sources.choose_keys(policy, Timestamp::now().into());
+        if let Some(until) = sources.served.get(policy).and_then(|keys| keys.valid_until) {
+            self.next_deadline.fetch_min(until.0, Ordering::Release);
+        }
+        self.rebuild_replies(sources, policy);
+        self.rebuild_verifier(sources, policy);
+    }
+
     fn rebuild_verifier(&self, sources: &mut Sources, policy: &NamespacedName) {
         let path = format!("/{}/{}{VERIFY}", policy.namespace, policy.name);
         let tokens = || sources.tokens.get(policy).cloned().unwrap_or_default();
-        let verifier = sources.join(policy).and_then(|(publication, keys)| Verifier::of(publication, keys, tokens));
+        let (joined, times) = (sources.join(policy), sources.signing_times(policy));
+        let verifier = joined.and_then(|(publication, keys)| Verifier::of(publication, keys, times, tokens));
         if let Some(Verifier { tokens, times, .. }) = &verifier {
             tokens.settle(times.as_ref(), Timestamp::now().into());
             sources.tokens.insert(policy.clone(), tokens.clone());
@@ -152,7 +206,7 @@ impl Catalog {
         };
     }
 
-    fn rebuild(&self, sources: &Sources, policy: &NamespacedName) {
+    fn rebuild_replies(&self, sources: &Sources, policy: &NamespacedName) {
         let joined = sources.join(policy);
         let jwks = joined.map(|(publication, keys)| Reply::jwks(publication, keys));
         let discovery = joined.map(|(publication, keys)| Reply::discovery(publication, keys));

@@ -11,23 +11,53 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::catalog::Catalog;
-use crate::process::listener::{OPEN_METRICS, Routes};
+use super::{catalog::Catalog, contact::Contact};
+use crate::process::listener::{Crowd, OPEN_METRICS, Routes};
 
-struct Tokens(Arc<Catalog>);
+pub struct Metrics {
+    pub catalog: Arc<Catalog>,
+    pub contact: Arc<Contact>,
+    /// The connections of the public ports.
+    pub crowd: Arc<Crowd>,
+}
 
-impl fmt::Debug for Tokens {
+impl fmt::Debug for Metrics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Tokens")
+        f.write_str("Metrics")
     }
 }
 
-impl Collector for Tokens {
-    /// The names have been checked by the API server, so none needs escaping.
+impl Collector for Metrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let mut gauge = |name, help, value: f64| {
+            encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
+        };
+        let silence = self.contact.silence(self.catalog.is_synced()).as_secs_f64();
+        gauge("keywheel_serve_watch_age_seconds", "How long ago the oldest watch was last renewed.", silence)?;
+        gauge("keywheel_serve_connections", "Open connections.", self.crowd.open() as f64)?;
+        let limit = self.crowd.limits.connections as f64;
+        gauge("keywheel_serve_max_connections", "The limit on connections that is in effect.", limit)?;
+        self.encode_shed(&mut encoder)?;
+        self.encode_tokens(&mut encoder)
+    }
+}
+
+impl Metrics {
+    fn encode_shed(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "Connections that were closed to stay within the limits, by reason.";
+        let mut family =
+            encoder.encode_descriptor("keywheel_serve_connections_shed", help, None, MetricType::Counter)?;
+        for (reason, count) in self.crowd.shed() {
+            family.encode_family(&[("reason", reason)])?.encode_counter::<[(&str, &str); 0], _, f64>(&count, None)?;
+        }
+        Ok(())
+    }
+
+    /// The names have been checked by the API server, so none needs escaping.
+    fn encode_tokens(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let help = "Tokens that /verify has judged, by result.";
         let mut family = encoder.encode_descriptor("keywheel_tokens", help, None, MetricType::Counter)?;
-        for (policy, counts) in self.0.token_counts() {
+        for (policy, counts) in self.catalog.token_counts() {
             for (result, count) in counts {
                 let labels = [("namespace", &*policy.namespace), ("policy", &policy.name), ("result", result)];
                 family.encode_family(&labels)?.encode_counter::<[(&str, &str); 0], _, f64>(&count, None)?;
@@ -37,9 +67,9 @@ impl Collector for Tokens {
     }
 }
 
-pub fn routes(catalog: Arc<Catalog>) -> impl Routes {
+pub fn routes(metrics: Metrics) -> impl Routes {
     let mut registry = Registry::default();
-    registry.register_collector(Box::new(Tokens(catalog)));
+    registry.register_collector(Box::new(metrics));
     let registry = Arc::new(registry);
     let scrape = async move || {
         let mut body = String::new();

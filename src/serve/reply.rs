@@ -4,7 +4,7 @@ use axum::{body::Bytes, response::Response};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde_json::json;
 
-use super::source::{PublicKeys, Publication};
+use super::{served::ServedKeys, source::Publication};
 use crate::jose::digest;
 
 pub const JWKS: &str = "/.well-known/jwks.json";
@@ -16,14 +16,19 @@ pub struct Reply {
     body: Bytes,
 }
 
+/// A verifier that kept a reply without the signing key would go on refusing valid tokens after the key has arrived.
+fn max_age(publication: &Publication, keys: &ServedKeys) -> u32 {
+    if keys.lacks_signer { 0 } else { publication.max_age }
+}
+
 impl Reply {
-    pub fn jwks(publication: &Publication, keys: &PublicKeys) -> Self {
-        Self::new(keys.jwks.clone(), publication.max_age)
+    pub fn jwks(publication: &Publication, keys: &ServedKeys) -> Self {
+        Self::new(keys.jwks.clone(), max_age(publication, keys))
     }
 
     /// The part of OpenID Connect Discovery that a verifier needs. Nobody logs in here, so the document names no
     /// endpoint other than the JWKS.
-    pub fn discovery(publication: &Publication, keys: &PublicKeys) -> Self {
+    pub fn discovery(publication: &Publication, keys: &ServedKeys) -> Self {
         let document = json!({
             "issuer": publication.issuer,
             // The URL comes from the issuer and never from the request's Host header, which a client could use to
@@ -33,7 +38,7 @@ impl Reply {
             "subject_types_supported": ["public"],
             "id_token_signing_alg_values_supported": keys.algorithms,
         });
-        Self::new(document.to_string().into(), publication.max_age)
+        Self::new(document.to_string().into(), max_age(publication, keys))
     }
 
     fn new(body: Bytes, max_age: u32) -> Self {

@@ -22,6 +22,7 @@ pub fn routes(catalog: Arc<Catalog>) -> impl Routes {
 }
 
 async fn answer(State(catalog): State<Arc<Catalog>>, request: Request) -> Response {
+    catalog.keep_deadlines();
     // Some gateways ask with the method of the request that they are checking. An answer of 204 to a preflight would then
     // let that request in.
     let asks_to_verify = request.uri().path().ends_with(VERIFY);

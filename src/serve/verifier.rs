@@ -10,7 +10,8 @@ use http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
 
 use super::{
-    source::{PublicKeys, Publication},
+    served::ServedKeys,
+    source::Publication,
     tokens::{Sample, Tokens},
 };
 use crate::{
@@ -39,13 +40,20 @@ pub struct Times {
 
 impl Verifier {
     /// Returns `None` if the policy does not ask for the route.
-    pub fn of(publication: &Publication, keys: &PublicKeys, tokens: impl FnOnce() -> Arc<Tokens>) -> Option<Self> {
-        // With no audience to check, the library would take any.
-        let audiences = Some(&publication.audiences).filter(|audiences| !audiences.is_empty())?;
+    pub fn of(
+        publication: &Publication,
+        keys: &ServedKeys,
+        times: Option<&SigningTimes>,
+        tokens: impl FnOnce() -> Arc<Tokens>,
+    ) -> Option<Self> {
+        let audiences = &publication.audiences;
+        if audiences.is_empty() {
+            return None;
+        }
         let mut checks = audiences.iter().fold(Checks::default().issuer(&publication.issuer), Checks::audience);
         checks.max_keys_tried = Some(MAX_KEYS_TRIED);
         let set = KeySet::from_entries(|name| (name == entry::JWKS).then_some(&keys.jwks[..])).ok()?;
-        Some(Self { keys: set, checks, tokens: tokens(), times: keys.signing_times.clone() })
+        Some(Self { keys: set, checks, tokens: tokens(), times: times.cloned() })
     }
 
     pub fn answer(&self, request: &HeaderMap) -> Response {

@@ -127,3 +127,19 @@ tests:
           - {value: 1, labels: 'ALERTS{alertstate="firing", alertname="KeywheelSuspectToken", severity="critical", namespace="prod", policy="a"}'}
           - {value: 1, labels: 'ALERTS{alertstate="firing", alertname="KeywheelReplicaBehind", severity="warning", namespace="prod", policy="a", replica="eu/a"}'}
       - {expr: *firing, eval_time: 36m, exp_samples: []}
+
+  - name: a serve that is cut off for five minutes, but not one that is back sooner
+    interval: 1m
+    input_series:
+      - *leader
+      - {series: 'keywheel_serve_watch_age_seconds{job="shard-tokens", instance="well"}', values: 29x30}
+      - {series: 'keywheel_serve_watch_age_seconds{job="shard-tokens", instance="brief"}', values: 10+60x4 5x25}
+      - {series: 'keywheel_serve_watch_age_seconds{job="shard-tokens", instance="cut"}', values: 10+60x10 5x19}
+      - {series: 'keywheel_serve_watch_age_seconds{job="other-tokens", instance="other"}', values: 600x30}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 4m, exp_samples: []}
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - {value: 1, labels: 'ALERTS{alertstate="firing", alertname="KeywheelServeCutOff", severity="critical", job="shard-tokens", instance="cut"}'}
+      - {expr: ALERTS, eval_time: 11m, exp_samples: []}

@@ -19,6 +19,7 @@ fn wrong_values_are_refused_by_name() {
         (json!({"log": {"level": "trace"}}), "/log/level"),
         (json!({"image": {"digest": "abc"}}), "/image/digest"),
         (json!({"image": {"repository": ""}}), "/image/repository"),
+        (json!({"serve": {"maxConnections": 0}}), "/serve/maxConnections"),
         (serve("ingress"), "/serve/ingress/host"),
         (serve("httpRoute"), "/serve/httpRoute/parentRefs"),
         (json!({"serve": {"ingress": {"enabled": true, "host": "keys.example.com"}}}), "set serve.enabled=true"),

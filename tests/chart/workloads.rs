@@ -70,6 +70,13 @@ fn the_ingress_and_the_route_lead_to_the_service() {
 }
 
 #[test]
+fn the_limit_on_connections_reaches_serve_as_a_whole_number() {
+    let objects = render(json!({"serve": {"enabled": true, "maxConnections": 1_000_000}}));
+    let container = &find(&objects, "Deployment", "keywheel-serve")["spec"]["template"]["spec"]["containers"][0];
+    assert!(items(&container["args"]).contains(&json!("--max-connections=1000000")));
+}
+
+#[test]
 fn a_tls_secret_is_mounted_in_serve_alone_and_its_port_is_reachable() {
     let ns = namespace();
     let serve = json!({"enabled": true, "tls": {"secretName": "keys-tls"}});

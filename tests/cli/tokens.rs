@@ -41,6 +41,17 @@ fn verify_says_why_a_token_fails() {
 }
 
 #[test]
+fn verify_shows_the_audience_and_says_whether_it_was_checked() {
+    let (ns, _operator) = running(json!({}));
+    let token = run(&ns, r#"sign auth --claims {"aud":"password-reset"}"#).success();
+    let verify = |flags: &str| run(&ns, &format!("verify auth {}{flags}", token.trim()));
+    assert_says(&verify("").success(), &[r#"Audience: "password-reset" (not checked"#]);
+    assert!(!verify(" --audience password-reset").success().contains("not checked"));
+    let shown = json_of(verify(" -o json"));
+    assert_eq!((&shown["audience"], &shown["audienceChecked"]), (&json!("password-reset"), &json!(false)));
+}
+
+#[test]
 fn verify_says_when_a_key_expired() {
     let (ns, _operator) = running(json!({"ttl": "1s", "propagationDelay": "1s"}));
     let (token, first) = (sign(&ns), kid(&ns, "currentKid"));

@@ -15,5 +15,6 @@ mod publish;
 mod share;
 mod subscribers;
 mod tls;
+mod trust;
 mod verifiers;
 mod verify;

@@ -6,7 +6,7 @@ use tokio::sync::watch;
 
 use crate::client::request;
 use crate::fixture::*;
-use crate::support::{Cluster, block_on, namespace, policy_object, runtime, wait_until};
+use crate::support::{Cluster, Operator, Relay, block_on, namespace, policy_object, runtime, wait_until};
 
 #[test]
 fn it_is_not_ready_before_its_first_sync_and_says_why() {
@@ -60,6 +60,23 @@ fn neither_an_undecodable_policy_nor_an_api_server_outage_stops_it() {
     server.signal("CONT");
     wait_until("the new key, with no gap", || served(&server, &path).unwrap() == ["two"]);
     wait_until("the deleted policy to go", || served(&server, &jwks_path(&ns, "gone")).is_none());
+}
+
+#[test]
+fn while_it_is_cut_off_it_answers_and_its_metric_says_for_how_long() {
+    let ns = namespace();
+    publish(&ns, "auth", "one");
+    let relay = Relay::to(ns.cluster().server());
+    let launch = || ns.serve().args(&["--metrics-addr=127.0.0.1:0"]);
+    let (connected, server) = (launch().start(), launch().server(&format!("https://{}", relay.address)).start());
+    let age = |server: &Operator| server.token_metrics().get("keywheel_serve_watch_age_seconds", &[]).unwrap();
+
+    relay.cut();
+    wait_until("only the server that is cut off to miss a renewal", || age(&server) > 40.0 && age(&connected) < 31.0);
+    assert_eq!(server.get("/readyz").0, 200);
+    assert_eq!(served(&server, &jwks_path(&ns, "auth")).unwrap(), ["one"]);
+    relay.heal();
+    wait_until("the watches to be back", || age(&server) < 31.0);
 }
 
 #[test]

@@ -1,5 +1,5 @@
 # A Prometheus rule file. The chart puts in its own job names and prometheusRule.rotationOverdueSeconds.
-# Each rule drops the pod's labels, so that a change of leader does not start its clock again.
+# Each rule about a policy drops the pod's labels, so that a change of leader does not start its clock again.
 groups:
   - name: keywheel
     rules:
@@ -41,6 +41,14 @@ groups:
           description: >-
             The key may be stolen, or an app ignores the policy's ttl or a rotation. The token was accepted.
             If no app explains it, run: keywheel revoke {{ $labels.policy }} -n {{ $labels.namespace }} --all
+
+      - alert: KeywheelServeCutOff
+        expr: keywheel_serve_watch_age_seconds{job="keywheel-tokens"} > 120
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "keywheel serve at {{ $labels.instance }} is cut off from the API server, and answers with the last keys that it saw."
+          description: It misses new keys and revocations, so it may refuse valid tokens and accept revoked ones. Its log names the cause.
 
       - alert: KeywheelReplicaBehind
         expr: max by (namespace, policy, replica) (keywheel_replica_lag_seconds{job="keywheel-metrics"}) > 900

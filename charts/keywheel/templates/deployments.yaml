@@ -73,6 +73,9 @@ spec:
             {{- end }}
             {{- else }}
             - --metrics-addr=0.0.0.0:9090
+            {{- with $values.maxConnections }}
+            - --max-connections={{ int64 . }}
+            {{- end }}
             {{- end }}
             {{- if $tls }}
             - --https-addr=0.0.0.0:8443

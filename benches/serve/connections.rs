@@ -1,0 +1,144 @@
+//! `serve` with thousands of connections: how many requests it answers, and how much memory it takes.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, crypto::aws_lc_rs};
+
+use crate::support::{Namespace, Operator, Run, command, eventually, repository};
+
+const COUNTS: [usize; 3] = [200, 2_000, 10_000];
+const MOST: usize = COUNTS[2];
+const ROUNDS: usize = 3;
+
+pub fn run(ns: &Namespace, path: &str) {
+    let files = rlimit::increase_nofile_limit(20_000).unwrap();
+    assert!(files >= 16_000, "this needs 16,000 open files; raise the hard limit (ulimit -Hn)");
+    let rates_are_met = rates(ns, path);
+    assert!(memory(ns, path) && rates_are_met, "a goal was missed");
+}
+
+fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "MISSED" }
+}
+
+/// The counts take turns, and the result is the median of the rounds' ratios.
+fn rates(ns: &Namespace, path: &str) -> bool {
+    let serve = ns.serve().args(&["--metrics-addr=127.0.0.1:0"]).start();
+    println!("requests a second with {COUNTS:?} connections; wrk --threads=2 --duration=10s");
+    let rounds = [(); ROUNDS].map(|()| {
+        let rates = COUNTS.map(|count| rate(&serve, path, count));
+        println!("{rates:>10.0?}");
+        rates
+    });
+    let is_met = [1, 2].map(|index| {
+        let mut ratios = rounds.map(|rates| rates[index] / rates[0]);
+        ratios.sort_by(f64::total_cmp);
+        let (count, ratio) = (COUNTS[index], ratios[ROUNDS / 2]);
+        println!("{count} against {}: {ratio:.2}; the goal of at least 0.8 is {}", COUNTS[0], verdict(ratio >= 0.8));
+        ratio >= 0.8
+    });
+    assert_eq!(shed(&serve), 0.0);
+    println!("none was dropped; peak memory {:.1} MiB", peak_mib(&serve));
+    is_met == [true; 2]
+}
+
+fn rate(serve: &Operator, path: &str, count: usize) -> f64 {
+    let mut wrk = command("wrk");
+    wrk.args(["--threads=2", "--duration=10s", "--timeout=10s", &format!("--connections={count}")]);
+    wrk.arg(format!("http://{}{path}", serve.address()));
+    let report = std::thread::scope(|scope| {
+        let load = scope.spawn(|| wrk.run().success());
+        // wrk does not complain of a connection that the server never accepts.
+        eventually("serve to hold every connection", || (open(serve) >= count as f64).then_some(()));
+        load.join().unwrap()
+    });
+    assert!(!report.contains("Non-2xx") && !report.contains("Socket errors"), "some requests failed:\n{report}");
+    eventually("the connections to close", || (open(serve) == 0.0).then_some(()));
+    report.split_once("Requests/sec:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+trait Stream: Read + Write {}
+
+impl<S: Read + Write> Stream for S {}
+
+/// Every connection has a request with 15 KiB of headers answered. Then each begins another, and never ends it.
+fn memory(ns: &Namespace, path: &str) -> bool {
+    let (limit, identity) = (chart_limit_mib(), rcgen::generate_simple_self_signed(["localhost".into()]).unwrap());
+    let pem = ns.cluster().scratch("tls.pem");
+    let blocks = [
+        pem::Pem::new("CERTIFICATE", identity.cert.der().to_vec()),
+        pem::Pem::new("PRIVATE KEY", identity.signing_key.serialize_der()),
+    ];
+    fs::write(&pem, pem::encode_many(&blocks)).unwrap();
+    let files = ["--tls-cert-file", "--tls-private-key-file"].map(|flag| format!("{flag}={}", pem.display()));
+    let mut roots = RootCertStore::empty();
+    roots.add(identity.cert.der().clone()).unwrap();
+    let client = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
+    let client = client.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
+    let client = Arc::new(client.with_no_client_auth());
+    let head = format!("HEAD {path} HTTP/1.1\r\nCookie: {}", "a".repeat(15 * 1024));
+
+    let is_met = ["HTTP", "HTTPS"].map(|protocol| {
+        let flags = ["--metrics-addr=127.0.0.1:0", "--https-addr=127.0.0.1:0", &files[0], &files[1]];
+        let serve = ns.serve().args(&flags).start();
+        let line = serve.logs().into_iter().find(|line| line["message"] == "listening for TLS").unwrap();
+        let (http, https) = (serve.address(), line["address"].as_str().unwrap().parse().unwrap());
+        let ask = |_| {
+            let mut stream: Box<dyn Stream> = if protocol == "HTTP" {
+                Box::new(connect(http))
+            } else {
+                let tls = ClientConnection::new(client.clone(), "localhost".try_into().unwrap()).unwrap();
+                Box::new(StreamOwned::new(tls, connect(https)))
+            };
+            stream.write_all(format!("{head}\r\n\r\n").as_bytes()).unwrap();
+            let mut reply = [0; 1024];
+            assert!(stream.read(&mut reply).unwrap() > 0 && reply.starts_with(b"HTTP/1.1 200"));
+            stream
+        };
+        let mut streams: Vec<_> = (0..MOST).map(ask).collect();
+        assert_eq!((open(&serve), shed(&serve)), (MOST as f64, 0.0));
+        let idle = peak_mib(&serve);
+
+        streams.iter_mut().for_each(|stream| stream.write_all(head.as_bytes()).unwrap());
+        assert_eq!(serve.get("/healthz").0, 200);
+        eventually("the slow connections to be closed", || (open(&serve) == 0.0).then_some(()));
+        let (slow, shed) = (peak_mib(&serve), shed(&serve));
+        println!(
+            "{MOST} {protocol} connections: {idle:.1} MiB when idle, and {slow:.1} MiB with unfinished headers, of which \
+             {shed} were shed; the goal of under {limit} MiB is {}",
+            verdict(slow < limit)
+        );
+        slow < limit
+    });
+    is_met == [true; 2]
+}
+
+fn connect(address: SocketAddr) -> TcpStream {
+    let stream = TcpStream::connect(address).unwrap();
+    stream.set_nodelay(true).unwrap();
+    stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    stream
+}
+
+fn open(serve: &Operator) -> f64 {
+    serve.token_metrics().get("keywheel_serve_connections", &[]).unwrap()
+}
+
+fn shed(serve: &Operator) -> f64 {
+    serve.token_metrics().get("keywheel_serve_connections_shed_total", &[]).unwrap()
+}
+
+fn peak_mib(serve: &Operator) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", serve.pid())).unwrap();
+    status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+fn chart_limit_mib() -> f64 {
+    let values = fs::read_to_string(repository("charts/keywheel/values.yaml")).unwrap();
+    let values: serde_json::Value = serde_saphyr::from_str(&values).unwrap();
+    values["serve"]["resources"]["limits"]["memory"].as_str().unwrap().strip_suffix("Mi").unwrap().parse().unwrap()
+}
