@@ -346,9 +346,9 @@ spec:
                     type: string
                   flushCaches:
                     description: |-
-                      If true, the Current key gets a new kid whenever a key is removed, so that verifiers which fetch keys only for
-                      an unknown kid drop the removed one. Unless set, it is true if there is an issuer and no app can have fixed
-                      slots or a fixed kid.
+                      Whether to make verifiers that fetch keys only for an unknown kid drop a removed key. Unless set, that is done if
+                      there is an issuer, here or on a replica: by a new kid for the Current key, or where an app may have fixed slots
+                      or a fixed kid, by a rotation after each revocation. If true, such apps get new kids too.
                     type: boolean
                   issuer:
                     description: If set, `keywheel serve` serves the keys over HTTP,
@@ -411,8 +411,8 @@ spec:
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
                   namespace:
-                    description: The placeholder's namespace, which the owner names
-                      in share.secret.
+                    description: The placeholder's namespace. The owner lists the
+                      placeholder in share.replicas.
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
@@ -648,6 +648,30 @@ spec:
                     items:
                       pattern: ^([*]|[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)$
                       type: string
+                    maxItems: 256
+                    type: array
+                  replicas:
+                    description: |-
+                      The placeholder Secrets that replicas in other clusters read. These get the whole key ring, and no others do.
+                      Their namespaces need not be in secret.
+                    items:
+                      description: A Secret that is labelled keywheel.dev/policy and
+                        keywheel.dev/from for this policy.
+                      properties:
+                        name:
+                          description: Its name.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                        namespace:
+                          description: Its namespace.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                      required:
+                      - name
+                      - namespace
+                      type: object
                     maxItems: 256
                     type: array
                   secret:
@@ -920,6 +944,10 @@ spec:
                       description: 'Why: the annotation keywheel.dev/reason, or the
                         operator''s own cause.'
                       type: string
+                    verified:
+                      description: True if the chart's admission policy has checked
+                        that name. Otherwise it is whatever the requester wrote.
+                      type: boolean
                   required:
                   - action
                   - at
@@ -1153,6 +1181,28 @@ spec:
               secretName:
                 description: The Secret that pods mount.
                 type: string
+              unclaimed:
+                description: What the policy uses outside the cluster that another
+                  installation made, as after a restore. Absent if there is none.
+                properties:
+                  claim:
+                    description: The value of the annotation keywheel.dev/claim that
+                      takes just these over, in just this installation.
+                    type: string
+                  count:
+                    description: How many there are.
+                    format: int32
+                    type: integer
+                  things:
+                    description: Up to 20 of them, in words.
+                    items:
+                      type: string
+                    type: array
+                required:
+                - claim
+                - count
+                - things
+                type: object
               waitingForWindow:
                 description: The changes that wait for one of rotation.windows to
                   open. Absent when none does.
@@ -1234,6 +1284,10 @@ rules:
   - apiGroups: [""]
     resources: [secrets, configmaps]
     verbs: [get, list, watch, create, update, delete]
+  - apiGroups: [""]
+    resources: [namespaces]
+    resourceNames: [kube-system]
+    verbs: [get]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]

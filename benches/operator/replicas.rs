@@ -22,7 +22,10 @@ pub fn run() {
     let [owner, replicas @ ..] = &regions;
     let (cluster, allow) = (owner.cluster(), format!("--allow-remote={}", owner.cluster().server()));
     let operators = regions.each_ref().map(|ns| ns.operator().cluster_wide().args(&[&allow]).start());
-    load::create_policies(owner, 0..POLICIES, &json!({"share": {"secret": ["region-0", "region-1"]}}));
+    for name in (0..POLICIES).map(load::name) {
+        let replicas = ["region-0", "region-1"].map(|namespace| json!({"namespace": namespace, "name": name}));
+        owner.policy(&name, json!({"share": {"replicas": replicas}}));
+    }
     for (index, replica) in replicas.iter().enumerate() {
         let door = cluster.namespace_named(&format!("region-{index}"));
         door.user(
@@ -32,8 +35,7 @@ pub fn run() {
         let (ca, token) = (std::fs::read_to_string(cluster.ca_file()).unwrap(), cluster.token(door.name(), "replica"));
         let [server, ca, token] = [cluster.server(), &ca, &token].map(|text| BASE64_STANDARD.encode(text));
         for name in (0..POLICIES).map(load::name) {
-            let labels =
-                json!({"keywheel.dev/policy": name, "keywheel.dev/from": "prod", "keywheel.dev/replica": "true"});
+            let labels = json!({"keywheel.dev/policy": name, "keywheel.dev/from": "prod"});
             door.create(json!({"kind": "Secret", "metadata": {"name": name, "labels": labels}}));
             let metadata = json!({"name": format!("{name}-owner"), "labels": {"keywheel.dev/policy": name}});
             replica.create(json!({"kind": "Secret", "metadata": metadata, "data": {"server": server, "ca.crt": ca, "token": token}}));

@@ -6,4 +6,4 @@ spec:
   algorithm: ES256
   ttl: 1h
   share:
-    secret: [region-eu]
+    replicas: [{namespace: region-eu, name: auth}]

@@ -11,7 +11,6 @@ metadata:
   labels:
     keywheel.dev/policy: auth
     keywheel.dev/from: prod
-    keywheel.dev/replica: "true"
 ---
 apiVersion: v1
 kind: ServiceAccount

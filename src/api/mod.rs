@@ -24,10 +24,10 @@ pub(crate) use algorithm::Family;
 pub use duration::{Duration, DurationError};
 pub use formats::{EntryFormat, HmacEncoding, KeyStore, KidFormat, PrivateKeys};
 pub use spec::{
-    DeletionPolicy, Escrow, Import, ImportEntry, JwtSecretPolicy, JwtSecretPolicySpec, Publish, ReplicaOf, Revoke,
-    Rotation, SecretOutput, Share, Verify, Window,
+    DeletionPolicy, Escrow, Import, ImportEntry, JwtSecretPolicy, JwtSecretPolicySpec, Placeholder, Publish, ReplicaOf,
+    Revoke, Rotation, SecretOutput, Share, Verify, Window,
 };
 pub use status::{
     HistoryEntry, Holder, JwtSecretPolicyStatus, KeyState, KeyStatus, KeyringStatus, OtherKid, ReplicaStatus,
-    WaitingForWindow,
+    Unclaimed, WaitingForWindow,
 };

@@ -45,7 +45,7 @@ pub mod label {
     /// On a placeholder: the namespace of the policy that it subscribes to.
     pub const FROM: &str = "keywheel.dev/from";
     pub const RESTART: &str = "keywheel.dev/restart";
-    /// On a placeholder Secret. "true" says that a replica in another cluster reads it.
+    /// On a placeholder Secret. "true" says that it is meant for a replica, but only `share.replicas` makes it one's.
     pub const REPLICA: &str = "keywheel.dev/replica";
 }
 
@@ -66,6 +66,8 @@ pub mod annotation {
     /// The two answers to a `KeyringConflict`. The condition's message gives their values.
     pub const KEEP_KEYRING: &str = "keywheel.dev/keep-keyring";
     pub const TAKE_KEYS: &str = "keywheel.dev/take-keys";
+    /// Takes over what another installation made. `status.unclaimed` gives its value.
+    pub const CLAIM: &str = "keywheel.dev/claim";
 
     /// Which ring an output was written from, for which policy, and which object it was written to.
     pub const STAMP: &str = "keywheel.dev/stamp";

@@ -75,6 +75,10 @@ pub enum Reason {
     ReplicaBehind,
     ReplicaDiverged,
     RequestIgnored,
+    ReplicaUnnamed,
+    KeysPutBack,
+    FlushBlocked,
+    NotClaimed,
 
     // RotationPending, which also uses Suspended.
     WaitingForPropagation,

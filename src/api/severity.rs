@@ -23,7 +23,9 @@ impl Reason {
             | ClockBehind | ClockAhead | StaleConsumer | KeyHeld | OutputUnlabelled | PodsUnavailable | TooFewSlots
             | KeysLost | KeyringRecovered | ImportWarning | PlaceholderRefused | MetadataRefused | RivalWriter
             | TransitUnavailable | EscrowConflict | RemoteNotAllowed | OwnerUnreachable | ReplicaBehind
-            | ReplicaDiverged | RequestIgnored => Severity::Warning,
+            | ReplicaDiverged | RequestIgnored | ReplicaUnnamed | KeysPutBack | FlushBlocked | NotClaimed => {
+                Severity::Warning
+            }
 
             KeysCreated
             | KeyStaged

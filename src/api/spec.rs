@@ -1,6 +1,6 @@
 //! What a policy asks for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::CustomResource;
@@ -166,7 +166,7 @@ pub enum DeletionPolicy {
     /// They stay, and a new policy of the same name carries on with the same keys.
     #[default]
     Retain,
-    /// Those that the operator created are deleted with the policy.
+    /// Those that the operator created are deleted with the policy, and subscribers' copies are emptied.
     Delete,
 }
 
@@ -303,9 +303,9 @@ pub struct Publish {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_URL_LENGTH))]
     pub issuer: Option<String>,
-    /// If true, the Current key gets a new kid whenever a key is removed, so that verifiers which fetch keys only for
-    /// an unknown kid drop the removed one. Unless set, it is true if there is an issuer and no app can have fixed
-    /// slots or a fixed kid.
+    /// Whether to make verifiers that fetch keys only for an unknown kid drop a removed key. Unless set, that is done if
+    /// there is an issuer, here or on a replica: by a new kid for the Current key, or where an app may have fixed slots
+    /// or a fixed kid, by a rotation after each revocation. If true, such apps get new kids too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub flush_caches: Option<bool>,
     /// How long the replies of `keywheel serve` may be cached. At most propagationDelay. Unless set, it is half of
@@ -344,7 +344,7 @@ pub struct Escrow {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ReplicaOf {
-    /// The placeholder's namespace, which the owner names in share.secret.
+    /// The placeholder's namespace. The owner lists the placeholder in share.replicas.
     #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = OBJECT_NAME))]
     pub namespace: String,
     /// The placeholder's name. Each replica needs one of its own.
@@ -368,4 +368,29 @@ pub struct Share {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_NAMESPACES), inner(regex(pattern = NAMESPACE_OR_ANY)))]
     pub secret: Vec<String>,
+    /// The placeholder Secrets that replicas in other clusters read. These get the whole key ring, and no others do.
+    /// Their namespaces need not be in secret.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_NAMESPACES))]
+    pub replicas: Vec<Placeholder>,
+}
+
+impl Share {
+    /// Every namespace that it names, and "*" if it has that.
+    pub(crate) fn namespaces(&self) -> BTreeSet<&String> {
+        let replicas = self.replicas.iter().map(|replica| &replica.namespace);
+        self.secret.iter().chain(&self.public_keys).chain(replicas).collect()
+    }
+}
+
+/// A Secret that is labelled keywheel.dev/policy and keywheel.dev/from for this policy.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Placeholder {
+    /// Its namespace.
+    #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = OBJECT_NAME))]
+    pub namespace: String,
+    /// Its name.
+    #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = OBJECT_NAME))]
+    pub name: String,
 }

@@ -54,6 +54,9 @@ pub struct JwtSecretPolicyStatus {
     /// The replicas in other clusters, each by the placeholder that it reads. Of more than 50, those that are behind are listed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replicas: Vec<ReplicaStatus>,
+    /// What the policy uses outside the cluster that another installation made, as after a restore. Absent if there is none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unclaimed: Option<Unclaimed>,
     /// True if the operator may not list the pods of some output, so that holders may be incomplete.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub pods_unseen: bool,
@@ -112,6 +115,18 @@ impl std::fmt::Display for ReplicaStatus {
             None => write!(f, "is up to date"),
         }
     }
+}
+
+/// The things that keywheel neither deletes nor overwrites until `keywheel claim` has taken them over.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Unclaimed {
+    /// Up to 20 of them, in words.
+    pub things: Vec<String>,
+    /// How many there are.
+    pub count: i32,
+    /// The value of the annotation keywheel.dev/claim that takes just these over, in just this installation.
+    pub claim: String,
 }
 
 /// Which key ring a status describes, and how far it had come.
@@ -299,7 +314,17 @@ pub struct HistoryEntry {
     /// Who asked for it, from the annotation keywheel.dev/requested-by.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
+    /// True if the chart's admission policy has checked that name. Otherwise it is whatever the requester wrote.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub verified: bool,
     /// Why: the annotation keywheel.dev/reason, or the operator's own cause.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+}
+
+impl HistoryEntry {
+    /// Who asked for it, marked if that is only their own word.
+    pub(crate) fn requester(&self) -> Option<String> {
+        self.by.as_ref().map(|by| if self.verified { by.clone() } else { format!("{by} (unverified)") })
+    }
 }

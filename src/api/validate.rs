@@ -292,6 +292,11 @@ fn outputs(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
             errors.refuse(wrong, field, "must list names of namespaces");
         }
         errors.refuse(share.secret.iter().any(|name| name == "*"), "spec.share.secret", messages::SECRET_TO_ANY);
+        errors.count("spec.share.replicas", share.replicas.len(), MAX_NAMESPACES);
+        for (index, replica) in share.replicas.iter().enumerate() {
+            errors.name(&format!("spec.share.replicas[{index}].namespace"), Some(&replica.namespace));
+            errors.name(&format!("spec.share.replicas[{index}].name"), Some(&replica.name));
+        }
     }
 }
 

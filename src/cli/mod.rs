@@ -1,6 +1,7 @@
 //! The command line: parses the arguments, and runs the subcommand that they name.
 
 mod adopt;
+mod claim;
 mod cluster;
 mod consumers;
 mod plan;
@@ -50,6 +51,8 @@ enum Command {
     Resume(request::Target),
     /// Bring keys back from an escrow, beside any that the policy has now
     Restore(restore::Options),
+    /// After a recovery, take over the Vault keys or the placeholder of the installation that was lost
+    Claim(claim::Options),
     /// Print a token signed with the Current key
     Sign(token::Sign),
     /// Check a token, and say why it fails if it does
@@ -102,6 +105,7 @@ fn run(Cli { command, connection }: Cli) -> Result<ExitCode> {
         Command::Suspend(target) => block_on(target.suspend(connection))?,
         Command::Resume(target) => block_on(target.resume(connection))?,
         Command::Restore(options) => block_on(options.run(connection))?,
+        Command::Claim(options) => block_on(options.run(connection))?,
         Command::Sign(options) => block_on(options.run(connection))?,
         Command::Verify(options) => return block_on(options.run(connection)),
         Command::Adopt(options) => block_on(options.run(connection))?,

@@ -17,20 +17,20 @@ use tokio::time::sleep;
 use super::{
     cluster::{Cluster, FIELD_MANAGER, refused},
     policy::{NO_OPERATOR, policy_name, refuse_replica, status_of},
-    screen::{inline, note, say, span, table},
+    screen::{confirm_on_tty, inline, note, or_dash, say, span, table},
 };
 use crate::{
     api::{
-        self, KeyState,
+        self, JwtSecretPolicy, KeyState, KidFormat,
         names::{self, condition, entry},
         shell::word,
     },
-    engine::{State, marked_as_keyring},
+    engine::{Remains, State, Strangers, marked_as_keyring},
     jose::decode_text,
     manifest,
     process::{Backoff, Connection},
-    resource::{Id, Kind, Object},
-    ring::Ring,
+    resource::{Id, Kind, Object, Policy},
+    ring::{Key, Ring},
 };
 
 const MAX_ATTEMPTS: u32 = 10;
@@ -48,6 +48,9 @@ pub struct Options {
     /// Take a key ring that is from this other policy
     #[arg(long, value_name = "NAMESPACE/POLICY")]
     from: Option<String>,
+    /// Take keys that the policy has never had, without asking
+    #[arg(short, long)]
+    yes: bool,
     /// How long to wait for the operator. The request stands after that
     #[arg(long, value_name = "DURATION", default_value = "1m")]
     timeout: api::Duration,
@@ -86,17 +89,63 @@ impl Options {
                 word(&own)
             );
         }
-        let exists = match cluster.policy(&self.policy).await {
-            Ok(policy) => refuse_replica(&policy).map(|()| true)?,
-            Err(error) if refused(&error, 404) => false,
+        let policy = match cluster.policy(&self.policy).await {
+            Ok(policy) => refuse_replica(&policy).map(|()| Some(policy))?,
+            Err(error) if refused(&error, 404) => None,
             Err(error) => return Err(error),
         };
+        self.agree(&self.remains(&cluster, policy.as_ref()).await?.strangers_in(&ring, Timestamp::now().into()))?;
         self.hand_over(&cluster, &ring).await?;
-        if !exists {
+        if policy.is_none() {
             return say(format!("There is no policy {here} yet. Apply it now, and it starts with these keys."));
         }
         let restored = self.wait(&cluster).await?;
         say(outcome(&ring, &restored))
+    }
+
+    async fn remains(&self, cluster: &Cluster, policy: Option<&JwtSecretPolicy>) -> Result<Remains> {
+        let mut remains = Remains::default();
+        match cluster.get::<Object>(Kind::Secret, &names::keyring(&self.policy)).await {
+            Ok(keyring) => {
+                remains.ring = keyring.entry(entry::KEYRING).and_then(|bytes| Ring::from_json(bytes.expose()).ok());
+            }
+            Err(error) if refused(&error, 404) => {}
+            Err(error) => return Err(error),
+        }
+        if let Some(policy) = policy {
+            remains.status = status_of(policy);
+            // The caller needs no right to this Secret. Without it, they are asked about more keys.
+            let policy = Policy::from(policy);
+            if let Ok(secret) = cluster.get(Kind::Secret, policy.secret_id().name()).await {
+                remains.add_secret(&policy, secret);
+            }
+        }
+        Ok(remains)
+    }
+
+    /// Shows what rests on the file's word alone, and fails unless the caller agrees to it.
+    fn agree(&self, Strangers { keys, revoked }: &Strangers) -> Result<()> {
+        if keys.is_empty() && revoked.is_empty() {
+            return Ok(());
+        }
+        if !keys.is_empty() {
+            let row = |key: &&Key| {
+                let thumbprint = or_dash(key.material.derived_kid(KidFormat::Thumbprint));
+                [key.kid.clone(), key.algorithm.to_string(), thumbprint]
+            };
+            let keys = table(["KID", "ALG", "THUMBPRINT"], keys.iter().map(row));
+            note(format!("The file has keys that {} has never had, as far as it can tell:\n{keys}", self.policy));
+        }
+        if !revoked.is_empty() {
+            note(format!("The file revokes keys that are accepted now: {}", inline(revoked.join(", "))));
+        }
+        let question =
+            "Whoever wrote the file can sign tokens with its keys, and age does not say who that was. Restore it?";
+        match if self.yes { Some(true) } else { confirm_on_tty(question)? } {
+            Some(true) => Ok(()),
+            Some(false) => bail!("nothing was restored"),
+            None => bail!("nothing was restored; if the file is from a backup that you trust, pass --yes"),
+        }
     }
 
     async fn hand_over(&self, cluster: &Cluster, ring: &Ring) -> Result<()> {
@@ -175,7 +224,7 @@ impl Options {
 
 /// What has become of each key of the file.
 fn outcome(file: &Ring, restored: &Ring) -> String {
-    let row = |(_, key): (KeyState, &crate::ring::Key)| {
+    let row = |(_, key): (KeyState, &Key)| {
         let is_revoked = || {
             let fingerprint = key.material.fingerprint();
             restored.revoked_at(&key.kid).is_some()

@@ -3,7 +3,8 @@
 
 use std::{
     fmt::Display,
-    io::{self, Write},
+    fs::File,
+    io::{self, BufRead, BufReader, IsTerminal, Write},
 };
 
 use anyhow::{Context, Result};
@@ -58,6 +59,29 @@ pub fn say(text: impl AsRef<str>) -> Result<()> {
 pub fn note(text: impl AsRef<str>) {
     // If standard error cannot be written, there is nowhere left to report that.
     let _ = writeln!(io::stderr(), "{}", escape_controls(text.as_ref()));
+}
+
+/// Asks a question on the terminal, and returns whether the answer is yes. There is no answer unless standard input is one.
+pub fn confirm(question: &str) -> Result<Option<bool>> {
+    if !io::stdin().is_terminal() {
+        return Ok(None);
+    }
+    ask(question, io::stdin().lock()).map(Some)
+}
+
+/// Like [`confirm`], for a command whose standard input may be a pipe with its data.
+pub fn confirm_on_tty(question: &str) -> Result<Option<bool>> {
+    match File::open("/dev/tty") {
+        Ok(terminal) if io::stderr().is_terminal() => ask(question, BufReader::new(terminal)).map(Some),
+        _ => confirm(question),
+    }
+}
+
+fn ask(question: &str, mut terminal: impl BufRead) -> Result<bool> {
+    note(format!("{question} [y/N]"));
+    let mut answer = String::new();
+    terminal.read_line(&mut answer)?;
+    Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
 }
 
 /// The text, or a dash.

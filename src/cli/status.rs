@@ -64,8 +64,9 @@ impl History {
         let policy = Cluster::connect(connection).await?.policy(&self.policy).await?;
         warn_if_unattended(&policy);
         let history = status_of(&policy).history;
-        let row = |HistoryEntry { at, action, kid, by, reason }: HistoryEntry| {
-            [at.0.to_string(), action, or_dash(kid), or_dash(by), or_dash(reason)]
+        let row = |entry: HistoryEntry| {
+            let by = or_dash(entry.requester());
+            [entry.at.0.to_string(), entry.action, or_dash(entry.kid), by, or_dash(entry.reason)]
         };
         self.output
             .show(&json!(history), &table(["TIME", "ACTION", "KID", "BY", "REASON"], history.into_iter().map(row)))
@@ -140,6 +141,9 @@ fn describe(policy: &JwtSecretPolicy, now: Timestamp) -> String {
         lines[1] = format!("Secret {}, a replica through {namespace}/{placeholder}", spec.secret_name(&name));
     }
     lines.extend(status.replicas.iter().map(|replica| inline(replica.to_string())));
+    lines.extend(status.unclaimed.iter().map(|unclaimed| {
+        format!("It uses {} thing(s) of another installation; see `keywheel claim {name} --dry-run`", unclaimed.count)
+    }));
     let notable = status.conditions.iter().filter(|it| it.type_ != condition::READY && it.status == "True");
     for it in notable {
         lines.extend(it.message.lines().map(|line| format!("{} ({}): {line}", it.type_, it.reason)));

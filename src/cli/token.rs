@@ -279,7 +279,7 @@ impl Loaded {
             self.status.history.iter().rfind(|it| it.kid.as_deref() == Some(kid) && it.action == action.to_string())
         };
         if let Some(entry) = last(Reason::KeyRevoked) {
-            let by = entry.by.as_ref().map(|by| format!(" by {by}")).unwrap_or_default();
+            let by = entry.requester().map(|by| format!(" by {by}")).unwrap_or_default();
             let why = entry.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
             return Some(format!("was revoked at {}{by}{why}", when(entry.at.0, now)));
         }

@@ -85,7 +85,10 @@ pub enum RequestError {
 pub enum PodsError {
     /// The caller has no right to list pods, or has been told not to. That is a choice, and not a fault.
     Forbidden,
-    Failed(String),
+    Failed {
+        namespace: String,
+        why: String,
+    },
 }
 
 /// Why a workload could not be read, in words that are safe to show.

@@ -1,5 +1,7 @@
 //! One decision: judge how far the stored ring has been delivered, plan from that, and work out what to tell the user.
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 
 use super::{
@@ -12,7 +14,7 @@ use super::{
     windows::{DeferredRestarts, breaks_a_promise, changes_keys},
 };
 use crate::{
-    api::reason::Finding,
+    api::{KeyState, KeyStatus, reason::Finding},
     jose::GeneratedKey,
     render::{has_fixed_slots, template_slots},
     resource::Policy,
@@ -98,6 +100,8 @@ impl Observed {
         self.report_rollouts(&mut step, now);
         self.report_replicas(&mut step, now.into());
         self.report_holders(&mut step, &conflicts, look.map(|look| (look, &assessment.survey)), &deferred, now.into());
+        step.report_put_back(now.into());
+        self.report_claims(&mut step);
         step.report_deferred_restarts(&deferred, now.into());
         self.answer_owner(&mut step, stored.map(|stored| &stored.ring), delivery);
         step.upcoming.wake =
@@ -147,10 +151,14 @@ impl Observed {
         let shares_public_keys = self.policy.spec.share.as_ref().is_some_and(|share| !share.public_keys.is_empty());
         let mut delivery = Delivery {
             complete: !self.awaits_workloads(&assessment.workloads) && !self.awaits_signal(progress.stored),
+            reached_signers: !self.awaits_signers(&assessment.workloads) && !self.awaits_signal(progress.stored),
             attempted,
             takes_time,
             signing_kids: verdicts().flat_map(|verdict| verdict.signs_with.iter().cloned()).collect(),
             pods_known: progress.look.is_some_and(|look| look.failure.is_none()),
+            signers_known: progress
+                .look
+                .is_some_and(|look| !look.failed_namespaces.iter().any(|failed| self.outputs.can_sign_in(failed))),
             pods_unavailable: progress.look.is_some_and(|look| look.failure.is_some()),
             pods_lack: verdicts().flat_map(|verdict| verdict.lacks_next.iter().cloned()).collect(),
             has_public_outputs: shares_public_keys || self.outputs.awaited().any(|output| output.role.is_public()),
@@ -163,21 +171,25 @@ impl Observed {
             ..Delivery::default()
         };
         let Some(state) = progress.stored else { return delivery };
-        if self.policy.validated.flush_caches.is_none() {
-            let templates = state.ring.templates.values().chain(self.policy.validated.templates.values());
-            delivery.has_fixed_slots = has_fixed_slots(templates, &state.ring.adopted);
+        if self.policy.validated.serves_keys || self.has_replicas() || self.policy.validated.is_replica {
+            delivery.has_fixed_slots = self.has_fixed_slots(&state.ring);
         }
         delivery.escrow_is_behind = self.escrow_is_behind(state);
         delivery.template_slots = limited_template_slots(&state.ring);
         for output in self.outputs.awaited().filter(|output| !output.is_up_to_date(&state.rendered)) {
             output.add_shortfall(state, &mut delivery);
-            delivery.signing_kids.extend(output.signing_kid().filter(|_| !output.role.is_public()));
+            if output.role.can_hold_a_key() {
+                delivery.reached_signers = false;
+                delivery.signing_kids.extend(output.signing_kid());
+            }
         }
+        delivery.tainted_version = self.tainted_version(state);
+        delivery.unreported = self.unreported_kids(&state.ring).map(|kids| (kids, progress.started.into()));
         self.await_replicas(&state.ring, &mut delivery);
         // A copy of the whole Secret goes on signing after it has lost its labels.
         let is_whole_copy = |output: &&Output| {
             output.role == Role::Unlabelled
-                && Role::of_placeholder(&self.policy, &output.id) == Some(Role::SharedSecret)
+                && Role::of_placeholder(&self.policy, &output.id).is_some_and(Role::can_hold_a_key)
         };
         delivery.signing_kids.extend(self.outputs.iter().filter(is_whole_copy).filter_map(Output::signing_kid));
         delivery.secret_written_at = self.outputs.secret.written_at();
@@ -201,7 +213,9 @@ impl Observed {
     ) {
         if let Some(stored) = stored {
             track_former_entries(stored, state, now);
+            state.ring.put_back = self.track_put_back(stored, now);
         }
+        state.ring.claims = self.track_claims(stored, &state.ring);
         let ring = &mut state.ring;
         if self.outputs.awaited().all(|output| output.failure.is_none()) {
             ring.conflicts.retain(|name, _| conflicts.iter().any(|conflict| conflict.name == *name));
@@ -247,6 +261,21 @@ impl Observed {
         let Policy { status, spec, .. } = &self.policy;
         let is_first_release_status = status.observed_generation.is_some() && status.keyring.is_none();
         is_first_release_status && self.policy.is_observed() && !spec.revoke.is_empty()
+    }
+
+    pub(super) fn has_fixed_slots(&self, ring: &Ring) -> bool {
+        has_fixed_slots(ring.templates.values().chain(self.policy.validated.templates.values()), &ring.adopted)
+    }
+
+    /// The accepted kids that `serve` would leave out because the status lacks them, if it goes by the status at all.
+    fn unreported_kids(&self, ring: &Ring) -> Option<BTreeSet<String>> {
+        let status = &self.policy.status;
+        if !self.policy.validated.serves_keys || status.keys.iter().all(|key| key.thumbprint.is_none()) {
+            return None;
+        }
+        let names = status.keys.iter().flat_map(KeyStatus::names).filter(|name| name.state != KeyState::Expired);
+        let reported: BTreeSet<String> = names.map(|name| name.kid).collect();
+        Some(ring.accepted().map(|(_, key)| key.kid.clone()).filter(|kid| !reported.contains(kid)).collect())
     }
 
     /// Whether the status or an output shows that the policy has had keys before.

@@ -84,7 +84,8 @@ impl Observed {
         let (name, policy, namespace) = (escrow.id.name(), self.policy.id.name(), self.policy.id.namespace());
         Some(Reason::EscrowConflict.because(format!(
             "{escrow} has keys that the key ring lacks, so it is not overwritten, and rotation waits. To give them up, \
-            delete it. To bring them back, run: kubectl get configmap {name} -n {namespace} -o \
+            delete it. Whoever can write it may have put keys of their own there, so the next command lists those that the \
+            policy has never had, and asks before it takes them. To bring them back, run: kubectl get configmap {name} -n {namespace} -o \
             jsonpath='{{.data.keyring\\.age}}' | age -d -i KEY | keywheel restore {policy} -n {namespace} -f -"
         )))
     }

@@ -195,7 +195,8 @@ impl Observed {
     /// Gives a ring whose keys are those of `revision` a revision above `at_least` and above all of its outputs'. It first
     /// notes which outputs are ahead of those keys, since the numbers will no longer show that.
     pub(super) fn raise_revision(&self, ring: &mut Ring, revision: u64, at_least: u64) {
-        let own: Vec<&Output> = self.outputs.awaited().filter(|output| output.is_from(ring)).collect();
+        let is_believed = |output: &&Output| !output.role.is_public() && output.is_from(ring);
+        let own: Vec<&Output> = self.outputs.awaited().filter(is_believed).collect();
         for ahead in own.iter().filter(|output| output.revision() > Some(revision)) {
             ring.note_conflict(conflict_name(ahead));
         }

@@ -10,10 +10,12 @@
 mod action;
 mod advice;
 mod decide;
+mod deletion;
 mod escrow;
 mod holders;
 mod identity;
 mod import;
+mod installation;
 mod keyring;
 mod keyring_size;
 mod look;
@@ -33,6 +35,7 @@ mod restore;
 mod signal;
 mod status;
 mod step;
+mod strangers;
 #[cfg(test)]
 mod tests;
 mod transit;
@@ -41,7 +44,9 @@ mod writes;
 
 pub use action::{Action, PodsError, RequestError, Response, TimeLimit, WorkloadError};
 pub use advice::label_command;
+pub use deletion::Copies;
 pub use holders::{PODS_UNAVAILABLE, may_hold_any_key};
+pub use installation::Installation;
 pub use keyring::{RESTORED, keyring_secret, marked_as_keyring};
 pub use memory::MemoryStore;
 pub use observed::Observed;
@@ -54,4 +59,5 @@ pub use report::{Gauges, Report};
 pub use restart::{Consumer, limit_workloads, restart_label_command};
 pub use signal::SignalledApp;
 pub use step::{State, Step};
+pub use strangers::{Remains, Strangers};
 pub use transit::TransitHealth;

@@ -1,7 +1,8 @@
 //! Everything that a caller has read about one policy.
 
 use super::{
-    Consumer, Output, Outputs, OwnerView, RequestError, Role, SignalledApp, State, TransitHealth, restart::Search,
+    Consumer, Installation, Output, Outputs, OwnerView, RequestError, Role, SignalledApp, State, TransitHealth,
+    restart::Search,
 };
 use crate::{
     api::reason::Finding,
@@ -31,6 +32,7 @@ pub struct Observed {
     /// Only `keywheel local --exec` has one.
     pub signalled_app: Option<SignalledApp>,
     pub transit: TransitHealth,
+    pub installation: Installation,
     /// Only a replica has an owner.
     pub owner: OwnerView,
     /// What the caller found wrong, apart from outputs and workloads.
@@ -41,6 +43,8 @@ pub struct Observed {
     pub outages: Vec<Outage>,
     /// An earlier outcome asked for another look at the pods, and its time has come.
     pub look_is_due: bool,
+    /// The chart's admission policy lets nobody put another's name on a request.
+    pub names_are_checked: bool,
     /// A random word, for the id of a ring that needs one.
     pub new_ring_id: String,
 }
@@ -59,11 +63,13 @@ impl Observed {
             search: Search::default(),
             signalled_app: None,
             transit: TransitHealth::default(),
+            installation: Installation::default(),
             owner: OwnerView::default(),
             findings: Vec::new(),
             server_now: None,
             outages: Vec::new(),
             look_is_due: false,
+            names_are_checked: false,
             new_ring_id,
         }
     }

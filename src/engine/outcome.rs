@@ -115,6 +115,14 @@ impl Outcome {
         }
     }
 
+    /// What a replica should tell its owner now. `serve` goes by the status, so nothing is delivered to it without that.
+    pub fn acknowledgement(&self, status_is_written: bool) -> Option<&str> {
+        if self.observed.policy.validated.serves_keys && !status_is_written {
+            return None;
+        }
+        self.result.as_ref().ok()?.acknowledgement.as_deref()
+    }
+
     pub fn next_look(&self) -> Option<NextLook> {
         let is_waiting = |step: &Step| {
             step.holders.iter().any(|holder| !holder.wildcard && !holder.is_replica())

@@ -81,12 +81,19 @@ impl Observed {
     }
 }
 
+impl Output {
+    /// Whether it is as the operator left it, at an earlier revision of `ring`.
+    pub(super) fn is_only_late(&self, ring: &Ring) -> bool {
+        let was_edited = self.object.as_ref().is_some_and(|object| object.metadata.edited_at().is_some());
+        self.revision().is_some_and(|revision| revision < ring.revision) && !self.is_misplaced() && !was_edited
+    }
+}
+
 /// The gap that begins when `output` is found to be wrong.
 fn opening(output: &Output, ring: &Ring, is_in_conflict: bool, now: Timestamp) -> Gap {
     let (key, edited_at) =
         (Some(output.id.key()), output.object.as_ref().and_then(|object| object.metadata.edited_at()));
-    let is_behind = output.revision().is_some_and(|revision| revision < ring.revision) && !output.is_misplaced();
-    if is_behind && edited_at.is_none() && !is_in_conflict {
+    if output.is_only_late(ring) && !is_in_conflict {
         let from = ring.changed_at.unwrap_or(ring.created_at);
         return Gap { kind: GapKind::Late, output: key, from: Some(from), until: None, noticed: from.timestamp() };
     }

@@ -57,6 +57,7 @@ impl Outcome {
             Some((step, state)) => JwtSecretPolicyStatus {
                 holders: step.holders.clone(),
                 replicas: step.replicas.clone(),
+                unclaimed: step.unclaimed.clone(),
                 pods_unseen: step.pods_unseen,
                 observed_revoke_all: policy.validated.revoke_all.clone().map(|(value, _)| value),
                 ..key_status(&state.ring, &step.upcoming, outputs.secret.id.name())

@@ -14,13 +14,22 @@ use crate::{
         names::annotation::{REASON, REQUEST_ID, REQUESTED_BY, REVOCATION_PREFIX, REVOKE_ALL},
         reason::Reason,
     },
-    resource::{Meta, Object},
+    resource::{Meta, Object, Policy},
     ring::ValidatedSpec,
 };
 
 impl Observed {
-    /// Adds those revocations to the policy's own.
-    pub(super) fn add_annotated_revocations(&mut self) {
+    /// Adds those revocations to the policy's own, and works out whether the requester's name has been checked.
+    pub(super) fn read_requests(&mut self) {
+        self.add_annotated_revocations();
+        // The admission policy does not look at the copy on a Secret.
+        let Policy { meta, validated, .. } = &mut self.policy;
+        let given = [validated.request_id.as_deref(), validated.requested_by.as_deref()];
+        let is_on_policy = [REQUEST_ID, REQUESTED_BY].map(|name| meta.annotation(name)) == given;
+        validated.names_are_checked = self.names_are_checked && is_on_policy;
+    }
+
+    fn add_annotated_revocations(&mut self) {
         let policy = &mut self.policy;
         add_revocations(&mut policy.validated, &policy.meta.annotations);
         let keyring = self.keyring.iter().flatten().find(|it| it.is_keyring() && has_request(&it.metadata));

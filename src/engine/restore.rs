@@ -70,9 +70,10 @@ impl Observed {
         }
     }
 
-    /// A key is lost if it has signed, and neither the ring nor any output has it.
+    /// A key is lost if it has signed, and neither the ring nor any output that it could be taken from has it.
     fn record_lost_keys(&self, ring: &mut Ring, now: UnixTime) -> usize {
-        let in_outputs: Vec<String> = self.outputs.awaited().flat_map(Output::kids).collect();
+        let sources = self.outputs.awaited().filter(|output| !output.role.is_public());
+        let in_outputs: Vec<String> = sources.flat_map(Output::kids).collect();
         let mut signers =
             self.policy.status.keys.iter().filter(|key| key.state != KeyState::Expired && key.activated_at.is_some());
         let Some(lost) = signers.find(|key| !ring.has_seen(&key.kid) && !in_outputs.contains(&key.kid)) else {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::{
     api::{
-        Holder, ReplicaStatus,
+        Holder, ReplicaStatus, Unclaimed,
         reason::{Finding, stalled},
     },
     jose::Shape,
@@ -49,6 +49,7 @@ pub struct Step {
     /// How many holders have stale pods, counted before `holders` was cut.
     pub stale_consumers: usize,
     pub replicas: Vec<ReplicaStatus>,
+    pub unclaimed: Option<Unclaimed>,
     /// What a replica should tell its owner. It is absent if this step cannot say.
     pub acknowledgement: Option<String>,
     /// The pods of some output may not be listed.

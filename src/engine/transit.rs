@@ -70,6 +70,8 @@ impl Observed {
         for list in [&mut names.reserved, &mut names.used] {
             list.retain(|name| is_transit_name(&self.policy.validated.transit_prefix, name));
         }
+        // Another installation may yet make a key under a name that it has reserved.
+        names.mark_used(names.reserved.clone().into_iter().filter(|name| !self.installation.has_marked(name)));
         names
     }
 
@@ -88,7 +90,8 @@ impl Observed {
     pub(super) fn new_transit_name(&self, names: &TransitNames) -> String {
         let version = self.keyring().map_or("", |keyring| &keyring.metadata.resource_version);
         let parts = [self.new_ring_id.as_str(), version].into_iter().chain(names.reserved.iter().map(String::as_str));
-        format!("{}{}", self.policy.validated.transit_prefix, digest(parts.map(str::as_bytes)))
+        let (prefix, mark) = (&self.policy.validated.transit_prefix, self.installation.mark());
+        format!("{prefix}{mark}{}", digest(parts.map(str::as_bytes)))
     }
 
     /// The stored names that the stored `ring` no longer needs. An output that is in conflict with the ring may sign with

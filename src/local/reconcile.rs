@@ -163,7 +163,8 @@ impl<'a> Directories<'a> {
     }
 }
 
-fn audit(Record { at, action, kid, by, reason }: &Record) {
+fn audit(Record { at, action, kid, by, verified, reason }: &Record) {
+    let verified = by.is_some().then_some(*verified);
     let (kid, by, reason) = (kid.as_deref(), by.as_deref(), reason.as_deref());
-    tracing::info!(%at, %action, kid, by, reason, "audit");
+    tracing::info!(%at, %action, kid, by, verified, reason, "audit");
 }

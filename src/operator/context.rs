@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{
     key_store::KeyStore,
-    kubernetes::{Cache, Cached, Client, PodLister, Rescue, Source},
+    kubernetes::{Cache, Cached, Client, Identifier, Leftovers, PodLister, Rescue, Source},
     options::Options,
     remote::Remotes,
     scheduling::{KeyGenerator, Queue, Rivals},
@@ -25,6 +25,8 @@ pub struct Context {
     pub remotes: Remotes,
     pub rivals: Rivals,
     pub rescue: Rescue,
+    pub leftovers: Leftovers,
+    pub installation: Identifier,
     pub key_generator: KeyGenerator,
     pub events: Events,
     pub metrics: Arc<Metrics>,

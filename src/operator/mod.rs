@@ -28,7 +28,7 @@ pub use options::Options;
 use self::{
     context::Context,
     key_store::{KeyStore, Transit},
-    kubernetes::{Batching, Cache, Client, Lease, PodLister, Rescue, identity},
+    kubernetes::{Batching, Cache, Client, Identifier, Lease, Leftovers, PodLister, Rescue, identity},
     remote::Remotes,
     scheduling::{KeyGenerator, Queue, Rivals},
     telemetry::{Events, Metrics, probes},
@@ -79,6 +79,8 @@ async fn serve(connection: &Connection, mut options: Options, batching: Arc<Batc
         options,
         events: Events::new(client.clone(), metrics.clone(), identity),
         pods: PodLister::new(client.clone(), cache.clone()),
+        installation: Identifier::new(client.clone(), namespace),
+        leftovers: Leftovers::default(),
         client,
         cache,
         queue,

@@ -37,6 +37,9 @@ pub struct Options {
     /// Let replicas take their keys from this API server; may be repeated [default: none]
     #[arg(long, value_name = "URL")]
     pub(super) allow_remote: Vec<Server>,
+    /// Record requesters' names as verified, since the chart's admission policy checks them
+    #[arg(long)]
+    pub(super) verified_requesters: bool,
     #[command(flatten)]
     pub(super) logging: Logging,
     #[command(flatten)]

@@ -25,6 +25,7 @@ pub enum Kind {
     Pod,
     Event,
     Lease,
+    Namespace,
 }
 
 impl Kind {
@@ -51,6 +52,7 @@ impl Kind {
             Self::Pod => ("v1", "Pod", "pods"),
             Self::Event => ("events.k8s.io/v1", "Event", "events"),
             Self::Lease => ("coordination.k8s.io/v1", "Lease", "leases"),
+            Self::Namespace => ("v1", "Namespace", "namespaces"),
         }
     }
 
@@ -131,7 +133,7 @@ impl Id {
 
 impl fmt::Display for Id {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.kind, self.key)
+        write!(f, "{} {}", self.kind, self.key.trim_start_matches('/'))
     }
 }
 

@@ -113,13 +113,17 @@ impl Pod {
     /// The kind and name of the workload that a person would restart: its controller, or else the pod itself.
     pub fn owner(&self) -> (&str, &str) {
         let meta = &self.metadata;
-        let Some(owner) = meta.owner_references.iter().find(|owner| owner.controller) else {
+        // Whoever creates a pod can write anything here, and the result goes into messages and commands.
+        let is_kind =
+            |kind: &str| (1..=63).contains(&kind.len()) && kind.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        let mut controllers = meta.owner_references.iter().filter(|owner| owner.controller);
+        let Some(owner) = controllers.find(|owner| is_kind(&owner.kind) && is_object_name(&owner.name)) else {
             return ("Pod", &meta.name);
         };
         // A Deployment or a Rollout names each of its ReplicaSets after itself and the hash of the pod template.
         let parent = |(kind, label): (&'static str, &str)| {
             let hash = meta.labels.get(label).filter(|_| owner.kind == "ReplicaSet")?;
-            Some((kind, owner.name.strip_suffix(hash)?.strip_suffix('-')?))
+            Some((kind, owner.name.strip_suffix(hash)?.strip_suffix('-').filter(|name| is_object_name(name))?))
         };
         let hashes = [("Rollout", "rollouts-pod-template-hash"), ("Deployment", "pod-template-hash")];
         hashes.into_iter().find_map(parent).unwrap_or((&owner.kind, &owner.name))
@@ -128,7 +132,7 @@ impl Pod {
     /// Its owner, if that is of a kind that keywheel can restart.
     pub fn workload(&self) -> Option<Id> {
         let (kind, name) = self.owner();
-        Some(Id::new(Kind::workload(kind).filter(|_| is_object_name(name))?, &self.metadata.namespace, name))
+        Some(Id::new(Kind::workload(kind)?, &self.metadata.namespace, name))
     }
 
     /// Whether the template that it was made from had the restart label.

@@ -91,6 +91,8 @@ impl Ring {
             conflicts: Default::default(),
             gaps: Vec::new(),
             former_entries: Default::default(),
+            put_back: None,
+            claims: None,
             history: Vec::new(),
         }
     }

@@ -17,6 +17,8 @@ pub(super) const CLOCK_TOLERANCE: u32 = 300;
 pub struct Delivery {
     /// Every output has what the ring renders to, and every restarted workload runs with it.
     pub complete: bool,
+    /// The same, leaving out all that gets only the public keys. Such a consumer signs nothing, so it can hold no key.
+    pub reached_signers: bool,
     /// When the delivery became complete, if that is known to be earlier than now.
     pub completed_at: Option<UnixTime>,
     /// When the API server says that the policy's Secret was last written.
@@ -29,14 +31,22 @@ pub struct Delivery {
     pub missing_kids: BTreeSet<String>,
     /// The kids that an output or a pod has as its signing key, where that would not change by itself.
     pub signing_kids: BTreeSet<String>,
-    /// The pods have been looked at, or cannot be seen at all. Until then nothing is promoted or expired.
+    /// The pods have been looked at, or cannot be seen at all. Until then nothing is promoted.
     pub pods_known: bool,
+    /// The same, for the namespaces in which a pod can sign. Until then nothing expires.
+    pub signers_known: bool,
     /// A look at the pods was tried, and failed.
     pub pods_unavailable: bool,
     /// The kids that have yet to sign, and that some pod lacks in a set of keys that it read once.
     pub pods_lack: BTreeSet<String>,
     /// Some entry gives an app a fixed number of keys, which it may look up by their kids.
     pub has_fixed_slots: bool,
+    /// A replica has verifiers that fetch its keys by URL.
+    pub replica_flushes: bool,
+    /// The version of the published ConfigMap, if a stranger's key is in that.
+    pub tainted_version: Option<String>,
+    /// The kids that the status has yet to vouch for, and since when that is known. `serve` leaves those out.
+    pub unreported: Option<(BTreeSet<String>, UnixTime)>,
     /// Rotation waits for a consumer that gets only the public keys.
     pub has_public_outputs: bool,
     /// The keys that the policy's templates show, taken together.
@@ -123,6 +133,10 @@ impl Planner<'_> {
         for key in ring.next.iter_mut().chain(&mut ring.new_names).chain(&mut ring.retired) {
             if delivery.missing_kids.contains(&key.kid) {
                 key.delivered_at = None;
+            }
+            // The status is written at the end of this reconcile. If that fails, the next one starts the wait again.
+            if let Some((_, noticed)) = delivery.unreported.as_ref().filter(|(kids, _)| kids.contains(&key.kid)) {
+                key.delivered_at = key.delivered_at.map(|at| at.max(*noticed + 1));
             }
         }
         if delivery.complete {

@@ -25,7 +25,7 @@ impl Planner<'_> {
         let settings = self.ring.settings;
         let retired = std::mem::take(&mut self.ring.retired).into_iter();
         let (mut due, kept): (Vec<_>, _) =
-            retired.partition(|key| self.inputs.delivery.pods_known && self.is_due_to_expire(key));
+            retired.partition(|key| self.inputs.delivery.signers_known && self.is_due_to_expire(key));
         self.ring.retired = kept;
         while let Some(key) = due.pop() {
             if self.ring.accepted().map(|(_, other)| other).chain(&due).any(|other| other.serial == key.serial) {
@@ -58,7 +58,8 @@ impl Planner<'_> {
 
     /// Makes room for one key by destroying the Retired keys that are nearest their deadline. Only a forced rotation does this.
     pub fn evict(&mut self, requester: &Requester) {
-        let requester = Requester::new(requester.by.as_deref(), Some("evicted by a forced rotation, for maxKeys"));
+        let requester =
+            Requester { reason: Some("evicted by a forced rotation, for maxKeys".into()), ..requester.clone() };
         while !self.ring.has_room()
             && let Some(&(_, serial)) = self.ring.departures().first()
         {

@@ -5,7 +5,8 @@
 //! Whoever has that kid has fetched since the removal, and whoever lacks it now fetches.
 //!
 //! So the Current key gets a second kid, which waits as a Next key does before it signs. A kid that is derived from its key
-//! cannot be changed. A revocation then brings a rotation to a new key instead, and an expiry brings nothing.
+//! cannot be changed, and an app with fixed slots has no place for another. A revocation then brings a rotation to a new key
+//! instead, and an expiry brings nothing. A stranger's key that is taken out of the published set counts as revoked.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +15,11 @@ use crate::api::{KidFormat, reason::Reason};
 
 /// No more kids than this wait at once. The one that a further removal calls for is published when a place is free.
 const MAX_NEW_NAMES: usize = 8;
+
+/// An expired key is no emergency, so its flush lets caches that outlast `propagationDelay` end by themselves. The new kid
+/// waits for this many times that delay, up to this many seconds.
+const UNHURRIED_DELAYS: u32 = 3;
+const MAX_UNHURRIED_WAIT: u32 = 30 * 60;
 
 /// What is known about the last removal of a published key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,6 +31,22 @@ pub struct Flush {
     /// Only an expiry calls for it, and the policy has windows. So the new kid begins to sign in a window.
     #[serde(default, rename = "mayWait", skip_serializing_if = "std::ops::Not::not")]
     may_wait: bool,
+    /// Only an expiry calls for the kid that is still to be published.
+    #[serde(default, rename = "afterExpiry", skip_serializing_if = "std::ops::Not::not")]
+    after_expiry: bool,
+    /// The kids that have yet to sign, and that only an expiry called for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    unhurried: Vec<String>,
+    /// The last version of the published set in which a stranger's key was found.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    tainted: Option<String>,
+}
+
+impl Flush {
+    /// The flush for a revocation at `since`.
+    fn new(since: UnixTime, kids: Vec<String>) -> Self {
+        Self { since, kids, may_wait: false, after_expiry: false, unhurried: Vec::new(), tainted: None }
+    }
 }
 
 impl Ring {
@@ -38,21 +60,41 @@ impl Ring {
     /// Notes that the new kids are there because of a revocation at `since`, in a ring that was made from a status.
     pub fn resume_flush(&mut self, since: UnixTime) {
         let kids: Vec<String> = self.new_names.iter().map(|name| name.kid.clone()).collect();
-        self.flush = (!kids.is_empty()).then_some(Flush { since, kids, may_wait: false });
+        self.flush = (!kids.is_empty()).then_some(Flush::new(since, kids));
+    }
+
+    /// When a new kid of the Current key has been published for long enough to sign.
+    pub(super) fn name_is_ready_at(&self, name: &Key) -> Option<UnixTime> {
+        let propagated_at = name.propagated_at(&self.settings)?;
+        if !self.flush.as_ref().is_some_and(|flush| flush.unhurried.contains(&name.kid)) {
+            return Some(propagated_at);
+        }
+        let wait = self.settings.propagation_delay.saturating_mul(UNHURRIED_DELAYS).min(MAX_UNHURRIED_WAIT);
+        Some(propagated_at.max(name.delivered_at? + wait))
     }
 }
 
 impl Planner<'_> {
     fn flushes_caches(&self) -> bool {
-        // An app with fixed slots has no place for a second kid, and would refuse the tokens that carry it.
-        let has_fixed_slots = self.ring.settings.is_two_key() || self.inputs.delivery.has_fixed_slots;
         // A spec that cannot be read may not say what its author chose, so a flush that is under way goes on.
-        self.spec.flush_caches.unwrap_or(!has_fixed_slots)
+        self.spec.flush_caches.unwrap_or(self.spec.serves_keys || self.inputs.delivery.replica_flushes)
             || (self.spec.settings.is_none() && self.ring.flush.is_some())
     }
 
+    /// Whether the apps would take tokens under a second kid. `flushCaches: true` is their author's word for it.
+    fn apps_take_a_second_kid(&self) -> bool {
+        let has_fixed_slots = self.ring.settings.is_two_key() || self.inputs.delivery.has_fixed_slots;
+        self.spec.flush_caches == Some(true) || !(has_fixed_slots || self.spec.has_fixed_kid)
+    }
+
     fn can_be_renamed(&self, key: &Key) -> bool {
-        self.ring.settings.kid_format == KidFormat::Dated && !key.material.derives(&key.kid)
+        self.ring.settings.kid_format == KidFormat::Dated
+            && !key.material.derives(&key.kid)
+            && self.apps_take_a_second_kid()
+    }
+
+    pub fn name_is_ready(&self, name: &Key) -> bool {
+        self.ring.name_is_ready_at(name).is_some_and(|at| at <= self.agreed_now)
     }
 
     fn is_new_to_verifiers(&self, key: &Key) -> bool {
@@ -67,16 +109,34 @@ impl Planner<'_> {
 
     /// Starts a flush for a key that was revoked. Even one that never signed counts, since a thief can sign with it.
     pub fn flush_revoked(&mut self, key: &Key) {
+        if !key.algorithm.is_hmac() {
+            self.start_urgent_flush();
+        }
+    }
+
+    /// Starts a flush if verifiers may have fetched a stranger's key, once for each version of the set that has one.
+    pub fn flush_strangers(&mut self) {
+        let found = &self.inputs.delivery.tainted_version;
+        if found.is_some() && self.ring.flush.as_ref().is_none_or(|flush| flush.tainted != *found) {
+            self.start_urgent_flush();
+            self.ring.flush.iter_mut().for_each(|flush| flush.tainted.clone_from(found));
+        }
+    }
+
+    fn start_urgent_flush(&mut self) {
         // A kid that was waiting for a window would now sign at once, and restart workloads without flushing this key.
         if !self.may_rename() {
             self.drop_new_names(usize::MAX, "a revocation needs a newer kid");
         }
-        self.start_flush(key, false);
+        self.start_flush(Flush::new(self.now, Vec::new()));
     }
 
-    fn start_flush(&mut self, removed: &Key, may_wait: bool) {
-        if !removed.algorithm.is_hmac() && self.flushes_caches() {
-            self.ring.flush = Some(Flush { since: self.now, kids: Vec::new(), may_wait });
+    fn start_flush(&mut self, mut flush: Flush) {
+        if self.flushes_caches() {
+            if let Some(earlier) = self.ring.flush.take() {
+                (flush.unhurried, flush.tainted) = (earlier.unhurried, earlier.tainted);
+            }
+            self.ring.flush = Some(flush);
         }
     }
 
@@ -91,16 +151,46 @@ impl Planner<'_> {
 
     /// Starts a flush for a key that expired, unless that would take a rotation, which would lead to another expiry.
     pub fn flush_expired(&mut self, key: &Key) {
-        if self.flushes_caches() && self.ring.current.as_ref().is_some_and(|current| self.can_be_renamed(current)) {
-            let includes_a_revocation = !self.flush_may_wait() && self.known_signer().is_some();
-            self.start_flush(key, self.spec.windows.is_some() && !includes_a_revocation);
+        if key.algorithm.is_hmac() || !self.ring.current.as_ref().is_some_and(|current| self.can_be_renamed(current)) {
+            return;
         }
+        let includes_a_revocation = !self.flush_may_wait() && self.known_signer().is_some();
+        let is_waiting = |flush: &Flush| self.ring.new_names.iter().any(|name| flush.kids.contains(&name.kid));
+        let revocation_lacks_kid = self.known_signer().is_some()
+            && self.ring.flush.as_ref().is_some_and(|flush| !flush.after_expiry && !is_waiting(flush));
+        self.start_flush(Flush {
+            may_wait: self.spec.windows.is_some() && !includes_a_revocation,
+            after_expiry: !revocation_lacks_kid,
+            ..Flush::new(self.now, Vec::new())
+        });
     }
 
-    /// Since when a flush has called for a rotation, because the Current key cannot be renamed.
+    /// Since when a revocation has been waiting for a new key to sign, because the Current key cannot be renamed.
+    fn flush_needs_new_key(&self) -> Option<UnixTime> {
+        self.known_signer().filter(|current| !self.can_be_renamed(current))?;
+        self.ring.flush.as_ref().filter(|flush| !flush.after_expiry).map(|flush| flush.since)
+    }
+
+    /// Since when a flush has called for a rotation. Followed keys are another system's to rotate.
     pub fn flush_needs_rotation(&self) -> Option<UnixTime> {
-        self.known_signer().filter(|current| !self.spec.follows && !self.can_be_renamed(current))?;
-        self.ring.flush.as_ref().map(|flush| flush.since)
+        if self.spec.follows { None } else { self.flush_needs_new_key() }
+    }
+
+    /// Says so if verifiers keep a revoked key, and nothing will change that until a person acts.
+    pub fn report_blocked_flush(&mut self) {
+        let fix = match self.flush_needs_new_key() {
+            None => return,
+            Some(_) if self.spec.suspend => "set suspend to false",
+            Some(_) if self.spec.pin.is_some() => "remove spec.pin",
+            Some(_) if self.spec.follows && !self.ring.next.iter().any(|next| self.is_new_to_verifiers(next)) => {
+                "put a new key in spec.import.current"
+            }
+            Some(_) => return,
+        };
+        self.findings.push(Reason::FlushBlocked.because(format!(
+            "verifiers that never refresh still accept a revoked key, until a key that was made after it signs; {fix}. If \
+             you have none, or have restarted them, set publish.flushCaches to false"
+        )));
     }
 
     /// Whether the Next key would flush nothing, and has to make way for a new one. It stays while no other could be staged
@@ -128,18 +218,21 @@ impl Planner<'_> {
     pub fn rename(&mut self) {
         if !self.flushes_caches() {
             self.ring.flush = None;
+        }
+        if !self.flushes_caches() || (!self.apps_take_a_second_kid() && self.spec.settings.is_some()) {
             if !self.is_open() && !self.ring.new_names.is_empty() {
                 return self.defer("the removal of a kid that never signed");
             }
-            return self.drop_new_names(usize::MAX, "caches are no longer flushed");
+            return self.drop_new_names(usize::MAX, "caches are no longer flushed by a second kid");
         }
         if !self.may_rename() {
-            if let Some(name) = self.ring.new_names.iter().rfind(|name| self.has_propagated(name)) {
+            if let Some(name) = self.ring.new_names.iter().rfind(|name| self.name_is_ready(name)) {
                 self.defer(format!("the switch to the kid {}", name.kid));
             }
             return;
         }
-        let Some(newest) = self.ring.new_names.iter().rposition(|name| self.may_sign(name)) else { return };
+        let may_sign = |name: &Key| self.may_sign(name) && self.name_is_ready(name);
+        let Some(newest) = self.ring.new_names.iter().rposition(may_sign) else { return };
         self.drop_new_names(newest, "a newer kid signs");
         let name = self.ring.new_names.remove(0);
         self.record(Reason::KeyRenamed, Some(&name.kid), Requester::cause("to flush verifiers' caches"));
@@ -159,6 +252,7 @@ impl Planner<'_> {
         let Some(mut flush) = self.ring.flush.take() else { return };
         flush.kids.extend(self.recorded(Reason::KeyStaged).cloned());
         flush.kids.retain(|kid| self.ring.accepts(kid));
+        flush.unhurried.retain(|kid| self.ring.new_names.iter().any(|name| name.kid == *kid));
         self.ring.flush = Some(flush);
 
         let names = &self.ring.new_names;
@@ -170,7 +264,10 @@ impl Planner<'_> {
         let (name, cause) =
             (current.renamed(self.new_kid(current), self.now), format!("another kid for {}", current.kid));
         self.record(Reason::KidStaged, Some(&name.kid), Requester::cause(&cause));
-        self.ring.flush.iter_mut().for_each(|flush| flush.kids.push(name.kid.clone()));
+        if let Some(flush) = &mut self.ring.flush {
+            flush.kids.push(name.kid.clone());
+            flush.unhurried.extend(flush.after_expiry.then(|| name.kid.clone()));
+        }
         self.ring.new_names.push(name);
     }
 

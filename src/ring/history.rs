@@ -28,6 +28,9 @@ pub struct Record {
     pub kid: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
+    /// An admission policy has checked that `by` is the caller's own name.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub verified: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
 }
@@ -42,6 +45,8 @@ struct StoredRecord<Text> {
     kid: Option<Text>,
     #[serde(skip_serializing_if = "Option::is_none")]
     by: Option<Text>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    verified: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<Text>,
     /// The action happened to one kid, and not to its key.
@@ -50,17 +55,18 @@ struct StoredRecord<Text> {
 }
 
 pub(super) fn serialize<S: Serializer>(history: &[Record], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(history.iter().map(|Record { at, action, kid, by, reason }| {
+    serializer.collect_seq(history.iter().map(|Record { at, action, kid, by, verified, reason }| {
         let stored = STORED_AS.iter().find(|(real, _)| real == action).map(|(_, stored)| *stored);
         let [kid, by, reason] = [kid, by, reason].map(Option::as_ref);
-        StoredRecord { at: *at, action: stored.unwrap_or(*action), kid, by, reason, kid_only: stored.is_some() }
+        let (action, kid_only) = (stored.unwrap_or(*action), stored.is_some());
+        StoredRecord { at: *at, action, kid, by, verified: *verified, reason, kid_only }
     }))
 }
 
 pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Record>, D::Error> {
-    let record = |StoredRecord { at, action, kid, by, reason, kid_only }| {
+    let record = |StoredRecord { at, action, kid, by, verified, reason, kid_only }| {
         let real = STORED_AS.iter().find(|(_, stored)| kid_only && *stored == action).map(|(real, _)| *real);
-        Record { at, action: real.unwrap_or(action), kid, by, reason }
+        Record { at, action: real.unwrap_or(action), kid, by, verified, reason }
     };
     Ok(Vec::deserialize(deserializer)?.into_iter().map(record).collect())
 }
@@ -70,34 +76,38 @@ pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<
 pub struct Requester {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub verified: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
 }
 
 impl Requester {
-    pub fn new(by: Option<&str>, reason: Option<&str>) -> Self {
-        Self { by: by.map(|by| clip(by, MAX_NOTE_LENGTH)), reason: reason.map(|reason| clip(reason, MAX_NOTE_LENGTH)) }
+    /// `names_are_checked` says that the API server lets people give no name but their own.
+    pub fn new(by: Option<&str>, reason: Option<&str>, names_are_checked: bool) -> Self {
+        let [by, reason] = [by, reason].map(|text| Some(clip(text?, MAX_NOTE_LENGTH)));
+        Self { verified: names_are_checked && by.is_some(), by, reason }
     }
 
     /// For something that the operator does by itself, with its reason.
     pub fn cause(cause: &str) -> Self {
-        Self::new(None, Some(cause))
+        Self::default().or_cause(cause)
     }
 
     /// The same requester, with `cause` as the reason if they gave none.
     pub fn or_cause(&self, cause: &str) -> Self {
-        Self::new(self.by.as_deref(), self.reason.as_deref().or(Some(cause)))
+        Self::new(self.by.as_deref(), self.reason.as_deref().or(Some(cause)), self.verified)
     }
 
     pub fn record(self, at: UnixTime, action: Reason, kid: Option<&str>) -> Record {
-        Record { at, action, kid: kid.map(str::to_owned), by: self.by, reason: self.reason }
+        Record { at, action, kid: kid.map(str::to_owned), by: self.by, verified: self.verified, reason: self.reason }
     }
 }
 
 impl Record {
     pub fn entry(&self) -> HistoryEntry {
-        let Self { at, action, kid, by, reason } = self.clone();
-        HistoryEntry { at: at.into(), action: action.to_string(), kid, by, reason }
+        let Self { at, action, kid, by, verified, reason } = self.clone();
+        HistoryEntry { at: at.into(), action: action.to_string(), kid, by, verified, reason }
     }
 }
 

@@ -3,7 +3,7 @@
 //! The key that signs here goes on signing, since every consumer has it. The other ring's keys join as Retired ones, so the
 //! tokens of both stay valid. A revocation that either ring knows stands.
 
-use super::{Key, MAX_RECORDS, Retirement, Ring, history::Requester, planner::Planner};
+use super::{Key, MAX_RECORDS, Retirement, Ring, UnixTime, history::Requester, planner::Planner};
 use crate::api::{KeyState, reason::Reason};
 
 impl Ring {
@@ -15,6 +15,14 @@ impl Ring {
                 key.retirement = Some(Retirement::Confirmed { at });
             }
         }
+    }
+
+    /// The keys of this ring that a restore would offer to `own`, leaving aside those that are revoked there.
+    pub fn offered_to<'a>(&'a self, own: Option<&'a Self>, now: UnixTime) -> impl Iterator<Item = (KeyState, &'a Key)> {
+        let same_ring = own.filter(|own| own.identity.is_some() && own.identity == self.identity);
+        self.accepted().filter(move |(_, key)| {
+            !key.has_expired_by(now, &self.settings) && !same_ring.is_some_and(|own| own.has_outlived(key))
+        })
     }
 
     /// Whether this ring once had `key`, which is from an older copy of it, and has since let it go.
@@ -31,9 +39,9 @@ impl Planner<'_> {
         self.take_revocations_of(other);
         let is_same_ring = self.ring.identity.is_some() && self.ring.identity == other.identity;
         let mut place = 0;
-        for (state, key) in other.accepted() {
-            let has_expired = key.has_expired_by(self.agreed_now, &other.settings);
-            if has_expired || (is_same_ring && self.ring.has_outlived(key)) || self.is_revoked_in(other, key) {
+        let own = self.ring.clone();
+        for (state, key) in other.offered_to(Some(&own), self.agreed_now) {
+            if self.is_revoked_in(other, key) {
                 continue;
             }
             if self.ring.accepts(&key.kid) {

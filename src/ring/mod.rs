@@ -4,6 +4,7 @@
 //! time, and gives the ring that should replace it. The field names of these types are the stored format.
 
 mod adopted;
+mod claims;
 mod creation;
 mod delivery;
 mod expiry;
@@ -47,11 +48,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 pub use adopted::{AdoptedEntry, Format, KeptEntry, Slot};
+pub use claims::Claims;
 pub use delivery::{Delivery, Outage};
 pub use format::damaged;
 pub use history::{MAX_NOTE_LENGTH, MAX_RECORDS, Record};
 pub use key::Key;
-pub use past::{FormerEntry, Gap, GapKind};
+pub use past::{FormerEntry, Gap, GapKind, PutBack};
 pub use plan::{Inputs, KeysNeeded, Plan, plan};
 pub use recover::{read_keys, recover};
 pub use resolution::{FoundKey, Resolution};
@@ -150,8 +152,7 @@ pub struct Ring {
     /// longer watched, so this is the only way to know that it may still have keys.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub copies: BTreeSet<String>,
-    /// The UID of each placeholder that has been a replica's, by `kind/namespace/name`. A replica may edit its placeholder's
-    /// labels, so those alone cannot say how far the placeholder is trusted.
+    /// The UID of each replica's placeholder that `share.replicas` has yet to name, by `kind/namespace/name`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub replica_placeholders: BTreeMap<String, String>,
     /// The names of the open conflicts with outputs that are ahead of this ring. They are remembered because the ring's
@@ -164,6 +165,11 @@ pub struct Ring {
     pub gaps: Vec<Gap>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub former_entries: BTreeMap<String, FormerEntry>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub put_back: Option<PutBack>,
+    /// It is absent until the ring has something outside the cluster, and in the rings of earlier releases.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub claims: Option<Claims>,
 
     /// Oldest first.
     #[serde(with = "history")]

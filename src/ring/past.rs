@@ -57,3 +57,15 @@ pub struct FormerEntry {
     pub slots: Slots,
     pub until: UnixTime,
 }
+
+/// The repair of an output that has only public keys, and that seemed to be newer than the ring.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PutBack {
+    /// The output, as messages name it.
+    pub output: String,
+    /// The first few of the accepted kids that it lacked.
+    pub kids: Vec<String>,
+    /// How many kids it had that the ring has never had.
+    pub unknown: usize,
+    pub at: UnixTime,
+}

@@ -77,6 +77,7 @@ pub fn plan(ring: Option<Ring>, inputs: Inputs) -> Plan {
     planner.record_revocations();
     planner.resolve_conflicts();
     planner.destroy_revoked();
+    planner.flush_strangers();
     planner.defer_expiries(&published);
     planner.expire();
     planner.restart_wait_for_second_slot(had_retired_keys);

@@ -143,7 +143,7 @@ impl<'a> Planner<'a> {
         let upcoming = self.upcoming();
         let could_rename = self.inputs.delivery.complete
             && self.may_rename()
-            && self.ring.new_names.iter().any(|it| self.has_propagated(it));
+            && self.ring.new_names.iter().any(|name| self.name_is_ready(name));
         let needs_pods = !self.inputs.delivery.pods_known
             && (self.promotion_needs_pods() || could_rename || self.retention_needs_pods());
         self.ring.forget_replaced_entries();
@@ -179,6 +179,7 @@ impl<'a> Planner<'a> {
         }
         self.report_too_few_slots();
         self.report_long_hold();
+        self.report_blocked_flush();
         // The ring's times are left as they are. Moving them back would cut retention short if it is this machine's
         // clock that is wrong.
         if self.ring.rotated_at > self.now + CLOCK_TOLERANCE {

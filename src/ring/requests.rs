@@ -104,7 +104,7 @@ impl HandledRequests {
             rotate: insert_value(&mut self.rotate, spec.rotate.as_deref()),
             revoke_all: insert_value(&mut self.revoke_all, spec.revoke_all.as_ref().map(|(value, _)| value.as_str())),
             force_rotate: insert_value(&mut self.force_rotate, spec.force_rotate.as_deref()),
-            requester: Requester::new(by.as_deref(), reason.as_deref()),
+            requester: Requester::new(by.as_deref(), reason.as_deref(), spec.names_are_checked),
         }
     }
 }

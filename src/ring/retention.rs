@@ -19,7 +19,7 @@ impl Planner<'_> {
         for key in &mut self.ring.retired {
             let Some(retirement) = key.retirement else { continue };
             let signs = delivery.signing_kids.contains(&key.kid);
-            let has_stopped = delivery.complete && delivery.pods_known && !signs;
+            let has_stopped = delivery.reached_signers && delivery.signers_known && !signs;
             let limit = key.hold_limit(&settings);
             let next = match retirement {
                 Estimated { at, will_be_held: false } if has_stopped => Confirmed { at: at.max(delivered_at) },
@@ -30,10 +30,12 @@ impl Planner<'_> {
                     Confirmed { at: now.max(key.held_since.unwrap_or(since)).min(limit.unwrap_or(UnixTime::MAX)) }
                 }
                 // Only a look at the pods can tell, and the engine is about to take one.
-                Estimated { .. } if delivery.complete && !delivery.pods_known && !delivery.pods_unavailable => {
+                Estimated { .. }
+                    if delivery.reached_signers && !delivery.signers_known && !delivery.pods_unavailable =>
+                {
                     retirement
                 }
-                Estimated { at, .. } if delivery.complete || delivery.attempted => Held { since: at.max(now) },
+                Estimated { at, .. } if delivery.reached_signers || delivery.attempted => Held { since: at.max(now) },
                 // The operator stopped between storing the rotation and delivering it, so the key has gone on signing.
                 Estimated { at, will_be_held } if at < now => Estimated { at: estimate, will_be_held },
                 Held { .. } if limit.is_some_and(|limit| limit <= self.now) => Confirmed { at: limit.unwrap_or(now) },
@@ -55,8 +57,9 @@ impl Planner<'_> {
 
     /// Whether a look at the pods could start a key's retention, or let a key expire.
     pub(super) fn retention_needs_pods(&self) -> bool {
-        let could_start =
-            |key: &Key| self.inputs.delivery.complete && matches!(key.retirement, Some(Estimated { .. } | Held { .. }));
+        let could_start = |key: &Key| {
+            self.inputs.delivery.reached_signers && matches!(key.retirement, Some(Estimated { .. } | Held { .. }))
+        };
         self.ring.retired.iter().any(|key| could_start(key) || self.is_due_to_expire(key))
     }
 

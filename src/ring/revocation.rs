@@ -245,7 +245,7 @@ impl Planner<'_> {
         };
         match self.ring.history.iter().rfind(scheduled) {
             Some(record) if at != self.now || self.requester == Requester::default() => {
-                Requester::new(record.by.as_deref(), record.reason.as_deref())
+                Requester::new(record.by.as_deref(), record.reason.as_deref(), record.verified)
             }
             _ => self.requester.clone(),
         }

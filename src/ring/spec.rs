@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 
 use super::{Settings, UnixTime};
 use crate::api::{
-    Duration, JwtSecretPolicySpec, Publish,
+    Duration, JwtSecretPolicySpec,
     names::{self, annotation},
     reason::{Finding, Reason},
     recipients::Recipients,
@@ -47,10 +47,16 @@ pub struct ValidatedSpec {
     pub force_rotate: Option<String>,
     pub request_id: Option<String>,
     pub requested_by: Option<String>,
+    /// An admission policy lets nobody put another's name in `requested_by`.
+    pub names_are_checked: bool,
     pub reason: Option<String>,
     pub templates: BTreeMap<String, String>,
-    /// Whether to flush verifiers' caches. It is absent if that is to be done unless an app may have fixed slots.
+    /// `publish.flushCaches`
     pub flush_caches: Option<bool>,
+    /// It has `publish.issuer`, so verifiers fetch its keys by URL.
+    pub serves_keys: bool,
+    /// The app's tokens carry a kid that `spec.import` states, which may be built into the app.
+    pub has_fixed_kid: bool,
     /// What is wrong with the policy or around it. Any finding that stalls stops staging and promotion.
     pub findings: Vec<Finding>,
 }
@@ -116,15 +122,19 @@ impl ValidatedSpec {
             force_rotate: annotated(annotation::FORCE_ROTATE),
             request_id: annotated(annotation::REQUEST_ID),
             requested_by: annotated(annotation::REQUESTED_BY),
+            names_are_checked: false,
             reason: annotated(annotation::REASON),
             templates: spec.secret.as_ref().map(|secret| secret.templates.clone()).unwrap_or_default(),
-            flush_caches: match &spec.publish {
-                Some(Publish { flush_caches: Some(chosen), .. }) => Some(*chosen),
-                Some(Publish { issuer: Some(_), .. }) if !has_fixed_kid => None,
-                _ => Some(false),
-            },
+            flush_caches: spec.publish.as_ref().and_then(|publish| publish.flush_caches),
+            serves_keys: spec.publish.as_ref().is_some_and(|publish| publish.issuer.is_some()),
+            has_fixed_kid,
             findings: errors.map(|error| Reason::InvalidSpec.because(error)).collect(),
         }
+    }
+
+    /// Whether verifiers' caches are to be flushed for this policy's own sake, as opposed to a replica's.
+    pub fn asks_for_flushes(&self) -> bool {
+        self.flush_caches.unwrap_or(self.serves_keys)
     }
 
     /// When the schedule wants the rotation that follows one at `last`.

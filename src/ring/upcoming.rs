@@ -77,7 +77,7 @@ impl Planner<'_> {
         let returns = returning.and_then(|key| key.propagated_at(settings));
         let starts = [due, due.and(rotation), overdue_until, returns].into_iter().flatten();
         let holds = ring.retired.iter().filter(|key| key.retirement.is_some_and(Retirement::is_held));
-        let renames = ring.new_names.iter().filter_map(|name| name.propagated_at(settings));
+        let renames = ring.new_names.iter().filter_map(|name| ring.name_is_ready_at(name));
         let times =
             deadlines.chain(ends).chain(starts).chain(renames).chain(holds.filter_map(|key| key.retired_at(settings)));
         // A time that only this machine's clock has reached comes again when the API server's clock reaches it.

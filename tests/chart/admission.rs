@@ -19,6 +19,7 @@ fn nobody_can_make_a_request_in_the_name_of_another() {
     let name = |user: &str| format!("system:serviceaccount:{}:{user}", ns.name());
     let values = json!({"enabled": true, "exemptUsers": [name("backup")]});
     install(&ns, json!({"watchNamespaces": [ns.name()], "admissionPolicy": values}));
+    assert!(json!(ns.list("Deployment")).to_string().contains("--verified-requesters"));
     let rules =
         json!([{"apiGroups": ["keywheel.dev"], "resources": ["jwtsecretpolicies"], "verbs": ["create", "patch"]}]);
     let [owner, other, backup] = ["owner", "other", "backup"].map(|user| ns.user(user, rules.clone()));

@@ -106,9 +106,8 @@ fn keywheel_has_exactly_the_metrics_that_the_alerts_dashboard_and_manual_name() 
     ns.annotate("held", "keywheel.dev/rotate", "1");
 
     let publish = json!({"issuer": "https://keys.example.com", "verify": {"audiences": ["api"]}});
-    ns.policy("shared", json!({"algorithm": "ES256", "publish": publish, "share": {"secret": [ns.name()]}}));
-    let labels =
-        json!({"keywheel.dev/policy": "shared", "keywheel.dev/from": ns.name(), "keywheel.dev/replica": "true"});
+    ns.policy("shared", json!({"algorithm": "ES256", "publish": publish, "share": {"replicas": [{"namespace": ns.name(), "name": "region"}]}}));
+    let labels = json!({"keywheel.dev/policy": "shared", "keywheel.dev/from": ns.name()});
     ns.create(json!({"kind": "Secret", "metadata": {"name": "region", "labels": labels}}));
     let serve = ns.serve().args(&["--metrics-addr=127.0.0.1:0"]).start();
 

@@ -152,6 +152,17 @@ impl Api {
         self.get("Secret", secret).unwrap()["metadata"]["resourceVersion"].clone()
     }
 
+    /// An object as a backup has it: without what the API server gave it, so that it can be created anywhere.
+    #[track_caller]
+    #[allow(dead_code, reason = "only the suites that restore use it")]
+    pub fn export(&self, kind: &str, name: &str) -> Value {
+        let mut object = self.get(kind, name).unwrap();
+        let portable = ["name", "labels", "annotations"];
+        object["metadata"].as_object_mut().unwrap().retain(|field, _| portable.contains(&field.as_str()));
+        object.as_object_mut().unwrap().remove("status");
+        object
+    }
+
     /// Puts an earlier copy of a Secret back, as a restore from backup does.
     pub fn restore(&self, mut backup: Value) {
         backup["metadata"]["resourceVersion"] = Value::Null;

@@ -92,3 +92,36 @@ fn a_revocation_lists_a_pod_let_in_by_the_wildcard_and_still_succeeds() {
     assert_says(&output.stderr, &[&format!("{}/stranger", other.name())]);
     output.success();
 }
+
+#[test]
+fn a_verifier_that_pauses_its_rollout_delays_a_promotion_and_holds_no_key() {
+    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |other| json!({"publicKeys": [other]}));
+    other.labelled("Deployment", "gateway", public_env_from());
+    other.patch("Deployment", "gateway", json!({"spec": {"paused": true}}));
+    let first = home.rotate_now();
+    let second = home.ask_to_rotate();
+    home.await_expiry(&first);
+    home.await_report("Degraded", "RolloutBlocked", &["gateway"]);
+    assert_eq!(home.signer("auth"), second);
+}
+
+#[test]
+fn an_owner_whose_name_is_not_a_name_is_in_no_command() {
+    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |other| json!({"publicKeys": [other]}));
+    let owners = [
+        ("name", "Deployment", "shop; echo x", Value::Null),
+        ("kind", "Shop; echo x", "shop", Value::Null),
+        ("parent", "ReplicaSet", "shop; echo x-1", json!({"pod-template-hash": "1"})),
+    ];
+    for (pod, kind, name, labels) in owners {
+        // The garbage collector leaves a pod alone if it cannot look its owner up.
+        let owner = json!({"apiVersion": "example.com/v1", "kind": kind, "name": name, "uid": "1", "controller": true});
+        other.add_pod(json!({"name": pod, "labels": labels, "ownerReferences": [owner]}), public_env_from());
+        other.await_running(1, pod);
+    }
+    let kid = home.revoke_signer();
+    home.await_holders(&names(["name", "kind", "parent"]));
+    home.await_report("Degraded", "StaleConsumer", &[&kid]);
+    let consumers = home.keywheel(&["consumers", "auth"]).success();
+    assert!(!format!("{} {:?} {consumers}", home.status("auth"), home.events("auth")).contains("echo x"));
+}

@@ -10,8 +10,10 @@ mod cli;
 #[path = "../operator/fixture.rs"]
 mod fixture;
 
+mod drill;
 mod pair;
 mod region;
 mod three_clusters;
+mod tokens;
 mod traffic;
 mod wrong_server;

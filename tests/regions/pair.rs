@@ -5,9 +5,9 @@ use serde_json::{Value, json};
 use crate::cli::{accepts, run, sign};
 use crate::fixture::*;
 use crate::region::Region;
-use crate::support::{Api, repository};
+use crate::support::repository;
 
-fn start_pair(spec: Value) -> [Region; 2] {
+pub fn start_pair(spec: Value) -> [Region; 2] {
     let [owner, replica] = Region::start([namespace(), namespace()]);
     owner.own(spec);
     replica.follow(&owner, 1);
@@ -114,66 +114,6 @@ fn each_fault_of_the_credentials_is_named_while_the_keys_stay_until_their_deadli
     assert!(!public_record(&replica.ns, &replica.operator).contains(&good["token"]));
 }
 
-/// The owner's API server, as the holder of the replica's token sees it.
-fn with_replicas_token(owner: &Region) -> Api {
-    let (cluster, door) = (owner.ns.cluster(), &owner.door(1).name);
-    Api::connect(&cluster.write_kubeconfig(cluster.server(), &cluster.token(door, "replica"), door))
-}
-
-#[test]
-fn a_replicas_token_can_delay_a_rotation_and_cannot_change_the_keys() {
-    let [owner, mut replica] = start_pair(json!({}));
-    replica.operator.kill();
-    let (user, door) = (with_replicas_token(&owner), &owner.door(1).name);
-    assert_eq!(user.request("GET", &owner.ns.path("Secret", "auth-keyring"), &Value::Null).unwrap_err().code, 403);
-
-    let entries = owner.ns.entries("auth");
-    let answer = json!({"revoked": owner.ns.accepted_kids("auth"), "signers": ["\u{1b}[31m"], "pods": ["\n"]});
-    let mut edit =
-        data(&[("jwks.json", r#"{"keys": [{"kty": "oct", "kid": "mine", "k": "YQ"}]}"#), ("replica.json", "{}")]);
-    edit["metadata"] =
-        json!({"annotations": {"keywheel.dev/revision": "999", "keywheel.dev/acknowledged": answer.to_string()}});
-    user.patch("Secret", "auth", edit);
-    owner.ns.annotate("auth", ROTATE, "1");
-    assert_says(&owner.ns.because("auth", "Degraded", "ReplicaBehind"), &[door]);
-    assert_eq!((owner.ns.entries("auth"), owner.ns.condition("auth", "Stalled")), (entries.clone(), None));
-    assert_eq!(user.entries("auth")["jwks.json"], entries["jwks.json"]);
-
-    owner.ns.edit("auth", json!({"revoke": [{"kid": entries["current.kid"]}]}));
-    owner.ns.successor("auth", &entries["current.kid"]);
-}
-
-#[test]
-fn a_placeholder_stays_a_replicas_whatever_its_token_does_to_the_labels() {
-    let [owner, mut replica] = start_pair(json!({}));
-    replica.operator.kill();
-    let (user, door, entries) = (with_replicas_token(&owner), &owner.door(1).name, owner.ns.entries("auth"));
-    let replicas = || items(&owner.ns.status("auth")["replicas"]).len();
-
-    // The placeholder first drops out of the owner's sight. It then comes back as an ordinary subscriber's copy that seems
-    // to be ahead of the ring. Any answer to such a conflict would revoke the keys that the copy lacks.
-    let original = user.get("Secret", "auth").unwrap();
-    user.patch("Secret", "auth", json!({"metadata": {"labels": null, "annotations": null}, "data": null}));
-    wait_until("the owner to lose sight of it", || replicas() == 0);
-    let mut forged = data(&[("jwks.json", r#"{"keys": [{"kty": "oct", "kid": "mine", "k": "YQ"}]}"#)]);
-    forged["metadata"] =
-        json!({"labels": original["metadata"]["labels"], "annotations": original["metadata"]["annotations"]});
-    forged["metadata"]["labels"]["keywheel.dev/replica"] = Value::Null;
-    forged["metadata"]["annotations"]["keywheel.dev/revision"] = json!("999");
-    user.patch("Secret", "auth", forged);
-    wait_until("the owner to see it again", || replicas() == 1 || owner.ns.condition("auth", "Stalled").is_some());
-    assert_eq!(owner.ns.condition("auth", "Stalled"), None);
-    wait_until("the repair", || user.entries("auth")["jwks.json"] == entries["jwks.json"]);
-    assert_eq!(owner.ns.entries("auth"), entries);
-
-    // A new object of the same name is whatever its labels say.
-    let namespace = owner.ns.cluster().in_namespace(door);
-    let labels = namespace.get("Secret", "auth").unwrap()["metadata"]["labels"].take();
-    namespace.delete("Secret", "auth");
-    namespace.create(json!({"kind": "Secret", "metadata": {"name": "auth", "labels": labels}}));
-    wait_until("an ordinary copy", || replicas() == 0 && namespace.entries("auth") == entries);
-}
-
 #[test]
 fn two_owners_that_meet_again_lose_no_key_and_bring_back_no_revoked_one() {
     let [old, new] = start_pair(json!({}));
@@ -199,7 +139,7 @@ fn two_owners_that_meet_again_lose_no_key_and_bring_back_no_revoked_one() {
     assert!(tokens.iter().all(|token| accepts(&old.ns, token)) && !accepts(&old.ns, &doomed));
 
     let mut restore = new.ns.command(env!("CARGO_BIN_EXE_keywheel"));
-    restore.args(["restore", "auth", "-f", "-", "--from", &format!("{}/auth", old.ns.name())]);
+    restore.args(["restore", "auth", "--yes", "-f", "-", "--from", &format!("{}/auth", old.ns.name())]);
     restore.run_with_input(&old.ns.entries("auth-keyring")["keyring.json"]).success();
     new.await_in_step(&[&old]);
     for region in [&old, &new] {

@@ -54,14 +54,14 @@ impl Region {
         &self.doors[from]
     }
 
-    /// Makes it an owner with this spec, which lets every door's namespace in.
+    /// Makes it an owner with this spec, which names every door's placeholder.
     pub fn own(&self, mut spec: Value) {
         spec["share"] = self.share();
         self.ns.policy("auth", quick(spec));
     }
 
     fn share(&self) -> Value {
-        json!({"secret": self.doors.iter().map(|door| &door.name).collect::<Vec<_>>()})
+        json!({"replicas": self.doors.iter().map(|door| json!({"namespace": door.name, "name": "auth"})).collect::<Value>()})
     }
 
     /// Gives it credentials for the door `from` of `owner`, and makes it a replica. The rest of its spec stays.

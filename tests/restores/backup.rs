@@ -14,11 +14,7 @@ pub const SECRET: Part = ("Secret", "auth");
 /// An object without what the API server gave it, so that it can be created in any namespace.
 #[track_caller]
 pub fn export(api: &Api, (kind, name): Part) -> Value {
-    let mut object = api.get(kind, name).unwrap();
-    let portable = ["name", "labels", "annotations"];
-    object["metadata"].as_object_mut().unwrap().retain(|field, _| portable.contains(&field.as_str()));
-    object.as_object_mut().unwrap().remove("status");
-    object
+    api.export(kind, name)
 }
 
 /// Creates an object, or overwrites the one that is there.

@@ -25,7 +25,7 @@ fn open(api: &Api, key: &Identity) -> String {
 }
 
 fn restore(api: &Api, file: impl AsRef<[u8]>) -> Output {
-    api.command(env!("CARGO_BIN_EXE_keywheel")).args(["restore", "auth", "-f", "-"]).run_with_input(file)
+    api.command(env!("CARGO_BIN_EXE_keywheel")).args(["restore", "auth", "--yes", "-f", "-"]).run_with_input(file)
 }
 
 #[test]

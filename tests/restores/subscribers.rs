@@ -79,25 +79,17 @@ fn keeping_the_restored_ring_still_revokes_what_the_newer_copy_had_dropped() {
 }
 
 #[test]
-fn a_newer_public_copy_is_kept_but_no_key_is_ever_taken_from_it() {
+fn a_newer_public_copy_is_repaired_and_the_keys_that_come_back_are_named() {
     let mut shared = Shared::through("publicKeys");
-    let (backup, live, copy) = shared.move_on_from_a_backup();
+    let (backup, ..) = shared.move_on_from_a_backup();
     let unknown = shared.ns.signer("auth");
     shared.restore(&backup);
-    let (ns, message) = (&shared.ns, conflict(&shared.ns));
-    assert_says(&message, &[shared.subscriber.name(), "copy"]);
-    assert_eq!(offered(&message, TAKE), None);
-
-    // Somebody writes the command that the message left out.
-    let value = offered(&message, KEEP).unwrap().split_once(&format!("{KEEP}=")).unwrap().1.trim_matches('\'');
-    ns.annotate("auth", TAKE, value);
-    ns.seen("auth");
-    assert!(!ring(ns).to_string().contains(&unknown));
-    assert_eq!(shared.subscriber.entries("copy"), copy);
-
-    paste(ns, &conflict(ns), KEEP);
+    let ns = &shared.ns;
+    ns.announced("auth", "Warning", "KeysPutBack", &format!("{}/copy seemed newer", shared.subscriber.name()));
+    ns.announced("auth", "Warning", "KeysPutBack", &backup.signer);
     shared.await_copy();
-    assert!(!accepts(ns, &live) && !accepts(ns, &backup.token));
+    assert!(!ring(ns).to_string().contains(&unknown));
+    assert_eq!((ns.history("auth", "KeyRevoked").len(), ns.condition("auth", "Stalled")), (0, None));
 }
 
 #[test]

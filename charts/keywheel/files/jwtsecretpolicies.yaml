@@ -292,9 +292,9 @@ spec:
                     type: string
                   flushCaches:
                     description: |-
-                      If true, the Current key gets a new kid whenever a key is removed, so that verifiers which fetch keys only for
-                      an unknown kid drop the removed one. Unless set, it is true if there is an issuer and no app can have fixed
-                      slots or a fixed kid.
+                      Whether to make verifiers that fetch keys only for an unknown kid drop a removed key. Unless set, that is done if
+                      there is an issuer, here or on a replica: by a new kid for the Current key, or where an app may have fixed slots
+                      or a fixed kid, by a rotation after each revocation. If true, such apps get new kids too.
                     type: boolean
                   issuer:
                     description: >-
@@ -356,7 +356,7 @@ spec:
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
                   namespace:
-                    description: The placeholder's namespace, which the owner names in share.secret.
+                    description: The placeholder's namespace. The owner lists the placeholder in share.replicas.
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
@@ -568,6 +568,31 @@ spec:
                       type: string
                     maxItems: 256
                     type: array
+                  replicas:
+                    description: |-
+                      The placeholder Secrets that replicas in other clusters read. These get the whole key ring, and no others do.
+                      Their namespaces need not be in secret.
+                    items:
+                      description: >-
+                        A Secret that is labelled keywheel.dev/policy and keywheel.dev/from for this
+                        policy.
+                      properties:
+                        name:
+                          description: Its name.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                        namespace:
+                          description: Its namespace.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                      required:
+                      - name
+                      - namespace
+                      type: object
+                    maxItems: 256
+                    type: array
                   secret:
                     description: >-
                       Namespaces that may subscribe to the whole Secret, signing key included. Each
@@ -776,6 +801,11 @@ spec:
                     reason:
                       description: "Why: the annotation keywheel.dev/reason, or the operator's own cause."
                       type: string
+                    verified:
+                      description: >-
+                        True if the chart's admission policy has checked that name. Otherwise it is
+                        whatever the requester wrote.
+                      type: boolean
                   required:
                   - action
                   - at
@@ -1008,6 +1038,30 @@ spec:
               secretName:
                 description: The Secret that pods mount.
                 type: string
+              unclaimed:
+                description: >-
+                  What the policy uses outside the cluster that another installation made, as
+                  after a restore. Absent if there is none.
+                properties:
+                  claim:
+                    description: >-
+                      The value of the annotation keywheel.dev/claim that takes just these over, in
+                      just this installation.
+                    type: string
+                  count:
+                    description: How many there are.
+                    format: int32
+                    type: integer
+                  things:
+                    description: Up to 20 of them, in words.
+                    items:
+                      type: string
+                    type: array
+                required:
+                - claim
+                - count
+                - things
+                type: object
               waitingForWindow:
                 description: >-
                   The changes that wait for one of rotation.windows to open. Absent when none

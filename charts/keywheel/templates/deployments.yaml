@@ -55,6 +55,9 @@ spec:
             {{- if not $.Values.restarts.enabled }}
             - --no-restarts
             {{- end }}
+            {{- if $.Values.admissionPolicy.enabled }}
+            - --verified-requesters
+            {{- end }}
             {{- range $.Values.allowRemote }}
             - {{ print "--allow-remote=" . | quote }}
             {{- end }}

@@ -9,6 +9,13 @@
   resources: [secrets, configmaps]
   {{- /* The operator deletes nothing. OpenShift lets only those who may delete an object change its ownerReferences. */}}
   verbs: [get, list, watch, create, update, delete]
+{{- if not .Values.watchNamespaces }}
+{{- /* Its UID tells this cluster from one that a backup was restored into. */}}
+- apiGroups: [""]
+  resources: [namespaces]
+  resourceNames: [kube-system]
+  verbs: [get]
+{{- end }}
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create]
@@ -50,6 +57,13 @@
   resources: [leases]
   resourceNames: [{{ include "keywheel.fullname" . }}]
   verbs: [get, update]
+{{- if .Values.watchNamespaces }}
+{{- /* No Role can grant a read of kube-system, so the release's own namespace says which installation this is. */}}
+- apiGroups: [""]
+  resources: [namespaces]
+  resourceNames: [{{ .Release.Namespace | quote }}]
+  verbs: [get]
+{{- end }}
 {{- end }}
 
 {{- /* A role and its binding: in `namespace`, or for the whole cluster if that is empty. */}}

@@ -8,7 +8,7 @@ mod refresh;
 mod safeguard;
 mod wait;
 
-use std::{convert::Infallible, ffi::OsString, io::IsTerminal, time::Instant};
+use std::{convert::Infallible, ffi::OsString, time::Instant};
 
 use anyhow::{Result, bail, ensure};
 use rand::{TryRng, rngs::SysRng};
@@ -23,7 +23,7 @@ use self::{
 use super::{
     cluster::{Cluster, refused},
     policy::{is_observed, policy_name},
-    screen::{note, say},
+    screen::{confirm, note, say},
     status::warn_if_unattended,
 };
 use crate::{
@@ -162,7 +162,7 @@ impl Target {
         let proposed = request.change(&policy)?;
         proposed.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
         if !confirmed && !self.dry_run && !proposed.goal.revoked.is_empty() {
-            confirm(&proposed)?;
+            confirm_revocation(&proposed)?;
         }
         // Failing to learn the caller's name is only a warning, because in an emergency an anonymous request is better
         // than none.
@@ -245,16 +245,9 @@ impl Target {
 }
 
 /// Asks the user to confirm a revocation. If standard input is not a terminal, nobody can answer, so it goes ahead.
-fn confirm(change: &Change) -> Result<()> {
-    if !std::io::stdin().is_terminal() {
-        return Ok(());
-    }
-    note(format!(
-        "This will {}.\nTokens of a revoked key are refused, and it cannot be undone. Go on? [y/N]",
-        change.summary
-    ));
-    let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer)?;
-    ensure!(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()), "nothing was revoked");
+fn confirm_revocation(Change { summary, .. }: &Change) -> Result<()> {
+    let question =
+        format!("This will {summary}.\nTokens of a revoked key are refused, and it cannot be undone. Go on?");
+    ensure!(confirm(&question)? != Some(false), "nothing was revoked");
     Ok(())
 }

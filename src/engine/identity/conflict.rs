@@ -55,9 +55,11 @@ impl Observed {
         state: Option<&State>,
         now: UnixTime,
     ) -> Option<Conflict> {
-        // A replica may write its placeholder, and must have no say in the keys. It keeps those that it has in any case.
+        // Those who may write a replica's placeholder or a copy of the public keys must have no say in the keys. So such an
+        // output counts only while there is no ring to repair it from. A replica keeps the keys that it has in any case.
+        let has_no_say = output.role == Role::Replica || output.role.is_public();
         let has_other_keys = output.role.blocks_rotation()
-            && (output.role != Role::Replica || state.is_none())
+            && (!has_no_say || state.is_none())
             && state.is_none_or(|state| !output.is_up_to_date(&state.rendered))
             && output.object.as_ref().is_some_and(was_filled);
         has_other_keys.then(|| self.conflict_with(output, state.map(|state| &state.ring), now))?

@@ -85,7 +85,8 @@ impl Observed {
         let sources = conflicts.iter().filter(|conflict| conflict.can_be_taken && offered.insert(&conflict.name));
         lines.extend(sources.take(MAX_SOURCES_OFFERED).map(|source| {
             format!(
-                "To take in the keys of {} too, and lose no token, {}",
+                "Whoever can write {0} may have put keys of their own there, which the policy has never had. To take in the \
+                 keys of {0} all the same, and lose no token, {1}",
                 source.output,
                 command(annotation::TAKE_KEYS, source.take_value())
             )

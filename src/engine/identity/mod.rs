@@ -5,6 +5,7 @@
 
 mod conflict;
 mod message;
+mod repair;
 mod scrub;
 
 use std::fmt;

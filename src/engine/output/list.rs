@@ -54,13 +54,13 @@ impl OutputList {
                 let needs_owner = was_emptied_for(policy, &object) && !has_right_owner(policy, &object.metadata);
                 others.extend((is_abandoned || needs_owner).then_some((id, Role::Abandoned)));
             } else if let Some(role) = Role::of_placeholder(policy, &id) {
-                let is_for_replica =
-                    role == Role::SharedSecret && object.metadata.label(label::REPLICA) == Some("true");
-                match (is_for_replica, policy.validated.is_replica) {
-                    (false, _) => others.push((id, role)),
-                    (true, false) => others.push((id, Role::Replica)),
+                let is_for_replica = role == Role::Replica
+                    || (role == Role::SharedSecret && object.metadata.label(label::REPLICA) == Some("true"));
+                if is_for_replica && policy.validated.is_replica {
                     // A replica has no replicas. It may have placeholders ready for the day that it becomes the owner.
-                    (true, true) => others.extend(was_filled(&object).then_some((id, Role::Withdrawn))),
+                    others.extend(was_filled(&object).then_some((id, Role::Withdrawn)));
+                } else {
+                    others.push((id, role));
                 }
             } else if was_filled(&object) && !object.is_immutable() {
                 others.push((id, Role::Withdrawn));
@@ -90,6 +90,11 @@ impl Outputs {
     /// The outputs that a rotation waits for.
     pub fn awaited(&self) -> impl Iterator<Item = &Output> {
         self.iter().filter(|output| output.role.blocks_rotation())
+    }
+
+    /// Whether a pod in this namespace can read a signing key.
+    pub fn can_sign_in(&self, namespace: &str) -> bool {
+        self.iter().any(|output| output.role.can_hold_a_key() && output.id.namespace() == namespace)
     }
 
     pub fn find_mut(&mut self, id: &Id) -> Option<&mut Output> {

@@ -20,6 +20,7 @@ pub use consent::grant_command;
 pub use list::{OutputList, Outputs};
 pub use managed::was_filled;
 pub use role::Role;
+pub(super) use update::without_keys;
 
 use self::managed::{Managed, Owner};
 use super::{RequestError, State, metadata::Metadata};

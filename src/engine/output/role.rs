@@ -12,7 +12,7 @@ pub enum Role {
     Escrow,
     /// A placeholder Secret in a namespace that `share.secret` names.
     SharedSecret,
-    /// Such a placeholder that a replica in another cluster reads. It gets a snapshot of the ring too.
+    /// A placeholder Secret that `share.replicas` names. It gets a snapshot of the ring too.
     Replica,
     /// A placeholder for the public keys, in a namespace that `share` names.
     SharedPublic,
@@ -42,6 +42,11 @@ impl Role {
         matches!(self, Self::Published | Self::SharedPublic | Self::WildcardSubscriber)
     }
 
+    /// Whether something may sign with what it has, so that a replaced key is held until it is up to date.
+    pub fn can_hold_a_key(self) -> bool {
+        self.blocks_rotation() && !self.is_public()
+    }
+
     /// Whether its keys are to be removed. Left in place, they would be out of reach of later revocations.
     pub fn is_emptied(self) -> bool {
         matches!(self, Self::Abandoned | Self::Withdrawn)
@@ -57,7 +62,10 @@ impl Role {
     pub fn of_placeholder(policy: &Policy, id: &Id) -> Option<Self> {
         let share = policy.spec.share.as_ref()?;
         let lists = |namespaces: &[String], name: &str| namespaces.iter().any(|listed| listed == name);
+        let is_replica =
+            share.replicas.iter().any(|named| named.namespace == id.namespace() && named.name == id.name());
         match (lists(&share.secret, id.namespace()), id.kind) {
+            (_, Kind::Secret) if is_replica => Some(Self::Replica),
             (true, Kind::Secret) => Some(Self::SharedSecret),
             (true, _) => Some(Self::SharedPublic),
             _ if lists(&share.public_keys, id.namespace()) => Some(Self::SharedPublic),

@@ -134,7 +134,7 @@ impl Output {
         old.entries.iter().for_each(|name| object.remove_entry(name));
         // If the list of entries was stripped, the standard entries are the ones that are known to have keys in them.
         if self.role.is_emptied() && old.entries.is_empty() && was_filled(object) {
-            entry::STANDARD.iter().for_each(|name| object.remove_entry(name));
+            entry::STANDARD.iter().chain([&entry::SNAPSHOT]).for_each(|name| object.remove_entry(name));
         }
         let conflicts = self.conflicts(state, was_written);
         let mut names = BTreeSet::new();
@@ -146,6 +146,19 @@ impl Output {
         }
         names
     }
+}
+
+/// A placeholder as it was before the operator filled it.
+pub fn without_keys(mut placeholder: Object) -> Object {
+    let listed = Managed::of(&placeholder).unwrap_or_default().entries;
+    // If the list of entries was stripped, the standard entries are the ones that are known to have keys in them.
+    let standard = entry::STANDARD.into_iter().chain([entry::SNAPSHOT]).map(String::from);
+    let names = if listed.is_empty() { standard.collect() } else { listed };
+    names.iter().for_each(|name| placeholder.remove_entry(name));
+    for name in [annotation::MANAGED, annotation::REVISION, annotation::STAMP] {
+        placeholder.metadata.set_annotation(name, None);
+    }
+    placeholder
 }
 
 /// Replaces the items of `map` that were the operator's by `new`, and returns the keys of those that are now its own.

@@ -29,6 +29,7 @@ pub(super) struct PodLook {
     pub unseen: bool,
     /// Why some namespace's pods could not be listed, though the operator may list them.
     pub failure: Option<String>,
+    pub failed_namespaces: Vec<String>,
 }
 
 impl PodLook {
@@ -36,7 +37,10 @@ impl PodLook {
         match pods {
             Ok(pods) => self.pods.extend(pods),
             Err(PodsError::Forbidden) => self.unseen = true,
-            Err(PodsError::Failed(why)) => self.failure = self.failure.take().into_iter().chain([why]).min(),
+            Err(PodsError::Failed { namespace, why }) => {
+                self.failure = self.failure.take().into_iter().chain([why]).min();
+                self.failed_namespaces.push(namespace);
+            }
         }
     }
 }

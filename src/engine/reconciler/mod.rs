@@ -99,7 +99,7 @@ enum Phase {
 impl Reconciler {
     pub fn new(observed: impl Into<Box<Observed>>, now: Timestamp) -> Self {
         let mut observed = observed.into();
-        observed.add_annotated_revocations();
+        observed.read_requests();
         let (ring, phase) = match observed.open_ring(now) {
             Ok(ring) => (ring, Phase::Inspect),
             Err(failure) => (OpenedRing::Absent, Phase::Done(Err(failure))),

@@ -128,8 +128,12 @@ impl Reconciler {
                     (self.look, self.changes.outputs_changed) = (Look::WantedAfterWrite, true);
                 }
             }
-            // A replica writes its placeholder too, and must not be able to keep a reconcile from ending.
-            Err(RequestError::Conflict) if output.role == Role::Replica => output.is_postponed = true,
+            // A replica writes its placeholder too. Neither it nor a verifier must be able to keep a reconcile from ending.
+            Err(RequestError::Conflict)
+                if matches!(output.role, Role::Replica | Role::Published | Role::SharedPublic) =>
+            {
+                output.is_postponed = true;
+            }
             // Nor must a rival that has already undone this reconcile's repair, or it would never be reported.
             Err(RequestError::Conflict) if output.is_contested && self.round > 0 => output.is_postponed = true,
             Err(RequestError::Conflict) if output.role.blocks_rotation() => self.interrupt(),
@@ -144,6 +148,7 @@ impl Reconciler {
 
     fn workload_restarted(&mut self, id: &Id, result: Result<Workload, RequestError>) {
         let consumer = self.observed.consumers.iter_mut().find(|consumer| consumer.id == *id);
+        let outputs = &self.observed.outputs;
         let Some((consumer, state)) = consumer.zip(self.ring.state()) else { return };
         match result {
             Ok(mut workload) => {
@@ -152,7 +157,7 @@ impl Reconciler {
                 workload.referenced = consumer.workload.referenced.take();
                 (consumer.workload, consumer.was_restarted) = (workload, true);
             }
-            Err(RequestError::Conflict) if consumer.blocks_rotation => self.interrupt(),
+            Err(RequestError::Conflict) if consumer.may_sign(outputs) => self.interrupt(),
             Err(RequestError::Conflict) => {}
             Err(error) => consumer.failure = Some(error),
         }

@@ -47,7 +47,9 @@ impl Reconciler {
             // A replica's Transit keys are its owner's to delete.
             _ if self.observed.policy.validated.is_replica => Vec::new(),
             OpenedRing::Stored(state) if !self.observed.transit.is_unconfigured => {
-                self.observed.unneeded_transit_names(&state.ring)
+                let mut unneeded = self.observed.unneeded_transit_names(&state.ring);
+                unneeded.retain(|name| self.observed.owns_transit_key(name, &state.ring));
+                unneeded
             }
             _ => Vec::new(),
         };

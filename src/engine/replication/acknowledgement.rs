@@ -15,10 +15,23 @@ const MAX_BYTES: usize = 128 * 1024;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Acknowledgement {
+    /// The installation that wrote it. Those of earlier releases did not say.
+    pub by: String,
+    /// The other installation whose acknowledgement it may replace, after a claim.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<String>,
     /// The digest of the snapshot that it answers.
     pub snapshot: String,
     /// The replica's outputs and restarted workloads all have that, and it signs with the same kid.
     pub delivered: bool,
+    /// The same, leaving out all that gets only the public keys.
+    #[serde(rename = "reachedSigners")]
+    pub reached_signers: bool,
+    /// It has verifiers that fetch its keys by URL, and wants them flushed.
+    pub flush: bool,
+    /// Some of its apps have a fixed number of places for keys, and so none for a second kid.
+    #[serde(rename = "fixedSlots")]
+    pub fixed_slots: bool,
     /// The kids that all of its outputs have.
     pub kids: BTreeSet<String>,
     /// The kids that an output or a pod signs with.

@@ -4,7 +4,7 @@
 //! through the owner's API server, delivers it in its own cluster, and writes an acknowledgement on the placeholder. To the
 //! owner, nothing is delivered until that has come.
 //!
-//! `owner` and `replica` are the two sides, and `placeholders` remembers which subscribers are replicas. The rules for a
+//! `owner` and `replica` are the two sides, and `placeholders` has the replicas that the spec has yet to name. The rules for a
 //! replica's keys are in `ring/replica.rs`.
 
 mod acknowledgement;

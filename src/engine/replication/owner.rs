@@ -64,8 +64,12 @@ impl Observed {
         for Region { placeholder, answer, is_current } in self.regions() {
             let Some(answer) = answer else {
                 delivery.mark_all_missing(ring);
+                delivery.reached_signers = false;
                 continue;
             };
+            delivery.reached_signers &= is_current && (answer.delivered || answer.reached_signers);
+            delivery.replica_flushes |= answer.flush;
+            delivery.has_fixed_slots |= answer.fixed_slots;
             delivery.complete &= is_current && answer.delivered;
             let kids = ring.accepted().map(|(_, key)| &key.kid);
             delivery.missing_kids.extend(kids.filter(|kid| !answer.kids.contains(*kid)).cloned());
@@ -118,6 +122,7 @@ impl Observed {
             }
             step.replicas.push(status);
         }
+        step.findings.extend(self.unnamed_replica_findings(ring));
         if step.replicas.len() > MAX_HOLDERS {
             step.replicas.sort_by_key(|replica| replica.behind_since.is_none());
             step.replicas.truncate(MAX_HOLDERS);

@@ -1,13 +1,13 @@
-//! A placeholder that has been a replica's stays one until it is deleted, whatever becomes of its labels.
+//! Replicas that a stored ring knows, and that the spec has yet to name.
 //!
-//! A replica's token may patch the placeholder. Without its label, that would pass for an ordinary subscriber's copy, which
-//! is trusted further: it can stall the policy with a conflict, whose answer revokes the keys that the copy lacks. The
-//! owner would also stop waiting for the replica's acknowledgements.
+//! Before `share.replicas`, a label made a placeholder a replica's, and the ring recorded its UID. Such a replica goes on
+//! working, since cutting it off would refuse tokens. The ring adds no others, and forgets each one once the spec names it.
 
 use std::collections::BTreeMap;
 
 use crate::{
-    engine::{Observed, Output, Role, past::MAX_COPIES},
+    api::reason::{Finding, Reason},
+    engine::{Observed, Output, Role, was_filled},
     resource::{Id, Kind},
     ring::Ring,
 };
@@ -16,38 +16,59 @@ impl Output {
     fn uid(&self) -> Option<&String> {
         self.object.as_ref().map(|object| &object.metadata.uid)
     }
+
+    fn is_unnamed_replica_of(&self, ring: &Ring) -> bool {
+        self.uid().is_some_and(|uid| ring.replica_placeholders.get(&self.id.key()) == Some(uid))
+    }
 }
 
 impl Observed {
-    /// Gives the role of a replica back to each placeholder that has lost only the label for it.
+    /// Gives those placeholders the role of a replica.
+    ///
+    /// Their namespaces are in `share.secret` for their sake, and may have other policies' placeholders, which those replicas'
+    /// tokens can relabel. So no new subscriber is let in there.
     pub(in crate::engine) fn recognise_replicas(&mut self, ring: &Ring) {
         if self.policy.validated.is_replica {
             return;
         }
+        let known = self.track_replica_placeholders(ring);
+        let unnamed: Vec<Id> = known.keys().filter_map(|key| Id::from_key(key, &[Kind::Secret])).collect();
+        let is_newcomer = |output: &Output| {
+            unnamed.iter().any(|replica| replica.namespace() == output.id.namespace())
+                && !ring.copies.contains(&output.id.key())
+        };
         for output in self.outputs.others.iter_mut().filter(|output| output.role == Role::SharedSecret) {
-            if output.uid().is_some_and(|uid| ring.replica_placeholders.get(&output.id.key()) == Some(uid)) {
+            if output.is_unnamed_replica_of(ring) {
                 output.role = Role::Replica;
+            } else if is_newcomer(output) {
+                output.role = Role::Withdrawn;
+                self.refused_placeholders.extend(output.object.clone().filter(|object| !was_filled(object)));
             }
         }
     }
 
-    /// The placeholders to remember. One that is out of sight is kept, since it may only have lost its labels for a while.
-    /// It is forgotten when another object has its name, or when `share.secret` no longer has its namespace.
+    /// The placeholders to go on remembering. One that is out of sight is kept, since it may only have lost its labels for a
+    /// while. It is forgotten when the spec names it, when another object has its name, or when `share.secret` no longer has
+    /// its namespace.
     pub(in crate::engine) fn track_replica_placeholders(&self, ring: &Ring) -> BTreeMap<String, String> {
-        let replicas = self.outputs.iter().filter(|output| output.role == Role::Replica);
-        let seen = replicas.filter_map(|output| Some((output.id.key(), output.uid()?.clone())));
-        let mut remembered: BTreeMap<_, _> = seen.take(MAX_COPIES).collect();
-        for (key, uid) in &ring.replica_placeholders {
-            if remembered.contains_key(key) {
-                continue;
-            }
-            let Some(id) = Id::from_key(key, &[Kind::Secret]) else { continue };
-            let is_named = Role::of_placeholder(&self.policy, &id) == Some(Role::SharedSecret);
-            let is_replaced = self.outputs.iter().any(|it| it.id == id && it.uid().is_some_and(|other| other != uid));
-            if is_named && !is_replaced && remembered.len() < MAX_COPIES {
-                remembered.insert(key.clone(), uid.clone());
-            }
-        }
+        let mut remembered = ring.replica_placeholders.clone();
+        remembered.retain(|key, uid| {
+            let Some(id) = Id::from_key(key, &[Kind::Secret]) else { return false };
+            let replaces_it = |output: &Output| output.id == id && output.uid().is_some_and(|other| other != uid);
+            Role::of_placeholder(&self.policy, &id) == Some(Role::SharedSecret) && !self.outputs.iter().any(replaces_it)
+        });
         remembered
+    }
+
+    pub(in crate::engine) fn unnamed_replica_findings(&self, ring: &Ring) -> impl Iterator<Item = Finding> {
+        let replicas = self.outputs.iter().filter(|output| output.role == Role::Replica);
+        replicas.filter(|output| output.is_unnamed_replica_of(ring)).map(|output| {
+            let (namespace, name) = (output.id.namespace(), output.id.name());
+            Reason::ReplicaUnnamed.because(format!(
+                "{output} gets the whole key ring, and the spec does not say so. If it is your replica's, add {{namespace: \
+                 {namespace}, name: {name}}} to spec.share.replicas, and take {namespace} out of spec.share.secret. If not, \
+                 delete it and revoke every key"
+            ))
+        })
     }
 }

@@ -7,7 +7,7 @@ use crate::{
     api::{
         Duration,
         names::{self, annotation, condition, entry, label},
-        reason::{Finding, Reason},
+        reason::{Finding, Reason, clip},
         validate::messages,
     },
     engine::{Observed, Step, grant_command, holders::MAX_PODS_OF_A_HOLDER, may_hold_any_key, output::consents},
@@ -18,6 +18,9 @@ use crate::{
 
 /// No entry of the credentials needs more.
 const MAX_CREDENTIAL_BYTES: usize = 256 * 1024;
+
+/// A longer id was not written by an operator.
+const MAX_INSTALLATION_LENGTH: usize = 64;
 
 /// How to reach a placeholder in the owner's cluster.
 #[derive(Clone, PartialEq)]
@@ -81,20 +84,31 @@ impl OwnerView {
         Self { failure: Some(failure), ..Self::default() }
     }
 
+    /// The installation that wrote the acknowledgement on the placeholder, if that has one.
+    pub fn acknowledger(&self) -> Option<String> {
+        Some(clip(&Acknowledgement::parse(self.acknowledged.as_ref()?)?.by, MAX_INSTALLATION_LENGTH))
+    }
+
+    /// Whether `answer` may take the place of the acknowledgement on the placeholder. Another installation may have claimed
+    /// the placeholder since the answer was worked out.
+    pub fn may_be_answered_with(&self, answer: &str) -> bool {
+        let Some((theirs, own)) = self.acknowledger().zip(Acknowledgement::parse(answer)) else { return true };
+        theirs == own.by || Some(theirs) == own.replaces
+    }
+
     /// What `placeholder` shows. `before` is the last view, whose snapshot is not parsed again.
     pub fn of(id: &Id, placeholder: Option<&Object>, before: &Self) -> Self {
         let unusable =
             |why: String| Self::failed(Reason::OwnerUnreachable.because(format!("in the owner's cluster, {id} {why}")));
-        let labels = format!("labelled {}, {} and {}=true", label::POLICY, label::FROM, label::REPLICA);
+        let labels = format!("labelled {} and {}", label::POLICY, label::FROM);
         let Some(placeholder) = placeholder else {
             return unusable(format!("does not exist; create it there, {labels}"));
         };
-        let is_labelled =
-            placeholder.metadata.label(label::REPLICA) == Some("true") && placeholder.metadata.policy().is_some();
-        let Some(bytes) = placeholder.entry(entry::SNAPSHOT).filter(|_| is_labelled) else {
+        let snapshot = placeholder.metadata.policy().and_then(|_| placeholder.entry(entry::SNAPSHOT));
+        let Some(bytes) = snapshot else {
             return unusable(format!(
-                "gets no key ring; see that it is {labels}, that the owner has its namespace in spec.share.secret, and that \
-                 the owner is not a replica itself"
+                "gets no key ring; see that it is {labels}, that the owner lists it in spec.share.replicas, and that the \
+                 owner is not a replica itself"
             ));
         };
         let digest = digest([bytes.expose()]);
@@ -146,9 +160,15 @@ impl Observed {
     /// Whether the owner has yet to be told that all is well, which takes a look at the pods.
     pub(in crate::engine) fn owes_acknowledgement(&self, step: &Step) -> bool {
         let Some(snapshot) = &self.owner.snapshot else { return false };
+        let Some(ring) = step.state.as_ref().map(|state| &state.ring) else { return false };
+        let Some((by, _)) = self.standing_to_acknowledge(ring) else { return false };
         let sent = self.owner.acknowledged.as_deref().and_then(Acknowledgement::parse);
+        let wishes = (self.policy.validated.asks_for_flushes(), self.has_fixed_slots(ring));
         let is_settled = |sent: Acknowledgement| {
-            sent.snapshot == snapshot.digest && sent.is_settled() && sent.extra == 0 && sent.revoked.is_empty()
+            (&sent.by, &sent.snapshot, (sent.flush, sent.fixed_slots)) == (&by, &snapshot.digest, wishes)
+                && sent.is_settled()
+                && sent.extra == 0
+                && sent.revoked.is_empty()
         };
         !sent.is_some_and(is_settled) || !step.holders.is_empty()
     }
@@ -168,13 +188,19 @@ impl Observed {
         if stored != Some(ring) || !(delivery.pods_known || delivery.pods_unavailable) {
             return;
         }
+        let Some((by, replaces)) = self.standing_to_acknowledge(ring) else { return };
         let holders = || step.holders.iter().filter(|holder| !holder.wildcard);
         let only_pods = holders().all(|holder| !holder.is_output());
         let pods = holders().filter(|_| only_pods).flat_map(|holder| holder.pods.clone());
         let signers = delivery.signing_kids.iter().chain(ring.current.iter().map(|key| &key.kid));
         let answer = Acknowledgement {
+            by,
+            replaces,
             snapshot: snapshot.digest.clone(),
             delivered: delivery.complete && delivery.pods_known && ring.is_in_step(),
+            reached_signers: delivery.reached_signers && delivery.signers_known && ring.is_in_step(),
+            flush: self.policy.validated.asks_for_flushes(),
+            fixed_slots: delivery.has_fixed_slots,
             kids: own().map(|key| key.kid.clone()).filter(|kid| !delivery.missing_kids.contains(kid)).collect(),
             signers: signers.filter(|kid| ring.accepts(kid)).cloned().collect(),
             lacks: delivery.pods_lack.clone(),
@@ -195,7 +221,7 @@ impl Observed {
         };
         let (keyring, namespace) = (names::keyring(self.policy.id.name()), self.policy.id.namespace());
         Some(Reason::ReplicaDiverged.because(format!(
-            "{problem}. To give the owner this key ring's keys and revocations, run: kubectl get secret {keyring} -n \
+            "{problem}. To give the owner this key ring's revocations and keys, once you have agreed to those that it has never had, run: kubectl get secret {keyring} -n \
              {namespace} -o jsonpath='{{.data.keyring\\.json}}' | base64 -d | keywheel restore POLICY --context OWNER \
              --from {} -f -",
             self.policy.id.path()

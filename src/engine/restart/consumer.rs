@@ -8,7 +8,7 @@ use crate::{
         names::annotation,
         reason::{Finding, Reason},
     },
-    engine::{Action, RequestError},
+    engine::{Action, Outputs, RequestError},
     resource::{Id, Kind, Pod, Workload},
     ring::{GapKind, Restart, Ring, UnixTime, WorkloadRecord},
 };
@@ -43,6 +43,12 @@ impl Consumer {
 
     pub fn owns(&self, pod: &Pod) -> bool {
         pod.metadata.namespace == self.id.namespace() && pod.owner() == (self.id.kind.names().1, self.id.name())
+    }
+
+    /// Whether it reads more than the public keys.
+    pub fn may_sign(&self, outputs: &Outputs) -> bool {
+        let sources = self.workload.sources();
+        outputs.iter().any(|output| output.role.can_hold_a_key() && sources.contains(&output.id))
     }
 
     pub(super) fn is_rollout(&self) -> bool {

@@ -51,17 +51,19 @@ pub fn restart_label_command(workload: &Id) -> String {
 /// The labelled workloads that read `outputs`, each with whether rotation waits for it, up to the limit. The flag says
 /// that some which rotation should wait for were left out. `readers` lists the workloads that read one output.
 pub fn limit_workloads(outputs: &Outputs, readers: impl Fn(&Id) -> Vec<Id>) -> (Vec<(Id, bool)>, bool) {
-    let mut found = BTreeMap::<Id, bool>::new();
+    // Those that may sign come first, so that no number of verifiers can keep one of them from being restarted.
+    let mut found = BTreeMap::<Id, (bool, bool)>::new();
     for output in outputs.iter().filter(|output| !output.role.is_emptied() && output.refusal.is_none()) {
         for id in readers(&output.id) {
-            *found.entry(id).or_default() |= output.role.blocks_rotation();
+            let rank = found.entry(id).or_default();
+            *rank = (*rank).max((output.role.blocks_rotation(), output.role.can_hold_a_key()));
         }
     }
-    let mut found: Vec<(Id, bool)> = found.into_iter().collect();
-    found.sort_by_key(|(_, blocks_rotation)| !blocks_rotation);
-    let too_many = found.get(MAX_WORKLOADS).is_some_and(|(_, blocks_rotation)| *blocks_rotation);
-    found.truncate(MAX_WORKLOADS);
-    (found, too_many)
+    let mut found: Vec<_> = found.into_iter().collect();
+    found.sort_by_key(|(_, rank)| std::cmp::Reverse(*rank));
+    let too_many = found.get(MAX_WORKLOADS).is_some_and(|(_, (blocks_rotation, _))| *blocks_rotation);
+    let kept = found.into_iter().take(MAX_WORKLOADS);
+    (kept.map(|(id, (blocks_rotation, _))| (id, blocks_rotation)).collect(), too_many)
 }
 
 impl Observed {
@@ -75,6 +77,14 @@ impl Observed {
     /// Whether rotation has to wait for some workload, given the ring's `records` of them.
     pub(super) fn awaits_workloads(&self, records: &Workloads) -> bool {
         self.too_many_workloads || self.search.is_awaited() || self.consumers.iter().any(|it| it.is_awaited(records))
+    }
+
+    /// Whether one of the workloads that rotation waits for may still sign with a replaced key.
+    pub(super) fn awaits_signers(&self, records: &Workloads) -> bool {
+        let may_sign = |consumer: &Consumer| consumer.may_sign(&self.outputs);
+        (self.too_many_workloads && self.consumers.iter().all(may_sign))
+            || self.search.awaited().any(|id| self.outputs.can_sign_in(id.namespace()))
+            || self.consumers.iter().any(|consumer| consumer.is_awaited(records) && may_sign(consumer))
     }
 
     /// Whether only a look at the pods can move a restart on, or show that what the status says of one still holds.

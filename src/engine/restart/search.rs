@@ -43,11 +43,15 @@ struct Lead {
 }
 
 impl Search {
-    /// Whether rotation waits for a workload that could not be read. The operator may lack the right for good, and then
+    /// The workloads that could not be read, and that rotation waits for. The operator may lack the right for good, and then
     /// only a workload that is known to want restarts makes it wait.
-    pub(super) fn is_awaited(&self) -> bool {
+    pub(super) fn awaited(&self) -> impl Iterator<Item = &Id> {
         let was_labelled = |id| self.asked.get(id).is_some_and(|lead| lead.was_labelled);
-        self.unread.iter().any(|(id, error)| !error.is_forbidden || was_labelled(id))
+        self.unread.iter().filter(move |(id, error)| !error.is_forbidden || was_labelled(*id)).map(|(id, _)| id)
+    }
+
+    pub(super) fn is_awaited(&self) -> bool {
+        self.awaited().next().is_some()
     }
 
     /// Whether every labelled workload that has pods has been found, as far as the operator's rights allow.
@@ -124,7 +128,7 @@ impl Observed {
         };
         consumer.since = lead.oldest_pod.or(consumer.since);
         self.consumers.push(consumer);
-        self.consumers.sort_by_cached_key(|it| (!it.blocks_rotation, it.id.clone()));
+        self.consumers.sort_by_cached_key(|it| (!it.blocks_rotation, !it.may_sign(&self.outputs), it.id.clone()));
         if self.consumers.len() > MAX_WORKLOADS {
             self.too_many_workloads |= self.consumers.pop().is_some_and(|last| last.blocks_rotation);
         }

@@ -38,7 +38,7 @@ fn version(rig: &Rig) -> Value {
 }
 
 #[test]
-fn an_expiry_publishes_a_second_kid_in_the_same_write_and_it_signs_once_it_has_propagated() {
+fn an_expiry_publishes_a_second_kid_in_the_same_write_and_it_signs_after_three_times_the_delay() {
     let mut rig = published(json!({}));
     let first = rotate(&mut rig);
     let (signer, key, rotation) = (rig.current(), rig.entry("current.key"), rig.step().upcoming.rotation);
@@ -48,8 +48,8 @@ fn an_expiry_publishes_a_second_kid_in_the_same_write_and_it_signs_once_it_has_p
     assert!(since_the_rotation.into_iter().all(|write| write.kids().contains(&first) != write.kids().contains(second)));
     assert_eq!((rig.current(), rig.ring().accepted_count(), version(&rig)), (signer.clone(), 2, json!(2)));
 
-    rig.run(DELAY);
-    assert_eq!(rig.times(Reason::KeyRenamed), [rig.times(Reason::KeyExpired)[0] + 1 + DELAY]);
+    rig.run(3 * DELAY);
+    assert_eq!(rig.times(Reason::KeyRenamed), [rig.times(Reason::KeyExpired)[0] + 1 + 3 * DELAY]);
     assert_eq!((&rig.current(), rig.entry("current.key"), rig.step().upcoming.rotation), (second, key, rotation));
     assert!(rig.accepts(&signer));
 
@@ -150,7 +150,7 @@ fn a_key_counts_once_in_max_keys_and_its_other_kids_take_no_slot() {
 }
 
 #[test]
-fn it_is_on_with_an_issuer_unless_an_app_may_have_fixed_slots() {
+fn a_second_kid_is_used_with_an_issuer_unless_an_app_may_have_fixed_slots() {
     let template = |text: &str| json!({"secret": {"templates": {"A": text}}});
     for (spec, is_on) in [
         (json!({}), true),
@@ -170,7 +170,52 @@ fn it_is_on_with_an_issuer_unless_an_app_may_have_fixed_slots() {
 }
 
 #[test]
-fn it_is_off_for_an_app_with_a_fixed_kid() {
+fn the_kid_for_an_expiry_waits_for_at_most_half_an_hour_and_at_least_the_delay() {
+    for (delay, wait) in [(MINUTE, 3 * MINUTE), (20 * MINUTE, 30 * MINUTE), (HOUR, HOUR)] {
+        let mut rig = published(json!({"propagationDelay": format!("{delay}s")}));
+        rig.annotate(&[("rotate", "1")]);
+        rig.run(DAY);
+        assert_eq!(rig.times(Reason::KeyRenamed), [rig.times(Reason::KeyExpired)[0] + 1 + wait]);
+    }
+}
+
+#[test]
+fn a_revocation_never_waits_as_an_expiry_does_whichever_of_them_comes_first() {
+    for revoked_after in [HOUR - DELAY / 2, HOUR + DELAY / 2] {
+        let mut rig = published(json!({}));
+        rotate(&mut rig);
+        rig.run(revoked_after);
+        rig.revoke(&rig.next(), 0);
+        rig.run(DAY);
+        assert_eq!(rig.times(Reason::KeyRenamed)[0], rig.times(Reason::KeyRevoked)[0] + 1 + DELAY);
+    }
+}
+
+#[test]
+fn where_apps_have_no_slot_for_a_second_kid_a_revocation_brings_a_key_that_was_made_after_it() {
+    for revokes_signer in [true, false] {
+        let mut rig = published(json!({"maxKeys": 2}));
+        let known = rig.writes.last().unwrap().kids();
+        rig.revoke(&if revokes_signer { rig.current() } else { rig.next() }, 0);
+        rig.run(DELAY + 1);
+        assert!(!known.contains(&rig.current()) && rig.times(Reason::KidStaged).is_empty());
+        assert_eq!(rig.findings(), []);
+    }
+}
+
+#[test]
+fn a_flush_that_needs_a_rotation_is_reported_while_the_policy_may_not_rotate() {
+    let mut rig = published(json!({"maxKeys": 2, "suspend": true}));
+    rig.revoke(&rig.next(), 0);
+    assert_eq!(rig.findings(), [Reason::FlushBlocked]);
+    let signer = rig.current();
+    rig.edit(json!({"suspend": false}));
+    rig.run(DELAY + 1);
+    assert!(rig.current() != signer && rig.findings().is_empty());
+}
+
+#[test]
+fn an_app_with_a_fixed_kid_gets_a_new_key_and_no_second_kid() {
     let key = KeyKind::new(crate::api::Algorithm::ES256, None).generate().unwrap().material;
     let import = json!({"secretName": "old", "current": {"key": "KEY", "kid": "fixed"}});
     let mut rig = Rig::idle(json!({"algorithm": "ES256", "publish": {"issuer": "https://a"}, "import": import}));
@@ -178,7 +223,7 @@ fn it_is_off_for_an_app_with_a_fixed_kid() {
     rig.reconcile();
     rig.revoke(&rig.next(), 0);
     rig.run(DAY);
-    assert_eq!(rig.current(), "fixed");
+    assert_eq!([Reason::KidStaged, Reason::KeyRotated].map(|reason| rig.times(reason).len()), [0, 1]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     api::names::{annotation, label},
-    engine::{OwnerView, Role, memory::write},
+    engine::{Installation, OwnerView, Role, memory::write},
     jose::{GeneratedKey, Material},
     resource::{Id, Kind},
 };
@@ -34,7 +34,7 @@ pub fn replica_of() -> Value {
 impl Region {
     pub fn new(name: &'static str, spec: Value, now: Timestamp) -> Self {
         let mut placeholder = Object::new(&placeholder_id());
-        let labels = [(label::POLICY, "auth"), (label::FROM, "home"), (label::REPLICA, "true")];
+        let labels = [(label::POLICY, "auth"), (label::FROM, "home")];
         placeholder.metadata.labels = labels.map(|(key, value)| (key.into(), value.into())).into();
         let (annotations, store, view, answer, keys_made) = Default::default();
         Self {
@@ -54,7 +54,7 @@ impl Region {
         let (name, namespace, annotations) = ("auth".into(), "home".into(), self.annotations.clone());
         let meta = Meta { name, namespace, annotations, ..Meta::default() };
         let mut observed = self.store.observe(Policy::new(meta, serde_json::from_value(self.spec.clone()).unwrap()));
-        observed.new_ring_id = self.name.into();
+        (observed.new_ring_id, observed.installation) = (self.name.into(), Installation::of_uid(self.name));
         match self.placeholder.clone() {
             _ if observed.policy.validated.is_replica => observed.owner = self.view.clone(),
             Some(it) => {

@@ -18,7 +18,7 @@ use crate::{
     api::{names, reason::clip},
     engine::RequestError,
     process::{Service, Throttle, root_cause},
-    resource::{Id, Kind},
+    resource::{Id, Kind, Object},
 };
 
 const DEADLINE: Duration = Duration::from_secs(10);
@@ -138,6 +138,12 @@ impl Client {
             Err(error) if error.code == Some(429) => Err(error),
             result => result.map(Some).inspect_err(|_| self.contact.report_failure()),
         }
+    }
+
+    pub async fn namespace_uid(&self, name: &str) -> Result<String, ApiError> {
+        let request = kube::core::Request::new("/api/v1/namespaces").get(name, &GetParams::default());
+        let namespace: Object = self.send("read", &Id::new(Kind::Namespace, "", name), request).await?;
+        Ok(namespace.metadata.uid)
     }
 
     /// Lists objects of the kind and namespace of `like`.

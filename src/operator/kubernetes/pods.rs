@@ -94,7 +94,7 @@ impl PodLister {
         loop {
             let page: Page = self.client.list(&like, &query).await.map_err(|error| match error.is_forbidden() {
                 true => PodsError::Forbidden,
-                false => PodsError::Failed(error.to_string()),
+                false => PodsError::Failed { namespace: like.namespace().into(), why: error.to_string() },
             })?;
             for mut pod in page.items {
                 let outputs: Vec<Id> = pod.sources().into_iter().filter(|id| self.cache.contains(id)).collect();

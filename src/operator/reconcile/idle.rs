@@ -39,6 +39,7 @@ pub async fn check(context: &Context, mut observed: Box<Observed>, applier: &mut
     match report {
         Some(report) if !outcome.needs_retry() && !report.differs_from(policy) => {
             super::follow_up(context, &outcome);
+            super::acknowledge(context, &outcome, true);
             context.metrics.observe(&policy.id, &report);
             context.events.refuse(&policy.id, &observed.refused_placeholders).await;
             Verdict::Idle(Requeue { at: outcome.wake(), retry: false, look: outcome.next_look() })

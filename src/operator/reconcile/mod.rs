@@ -43,6 +43,10 @@ async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, E
     let observed = context.cache.get::<RawPolicy>(&work.policy).map(|policy| observe::start(policy.into()));
     let uid = observed.as_ref().map(|observed| observed.policy.meta.uid.as_str());
     let is_rescuing = context.rescue.run(&context.client, &work.policy, uid).await;
+    if let Err(error) = context.leftovers.empty(&context.client, &work.policy, uid).await {
+        // A new policy of the same name must go on meanwhile.
+        tracing::warn!(%error, "cannot empty a deleted policy's copy; retrying");
+    }
     let Some(mut observed) = observed else {
         context.key_generator.take_finished(&work.policy);
         context.key_store.iter().for_each(|store| store.forget(&work.policy));
@@ -80,13 +84,17 @@ async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, E
 
 /// Hands the background tasks what a reconcile has left for them.
 fn follow_up(context: &Context, outcome: &Outcome) {
-    if let Some(acknowledgement) = outcome.result.as_ref().ok().and_then(|step| step.acknowledgement.as_ref()) {
-        context.remotes.acknowledge(&outcome.observed.policy.id, acknowledgement);
-    }
+    context.leftovers.remember(outcome);
     if let Some(store) = &context.key_store
         && let Some(signers) = outcome.transit_signers()
     {
         store.track(&outcome.observed.policy.id, signers);
+    }
+}
+
+fn acknowledge(context: &Context, outcome: &Outcome, status_is_written: bool) {
+    if let Some(acknowledgement) = outcome.acknowledgement(status_is_written) {
+        context.remotes.acknowledge(&outcome.observed.policy.id, acknowledgement);
     }
 }
 
@@ -106,6 +114,7 @@ pub async fn run(context: Arc<Context>, mut work: Work) -> Requeue {
             ("error", retry)
         }
     };
+    requeue.retry |= context.leftovers.are_owed(id);
     context.rivals.finish(id, result == "conflict", &mut requeue);
     tracing::debug!(namespace = id.namespace(), policy = id.name(), triggers = ?work.triggers, result, "reconciled");
     context.metrics.reconciled(result, started.elapsed());

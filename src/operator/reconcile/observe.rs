@@ -7,7 +7,10 @@ use tokio::time::Instant;
 
 use super::Error;
 use crate::{
-    api::reason::{Finding, Reason},
+    api::{
+        Share,
+        reason::{Finding, Reason},
+    },
     engine::{Consumer, Credentials, Observed, Output, OutputList, Role, limit_workloads},
     operator::{
         context::Context,
@@ -118,6 +121,10 @@ impl Reader<'_> {
     }
 
     async fn observe(self, observed: &mut Observed, is_new: bool) {
+        observed.names_are_checked = self.context.options.verified_requesters;
+        if self.context.key_store.is_some() || observed.policy.validated.is_replica {
+            observed.installation = self.context.installation.identify().await;
+        }
         match &self.context.key_store {
             Some(store) => observed.transit = store.health(&observed.policy.id),
             None => observed.transit.is_unconfigured = true,
@@ -177,7 +184,7 @@ impl Reader<'_> {
     }
 
     fn unwatched_namespaces(self, policy: &Policy) -> Vec<Finding> {
-        let shared = policy.spec.share.iter().flat_map(|share| share.public_keys.iter().chain(&share.secret));
+        let shared = policy.spec.share.iter().flat_map(Share::namespaces);
         let unwatched = shared.filter(|namespace| *namespace != "*" && !self.context.options.watches(namespace));
         let finding = |namespace| {
             Reason::NamespaceNotWatched.because(format!(

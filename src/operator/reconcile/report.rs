@@ -34,6 +34,7 @@ pub async fn outcome(context: &Context, outcome: Outcome) -> Result<Requeue, Err
         };
     };
     let written = write_status(context, policy, &report).await;
+    super::acknowledge(context, &outcome, written.is_ok());
     if outcome.result.is_ok() {
         events.refuse(&policy.id, &outcome.observed.refused_placeholders).await;
     }
@@ -98,8 +99,8 @@ async fn write_status(context: &Context, policy: &Policy, report: &Report) -> Re
     Ok(())
 }
 
-/// For a policy that is deleted, never existed, or belongs to another shard. Its Secrets and its subscribers' copies stay
-/// as they are, and placeholders that are still waiting for it are told that they are not let in.
+/// For a policy that is deleted, never existed, or belongs to another shard. Placeholders that are still waiting for it
+/// are told that they are not let in.
 pub async fn forget(context: &Context, id: &Id) -> Requeue {
     context.metrics.forget(id);
     context.events.forget(id);

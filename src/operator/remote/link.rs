@@ -45,7 +45,9 @@ struct State {
 
 impl State {
     fn unsent(&self) -> Option<String> {
-        self.answer.clone().filter(|it| self.view.snapshot.is_some() && self.view.acknowledged.as_ref() != Some(it))
+        let (answer, view) = (self.answer.as_ref()?, &self.view);
+        let is_news = view.snapshot.is_some() && view.acknowledged.as_ref() != Some(answer);
+        (is_news && view.may_be_answered_with(answer)).then(|| answer.clone())
     }
 }
 
@@ -134,7 +136,12 @@ impl Shared {
             // A new snapshot may have a revocation in it.
             if has_new_keys && state.urgent_at.is_none_or(|at| at.elapsed() >= BETWEEN_URGENT_CHANGES) {
                 (trigger, state.urgent_at) = (Some(Trigger::Urgent), Some(tokio::time::Instant::now()));
-            } else if has_new_keys || state.view.failure != old.failure || is_mended || state.answer.is_none() {
+            } else if has_new_keys
+                || state.view.failure != old.failure
+                || state.view.acknowledger() != old.acknowledger()
+                || is_mended
+                || state.answer.is_none()
+            {
                 trigger = Some(Trigger::Change);
             }
         });

@@ -98,9 +98,10 @@ impl Events {
     pub async fn audit(&self, policy: &Policy, records: &[Record]) {
         let Some(last) = records.last() else { return };
         self.last_raised.lock().insert(policy.id.clone(), last.entry());
-        for Record { at, action, kid, by, reason } in records {
+        for Record { at, action, kid, by, verified, reason } in records {
+            let verified = by.is_some().then_some(*verified);
             let (namespace, policy) = (policy.id.namespace(), policy.id.name());
-            tracing::info!(namespace, policy, %at, %action, kid, by, reason, "audit");
+            tracing::info!(namespace, policy, %at, %action, kid, by, verified, reason, "audit");
         }
         // The two keys of a new ring are one Event.
         let together = |a: &Record, b: &Record| a.action == Reason::KeysCreated && b.action == Reason::KeysCreated;
@@ -184,7 +185,7 @@ impl Events {
 }
 
 fn note(group: &[Record]) -> String {
-    let Record { action, by, reason, .. } = &group[0];
+    let Record { action, by, verified, reason, .. } = &group[0];
     let kid = group.iter().filter_map(|record| record.kid.as_deref()).collect::<Vec<_>>().join(" and ");
     let what = match action {
         Reason::KeysCreated => format!("created {kid}"),
@@ -209,7 +210,8 @@ fn note(group: &[Record]) -> String {
         Reason::Resumed => format!("rotation has resumed; {kid} signs"),
         _ => kid,
     };
-    let by = by.as_ref().map(|by| format!(", by {by:?}")).unwrap_or_default();
+    let doubt = if *verified { "" } else { " (unverified)" };
+    let by = by.as_ref().map(|by| format!(", by {by:?}{doubt}")).unwrap_or_default();
     let reason = reason.as_ref().map(|reason| format!(": {reason:?}")).unwrap_or_default();
     format!("{what}{by}{reason}")
 }

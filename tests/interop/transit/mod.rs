@@ -1,5 +1,6 @@
 //! `keyStore: Transit` on a real Vault, which has the policies of examples/vault and checks logins with the API server.
 
+mod drill;
 mod faults;
 mod life;
 

@@ -27,7 +27,8 @@ pub struct Issuer {
     recipe: &'static str,
     /// The issuer's URL as the recipe has it.
     example_url: String,
-    _processes: [Operator; 2],
+    pub operator: Operator,
+    _serve: Operator,
     pub ns: Namespace,
 }
 
@@ -57,7 +58,7 @@ impl Issuer {
         ns.kubectl_apply(recipe(&path, &[&addresses, replacements].concat())).success();
         ns.ready(POLICY);
 
-        let issuer = Self { url, http_address, tls, dir, recipe: name, example_url, _processes: [operator, serve], ns };
+        let issuer = Self { url, http_address, tls, dir, recipe: name, example_url, operator, _serve: serve, ns };
         wait_until("the keys to be served", || issuer.get_jwks().status == 200);
         issuer
     }

@@ -85,7 +85,7 @@ impl Model for Scenario {
             TwoSigners: "there is one signing key",
             NotStored: "no key is delivered before it is stored",
             RevokedKeyReturned: "a revoked key never returns",
-            DeadKeyCached: "no verifier keeps a dead key for over twice propagationDelay",
+            DeadKeyCached: "no verifier keeps a dead key for longer than its flush takes",
             Silent: "a broken promise is never silent",
             Stuck: "once faults stop and pods restart, a rotation completes"
         ]
