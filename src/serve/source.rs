@@ -1,7 +1,7 @@
 //! Reduces a policy or a ConfigMap to what the server needs from it. Neither is trusted: a policy may not match the
 //! schema, and a ConfigMap may have been written by someone other than the operator.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use axum::body::Bytes;
 use serde::Deserialize;
@@ -95,7 +95,6 @@ pub struct PublicKeys {
     /// The policy that the ConfigMap is labelled for.
     pub policy: String,
     pub jwks: Bytes,
-    pub algorithms: BTreeSet<String>,
     pub signing_times: Option<SigningTimes>,
 }
 
@@ -115,11 +114,10 @@ impl PublicKeys {
         if keys.len() < count {
             warn("jwks.json has keys that are secret or malformed, and those are not served");
         }
-        let algorithms = keys.iter().filter_map(|key| key.alg.clone()).collect();
         let jwks = serde_json::to_vec(&Jwks { keys }).expect("a JWK has only strings in it").into();
         let signing_times =
             metadata.annotations.get(annotation::SIGNING_TIMES).and_then(|it| SigningTimes::from_json(it));
-        Some(Self { policy, algorithms, jwks, signing_times })
+        Some(Self { policy, jwks, signing_times })
     }
 }
 
