@@ -148,8 +148,8 @@ pub struct Ring {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub workloads: BTreeMap<String, WorkloadRecord>,
 
-    /// The named subscribers' copies that have been filled, by `kind/namespace/name`. A copy that loses its labels is no
-    /// longer watched, so this is the only way to know that it may still have keys.
+    /// The named subscribers' copies and the published ConfigMap, once they have been filled, by `kind/namespace/name`.
+    /// Others may edit their labels and annotations, so this is the only way to know that they may still have keys.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub copies: BTreeSet<String>,
     /// The UID of each replica's placeholder that `share.replicas` has yet to name, by `kind/namespace/name`.

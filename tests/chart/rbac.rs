@@ -54,7 +54,7 @@ fn rights(ns: &Namespace, account_namespace: &str, account: &str) -> Rights {
 
 #[test]
 fn the_operator_has_exactly_the_rights_that_it_uses() {
-    assert_eq!(rights(&namespace(), SYSTEM_NAMESPACE, "keywheel"), expand(&[&KEYS[..], &RESTARTS].concat()));
+    assert_eq!(rights(&namespace(), SYSTEM_NAMESPACE, "keywheel"), expand(&[&KEYS[..], &RESTARTS, &["get namespaces. kube-system"]].concat()));
 }
 
 #[test]
@@ -79,10 +79,22 @@ fn a_release_for_some_namespaces_works_there_and_has_no_right_elsewhere() {
     assert_eq!(rights(&watched, home.name(), operator), expand(&KEYS));
     assert_eq!(rights(&watched, home.name(), serve), expand(&SERVE));
     let own_lease = format!("get,update leases.coordination.k8s.io {operator}");
-    assert_eq!(rights(&home, home.name(), operator), expand(&["create leases.coordination.k8s.io", &own_lease]));
+    let own_namespace = format!("get namespaces. {}", home.name());
+    assert_eq!(rights(&home, home.name(), operator), expand(&["create leases.coordination.k8s.io", &own_lease, &own_namespace]));
     for account in [operator, serve] {
         assert_eq!(rights(&other, home.name(), account), Rights::new());
     }
+}
+
+#[test]
+fn a_release_for_some_namespaces_knows_its_installation_by_its_own_namespace() {
+    let (home, watched) = (namespace(), namespace());
+    install(&home, json!({"watchNamespaces": [watched.name()]}));
+    let running = run_operator(&home);
+    watched.policy("auth", json!({"replicaOf": {"namespace": "a", "name": "b", "credentials": "c"}}));
+    watched.await_condition("auth", "Degraded");
+    let reads = running.requests().into_iter().filter(|request| request.resource == "namespaces");
+    assert_eq!(reads.map(|request| request.code).collect::<Vec<_>>(), [403, 200]);
 }
 
 #[test]
@@ -92,7 +104,7 @@ fn a_release_for_some_namespaces_may_list_pods_and_restart_workloads_only_there(
     let in_namespace = |ns| rights(ns, home.name(), home.name());
     wait_until("the new rights", || !in_namespace(&watched).is_empty());
     assert_eq!(in_namespace(&watched), expand(&[&KEYS[..], &RESTARTS].concat()));
-    assert!(in_namespace(&home).iter().all(|right| right.contains(" leases.")));
+    assert!(in_namespace(&home).iter().all(|right| right.contains(" leases.") || right.starts_with("get namespaces.")));
     assert_eq!(in_namespace(&other), Rights::new());
 }
 

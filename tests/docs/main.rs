@@ -7,6 +7,7 @@ mod labels;
 mod links;
 mod manifests;
 mod reference;
+mod security;
 
 /// The path and the text of each page in `docs/`, and of those beside the README.
 fn pages() -> Vec<(std::path::PathBuf, String)> {

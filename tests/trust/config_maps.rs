@@ -28,6 +28,16 @@ fn a_key_that_they_add_is_removed_and_flushed_whatever_revision_they_give() {
 }
 
 #[test]
+fn they_cannot_keep_their_key_in_by_saying_that_the_entry_is_their_own() {
+    let (ns, _operator) = published();
+    let mut edit = with_keys(&[public_jwk("mine")], false);
+    edit["metadata"]["annotations"] = json!({"keywheel.dev/managed": "{}", "keywheel.dev/revision": null});
+    editor(&ns, "configmaps").patch("ConfigMap", "auth-jwks", edit);
+    await_copy(&ns, &ns, "ConfigMap", "auth-jwks");
+    ns.await_clear("auth", "Stalled");
+}
+
+#[test]
 fn a_key_that_they_drop_is_put_back_and_named_and_nothing_is_revoked() {
     let (ns, _operator) = published();
     let (entries, token) = (ns.entries("auth"), sign(&ns));

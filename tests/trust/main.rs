@@ -15,6 +15,7 @@ mod sharing;
 
 mod config_maps;
 mod requesters;
+mod status;
 mod subscribers;
 
 use serde_json::{Value, json};

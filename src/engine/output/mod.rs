@@ -225,6 +225,8 @@ impl Output {
         let is_ours = |name: &String| {
             managed.as_ref().is_some_and(|managed| managed.entries.contains(name))
                 || (self.role == Role::Secret && state.ring.adopted.contains_key(name))
+                // Whoever may edit the ConfigMap may edit that list too, and must not be able to prevent a repair.
+                || (self.role == Role::Published && state.ring.copies.contains(&self.id.key()))
         };
         let wanted = self.wanted_entries(&state.rendered).iter().filter(|(name, _)| !is_ours(name));
         let taken = wanted
