@@ -85,6 +85,9 @@ pub mod annotation {
     /// On a pod. "true" says that the pod keeps nothing that it read once, when a container started.
     pub const RELOADS: &str = "keywheel.dev/reloads";
 
+    /// On a pod, a workload or a policy. "true" says that a pod which reads just one key verifies no tokens with it.
+    pub const SIGNS_ONLY: &str = "keywheel.dev/signs-only";
+
     /// On a pod. Any change to a pod makes its kubelet sync its volumes at once.
     pub const REFRESH: &str = "keywheel.dev/refresh";
 

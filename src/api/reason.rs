@@ -80,7 +80,7 @@ pub enum Reason {
     FlushBlocked,
     NotClaimed,
 
-    // RotationPending, which also uses Suspended.
+    // RotationPending, which also uses Suspended and TooFewSlots.
     WaitingForPropagation,
     WaitingForDelivery,
     WaitingForPods,

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use super::{
     Duration, JwtSecretPolicy,
     validate::{
-        FIXED_TIMES, ISSUER, MAX_POLICY_NAME_LENGTH, MAX_RETENTION, MAX_RSA_KEYS, NO_SUCH_DATE, RECIPIENT, messages,
+        FIXED_TIMES, ISSUER, MAX_POLICY_NAME_LENGTH, MAX_RETENTION, MAX_RSA_KEYS, MAX_TEMPLATE_LENGTH, NO_SUCH_DATE,
+        RECIPIENT, messages,
     },
 };
 
@@ -31,6 +32,8 @@ pub fn crd() -> Value {
     root["x-kubernetes-validations"] = root_rules();
     root["properties"]["spec"]["default"] = json!({});
     root["properties"]["spec"]["x-kubernetes-validations"] = spec_rules();
+    let templates = &mut root["properties"]["spec"]["properties"]["secret"]["properties"]["templates"];
+    templates["additionalProperties"]["maxLength"] = MAX_TEMPLATE_LENGTH.into();
     let rotation = &mut root["properties"]["spec"]["properties"]["rotation"];
     rotation["x-kubernetes-validations"] = rotation_rules();
     rotation["properties"]["windows"]["items"]["x-kubernetes-validations"] = window_rules();
@@ -73,7 +76,42 @@ fn root_rules() -> Value {
             "fieldPath": ".spec.secret.name",
             "message": messages::SECRET_NAME_CHANGED,
         },
+        template_family_rule(),
     ])
+}
+
+/// Refuses the plainest way to have a template put a public key where an HMAC secret was. The operator finds the others.
+fn template_family_rule() -> Value {
+    let is_hmac = |policy: &str| format!("{policy}.spec.algorithm.startsWith('HS')");
+    // An edit that the operator has refused to carry out must be free to be undone.
+    let signs_asymmetrically = "has(oldSelf.status) && has(oldSelf.status.keys) && oldSelf.status.keys.size() > 0 \
+        && !oldSelf.status.keys[0].algorithm.startsWith('HS')";
+    let text = "self.spec.secret.templates[name]";
+    let shows_bare_key =
+        format!(r"{text}.matches(r'\b(secondary|previous|next)[.]key\b') && !{text}.contains('.algorithm')");
+    let rule = format!(
+        "!has(self.spec.secret) || !has(self.spec.secret.templates) || !{} || {} || ({signs_asymmetrically}) \
+         || !self.spec.secret.templates.exists(name, {shows_bare_key})",
+        is_hmac("oldSelf"),
+        is_hmac("self")
+    );
+    json!({"rule": rule, "fieldPath": ".spec.algorithm", "message": messages::TEMPLATE_CHANGES_FAMILY})
+}
+
+/// Refuses to share the public keys of an HMAC policy. One that was stored like that can still be edited, as by a revocation.
+fn empty_key_set_rule() -> Value {
+    let is_empty = |spec: &str| {
+        format!(
+            "(has({spec}.share) && has({spec}.share.publicKeys) && {spec}.share.publicKeys.size() > 0 \
+             && !has({spec}.replicaOf) && {spec}.algorithm.startsWith('HS'))"
+        )
+    };
+    json!({
+        "rule": format!("!{} || (oldSelf.hasValue() && {})", is_empty("self"), is_empty("oldSelf.value()")),
+        "optionalOldSelf": true,
+        "fieldPath": ".share.publicKeys",
+        "message": messages::EMPTY_KEY_SET,
+    })
 }
 
 fn spec_rules() -> Value {
@@ -147,6 +185,7 @@ fn spec_rules() -> Value {
             &format!("self.escrow.recipients.all(it, it.matches('{RECIPIENT}'))"),
             messages::BAD_RECIPIENT,
         ),
+        empty_key_set_rule(),
         rule(&["share.secret"], "!('*' in self.share.secret)", messages::SECRET_TO_ANY),
         rule(
             &["algorithm", "maxKeys"],

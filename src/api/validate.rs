@@ -30,6 +30,8 @@ pub const MAX_POLICY_NAME_LENGTH: usize = 63;
 pub const MAX_NAME_LENGTH: usize = 253;
 pub const MAX_KID_LENGTH: usize = 128;
 pub const MAX_TEXT_LENGTH: usize = 256;
+/// The API server needs a bound to work out the cost of its rules. The operator's own limit is lower.
+pub const MAX_TEMPLATE_LENGTH: usize = 64 * 1024;
 pub const MAX_URL_LENGTH: usize = 1024;
 /// With [`MAX_ITEMS`], this leaves room for the operator's own annotations in an object's 256 KiB.
 const MAX_ANNOTATION_LENGTH: usize = 2048;
@@ -80,7 +82,12 @@ pub mod messages {
     pub const TWO_KEYS_CHANGE_FAMILY: &str = "with maxKeys: 2 it cannot change between HMAC and asymmetric, since a \
         two-key app would take a public key for its HMAC secret; move the app to jwks.json, then raise maxKeys";
     pub const HMAC_IS_NOT_PUBLIC: &str = "HMAC keys have no public half, so the namespaces that get only the public keys \
-        would refuse every token; keep an algorithm such as ES256, or take those namespaces out of spec.share";
+        would refuse every token; use an algorithm such as ES256, or take those namespaces out of spec.share";
+    pub const TEMPLATE_CHANGES_FAMILY: &str = "it cannot change between HMAC and asymmetric while a template shows the `key` \
+        of any key but the Current one, since an app would take a public key for its HMAC secret; move the app to jwks.json, \
+        then remove that template";
+    pub const EMPTY_KEY_SET: &str = "HMAC keys have no public half, so these namespaces would get an empty key set; use an \
+        algorithm such as ES256, or list them in share.secret";
     pub const HMAC_IN_PUBLIC_ENTRY: &str = "HMAC keys have no public half, so the imported entry that has the public key \
         would be empty; keep an algorithm such as ES256, or move the app to a new policy";
     pub const TRANSIT_HMAC: &str = "Transit is for asymmetric keys, since every verifier of an HMAC key needs the secret \
@@ -267,6 +274,9 @@ fn outputs(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
         errors.count("spec.secret.labels", secret.labels.len(), MAX_ITEMS);
         errors.count("spec.secret.annotations", secret.annotations.len(), MAX_ITEMS);
         errors.count("spec.secret.templates", secret.templates.len(), MAX_ITEMS);
+        for (name, text) in &secret.templates {
+            errors.length(&format!("spec.secret.templates.{name}"), Some(text), 0, MAX_TEMPLATE_LENGTH);
+        }
     }
     if let Some(publish) = &spec.publish {
         // A replica's algorithm is its owner's, which only the operator knows.
@@ -321,6 +331,15 @@ fn custody(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
         errors.refuse(!escrow.recipients.iter().all(fits), field, messages::BAD_RECIPIENT);
         errors.name("spec.escrow.configMap", escrow.config_map.as_ref());
     }
+}
+
+/// Refuses to share the public keys of a policy that has none. This is not among the [`errors`], since a stored policy may
+/// have such a spec, and its other terms must go on applying.
+pub fn empty_key_set(spec: &JwtSecretPolicySpec) -> Option<FieldError> {
+    let shares_public_keys = spec.share.as_ref().is_some_and(|share| !share.public_keys.is_empty());
+    // A replica's algorithm is its owner's, which only the operator knows.
+    (shares_public_keys && spec.algorithm.is_hmac() && spec.replica_of.is_none())
+        .then(|| FieldError::new("spec.share.publicKeys", messages::EMPTY_KEY_SET))
 }
 
 /// Refuses a change of algorithm that would give a two-key app a public key where it expects its HMAC secret. Anyone

@@ -22,7 +22,7 @@ use crate::{
     jose::SecretBytes,
     process::{Connection, Throttle},
     render::Entries,
-    resource::{Kind, Pod},
+    resource::{Id, Kind, Pod},
 };
 
 /// The command line has a field manager of its own. GitOps tools remove the fields that kubectl's manager owns, and the
@@ -154,11 +154,19 @@ impl Cluster {
 
     /// An object of this namespace, as one of the engine's own types.
     pub async fn get<T: DeserializeOwned>(&self, kind: Kind, name: &str) -> Result<T> {
-        self.call(self.client.request(requests(kind, &self.namespace).get(name, &GetParams::default())?)).await
+        self.get_by_id(&Id::new(kind, &self.namespace, name)).await
+    }
+
+    pub async fn get_by_id<T: DeserializeOwned>(&self, id: &Id) -> Result<T> {
+        self.call(self.client.request(requests(id.kind, id.namespace()).get(id.name(), &GetParams::default())?)).await
     }
 
     pub async fn list<T: DeserializeOwned>(&self, kind: Kind) -> Result<Vec<T>> {
-        let request = requests(kind, &self.namespace).list(&ListParams::default())?;
+        self.list_in(&self.namespace, kind).await
+    }
+
+    pub async fn list_in<T: DeserializeOwned>(&self, namespace: &str, kind: Kind) -> Result<Vec<T>> {
+        let request = requests(kind, namespace).list(&ListParams::default())?;
         Ok(self.call(self.client.request::<List<T>>(request)).await?.items)
     }
 

@@ -1,6 +1,7 @@
 //! The command line: parses the arguments, and runs the subcommand that they name.
 
 mod adopt;
+mod audience;
 mod claim;
 mod cluster;
 mod consumers;

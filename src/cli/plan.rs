@@ -1,6 +1,6 @@
 //! `plan`: a policy file checked as the API server and the operator would, then run forward in time.
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{collections::BTreeSet, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use jiff::Timestamp;
@@ -18,10 +18,11 @@ use crate::{
         names::condition,
         reason::{Reason, stalled},
     },
+    engine::{Audience, SlotRule, assumed_imported_entries},
     jose::{GeneratedKey, KeyKind},
     manifest::{self, Manifest},
     resource::Policy,
-    ring::{Key, Retirement, Settings, UnixTime},
+    ring::{Key, Retirement, Ring, Settings, UnixTime},
 };
 
 /// The exit code for a policy that the API server takes and the operator stalls on.
@@ -74,10 +75,12 @@ impl Options {
 
 fn forecast(policy: &JwtSecretPolicy, start: UnixTime, rotations: usize) -> Result<Forecast> {
     let mut simulated = Policy::from(policy);
+    let imported = assumed_imported_entries(&simulated);
     let spec = &mut simulated.validated;
     let (settings, live) = (spec.settings, status_of(policy).current_kid.is_some());
     let mut notes = Vec::new();
     let mut remark = |applies: bool, text: &str| notes.extend(applies.then(|| text.to_owned()));
+    let is_followed = spec.follows;
     let is_replica = std::mem::take(&mut spec.is_replica);
     remark(is_replica, "A replica's keys follow its owner's. This is what its own spec would do after a fail-over.");
     remark(spec.follows, "Keys are followed: each new value of spec.import.current is a rotation.");
@@ -87,10 +90,7 @@ fn forecast(policy: &JwtSecretPolicy, start: UnixTime, rotations: usize) -> Resu
         live && status_of(policy).retention != retention,
         "Retention differs from the status, which does not say what ttl the live keys signed under: their deadlines may differ.",
     );
-    remark(
-        policy.spec.algorithm.is_hmac() && policy.spec.share.as_ref().is_some_and(|it| !it.public_keys.is_empty()),
-        "HMAC keys have no public half, so spec.share.publicKeys gets an empty key set.",
-    );
+    remark(!imported.is_empty(), "The file does not show the imported entries, so each is taken to have one key.");
     remark(spec.suspend, "spec.suspend is true, so nothing rotates.");
     remark(spec.pin.is_some(), "spec.pin is set, so nothing rotates.");
 
@@ -115,12 +115,18 @@ fn forecast(policy: &JwtSecretPolicy, start: UnixTime, rotations: usize) -> Resu
     (spec.imports, spec.follows) = (false, false);
     let mut run = Simulation::new(simulated, start);
     run.reconcile()?;
+    if !imported.is_empty() {
+        run.add_imported_entries(imported)?;
+    }
     if live {
         continue_from_status(&mut run, policy)?;
     }
     let rotated = |run: &Simulation| run.events.iter().filter(|it| it.record.action == Reason::KeyRotated).count();
-    let mut waited_for_room = false;
-    while rotated(&run) < rotations && !stalled(&run.step.findings) && run.advance()? {
+    let (mut waited_for_room, mut slot_waits) = (false, BTreeSet::new());
+    while rotated(&run) < rotations && !stalled(&run.step.findings) && !run.waits_for_ever() && run.advance()? {
+        if run.step.waits_for_slots() {
+            slot_waits.extend(run.step.upcoming.waiting.iter().map(inline));
+        }
         waited_for_room |= run.step.upcoming.waiting.as_ref().is_some_and(|it| it.reason == Reason::WaitingForRoom);
     }
     let advice = settings.as_ref().map_or("", Settings::how_to_make_room);
@@ -130,10 +136,25 @@ fn forecast(policy: &JwtSecretPolicy, start: UnixTime, rotations: usize) -> Resu
         run.events.iter().any(|it| it.record.action == Reason::KeyExpired && is_closed(it.record.at)),
         "Keys expire outside the windows, which restarts workloads that read a set of keys: raise maxRetention, or add a window.",
     );
+    if run.waits_for_ever() {
+        notes.push("No ordinary rotation would happen, unless the pods read other entries.".into());
+    } else {
+        notes.extend(slot_waits.iter().map(|why| format!("Rotations come late: {why}.")));
+        if !is_followed {
+            notes.extend(run.ring().and_then(|ring| one_key_warning(&run.policy, ring)));
+        }
+    }
     let (stalls, warnings): (Vec<_>, Vec<_>) = run.step.findings.into_iter().partition(|it| it.reason.stalls());
     notes.extend(warnings.iter().map(|it| format!("It would be Degraded: {}", inline(&it.message))));
     let stalls = stalls.into_iter().map(|it| it.message).collect();
     Ok(Forecast { name: policy.name_any(), settings, events: run.events, stalls, notes })
+}
+
+/// What the operator would say once a pod reads the policy's own entries, which a file cannot show.
+fn one_key_warning(policy: &Policy, ring: &Ring) -> Option<String> {
+    let shortages = SlotRule::of(policy, ring).shortages(&Audience { readers: Vec::new(), is_partial: true });
+    let shortage = shortages.into_iter().find(|shortage| shortage.room == 0)?;
+    Some(format!("A rotation would wait if a pod reads no other entry: {}.", inline(shortage.message)))
 }
 
 /// Swaps a new ring's keys for stand-ins with the kids and times in the policy's status.

@@ -1,14 +1,16 @@
 //! Runs the engine on a made-up clock, with every write landing at once. `plan` and `--dry-run` show what it does.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail};
 use serde::Serialize;
 
 use super::screen::{or_dash, table};
 use crate::{
-    engine::{Failure, MemoryStore, State, Step},
+    engine::{Audience, Failure, MemoryStore, State, Step},
     jose::{GeneratedKey, KeyError, KeyKind},
     resource::Policy,
-    ring::{Record, Ring, UnixTime},
+    ring::{AdoptedEntry, Record, Ring, UnixTime},
 };
 
 pub struct Simulation {
@@ -61,11 +63,30 @@ impl Simulation {
         Self { policy, now, events, step, keys, store }
     }
 
+    /// Has rotations judged by these apps. Without them, they are judged as if no pod read the keys.
+    pub fn set_audience(&mut self, audience: Audience) {
+        self.store.audience = Some(audience);
+    }
+
+    /// Whether a rotation waits for something that no passing of time brings.
+    pub fn waits_for_ever(&self) -> bool {
+        self.step.waits_for_slots() && self.ring().is_some_and(|ring| ring.retired_keys().next().is_none())
+    }
+
     /// Goes on from `ring` as if it had been delivered, and forgets what has happened so far.
     pub fn start_from(&mut self, ring: Ring) -> Result<()> {
-        self.store = MemoryStore::with_state(&self.policy, &State::of(ring)?, self.now.timestamp());
+        let store = MemoryStore::with_state(&self.policy, &State::of(ring)?, self.now.timestamp());
+        self.store = MemoryStore { audience: self.store.audience.take(), ..store };
         (self.keys.handed_out, self.events) = (0, Vec::new());
         Ok(())
+    }
+
+    /// Goes on as if the ring had been imported in place, from these entries.
+    pub fn add_imported_entries(&mut self, entries: BTreeMap<String, AdoptedEntry>) -> Result<()> {
+        let Some(mut ring) = self.ring().cloned() else { return Ok(()) };
+        ring.adopted = entries;
+        self.store = MemoryStore::with_state(&self.policy, &State::of(ring)?, self.now.timestamp());
+        self.reconcile()
     }
 
     pub fn ring(&self) -> Option<&Ring> {

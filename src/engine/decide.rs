@@ -10,6 +10,7 @@ use super::{
     past::{prune_gaps, track_former_entries},
     pods::{PodLook, Survey},
     restart::Workloads,
+    slots::{SlotRule, check_family},
     step::advance,
     windows::{DeferredRestarts, breaks_a_promise, changes_keys},
 };
@@ -17,8 +18,8 @@ use crate::{
     api::{KeyState, KeyStatus, reason::Finding},
     jose::GeneratedKey,
     render::{has_fixed_slots, template_slots},
-    resource::Policy,
-    ring::{Delivery, Gap, Imported, Inputs, Ring, Slots, Summary, UnixTime},
+    resource::{Id, Policy},
+    ring::{Delivery, Gap, Imported, Inputs, Ring, Shortage, Slots, Summary, UnixTime},
 };
 
 /// What a decision depends on, besides what was observed.
@@ -42,6 +43,8 @@ struct Assessment {
     survey: Survey,
     workloads: Workloads,
     deferred: DeferredRestarts,
+    shortages: Vec<Shortage>,
+    one_key_workloads: Vec<Id>,
 }
 
 impl Observed {
@@ -69,6 +72,7 @@ impl Observed {
             let refused = |it: &Output| it.metadata_findings(&self.policy, state, self.own_outputs_were_written());
             spec.findings.extend(self.outputs.iter().flat_map(refused));
             self.limit_growth(&state.ring, &mut spec);
+            check_family(&state.ring, &mut spec);
         }
         // A ring is made only for a Secret that can take its keys, and not while older keys may still be wanted.
         if stored.is_none() && (self.outputs.secret.refusal.is_some() || !conflicts.is_empty()) {
@@ -94,6 +98,7 @@ impl Observed {
         // A restart goes into the same write as the keys that cause it, so that a crash cannot lose it.
         let deferred = self.plan_restarts(&assessment, stored, state, now);
         state.ring.gaps = assessment.gaps;
+        step.one_key_workloads = assessment.one_key_workloads;
         self.remember(state, stored, &conflicts, look, now.into());
         self.trim_to_fit(&mut state.ring);
         stored.into_iter().for_each(|stored| self.revise_for_replicas(&stored.ring, &mut state.ring));
@@ -116,7 +121,13 @@ impl Observed {
         let (ring, mut workloads) = (&state.ring, self.track_workloads(&state.ring.workloads, state, pods, now));
         let is_urgent = |consumer: &Consumer| breaks_a_promise(consumer, &survey, ring);
         let deferred = self.defer_restarts((&ring.workloads, &mut workloads), ring, now.into(), is_urgent);
-        Assessment { workloads, deferred, gaps, survey }
+        let judge_slots = |look| {
+            let (rule, audience) = (SlotRule::of(&self.policy, ring), self.audience(look));
+            (rule.shortages(&audience), rule.one_key_workloads(&audience))
+        };
+        let listed = progress.look.filter(|look| look.failure.is_none());
+        let (shortages, one_key_workloads) = listed.map(judge_slots).unwrap_or_default();
+        Assessment { workloads, deferred, gaps, survey, shortages, one_key_workloads }
     }
 
     /// Records in the `planned` ring the restarts that its entries call for. Returns those that wait for a window.
@@ -161,6 +172,7 @@ impl Observed {
                 .is_some_and(|look| !look.failed_namespaces.iter().any(|failed| self.outputs.can_sign_in(failed))),
             pods_unavailable: progress.look.is_some_and(|look| look.failure.is_some()),
             pods_lack: verdicts().flat_map(|verdict| verdict.lacks_next.iter().cloned()).collect(),
+            shortages: assessment.shortages.clone(),
             has_public_outputs: shares_public_keys || self.outputs.awaited().any(|output| output.role.is_public()),
             foreign_kids: conflicts
                 .iter()

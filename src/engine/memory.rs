@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::{Action, Observed, Outcome, Output, Reconciler, RequestError, Response, Role, State, keyring_secret};
+use super::{
+    Action, Audience, Observed, Outcome, Output, Reconciler, RequestError, Response, Role, State, keyring_secret,
+};
 use crate::{
     jose::{GeneratedKey, KeyError, KeyKind},
     resource::{Object, Pod, Policy},
@@ -17,6 +19,8 @@ pub struct MemoryStore {
     /// The Secret that `spec.import` names.
     pub import_source: Option<Object>,
     pub pods: Vec<Arc<Pod>>,
+    /// See [`Observed::given_audience`].
+    pub audience: Option<Audience>,
 }
 
 impl MemoryStore {
@@ -33,6 +37,7 @@ impl MemoryStore {
         observed.outputs.secret =
             Output::new(&observed.policy, observed.policy.secret_id(), Role::Secret, self.secret.clone());
         observed.keyring = Ok(self.keyring.clone());
+        observed.given_audience.clone_from(&self.audience);
         observed
     }
 

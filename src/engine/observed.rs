@@ -1,8 +1,8 @@
 //! Everything that a caller has read about one policy.
 
 use super::{
-    Consumer, Installation, Output, Outputs, OwnerView, RequestError, Role, SignalledApp, State, TransitHealth,
-    restart::Search,
+    Audience, Consumer, Installation, Output, Outputs, OwnerView, RequestError, Role, SignalledApp, State,
+    TransitHealth, restart::Search,
 };
 use crate::{
     api::reason::Finding,
@@ -31,6 +31,9 @@ pub struct Observed {
     pub(super) search: Search,
     /// Only `keywheel local --exec` has one.
     pub signalled_app: Option<SignalledApp>,
+    /// The apps to judge a rotation by, in place of the pods and the consumers. A dry run knows who they are, and has none of
+    /// them in its cluster.
+    pub given_audience: Option<Audience>,
     pub transit: TransitHealth,
     pub installation: Installation,
     /// Only a replica has an owner.
@@ -62,6 +65,7 @@ impl Observed {
             too_many_workloads: false,
             search: Search::default(),
             signalled_app: None,
+            given_audience: None,
             transit: TransitHealth::default(),
             installation: Installation::default(),
             owner: OwnerView::default(),

@@ -132,6 +132,7 @@ impl Outcome {
                     .iter()
                     .chain(&step.upcoming.waiting)
                     .any(|it| matches!(it.reason, Reason::PodsUnavailable | Reason::WaitingForPods))
+                || step.waits_for_slots()
         };
         if self.changes.outputs_changed {
             return Some(NextLook::Soon);

@@ -67,7 +67,9 @@ impl Observed {
         let has_our_keys = |output: &Output| output.kids().iter().any(|kid| ring.knows(kid));
         let is_remembered = |output: &&Output| match output.role {
             Role::SharedSecret | Role::SharedPublic | Role::Replica => true,
-            Role::Published => ring.copies.contains(&output.id.key()) || output.is_stamped_by(ring) && has_our_keys(output),
+            Role::Published => {
+                ring.copies.contains(&output.id.key()) || output.is_stamped_by(ring) && has_our_keys(output)
+            }
             Role::Unlabelled => output.failure.is_some() || has_our_keys(output) || output.is_stamped_by(ring),
             _ => false,
         };

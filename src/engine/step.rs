@@ -5,10 +5,11 @@ use std::borrow::Cow;
 use crate::{
     api::{
         Holder, ReplicaStatus, Unclaimed,
-        reason::{Finding, stalled},
+        reason::{Finding, Reason, stalled},
     },
     jose::Shape,
     render::{Rendered, Templates, render, uses_certificates},
+    resource::Id,
     ring::{AdoptedEntry, Inputs, KeysNeeded, Plan, Record, Ring, Summary, UnixTime, Upcoming, ValidatedSpec, plan},
 };
 
@@ -54,9 +55,18 @@ pub struct Step {
     pub acknowledgement: Option<String>,
     /// The pods of some output may not be listed.
     pub pods_unseen: bool,
+    /// The workloads whose pods are short of slots unless they only sign, which the workload itself may say.
+    pub(super) one_key_workloads: Vec<Id>,
 }
 
 impl Step {
+    /// Whether a rotation, here or at the owner, waits for an app whose pods have too few slots.
+    pub fn waits_for_slots(&self) -> bool {
+        let is_replica = self.state.as_ref().is_some_and(|state| state.ring.replica.is_some());
+        let findings = if is_replica { &self.findings } else { self.upcoming.waiting.as_slice() };
+        findings.iter().any(|finding| finding.reason == Reason::TooFewSlots)
+    }
+
     pub(super) fn without_ring(findings: Vec<Finding>) -> Self {
         Self { findings, ..Self::default() }
     }

@@ -42,6 +42,7 @@ pub fn policy(mut object: Value) -> Result<JwtSecretPolicy, Vec<FieldError>> {
     let spec = JwtSecretPolicySpec::deserialize(part("spec")).map_err(|error| undecodable("spec", error))?;
     errors.extend(check_metadata(&metadata));
     errors.extend(validate::errors(metadata.name.as_deref().unwrap_or_default(), &spec));
+    errors.extend(validate::empty_key_set(&spec));
     // A status that does not decode is dropped instead of refused, because the API server would discard it too.
     let status = serde_json::from_value(part("status")).ok();
     if errors.is_empty() { Ok(JwtSecretPolicy { metadata, spec, status }) } else { Err(errors) }

@@ -21,7 +21,8 @@ pub const KEY_FIELDS: [&str; 11] =
 /// These are left out when a whole key is printed, so that `{{ current | tojson }}` gives what it always has.
 pub const FIELDS_BY_NAME: [&str; 4] = ["pkcs1", "sec1", "cert", "transit"];
 
-pub fn context(ring: &Ring) -> Value {
+/// `is_listed` says which of the accepted keys are in `keys`.
+pub fn context(ring: &Ring, is_listed: fn(&Key) -> bool) -> Value {
     let view = |(state, key): (KeyState, &Key)| {
         let (retired_at, expires_at) = (key.retired_at(&ring.settings), ring.deadline(state, key));
         let may_be_private = state == KeyState::Current || ring.settings.private_keys == PrivateKeys::All;
@@ -29,7 +30,7 @@ pub fn context(ring: &Ring) -> Value {
         Value::from_object(KeyView { key: key.clone(), state, is_private, retired_at, expires_at })
     };
     let mut names: BTreeMap<&str, Value> = BTreeMap::from([
-        ("keys", ring.accepted().map(view).collect()),
+        ("keys", ring.accepted().filter(|(_, key)| is_listed(key)).map(view).collect()),
         ("jwks", Serde(jwks(ring)).into()),
         ("ttl", ring.settings.ttl.into()),
         ("retention", ring.settings.retention.into()),

@@ -1,10 +1,12 @@
 //! Renders a key ring into the entries of its outputs. The same ring always gives the same bytes.
 
 mod adopted;
+mod capacity;
 mod context;
 mod cost;
 mod filters;
 mod panics;
+mod probe;
 mod slots;
 mod template;
 
@@ -12,6 +14,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+pub use capacity::{Capacity, shows_bare_keys};
 pub use panics::abort_on_other_panics;
 pub use slots::{entry_slots, has_fixed_slots, shows_private_key, template_slots};
 pub use template::{Templates, uses_certificates};

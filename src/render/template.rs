@@ -13,6 +13,7 @@ use super::{
     cost::check_cost,
     filters,
     panics::catch_panic,
+    probe::Probe,
 };
 use crate::{
     api::{
@@ -94,7 +95,10 @@ impl<'a> Templates<'a> {
                 FIELDS_BY_NAME.join(", ")
             ));
         }
-        let context = self.context.get_or_init(|| context(self.ring)).clone();
+        let context = match self.would_list_public_key_as_secret(text) {
+            true => context(self.ring, |key| key.algorithm.is_hmac()),
+            false => self.context.get_or_init(|| context(self.ring, |_| true)).clone(),
+        };
         let output = SecretBytes::from(template.render(context).map_err(|error| explain(&error))?);
         if String::from_utf8_lossy(output.expose()).contains(filters::BinaryKey::AS_TEXT) {
             return Err("it prints a key that is not text; give the key straight to b64encode or b64urlencode".into());
@@ -102,6 +106,14 @@ impl<'a> Templates<'a> {
         let bytes_left = self.bytes_left.checked_sub(output.expose().len());
         self.bytes_left = bytes_left.ok_or("a policy's templates may give at most 512 KiB together")?;
         Ok(output)
+    }
+
+    /// An app that signs with an HMAC secret takes each bare key in a list for another one. Its list has no asymmetric keys.
+    fn would_list_public_key_as_secret(&self, text: &str) -> bool {
+        let ring = self.ring;
+        ring.current.as_ref().is_some_and(|key| key.algorithm.is_hmac())
+            && ring.accepted().any(|(_, key)| !key.algorithm.is_hmac())
+            && Probe::of(text, ring.settings.max_keys).lists_bare_text()
     }
 }
 
@@ -141,6 +153,15 @@ pub(super) fn variables(text: &str) -> Vec<String> {
         Some(ENVIRONMENT.template_from_str(text).ok()?.undeclared_variables(true).into_iter().collect())
     };
     catch_panic(read).flatten().unwrap_or_default()
+}
+
+/// Whether `text` renders with these variables, within the limits of any template.
+pub(super) fn renders(text: &str, context: Value) -> bool {
+    let render = || {
+        let is_allowed = text.len() <= MAX_TEXT_LENGTH && check_cost(text).is_ok();
+        is_allowed && ENVIRONMENT.template_from_str(text).is_ok_and(|template| template.render(context).is_ok())
+    };
+    catch_panic(render).unwrap_or(false)
 }
 
 /// Whether `text` may read a key's `cert`. The word may follow a loop's variable, so [`variables`] would not show it.

@@ -131,6 +131,16 @@ impl Workload {
         places.any(|labels| labels.get(label::RESTART).is_some_and(|value| value == "true"))
     }
 
+    /// Its own annotations, those of its pod template, and those of the object that it takes that from.
+    pub fn annotations(&self) -> impl Iterator<Item = &BTreeMap<String, String>> {
+        let referenced = self.referenced.iter().map(|referenced| &referenced.metadata.annotations);
+        referenced.chain([&self.metadata.annotations, &self.template().metadata.annotations])
+    }
+
+    pub fn pod_spec(&self) -> &PodSpec {
+        &self.template().spec
+    }
+
     pub fn uses(&self) -> Vec<Use<'_>> {
         self.template().spec.uses()
     }

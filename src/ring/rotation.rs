@@ -88,7 +88,7 @@ impl Planner<'_> {
     /// Who wants a rotation now, if nothing but the Next key's own delivery could stand in its way.
     fn open_rotation(&self) -> Option<Requester> {
         let (due, requester) = self.due()?;
-        (due <= self.now && self.may_rotate() && !self.would_lose_a_slot() && !self.waits_for_escrow())
+        (due <= self.now && self.may_rotate() && self.has_slots_for_next() && !self.waits_for_escrow())
             .then_some(requester)
     }
 
@@ -158,7 +158,7 @@ impl Planner<'_> {
         // rollout may be the very reason for going back.
         let ready = match state {
             KeyState::Retired => self.has_propagated(key),
-            _ => self.may_sign(key) && !self.waits_for_escrow(),
+            _ => self.may_sign(key) && self.has_slots_for_next() && !self.waits_for_escrow(),
         };
         if state != KeyState::Current && ready && !self.spec.suspend && !self.pin_waits_for_window() {
             let kid = key.kid.clone();

@@ -131,7 +131,7 @@ impl Planner<'_> {
     /// Refuses an algorithm whose keys some consumer could not be given.
     fn check_algorithm_change(&self, current: &Key, new: &Settings) -> Result<(), FieldError> {
         check_family_change(new.is_two_key(), current.algorithm, new.kind.algorithm)?;
-        if new.kind.algorithm.is_hmac() && self.needs_public_signer() {
+        if new.kind.algorithm.is_hmac() && self.inputs.delivery.has_public_outputs {
             return Err(FieldError::new("spec.algorithm", messages::HMAC_IS_NOT_PUBLIC));
         }
         if new.kind.algorithm.is_hmac() && self.ring.adopted.values().any(AdoptedEntry::needs_public_signer) {

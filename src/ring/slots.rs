@@ -53,6 +53,13 @@ pub struct Shortage {
     pub message: String,
 }
 
+impl Shortage {
+    /// Whether the app would refuse a valid token after a rotation that begins with this many Retired keys.
+    pub fn blocks(&self, retired_keys: usize) -> bool {
+        retired_keys >= self.room
+    }
+}
+
 impl BitOr for Slots {
     type Output = Self;
 

@@ -96,8 +96,6 @@ impl Planner<'_> {
 
     fn why_rotation_is_late(&self) -> Finding {
         match (&self.ring.next, self.room_at()) {
-            (Some(_), _) if self.would_lose_a_slot() => Reason::WaitingForRoom
-                .because("the templates have no slot for another key until the Retired one expires"),
             (Some(next), _) => self.why_not_signing(next),
             (None, Some(at)) => Reason::WaitingForRoom.because(format!(
                 "maxKeys is {}, so the next key waits until an old one expires at {at}; {}",
@@ -112,6 +110,15 @@ impl Planner<'_> {
     }
 
     fn why_not_signing(&self, key: &Key) -> Finding {
+        if self.ring.next.as_ref().is_some_and(|next| next.kid == key.kid) {
+            if self.would_lose_a_slot() {
+                return Reason::WaitingForRoom
+                    .because("the templates have no slot for another key until the Retired one expires");
+            }
+            if let Some(shortage) = self.awaited_shortages().next() {
+                return Reason::TooFewSlots.because(&shortage.message);
+            }
+        }
         match key.propagated_at(&self.ring.settings).filter(|at| *at > self.agreed_now) {
             Some(at) => Reason::WaitingForPropagation
                 .because(format!("the key {} may sign from {at}, once every consumer has had time to see it", key.kid)),

@@ -141,6 +141,7 @@ impl Planner<'_> {
         let room_at = if next.is_some() { self.second_slot_is_free_at() } else { self.room_at() };
         let is_blocked = !delivery.complete
             || next.is_some_and(|next| delivery.pods_lack.contains(&next.kid))
+            || self.awaited_shortages().next().is_some()
             || room_at > first_chance(due);
         upcoming.due = if is_blocked { self.spec.open_from(due) } else { upcoming.rotation };
 

@@ -54,7 +54,10 @@ fn rights(ns: &Namespace, account_namespace: &str, account: &str) -> Rights {
 
 #[test]
 fn the_operator_has_exactly_the_rights_that_it_uses() {
-    assert_eq!(rights(&namespace(), SYSTEM_NAMESPACE, "keywheel"), expand(&[&KEYS[..], &RESTARTS, &["get namespaces. kube-system"]].concat()));
+    assert_eq!(
+        rights(&namespace(), SYSTEM_NAMESPACE, "keywheel"),
+        expand(&[&KEYS[..], &RESTARTS, &["get namespaces. kube-system"]].concat())
+    );
 }
 
 #[test]
@@ -80,7 +83,10 @@ fn a_release_for_some_namespaces_works_there_and_has_no_right_elsewhere() {
     assert_eq!(rights(&watched, home.name(), serve), expand(&SERVE));
     let own_lease = format!("get,update leases.coordination.k8s.io {operator}");
     let own_namespace = format!("get namespaces. {}", home.name());
-    assert_eq!(rights(&home, home.name(), operator), expand(&["create leases.coordination.k8s.io", &own_lease, &own_namespace]));
+    assert_eq!(
+        rights(&home, home.name(), operator),
+        expand(&["create leases.coordination.k8s.io", &own_lease, &own_namespace])
+    );
     for account in [operator, serve] {
         assert_eq!(rights(&other, home.name(), account), Rights::new());
     }

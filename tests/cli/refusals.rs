@@ -98,7 +98,11 @@ const SPECS: &[(&str, &str)] = &[
     ("{publish: {}}", "spec.publish"),
     ("{algorithm: ES256, publish: {issuer: 'https://a.example/b?c'}}", "spec.publish.issuer"),
     ("{share: {secret: ['*']}}", "spec.share.secret"),
-    ("{share: {publicKeys: [A]}}", "spec.share.publicKeys"),
+    ("{algorithm: ES256, share: {publicKeys: [A]}}", "spec.share.publicKeys"),
+    ("{algorithm: ES256, share: {publicKeys: [a]}}", ""),
+    ("{share: {publicKeys: [a]}}", "spec.share.publicKeys"),
+    ("{share: {publicKeys: [], secret: [a]}}", ""),
+    ("{share: {publicKeys: [a]}, replicaOf: {namespace: a, name: b, credentials: c}}", ""),
 ];
 
 /// Text of [`HEAD`], what replaces it, and the field that is refused.

@@ -91,9 +91,16 @@ fn an_internal_secret_rotates_once_for_each_deploy_and_no_valid_token_is_refused
 }
 
 #[test]
-fn a_one_key_app_loses_tokens_if_it_rotates() {
+fn a_one_key_app_holds_up_a_rotation_and_loses_tokens_if_one_is_forced() {
     let mut workload = Workload::start("one-key", ["JWT_SECRET", "JWT_SECRET_PREVIOUS"]);
     workload.ns.edit(&workload.policy, json!({"suspend": false, "rotation": {"interval": "2s"}}));
+    wait_until("the rotation to wait", || {
+        workload.round();
+        workload.ns.condition(&workload.policy, "Degraded").is_some_and(|degraded| degraded["reason"] == "TooFewSlots")
+    });
+    assert!(workload.traffic.rotations() == 0 && workload.traffic.refused.is_empty());
+
+    workload.ns.annotate(&workload.policy, "keywheel.dev/force-rotate", "1");
     keep_up(|| {
         workload.round();
         !workload.traffic.refused.is_empty()

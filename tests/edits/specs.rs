@@ -10,7 +10,7 @@ use crate::sharing::{await_copy, placeholder, tenants};
 fn no_hmac_key_signs_while_a_subscriber_takes_public_keys_only() {
     let ([ns, gateway], _operator) = tenants();
     gateway.create(placeholder(&ns, "ConfigMap", "keys"));
-    ns.policy("auth", quick(json!({"algorithm": "ES256", "share": {"publicKeys": [gateway.name()]}})));
+    ns.policy("auth", quick(json!({"algorithm": "ES256", "share": {"secret": [gateway.name()]}})));
     ns.ready("auth");
     let subscriber_can_verify = || {
         let copy = await_copy(&ns, &gateway, "ConfigMap", "keys");
@@ -40,7 +40,7 @@ fn a_subscriber_that_is_named_while_an_hmac_key_is_on_its_way_stops_that_key() {
     ns.ready("auth");
     ns.edit("auth", json!({"algorithm": "HS256", "suspend": true}));
     ns.ready("auth");
-    ns.edit("auth", json!({"suspend": false, "share": {"publicKeys": [gateway.name()]}}));
+    ns.edit("auth", json!({"suspend": false, "share": {"secret": [gateway.name()]}}));
     ns.because("auth", "Stalled", "InvalidSpec");
     run(&ns, "rotate auth --force").success();
     assert_eq!(ns.entries("auth")["algorithm"], "ES256");

@@ -25,7 +25,12 @@ impl Workload {
     }
 
     /// Like [`Self::create`], but the workload has just these labels.
-    pub fn with_labels(api: &Api, kind: &'static str, name: &str, mut pod: Value, own_labels: Value) -> Self {
+    pub fn with_labels(api: &Api, kind: &'static str, name: &str, pod: Value, own_labels: Value) -> Self {
+        Self::with_metadata(api, kind, json!({"name": name, "labels": own_labels}), pod)
+    }
+
+    fn with_metadata(api: &Api, kind: &'static str, metadata: Value, mut pod: Value) -> Self {
+        let name = metadata["name"].as_str().unwrap();
         if kind == "DaemonSet" {
             let labels = json!({"test": api.name()});
             api.apply(json!({"kind": "Node", "metadata": {"name": api.name(), "labels": labels}}));
@@ -35,7 +40,7 @@ impl Workload {
         let labels = json!({"app": name});
         api.create(json!({
             "kind": kind,
-            "metadata": {"name": name, "labels": own_labels},
+            "metadata": metadata,
             "spec": {"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": pod}},
         }));
         Self::existing(api, kind, name)
@@ -46,9 +51,12 @@ impl Workload {
         Self { api: api.clone(), kind, name: name.into() }
     }
 
-    /// One that reads this entry of the Secret `auth`, and is rolled out.
+    /// One that reads this entry of the Secret `auth`, and is rolled out. If that is a single key, it only signs.
     pub fn running(api: &Api, kind: &'static str, entry: &str) -> Self {
-        let workload = Self::create(api, kind, &kind.to_lowercase(), reading("auth", entry));
+        let (labels, annotations) =
+            (json!({"keywheel.dev/restart": "true"}), json!({"keywheel.dev/signs-only": "true"}));
+        let metadata = json!({"name": kind.to_lowercase(), "labels": labels, "annotations": annotations});
+        let workload = Self::with_metadata(api, kind, metadata, reading("auth", entry));
         workload.roll_out();
         workload
     }

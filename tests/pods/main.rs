@@ -34,6 +34,7 @@ mod reads;
 mod restarts;
 mod rights;
 mod rollouts;
+mod slots;
 mod subscribers;
 mod template_label;
 mod upgrade;

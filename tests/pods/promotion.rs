@@ -50,8 +50,9 @@ fn a_promotion_waits_for_an_unlabelled_workload_and_says_so() {
 }
 
 #[test]
-fn pods_that_read_one_key_hold_no_promotion_back_but_the_key_that_they_sign_with_stays() {
+fn pods_that_only_sign_hold_no_promotion_back_but_the_key_that_they_sign_with_stays() {
     let (scene, _operator) = Scene::start(json!({}));
+    scene.annotate("auth", "keywheel.dev/signs-only", "true");
     scene.pod("key", reading("auth", "current.key"));
     scene.pod("jwk", reading("auth", "current.jwk"));
     let first = scene.rotate_now();

@@ -4,6 +4,11 @@ use serde_json::{Value, json};
 
 pub use crate::workload::reading;
 
+/// The annotations of a pod, a workload or a policy whose pods verify no tokens.
+pub fn signs_only() -> Value {
+    json!({"keywheel.dev/signs-only": "true"})
+}
+
 fn with_container(mut container: Value) -> Value {
     (container["name"], container["image"]) = (json!("app"), json!("app"));
     json!({"containers": [container]})

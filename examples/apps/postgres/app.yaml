@@ -4,6 +4,9 @@ apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: shop
+  annotations:
+    # The app logs in with its one password, and checks nobody else's.
+    keywheel.dev/signs-only: "true"
 spec:
   replicas: 2
   selector:

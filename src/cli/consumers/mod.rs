@@ -2,30 +2,25 @@
 
 mod state;
 
-use std::collections::BTreeSet;
-
 use anyhow::Result;
 use jiff::Timestamp;
-use k8s_openapi::api::core::v1::{ConfigMap, Secret};
-use kube::{ResourceExt, api::ListParams};
 use serde::Serialize;
 use serde_json::json;
 
 use self::state::{Facts, Judge};
 use super::{
+    audience::{self, LeftOut, Seen},
     cluster::Cluster,
     policy::policy_name,
-    screen::{Output, note, or_dash, table},
+    screen::{Output, inline, note, or_dash, table},
     status::warn_if_unattended,
 };
 use crate::{
     api::{JwtSecretPolicy, names::label},
     engine::{Role, Verdict},
     process::Connection,
-    resource::{
-        Id, Kind, Pod, Policy,
-        pod_spec::{Store, Via},
-    },
+    resource::{Id, Pod, pod_spec::Via},
+    ring::Shortage,
 };
 
 #[derive(Debug, clap::Args)]
@@ -48,6 +43,9 @@ pub struct Consumer {
     /// The entry that the container reads, or `None` if it reads every entry.
     entry: Option<String>,
     state: &'static str,
+    /// Why a rotation would wait for its pod, if that has too few slots.
+    #[serde(rename = "tooFewSlots", skip_serializing_if = "Option::is_none")]
+    too_few_slots: Option<String>,
     /// What its container holds of that output.
     #[serde(skip)]
     pub verdict: Verdict,
@@ -65,21 +63,45 @@ pub struct Found {
 }
 
 impl Found {
+    /// `shortage_of` takes the place of a pod in `seen`.
+    fn among(seen: &mut Seen, facts: &Facts, shortage_of: impl Fn(usize) -> Option<String>) -> Result<Self> {
+        let mut left_out = Vec::new();
+        for unread in std::mem::take(&mut seen.left_out) {
+            match unread {
+                LeftOut { subscriber: None, error, .. } => return Err(error),
+                LeftOut { subscriber: Some(role), .. } => left_out.push((unread.to_string(), !role.blocks_rotation())),
+            }
+        }
+        let (judge, pods) = (facts.judge(), seen.pods.iter().enumerate());
+        let mut consumers: Vec<_> =
+            pods.flat_map(|(place, pod)| consumers_in(pod, seen, &judge, shortage_of(place).as_ref())).collect();
+        let order = |consumer: &Consumer| {
+            let Consumer { namespace, pod, container, source, via, entry, .. } = consumer;
+            ([namespace, pod, container, source].map(String::clone), *via, entry.clone())
+        };
+        consumers.sort_by_cached_key(order);
+        consumers.dedup_by_key(|consumer| order(consumer));
+        Ok(Self { consumers, left_out })
+    }
+
     pub fn with_warnings(self) -> Vec<Consumer> {
         self.left_out.iter().for_each(|(what, _)| note(format!("warning: {what}")));
         self.consumers
     }
 }
 
-/// An output, by namespace, kind and name.
-type OutputId = (String, Store, String);
-
 impl Options {
     pub async fn run(self, connection: &Connection) -> Result<()> {
         let cluster = Cluster::connect(connection).await?;
         let policy = cluster.policy(&self.policy).await?;
         warn_if_unattended(&policy);
-        let consumers = find(&cluster, &policy).await?.with_warnings();
+        let (mut seen, facts) =
+            (audience::find(&cluster, &(&policy).into()).await, Facts::read(&cluster, &policy).await);
+        let (rule, readers) = (facts.slot_rule(), seen.audience.readers.clone());
+        let why = |shortage: Shortage| facts.waits_for(&shortage).then_some(shortage.message);
+        let waits: Vec<String> = rule.shortages(&seen.audience).into_iter().filter_map(why).collect();
+        let consumers =
+            Found::among(&mut seen, &facts, |place| why(rule.shortage_of(&readers[place])?))?.with_warnings();
         let row = |it: &Consumer| {
             let entry = or_dash(it.entry.as_deref().or(Some("(all)")));
             [&it.namespace, &it.pod, &it.container, &it.source, it.via, &entry, it.state].map(str::to_owned)
@@ -95,6 +117,9 @@ impl Options {
                 label::RESTART
             );
         }
+        for why in waits {
+            text += &format!("\n\nAn ordinary rotation would wait: {}.", inline(why));
+        }
         self.output.show(&json!(consumers), &text)
     }
 }
@@ -102,65 +127,16 @@ impl Options {
 /// Finds every container that uses one of the policy's outputs. Failing to list the pods of the policy's own namespace
 /// is an error. Any other namespace that cannot be read is left out.
 pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Found> {
-    let mut left_out = Vec::new();
-    let (outputs, facts) = (outputs(cluster, policy, &mut left_out).await, Facts::of(policy));
-    let (judge, policy) = (facts.judge(), Policy::from(policy));
-    let mut consumers = Vec::new();
-    for namespace in outputs.iter().map(|output| &output.0).collect::<BTreeSet<_>>() {
-        // Only the namespace decides that, so any name will do for the placeholder.
-        let role = Role::of_placeholder(&policy, &Id::new(Kind::Secret, namespace, "any"));
-        let is_wildcard = *namespace != cluster.namespace && role == Some(Role::WildcardSubscriber);
-        match cluster.pods(namespace).await {
-            Ok(pods) => consumers.extend(pods.iter().flat_map(|pod| consumers_in(pod, &outputs, &judge, is_wildcard))),
-            Err(error) if *namespace == cluster.namespace => return Err(error),
-            Err(error) => left_out.push((format!("the pods of {namespace} are left out: {error:#}"), is_wildcard)),
-        }
-    }
-    let order = |it: &Consumer| {
-        ([&it.namespace, &it.pod, &it.container, &it.source].map(String::clone), it.via, it.entry.clone())
-    };
-    consumers.sort_by_cached_key(order);
-    consumers.dedup_by_key(|it| order(it));
-    Ok(Found { consumers, left_out })
+    Found::among(&mut Seen::pods_of(cluster, &policy.into()).await, &Facts::of(policy), |_| None)
 }
 
-/// The policy's Secret, its published ConfigMap, and the placeholders in the namespaces that it shares with.
-async fn outputs(
-    cluster: &Cluster,
-    policy: &JwtSecretPolicy,
-    left_out: &mut Vec<(String, bool)>,
-) -> BTreeSet<OutputId> {
-    let (name, own_namespace) = (policy.name_any(), &cluster.namespace);
-    let mut outputs =
-        BTreeSet::from([(own_namespace.clone(), Store::Secret, policy.spec.secret_name(&name).to_owned())]);
-    outputs.extend(policy.spec.config_map_name(&name).map(|name| (own_namespace.clone(), Store::ConfigMap, name)));
-
-    let share = policy.spec.share.clone().unwrap_or_default();
-    let subscribed = ListParams::default().labels(&format!("{}={name},{}={own_namespace}", label::POLICY, label::FROM));
-    for namespace in share.secret.iter().chain(&share.public_keys).collect::<BTreeSet<_>>() {
-        let scope = (namespace != "*").then_some(namespace.as_str());
-        let secrets = cluster.call(cluster.api::<Secret>(scope).list_metadata(&subscribed)).await;
-        let maps = cluster.call(cluster.api::<ConfigMap>(scope).list_metadata(&subscribed)).await;
-        let secrets = secrets.map(|list| list.into_iter().map(|it| it.metadata).collect::<Vec<_>>());
-        let maps = maps.map(|list| list.into_iter().map(|it| it.metadata).collect());
-        for (store, found) in [(Store::Secret, secrets), (Store::ConfigMap, maps)] {
-            match found {
-                Ok(found) => outputs.extend(found.into_iter().filter_map(|it| Some((it.namespace?, store, it.name?)))),
-                Err(error) => left_out
-                    .push((format!("subscribers' {store:?}s in {namespace} are left out: {error:#}"), scope.is_none())),
-            }
-        }
-    }
-    outputs
-}
-
-fn consumers_in(pod: &Pod, outputs: &BTreeSet<OutputId>, judge: &Judge, is_wildcard: bool) -> Vec<Consumer> {
+fn consumers_in(pod: &Pod, seen: &Seen, judge: &Judge, too_few_slots: Option<&String>) -> Vec<Consumer> {
     let (namespace, now) = (&pod.metadata.namespace, Timestamp::now());
     let mut consumers = Vec::new();
     for container in pod.spec.containers() {
-        let uses = pod.spec.uses_of(container.0).into_iter();
-        for usage in uses.filter(|it| outputs.contains(&(namespace.clone(), it.store, it.name.into()))) {
+        for usage in pod.spec.uses_of(container.0) {
             let output = Id::new(usage.store.into(), namespace, usage.name);
+            let Some(role) = seen.outputs.get(&output) else { continue };
             let (verdict, state) = judge.state(pod, container, &output, &usage, now);
             consumers.push(Consumer {
                 namespace: namespace.clone(),
@@ -174,8 +150,9 @@ fn consumers_in(pod: &Pod, outputs: &BTreeSet<OutputId>, judge: &Judge, is_wildc
                 },
                 entry: usage.entry.map(str::to_owned),
                 state,
+                too_few_slots: too_few_slots.cloned(),
                 verdict,
-                is_wildcard,
+                is_wildcard: *role == Role::WildcardSubscriber,
             });
         }
     }

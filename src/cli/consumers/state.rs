@@ -6,17 +6,25 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
 
 use crate::{
-    api::{Holder, JwtSecretPolicy, JwtSecretPolicyStatus, names::entry, reason::Reason},
-    cli::policy::status_of,
-    engine::{InspectedOutput, Inspector, Role, Timeline, Verdict, restart_of},
+    api::{
+        Holder, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState,
+        names::{annotation, entry},
+        reason::Reason,
+    },
+    cli::{cluster::Cluster, policy::status_of},
+    engine::{
+        InspectedOutput, Inspector, KeyFacts, Role, SlotRule, Timeline, Verdict, assumed_imported_entries, restart_of,
+    },
     render::entry_slots,
     resource::{
         Id, Pod, Policy,
         pod_spec::{Container, ContainerKind, Use, Via},
     },
-    ring::{AdoptedEntry, Format, FormerEntry, Slot, Slots},
+    ring::{AdoptedEntry, FormerEntry, Shortage, Slots, Summary},
 };
 
 static NO_FORMER_ENTRIES: BTreeMap<String, FormerEntry> = BTreeMap::new();
@@ -26,6 +34,7 @@ pub struct Facts {
     policy: Policy,
     status: JwtSecretPolicyStatus,
     adopted: BTreeMap<String, AdoptedEntry>,
+    summary: Option<Summary>,
 }
 
 pub struct Judge<'a> {
@@ -36,13 +45,43 @@ pub struct Judge<'a> {
 impl Facts {
     pub fn of(source: &JwtSecretPolicy) -> Self {
         let policy = Policy::from(source);
-        let in_place =
-            policy.spec.import.iter().filter(|it| !it.follow && policy.import_source_id() == Some(policy.secret_id()));
-        let entries =
-            in_place.flat_map(|it| [(it.previous.as_ref(), Slot::Secondary), (Some(&it.current), Slot::Current)]);
-        let adopt = |slot| AdoptedEntry::new(slot, Format::Text, policy.spec.algorithm.is_hmac());
-        let adopted = entries.filter_map(|(entry, slot)| Some((entry?.key.clone(), adopt(slot)))).collect();
-        Self { status: status_of(source), adopted, policy }
+        Self { status: status_of(source), adopted: assumed_imported_entries(&policy), summary: None, policy }
+    }
+
+    /// With what the annotations of the policy's Secret add, if the caller may read those.
+    pub async fn read(cluster: &Cluster, source: &JwtSecretPolicy) -> Self {
+        let facts = Self::of(source);
+        let (id, api) = (facts.policy.secret_id(), cluster.api::<Secret>(Some(&cluster.namespace)));
+        let secret = cluster.call(api.get_metadata(id.name())).await.ok();
+        match secret.and_then(|secret| Summary::from_json(secret.annotations().get(annotation::KEYS)?)) {
+            Some(summary) => Self { adopted: summary.imported_entries().clone(), summary: Some(summary), ..facts },
+            None => facts,
+        }
+    }
+
+    pub fn slot_rule(&self) -> SlotRule {
+        let Self { policy, status, adopted, summary } = self;
+        let is_hmac = |state| Some(status.keys.iter().find(|key| key.state == state)?.algorithm.is_hmac());
+        let signer_is_hmac = is_hmac(KeyState::Current).unwrap_or(policy.spec.algorithm.is_hmac());
+        let owners_max_keys = summary.as_ref().and_then(Summary::owners_max_keys);
+        SlotRule::new(
+            policy,
+            &KeyFacts {
+                templates: &policy.validated.templates,
+                imported: adopted,
+                max_keys: owners_max_keys.unwrap_or(policy.spec.max_keys.unsigned_abs() as usize),
+                signer_is_hmac,
+                successor_is_hmac: is_hmac(KeyState::Next).unwrap_or(signer_is_hmac),
+                is_followed: policy.validated.follows,
+                created_at: summary.as_ref().map(|summary| summary.created),
+            },
+        )
+    }
+
+    /// Whether a rotation that could otherwise happen now would wait for `shortage`.
+    pub fn waits_for(&self, shortage: &Shortage) -> bool {
+        let count = |state| self.status.keys.iter().filter(|key| key.state == state).count();
+        shortage.room == 0 || (count(KeyState::Next) > 0 && shortage.blocks(count(KeyState::Retired)))
     }
 
     pub fn judge(&self) -> Judge<'_> {

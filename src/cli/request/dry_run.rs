@@ -1,5 +1,7 @@
 //! `--dry-run`: the stored ring and the patched policy, run forward until the request has done all that it will.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result};
 use jiff::Timestamp;
 use kube::ResourceExt;
@@ -9,15 +11,18 @@ use crate::{
     api::{
         JwtSecretPolicy, KeyState,
         names::{self, entry},
-        reason::Reason,
+        reason::{Finding, Reason},
     },
     cli::{
+        audience,
         cluster::Cluster,
-        screen::{inline, say},
+        policy::status_of,
+        screen::{inline, note, say},
         simulation::{Event, Simulation, events_table},
     },
+    engine::{Audience, SlotRule},
     resource::Policy,
-    ring::{Key, Ring, UnixTime},
+    ring::{Key, Ring, Shortage, UnixTime},
 };
 
 /// A long grace on a fast schedule could take very many steps, so the run stops after these.
@@ -34,24 +39,42 @@ pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &Change)
 
     let start = Timestamp::now().into();
     let mut run = Simulation::new(Policy::from(patched), start);
+    let seen = audience::find(cluster, &run.policy).await;
+    seen.left_out.iter().for_each(|left_out| note(format!("warning: {left_out}")));
+    let shortages = SlotRule::of(&run.policy, &before).shortages(&seen.audience);
+    // An operator that may not list pods cannot wait for them.
+    let is_blind = status_of(patched).pods_unseen;
+    run.set_audience(if is_blind { Audience { readers: Vec::new(), is_partial: true } } else { seen.audience });
     // The source of followed keys is not read, so the run sees no new value in it.
     run.policy.spec.import = None;
     run.start_from(before.clone())?;
     run.reconcile()?;
     let mut lines = vec![format!("{name}: {} (dry run: nothing is changed)", change.summary)];
-    lines.extend(run.step.upcoming.waiting.iter().map(|waiting| format!("It would wait: {}", inline(waiting))));
-    lines.extend(run.step.findings.iter().map(|finding| format!("{}: {}", finding.reason, inline(finding))));
+    let (mut waits, findings) = (Vec::from_iter(run.step.upcoming.waiting.clone()), run.step.findings.clone());
     for _ in 0..MAX_STEPS {
-        if is_over(&run, &change.goal) || !run.advance()? {
+        if is_over(&run, &change.goal) || run.waits_for_ever() || !run.advance()? {
             break;
         }
+        let is_new = |waiting: &Finding| waiting.reason == Reason::TooFewSlots && !waits.contains(waiting);
+        if let Some(waiting) = run.step.upcoming.waiting.clone().filter(is_new) {
+            waits.push(waiting);
+        }
     }
+    lines.extend(waits.iter().map(|waiting| format!("It would wait: {}", inline(waiting))));
+    let findings = findings.iter().filter(|finding| !waits.contains(finding));
+    lines.extend(findings.map(|finding| format!("{}: {}", finding.reason, inline(finding))));
     if !run.events.is_empty() {
         lines.push(format!("\n{}\n", events_table(&run.events[..run.events.len().min(MAX_EVENTS_SHOWN)])));
     }
     let lost = before.accepted().filter_map(|(state, key)| lost_tokens(&before, state, key, &run.events));
-    let harms: Vec<String> = lost.chain(early_signer(&before, &run.events, start)).map(inline).collect();
-    lines.push(if harms.is_empty() { "No valid token would stop verifying.".into() } else { harms.join("\n") });
+    let harms =
+        lost.chain(early_signer(&before, &run.events, start)).chain(short_apps(&before, &shortages, &run.events));
+    let harms: Vec<String> = harms.map(inline).collect();
+    lines.push(match harms.is_empty() {
+        true if run.waits_for_ever() => "The rotation would not happen until that is mended.".into(),
+        true => "No valid token would stop verifying.".into(),
+        false => harms.join("\n"),
+    });
     say(lines.join("\n"))
 }
 
@@ -90,6 +113,24 @@ fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[Event]) -> O
     let from = key.activated_at.filter(|_| !key.imported).map_or(oldest_alive, |at| at.max(oldest_alive));
     (oldest_alive < stop)
         .then(|| format!("Tokens that {} signed from {from} to {stop} would stop verifying at {end}.", key.kid))
+}
+
+/// Describes the apps that would refuse tokens because the signing key changes without waiting for them.
+fn short_apps(before: &Ring, shortages: &[Shortage], events: &[Event]) -> Vec<String> {
+    let Some(change) = events.iter().position(|event| changes_signer(&event)) else { return Vec::new() };
+    let removes_or_returns =
+        |event: &&Event| matches!(event.record.action, Reason::KeyExpired | Reason::KeyRevoked | Reason::RolledBack);
+    let gone: Vec<&String> =
+        events[..=change].iter().filter(removes_or_returns).filter_map(|event| event.record.kid.as_ref()).collect();
+    // The tokens of a revoked signer are given up anyway.
+    if before.current.as_ref().is_none_or(|key| gone.contains(&&key.kid)) {
+        return Vec::new();
+    }
+    let serial_of = |kid: &&String| Some(before.key_named(kid)?.1.serial);
+    let mut retired: BTreeSet<u64> = before.retired_keys().map(|key| key.serial).collect();
+    gone.iter().filter_map(serial_of).for_each(|serial| _ = retired.remove(&serial));
+    let short = shortages.iter().filter(|shortage| shortage.blocks(retired.len()));
+    short.map(|shortage| format!("Valid tokens would be refused: {}.", shortage.message)).collect()
 }
 
 /// Describes the risk from a key that would sign before every consumer has it.

@@ -202,7 +202,7 @@ impl Reconciler {
     }
 
     fn plan(&mut self, now: Timestamp) -> (Phase, Vec<Action>) {
-        if let Some(reads) = self.read_owners(&[]) {
+        if let Some(reads) = self.read_owners(&[], &[]) {
             return (Phase::AwaitPods, reads);
         }
         let progress = Progress {
@@ -229,7 +229,7 @@ impl Reconciler {
         }
         // The owners of stale pods can wait for the next plan, if this one has a change of keys to make.
         if step.records.is_empty()
-            && let Some(reads) = self.read_owners(&step.holders)
+            && let Some(reads) = self.read_owners(&step.holders, &step.one_key_workloads)
         {
             return (Phase::AwaitPods, reads);
         }
@@ -243,9 +243,9 @@ impl Reconciler {
     }
 
     /// The reads of the workloads that the pods lead to, once those have been listed, if any are left to make.
-    fn read_owners(&mut self, stale: &[Holder]) -> Option<Vec<Action>> {
+    fn read_owners(&mut self, stale: &[Holder], one_key: &[Id]) -> Option<Vec<Action>> {
         let Look::Taken(look) = &self.look else { return None };
-        Some(self.observed.read_owners(look, stale)).filter(|reads| !reads.is_empty())
+        Some(self.observed.read_owners(look, stale, one_key)).filter(|reads| !reads.is_empty())
     }
 
     /// A revocation, a forced rotation and a repair come before any look, so that no pod can delay them.

@@ -5,7 +5,7 @@
 //! found through their pods, whenever those are listed, and are then read by name. The ring's record of each one is what
 //! has it read again by every later reconcile.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Consumer, MAX_WORKLOADS, Workloads};
 use crate::{
@@ -14,7 +14,7 @@ use crate::{
         names::label,
         reason::{Finding, Reason},
     },
-    engine::{Action, Observed, WorkloadError, pods::PodLook},
+    engine::{Action, Observed, WorkloadError, pods::PodLook, slots::only_signs},
     resource::{Id, Kind, Workload},
     ring::{Ring, UnixTime, WorkloadRecord},
 };
@@ -29,6 +29,8 @@ pub struct Search {
     /// The workloads that this reconcile has asked for.
     asked: BTreeMap<Id, Lead>,
     unread: BTreeMap<Id, WorkloadError>,
+    /// Those that were read, and say that their pods only sign.
+    signers: BTreeSet<Id>,
     /// The pods have been listed, or cannot be seen at all.
     has_looked: bool,
 }
@@ -43,6 +45,10 @@ struct Lead {
 }
 
 impl Search {
+    pub(in crate::engine) fn signers(&self) -> impl Iterator<Item = &Id> {
+        self.signers.iter()
+    }
+
     /// The workloads that could not be read, and that rotation waits for. The operator may lack the right for good, and then
     /// only a workload that is known to want restarts makes it wait.
     pub(super) fn awaited(&self) -> impl Iterator<Item = &Id> {
@@ -83,8 +89,9 @@ impl Observed {
     }
 
     /// Asks for the owners of pods that may be labelled. The owners in `stale` are among those, because a template may
-    /// have got the label after its pods were made, and a paused workload then keeps those pods.
-    pub(in crate::engine) fn read_owners(&mut self, look: &PodLook, stale: &[Holder]) -> Vec<Action> {
+    /// have got the label after its pods were made, and a paused workload then keeps those pods. The workloads in
+    /// `one_key` are asked for too, since they may say that their pods only sign.
+    pub(in crate::engine) fn read_owners(&mut self, look: &PodLook, stale: &[Holder], one_key: &[Id]) -> Vec<Action> {
         self.search.has_looked = look.failure.is_none();
         let mut leads = BTreeMap::<Id, Lead>::new();
         for (id, pod) in look.pods.iter().filter_map(|pod| Some((pod.workload()?, pod))) {
@@ -98,7 +105,7 @@ impl Observed {
                 .iter()
                 .any(|it| it.kind == id.kind.names().1 && it.namespace == id.namespace() && it.name == id.name())
         };
-        leads.retain(|id, lead| lead.was_labelled || id.kind == Kind::Rollout || is_stale(id));
+        leads.retain(|id, lead| lead.was_labelled || id.kind == Kind::Rollout || is_stale(id) || one_key.contains(id));
         self.ask(leads)
     }
 
@@ -121,6 +128,9 @@ impl Observed {
             // The owner of stale pods is named and waited for in any case.
             Ok(None) | Err(_) => return,
         };
+        if only_signs(&workload) {
+            self.search.signers.insert(id.clone());
+        }
         let sources = workload.sources();
         let reads_output = self.outputs.awaited().any(|it| it.refusal.is_none() && sources.contains(&it.id));
         let Some(mut consumer) = Consumer::new(&self.policy.id, id, workload, true).filter(|_| reads_output) else {

@@ -12,6 +12,7 @@ mod replicas;
 mod requests;
 mod shapes;
 mod simulation;
+mod slots;
 mod templates;
 mod windows;
 
@@ -116,6 +117,7 @@ impl Rig {
             secret: self.secret.take(),
             import_source: Some(Output::secret_with(&policy, &self.source, None)),
             pods: self.pods.clone(),
+            audience: None,
         };
         let mut observed = store.observe(policy);
         observed.server_now = self.server_lag.map(|lag| UnixTime(self.now.as_second() - lag));

@@ -163,15 +163,39 @@ fn a_replica_has_the_same_entries_as_its_owner_through_rotations_and_expiries() 
 }
 
 #[test]
-fn a_replica_whose_templates_have_two_slots_says_when_a_live_key_has_none() {
+fn the_owner_waits_for_a_replicas_second_slot_and_the_replica_says_when_a_live_key_has_none() {
     let (mut owner, mut replica) = pair(json!({}));
     replica.spec["secret"] = json!({"templates": {"KEYS": "{{ current.key }} {{ secondary.key }}"}});
     owner.settle(&mut replica, at(0));
-    for (hour, expected) in [(1, vec![]), (2, vec![Reason::TooFewSlots])] {
+    let is_short = |step: Step| step.findings.iter().any(|finding| finding.reason == Reason::TooFewSlots);
+    for (hour, expected) in [(1, [false, false]), (2, [true, false])] {
         owner.spec = json!({"rotation": {"trigger": hour.to_string()}});
-        let [_, step] = owner.settle(&mut replica, at(hour * HOUR));
-        assert_eq!(step.findings.iter().map(|it| it.reason).collect::<Vec<_>>(), expected);
+        assert_eq!(owner.settle(&mut replica, at(hour * HOUR)).map(is_short), expected);
     }
+    assert_eq!(replica.kids().len(), 3);
+    owner.annotations.insert(annotation::FORCE_ROTATE.into(), "1".into());
+    assert_eq!(owner.settle(&mut replica, at(3 * HOUR)).map(is_short), [false, true]);
+}
+
+#[test]
+fn the_owner_waits_for_a_replicas_pod_that_has_one_key_and_the_replica_names_it() {
+    let (mut owner, mut replica) = pair(json!({}));
+    let variable = json!({"valueFrom": {"secretKeyRef": {"name": "auth", "key": "current.key"}}});
+    let pod = json!({"metadata": {"name": "app", "namespace": "home"}, "spec": {"containers": [{"env": [variable]}]}});
+    replica.store.pods.push(Arc::new(serde_json::from_value(pod).unwrap()));
+    owner.settle(&mut replica, at(0));
+    let first = owner.signer();
+    owner.spec = json!({"rotation": {"trigger": "1"}});
+    let [own, theirs] = owner.settle(&mut replica, at(HOUR)).map(|step| step.findings[0].message.clone());
+    assert!(
+        own.contains("other-region/auth") && theirs.contains("home/app, which reads current.key"),
+        "{own} {theirs}"
+    );
+    assert_eq!(owner.signer(), first);
+
+    replica.annotations.insert(annotation::SIGNS_ONLY.into(), "true".into());
+    owner.settle(&mut replica, at(2 * HOUR));
+    assert_ne!(replica.signer(), first);
 }
 
 #[test]
