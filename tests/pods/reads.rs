@@ -206,9 +206,12 @@ fn a_volume_whose_item_is_gone_is_stale_and_named_unless_it_is_optional() {
 }
 
 #[test]
-fn a_pod_that_reads_only_the_public_key_is_named_as_soon_as_another_key_signs() {
+fn a_pod_that_reads_only_the_public_key_is_named_as_soon_as_a_rotation_is_forced() {
     let (scene, _operator) = Scene::start(json!({"algorithm": "ES256", "ttl": "1h"}));
     scene.pod("verifier", reading("auth", "current.pub"));
-    scene.rotate_now();
+    next_second();
+    let old = scene.signer("auth");
+    scene.annotate("auth", FORCE_ROTATE, "1");
+    scene.await_successor(&old);
     scene.await_report("Degraded", "StaleConsumer", &["verifier", &scene.signer("auth")]);
 }
