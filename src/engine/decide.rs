@@ -10,7 +10,7 @@ use super::{
     past::{prune_gaps, track_former_entries},
     pods::{PodLook, Survey},
     restart::Workloads,
-    slots::{SlotRule, check_family},
+    slots::SlotRule,
     step::advance,
     windows::{DeferredRestarts, breaks_a_promise, changes_keys},
 };
@@ -72,7 +72,7 @@ impl Observed {
             let refused = |it: &Output| it.metadata_findings(&self.policy, state, self.own_outputs_were_written());
             spec.findings.extend(self.outputs.iter().flat_map(refused));
             self.limit_growth(&state.ring, &mut spec);
-            check_family(&state.ring, &mut spec);
+            self.check_family(&state.ring, &mut spec);
         }
         // A ring is made only for a Secret that can take its keys, and not while older keys may still be wanted.
         if stored.is_none() && (self.outputs.secret.refusal.is_some() || !conflicts.is_empty()) {

@@ -38,6 +38,8 @@ pub enum NextLook {
     Soon,
     /// Something is waiting for a pod or for a workload that is not watched, or names a pod.
     AfterBackoff,
+    /// The policy is a replica. It is not asked before its owner rotates, so what it has said of its pods must stay fresh.
+    Routine,
 }
 
 #[derive(Clone, Default)]
@@ -137,7 +139,11 @@ impl Outcome {
         if self.changes.outputs_changed {
             return Some(NextLook::Soon);
         }
-        self.result.as_ref().is_ok_and(is_waiting).then_some(NextLook::AfterBackoff)
+        match &self.result {
+            Ok(step) if is_waiting(step) => Some(NextLook::AfterBackoff),
+            Ok(step) if self.observed.policy.validated.is_replica && !step.pods_unseen => Some(NextLook::Routine),
+            _ => None,
+        }
     }
 
     /// Whether something is wrong that can come right without any watch seeing it, such as a failed request or a label

@@ -23,6 +23,28 @@ fn a_schedule_is_followed_across_a_change_of_the_clocks() {
 }
 
 #[test]
+fn entries_with_too_few_slots_are_named_and_show_no_rotation_that_would_wait() {
+    let templates = |second| format!("secret: {{templates: {{A: '{{{{ current.key }}}}', B: '{{{{ {second} }}}}'}}}}");
+    let windows = "rotation: {windows: [{schedule: '@weekly', duration: 4h}]}";
+    for (spec, rotations, says) in [
+        (templates("previous.key"), 0, "`secondary`"),
+        (format!("{}, {windows}", templates("previous.key")), 0, "`secondary`"),
+        (templates("ttl"), 3, "if a pod reads no other entry: an app that reads A has just one key"),
+        ("import: {secretName: auth, current: {key: A}}".into(), 0, "reads A has just one key"),
+        (
+            "import: {secretName: auth, current: {key: A}, previous: {key: B}}, rotation: {interval: 1h}".into(),
+            3,
+            "come late",
+        ),
+    ] {
+        let plan = forecast(&format!("{{{spec}}}"));
+        assert_eq!(times(&plan, "KeyRotated").len(), rotations, "{plan}");
+        assert_says(&plan[0]["notes"].to_string(), &[says]);
+    }
+    assert_eq!(forecast(&format!("{{{}}}", templates("secondary.key")))[0]["notes"], json!([]));
+}
+
+#[test]
 fn a_schedule_too_fast_for_max_keys_is_shown_as_it_will_run() {
     let plan = forecast("{maxKeys: 2, rotation: {interval: 1h}}");
     assert!(times(&plan, "KeyRotated")[1].starts_with("2027-01-17T01:20"), "{plan}");

@@ -117,6 +117,9 @@ impl Options {
                 label::RESTART
             );
         }
+        if !waits.is_empty() && facts.is_assumed() {
+            note("warning: the policy's Secret cannot be read, so each imported entry is taken to have one key");
+        }
         for why in waits {
             text += &format!("\n\nAn ordinary rotation would wait: {}.", inline(why));
         }

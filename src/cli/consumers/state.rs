@@ -78,6 +78,11 @@ impl Facts {
         )
     }
 
+    /// Whether the slots of some imported entries are only assumed.
+    pub fn is_assumed(&self) -> bool {
+        self.summary.is_none() && !self.adopted.is_empty()
+    }
+
     /// Whether a rotation that could otherwise happen now would wait for `shortage`.
     pub fn waits_for(&self, shortage: &Shortage) -> bool {
         let count = |state| self.status.keys.iter().filter(|key| key.state == state).count();

@@ -41,6 +41,9 @@ pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &Change)
     let mut run = Simulation::new(Policy::from(patched), start);
     let seen = audience::find(cluster, &run.policy).await;
     seen.left_out.iter().for_each(|left_out| note(format!("warning: {left_out}")));
+    if !status_of(patched).replicas.is_empty() {
+        note("note: a rotation also waits for the replicas' apps; run `keywheel consumers` in their clusters");
+    }
     let shortages = SlotRule::of(&run.policy, &before).shortages(&seen.audience);
     // An operator that may not list pods cannot wait for them.
     let is_blind = status_of(patched).pods_unseen;

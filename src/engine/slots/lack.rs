@@ -44,7 +44,7 @@ impl Lack {
             }
             Self::OtherFamily => {
                 "cannot have an HMAC key and an asymmetric one at once, so it would refuse the tokens of one \
-                of them; have it read jwks.json, or put spec.algorithm back"
+                of them; have it read jwks.json in place of such entries, or put spec.algorithm back"
                     .into()
             }
             Self::Room(room) => format!(

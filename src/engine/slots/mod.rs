@@ -12,12 +12,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub(super) use audience::only_signs;
 pub use audience::{Audience, Reader};
-pub(super) use family::check_family;
 
 use self::{audience::Read, lack::Lack};
 use crate::{
     api::names::{annotation, entry},
-    render::Capacity,
+    render::{Capacity, shows_bare_keys},
     resource::{Id, Policy},
     ring::{AdoptedEntry, Format, Ring, Shortage, Slot, UnixTime},
 };
@@ -44,6 +43,9 @@ pub struct SlotRule {
     created_at: Option<UnixTime>,
     signer_is_hmac: bool,
     changes_family: bool,
+    /// A template in which that change would put a public key where a secret was, whoever reads it. Only a replica comes this
+    /// far with one, since any other policy is Stalled.
+    confusable: Option<String>,
     allows_one_key: bool,
 }
 
@@ -78,13 +80,17 @@ impl SlotRule {
         let mut own: BTreeMap<String, Capacity> = imported.chain(templates).collect();
         own.retain(|_, capacity| capacity.has_keys());
         let standard = Capacity::of_standard_entries(facts.signer_is_hmac, facts.max_keys);
+        let changes_family = facts.signer_is_hmac != facts.successor_is_hmac;
+        let confusable =
+            facts.templates.iter().find(|(_, text)| changes_family && shows_bare_keys(text, facts.max_keys));
         Self {
+            confusable: confusable.map(|(name, _)| name.clone()),
             imported: facts.imported.keys().filter(|name| own.contains_key(*name)).cloned().collect(),
             own: own.keys().cloned().collect(),
             capacities: standard.map(|(name, capacity)| (name.to_owned(), capacity)).chain(own).collect(),
             created_at: facts.created_at,
             signer_is_hmac: facts.signer_is_hmac,
-            changes_family: facts.signer_is_hmac != facts.successor_is_hmac,
+            changes_family,
             allows_one_key: facts.is_followed || is_signs_only(&policy.meta.annotations),
         }
     }
@@ -97,6 +103,9 @@ impl SlotRule {
         if audience.is_partial || !audience.readers.iter().any(reads_secret) {
             shortages.extend(self.shortage_of_unseen_app(audience.is_partial));
         }
+        shortages.extend(
+            self.confusable.iter().map(|name| Lack::OtherFamily.shortage(&format!("an app that reads {name}"))),
+        );
         shortages.sort_by(|one, other| (one.room, &one.message).cmp(&(other.room, &other.message)));
         shortages.dedup();
         shortages

@@ -199,6 +199,27 @@ fn the_owner_waits_for_a_replicas_pod_that_has_one_key_and_the_replica_names_it(
 }
 
 #[test]
+fn a_replicas_bare_keys_stop_the_owners_change_of_family_and_its_empty_key_set_stalls_it() {
+    let (mut owner, mut replica) = pair(json!({}));
+    replica.spec["secret"] = json!({"templates": {"KEYS": "{{ keys | map(attribute='key') | join(' ') }}"}});
+    let pod = json!({
+        "metadata": {"namespace": "home"},
+        "spec": {"containers": [{"volumeMounts": [{"name": "keys"}]}], "volumes": [{"name": "keys", "secret": {"secretName": "auth"}}]},
+    });
+    replica.store.pods.push(Arc::new(serde_json::from_value(pod).unwrap()));
+    replica.spec["share"] = json!({"publicKeys": ["*"]});
+    let reasons = |step: Step| step.findings.iter().map(|finding| finding.reason).collect::<Vec<_>>();
+    assert_eq!(owner.settle(&mut replica, at(0)).map(reasons), [vec![], vec![Reason::InvalidSpec]]);
+
+    let first = owner.signer();
+    owner.spec["algorithm"] = json!("ES256");
+    owner.settle(&mut replica, at(HOUR));
+    assert_eq!(owner.settle(&mut replica, at(2 * HOUR)).map(reasons), [[Reason::TooFewSlots]; 2]);
+    let listed = replica.store.secret.as_ref().unwrap().entry("KEYS").unwrap();
+    assert!(owner.signer() == first && !String::from_utf8_lossy(listed.expose()).contains("KEY-----"));
+}
+
+#[test]
 fn a_replica_signs_under_each_new_kid_that_flushes_its_owners_verifiers() {
     let (mut owner, mut replica) = pair(json!({"algorithm": "EdDSA", "publish": {"flushCaches": true}, "ttl": "1h"}));
     owner.spec["rotation"] = json!({"interval": "5h"});

@@ -13,7 +13,13 @@ use std::{
 use jiff::Timestamp;
 use tokio::{sync::Notify, task::JoinSet, time::Instant};
 
-use crate::{engine::NextLook, operator::shared::Shared, process::Backoff, resource::Id, ring::UnixTime};
+use crate::{
+    engine::NextLook,
+    operator::shared::Shared,
+    process::{Backoff, jittered},
+    resource::Id,
+    ring::UnixTime,
+};
 
 /// Sleeps run on the monotonic clock, so this is how late a jump of the wall clock can be noticed.
 const MAX_SLEEP: Duration = Duration::from_secs(1);
@@ -21,6 +27,7 @@ const RETRY: Backoff = Backoff { first: Duration::from_millis(50), max: Duration
 /// How long after a change the pods are looked at again. A kubelet reports a container's start within about a second.
 const FOLLOW_UP_DELAY: Duration = Duration::from_secs(2);
 const LOOK_AGAIN: Backoff = Backoff { first: Duration::from_secs(1), max: Duration::from_secs(30) };
+const ROUTINE_LOOK: Duration = Duration::from_secs(600);
 /// How long running reconciles may take to finish at shutdown. Cutting one off is safe, as any crash is.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
 /// How many changes a running reconcile can be asked whether it made itself. Any more count as somebody else's.
@@ -244,11 +251,13 @@ impl State {
         let pending_look = old.look.filter(|at| self.looks.remove(&(*at, id.clone())));
 
         let now = Instant::now();
+        let is_look_near = pending_look.is_some_and(|at| at <= now + 2 * LOOK_AGAIN.max);
         let (looks, look) = match requeue.look {
             Some(NextLook::Soon) => (0, Some(now + FOLLOW_UP_DELAY)),
-            Some(NextLook::AfterBackoff) if pending_look.is_none() => {
+            Some(NextLook::AfterBackoff) if !is_look_near => {
                 (old.looks.saturating_add(1), Some(now + LOOK_AGAIN.delay(old.looks.into())))
             }
+            Some(NextLook::Routine) if pending_look.is_none() => (0, Some(now + jittered(ROUTINE_LOOK))),
             _ => (if pending_look.is_some() { old.looks } else { 0 }, pending_look),
         };
         let retry = requeue.retry.then(|| now + RETRY.delay(old.failures.into()));
@@ -336,6 +345,22 @@ mod tests {
         assert!(is_queued_again(&[(&secret, "2"), (&secret, "3")]));
         assert!(is_queued_again(&[(&other, "2"), (&secret, "2")]));
         assert!(is_queued_again(&[(&secret, "2"); MAX_UNCLAIMED + 1]));
+    }
+
+    #[test]
+    fn a_routine_look_is_not_put_off_and_does_not_delay_one_that_something_waits_for() {
+        let (mut state, id) = (State::default(), Id::new(Kind::Policy, "test", "a"));
+        let mut ask = |look| {
+            state.push(id.clone(), Trigger::Change, Instant::now());
+            state.pop(false).unwrap();
+            state.finish(id.clone(), Requeue { look: Some(look), ..Requeue::default() });
+            state.entries[&id].look.unwrap()
+        };
+        let routine = ask(NextLook::Routine);
+        assert_eq!(ask(NextLook::Routine), routine);
+        let awaited = ask(NextLook::AfterBackoff);
+        assert!(awaited < routine);
+        assert_eq!([ask(NextLook::Routine), ask(NextLook::AfterBackoff)], [awaited; 2]);
     }
 
     #[test]
