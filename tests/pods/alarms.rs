@@ -30,6 +30,7 @@ fn a_rotation_restarts_each_labelled_kind_once_and_raises_no_alarm() {
 #[test]
 fn a_new_image_and_a_scale_up_in_the_middle_of_a_rotation_cause_no_second_restart() {
     let (scene, _operator) = Scene::start(json!({}));
+    scene.annotate("auth", "keywheel.dev/signs-only", "true");
     let workload = scene.labelled("Deployment", "app", reading("auth", "current.jwk"));
     let first = scene.rotate_now();
     let mark = workload.restarted(&Value::Null);

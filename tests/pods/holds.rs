@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::fixture::*;
 use crate::scene::{NEWCOMER, RESTART_LABEL, Scene};
-use crate::specs::{env_from, mount, reading};
+use crate::specs::{env_from, mount};
 use crate::support::next_second;
 
 #[test]
@@ -49,7 +49,7 @@ fn a_long_hold_has_a_metric_and_an_expiry_that_keeps_moving_later() {
     let labels = [("namespace", scene.name()), ("policy", "auth")];
     let hold_start = || operator.metrics().get("keywheel_hold_start_timestamp_seconds", &labels);
     let expiry = |kid: &str| seconds(&scene.key("auth", kid)["expiresAt"]);
-    scene.pod("signer", reading("auth", "current.jwk"));
+    scene.signing_pod("signer");
     assert_eq!(hold_start(), None);
     let first = scene.rotate_now();
     let start = eventually("the hold", hold_start);
@@ -80,7 +80,7 @@ fn a_long_hold_has_a_metric_and_an_expiry_that_keeps_moving_later() {
 #[test]
 fn max_hold_ends_a_hold_and_the_pod_is_named_before_its_tokens_are_lost() {
     let (scene, _operator) = Scene::start(json!({"maxHold": "4s"}));
-    scene.pod("signer", reading("auth", "current.jwk"));
+    scene.signing_pod("signer");
     let first = scene.rotate_now();
     let rotated = seconds(&scene.status("auth")["lastRotationAt"]);
     scene.await_report("Degraded", "StaleConsumer", &["signer"]);
@@ -98,7 +98,7 @@ fn retention_that_had_started_starts_again_when_a_signer_comes_to_light() {
     let (scene, _operator) = Scene::start(json!({"ttl": "8s"}));
     scene.pod("verifier", mount());
     scene.kubelet.borrow_mut().is_silent = true;
-    scene.pod("late", reading("auth", "current.jwk"));
+    scene.signing_pod("late");
     let (first, _) = scene.rotate("auth");
     wait_until("retention to start", || seconds(&scene.key("auth", &first)["retiredAt"]) < now());
     assert_eq!(scene.holders(), [] as [Value; 0]);

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::fixture::*;
 use crate::kubelet::Kubelet;
+use crate::specs::{reading, signs_only};
 use crate::support::{Request, next_second};
 use crate::traffic::{Traffic, accepted_keys, signing_key};
 use crate::workload::Workload;
@@ -81,6 +82,12 @@ impl Scene {
     /// Runs a pod that nothing owns.
     pub fn pod(&self, name: &str, spec: Value) {
         self.add_pod(json!({"name": name}), spec);
+        self.await_running(1, name);
+    }
+
+    /// Runs a pod that reads the signing key once, and verifies nothing.
+    pub fn signing_pod(&self, name: &str) {
+        self.add_pod(json!({"name": name, "annotations": signs_only()}), reading("auth", "current.jwk"));
         self.await_running(1, name);
     }
 
