@@ -1,6 +1,6 @@
 //! Keys that come from `spec.import`: once, into a new ring, or followed as they change.
 
-use super::{AdoptedEntry, Imported, Key, Slot, history::Requester, planner::Planner, revocation::Revoked};
+use super::{Imported, Key, history::Requester, planner::Planner, revocation::Revoked};
 use crate::{
     api::{KeyState, names::IMPORTED_KID_PREFIX, reason::Reason},
     jose::{Material, import::Found},
@@ -49,17 +49,8 @@ impl Planner<'_> {
         for (name, taken) in &in_place.entries {
             self.ring.adopt(name, taken);
         }
-        let has = |fits: fn(&AdoptedEntry) -> bool| self.ring.adopted.values().any(fits);
-        let about_slots = if has(|entry| entry.slots().all) {
-            None
-        } else if has(|entry| entry.slot == Slot::Secondary) {
-            let warning = "an app that reads only the imported entries needs maxKeys: 2, or it can lose tokens";
-            (!self.ring.settings.is_two_key()).then_some(warning)
-        } else {
-            Some("an app that reads only this entry loses its tokens at each rotation; give it a second key")
-        };
         let kid = self.ring.current.as_ref().map(|key| key.kid.clone());
-        for warning in in_place.warnings.iter().map(String::as_str).chain(about_slots) {
+        for warning in &in_place.warnings {
             self.record(Reason::ImportWarning, kid.as_deref(), Requester::cause(warning));
         }
     }

@@ -206,10 +206,7 @@ fn no_name_from_another_object_becomes_a_command() {
     assert_eq!(spec_of(&manifest)["import"]["current"], json!({"key": "-keys", "kid": hostile[..120]}));
     let commands: Vec<_> = manifest.lines().filter(|line| line.starts_with("#      ")).collect();
     assert!(commands.iter().all(|line| !line.contains("echo") && !line.contains("delete")), "{manifest}");
-    assert_says(
-        &prose(&manifest),
-        &["owner with an invalid name reads", "owner with an invalid name owns", "kid 'shop; echo x"],
-    );
+    assert_says(&prose(&manifest), &["The Pod c reads", "owner with an invalid name owns", "kid 'shop; echo x"]);
     assert!(!manifest.contains("delete namespace"), "{manifest}");
 }
 

@@ -122,6 +122,7 @@ fn key_answers_the_question_and_a_token_does_unless_the_entry_may_encrypt() {
     let header = format!("Authorization: Bearer {pull}\r\n");
     let manifest =
         ns.command(keywheel().get_program()).args(["adopt", "harbor", "--token", "-"]).run_with_input(header).success();
+    assert_says(&prose(&manifest), &["the app included, take its keys from jwks.json"]);
     let spec = follow_steps(&ns, &manifest)["spec"].take();
     assert_eq!([&spec["import"]["current"]["key"], &spec["algorithm"], &spec["ttl"]], ["tls.key", "PS256", "30m"]);
     assert_eq!(ns.signer("harbor"), "$(echo x)");

@@ -113,6 +113,7 @@ fn pkcs1_stays_pkcs1_and_a_private_previous_key_stays_private() {
     assert!(after["KEY"] != current && after["OLD"] == current);
 
     ns.edit("auth", json!({"algorithm": "EdDSA"}));
+    ns.resume_and_rotate("auth");
     let moved = eventually("the new algorithm", || ns.secret("auth").filter(|entries| entries["algorithm"] == "EdDSA"));
     assert_eq!(moved["KEY"], moved["current.key"]);
 }

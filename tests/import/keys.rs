@@ -149,9 +149,13 @@ impl Api {
         message
     }
 
+    /// The rotation is forced, since an ordinary one waits if the imported entries have no room for another key.
     pub fn resume_and_rotate(&self, policy: &str) -> Entries {
         self.edit(policy, json!({"suspend": false}));
-        self.rotate(policy);
+        wait_until("a Next key", || self.status(policy)["nextKid"].is_string());
+        let old = self.signer(policy);
+        self.annotate(policy, FORCE_ROTATE, &old);
+        self.successor(policy, &old);
         self.entries(policy)
     }
 

@@ -6,6 +6,22 @@ mod support;
 #[allow(dead_code, unused_imports, reason = "the `operator` tests use the rest")]
 #[path = "../operator/fixture.rs"]
 mod fixture;
+#[allow(dead_code, reason = "the tests of pods use the rest")]
+#[path = "../pods/kubelet.rs"]
+mod kubelet;
+#[allow(dead_code, reason = "the tests of pods use the rest")]
+#[path = "../pods/scene.rs"]
+mod scene;
+#[allow(dead_code, reason = "the tests of pods use the rest")]
+#[path = "../pods/specs.rs"]
+mod specs;
+#[allow(dead_code, reason = "the tests of pods use the rest")]
+#[path = "../pods/traffic.rs"]
+mod traffic;
+#[allow(dead_code, reason = "the tests of pods use the rest")]
+#[path = "../operator/workload.rs"]
+mod workload;
+
 mod keys;
 
 mod adopt;
@@ -14,4 +30,5 @@ mod conversions;
 mod in_place;
 mod key_files;
 mod neighbours;
+mod one_key;
 mod property;

@@ -68,8 +68,9 @@ fn previous_stays_the_public_half_of_the_signing_key_if_that_is_what_it_has() {
         ns.edit(name, json!({"suspend": false}));
         wait_until("a Next key", || ns.accepted_kids(name).len() == 2);
         assert_eq!(ns.entries(name)["OLD"], entry);
-        ns.rotate(name);
-        let after = ns.entries(name);
+        ns.annotate(name, ROTATE, "now");
+        assert_says(&ns.because(name, "Degraded", "TooFewSlots"), &["KEY and OLD has just one key"]);
+        let after = ns.resume_and_rotate(name);
         assert!(after["KEY"] != key && after["OLD"].replace('\r', "") == public(&after["KEY"]));
     }
 }

@@ -10,11 +10,15 @@ use serde_json::{Value, json};
 use crate::support::repository;
 use crate::{fixture::*, keys::*};
 
-/// Has the policies rotate at the same time, and waits for them all.
+/// Has the policies rotate at the same time, and waits for them all. It is forced, since many have too few slots.
 fn rotate_all(ns: &Namespace, names: &[String]) {
     let signers: Vec<String> = names.iter().map(|name| ns.signer(name)).collect();
     for (name, signer) in names.iter().zip(&signers) {
-        ns.patch(POLICY, name, json!({"metadata": {"annotations": {ROTATE: signer}}, "spec": {"suspend": false}}));
+        ns.patch(
+            POLICY,
+            name,
+            json!({"metadata": {"annotations": {FORCE_ROTATE: signer}}, "spec": {"suspend": false}}),
+        );
     }
     names.iter().zip(&signers).for_each(|(name, signer)| drop(ns.successor(name, signer)));
 }

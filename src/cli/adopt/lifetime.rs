@@ -44,7 +44,7 @@ impl Guess {
             Some((seconds, signed)) => {
                 set_ttl(&mut self.spec, seconds);
                 self.notes.push(format!(
-                    "No token lives longer than {}, as {} does. If a refresh token or a session does, give that to --token.",
+                    "No token lives longer than {}, the life of {}. If a refresh token does, give it to --token.",
                     self.spec.ttl,
                     signed.name()
                 ));
@@ -87,9 +87,11 @@ fn set_ttl(spec: &mut JwtSecretPolicySpec, seconds: u32) {
     }
 }
 
-/// Rotates less often if `maxKeys` has no room for the keys that the usual schedule would leave accepted.
-pub fn fit_interval(spec: &mut JwtSecretPolicySpec) {
-    let days = (spec.ttl.seconds().div_ceil(DAY) + 1).div_ceil(spec.max_keys.unsigned_abs() - 1);
+/// Rotates less often if the usual schedule would leave more Retired keys than the app has `room` for.
+pub fn fit_interval(spec: &mut JwtSecretPolicySpec, room: Option<usize>) {
+    // An app with no room at all is to be given a second key.
+    let room = room.and_then(|room| u32::try_from(room.max(1)).ok()).unwrap_or(spec.max_keys.unsigned_abs() - 1);
+    let days = (spec.ttl.seconds().div_ceil(DAY) + 1).div_ceil(room);
     if days > USUAL_INTERVAL_DAYS {
         let interval = Some(spelt((days * DAY).min(LONGEST_TTL)));
         spec.rotation = Some(Rotation { interval, ..Rotation::default() });

@@ -10,6 +10,7 @@ mod lifetime;
 mod names;
 mod print;
 mod readers;
+mod steps;
 mod token;
 mod trial;
 mod writers;
@@ -20,6 +21,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use self::{guess::Guess, readers::Readers, token::Token, trial::Trial};
 use super::{
+    audience,
     cluster::{Cluster, refused},
     screen::say,
 };
@@ -28,7 +30,7 @@ use crate::{
         names::label,
         validate::{MAX_POLICY_NAME_LENGTH, is_object_name},
     },
-    engine::was_filled,
+    engine::{Audience, was_filled},
     process::Connection,
     resource::{Kind, Object},
 };
@@ -79,7 +81,12 @@ impl Options {
         let guess = Guess::of(&secret, self.key.as_deref(), &tokens)?;
         let trial = Trial::run(&policy_name(&cluster, &secret).await?, &secret, guess)?;
         let readers = Readers::find(&cluster, name, &trial.entries()).await;
-        say(print::manifest(&trial, &readers)?)
+        let mut waits_for = trial.waits_for(&audience::find(&cluster, &trial.policy).await.audience);
+        if waits_for.is_empty() && readers.found.iter().any(|reader| reader.mounts_all) {
+            // Such an app reads the imported entries, which is how one that has no pod is judged.
+            waits_for = trial.waits_for(&Audience::default());
+        }
+        say(print::manifest(&trial, &readers, &waits_for)?)
     }
 
     fn tokens(&self) -> Result<Vec<Token>> {

@@ -3,18 +3,18 @@
 use anyhow::Result;
 use serde_json::to_string as quoted;
 
-use super::{readers::Readers, trial::Trial};
+use super::{readers::Readers, steps::steps, trial::Trial};
 use crate::{
-    api::{JwtSecretPolicySpec, shell::word, validate::is_object_name},
+    api::{JwtSecretPolicySpec, shell::word},
     cli::screen::inline,
-    engine::{grant_command, restart_label_command},
-    ring::Slot,
+    ring::{Shortage, Slot},
 };
 
 const WIDTH: usize = 100;
+const MAX_SHORTAGES: usize = 5;
 
-/// A comment: some prose, and then commands that are each on a line of their own.
-struct Item(String, Vec<String>);
+/// A comment: some prose, and then lines to copy.
+pub struct Item(pub String, pub Vec<String>);
 
 impl<T: AsRef<str>> From<T> for Item {
     fn from(text: T) -> Self {
@@ -22,24 +22,17 @@ impl<T: AsRef<str>> From<T> for Item {
     }
 }
 
-/// Names a workload or an owner in a sentence. Whoever may make a pod can call its owner anything, a command included.
-pub fn describe(article: &str, kind: &str, name: &str) -> String {
-    let is_kind = is_object_name(&kind.to_ascii_lowercase());
-    if is_kind && is_object_name(name) {
-        format!("{article} {kind} {name}")
-    } else {
-        format!("{article} owner with an invalid name")
-    }
-}
-
-pub fn manifest(trial: &Trial, readers: &Readers) -> Result<String> {
+/// `waits_for` are the apps for which the operator would hold back every rotation.
+pub fn manifest(trial: &Trial, readers: &Readers, waits_for: &[Shortage]) -> Result<String> {
     let secret = &trial.import().secret_name;
     let mut lines = vec![format!("# A policy for the keys in the Secret {secret}. Nothing has been changed yet.")];
-    let warnings = trial.warnings.iter().chain(&readers.unseen).map(Item::from).collect();
+    let waits =
+        waits_for.iter().take(MAX_SHORTAGES).map(|shortage| format!("Rotation will wait: {}.", shortage.message));
+    let warnings = waits.chain(trial.warnings.iter().chain(&readers.unseen).cloned()).map(Item::from).collect();
     section(&mut lines, "Found", found(trial, readers), false);
     section(&mut lines, "Guessed, so check these", trial.guesses.iter().map(Item::from).collect(), false);
     section(&mut lines, "Warnings", warnings, false);
-    section(&mut lines, "Steps", steps(trial, readers), true);
+    section(&mut lines, "Steps", steps(trial, readers, !waits_for.is_empty()), true);
     lines.extend(policy(trial)?);
     Ok(lines.join("\n"))
 }
@@ -85,52 +78,15 @@ fn found(trial: &Trial, readers: &Readers) -> Vec<Item> {
         }
     });
     let workloads = readers.found.iter().map(|reader| match reader.reads_once {
-        true => format!("{} reads the keys once, when it starts.", describe("The", &reader.kind, &reader.name)),
-        false => format!("{} mounts the keys.", describe("The", &reader.kind, &reader.name)),
+        true => format!("The {} {} reads the keys once, when it starts.", reader.kind, reader.name),
+        false => format!("The {} {} mounts the keys.", reader.kind, reader.name),
     });
     let none =
         (readers.found.is_empty() && readers.unseen.is_empty()).then(|| "No workload here reads the keys.".into());
     entries.chain(trial.facts.clone()).chain(workloads).chain(none).map(Item::from).collect()
 }
 
-fn steps(trial: &Trial, readers: &Readers) -> Vec<Item> {
-    let (policy, secret) = (&trial.policy, &trial.import().secret_name);
-    let (name, namespace) = (&policy.meta.name, &policy.meta.namespace);
-    let mut steps = Vec::new();
-    if let Some(source) = policy.import_source_id().filter(|_| trial.needs_label) {
-        let text = "Let the policy use the Secret. If a chart or manifest defines it, put the label there too.";
-        steps.push(Item(text.into(), vec![grant_command(policy, &source)]));
-    }
-    let unlabelled = || readers.found.iter().filter(|reader| reader.unlabelled.is_some());
-    let commands = unlabelled().flat_map(|reader| &reader.unlabelled).map(restart_label_command);
-    if unlabelled().next().is_some() {
-        let exception = " One that mounts the keys needs no label if it reads its files again as they change.";
-        let exception = if unlabelled().any(|reader| !reader.reads_once) { exception } else { "" };
-        steps.push(Item(
-            format!("Let keywheel restart the workloads when their keys change.{exception}"),
-            commands.collect(),
-        ));
-    }
-    steps.push(Item(
-        "Apply this file. The policy is suspended, so no key changes. If the app issues JWTs, check a live one.".into(),
-        vec![format!("keywheel verify {name} \"$TOKEN\" -n {namespace}")],
-    ));
-    steps.push(Item::from(match trial.is_in_place() {
-        true => format!("Stop your chart or pipeline from writing {}, and deploy that.", trial.entries().join(" and ")),
-        false => format!(
-            "Move every signer and verifier from the Secret {secret} to the Secret {}, which has current.key and jwks.json.",
-            policy.secret_id().name()
-        ),
-    }));
-    let interval = interval(&policy.spec).unwrap_or("30 days".into());
-    steps.push(
-        format!("Remove suspend and import from this file, and apply it again. The keys then rotate every {interval}.")
-            .into(),
-    );
-    steps
-}
-
-fn interval(spec: &JwtSecretPolicySpec) -> Option<String> {
+pub fn interval(spec: &JwtSecretPolicySpec) -> Option<String> {
     Some(spec.rotation.as_ref()?.interval.as_ref()?.to_string())
 }
 

@@ -11,10 +11,10 @@ use crate::{
         reason::{Finding, Reason},
         shell::word,
     },
-    engine::{Failure, MemoryStore},
+    engine::{Audience, Failure, MemoryStore, SlotRule},
     jose::KeyKind,
     resource::{Meta, Object, Policy},
-    ring::{Ring, Slot},
+    ring::{Ring, Shortage, Slot},
 };
 
 /// A policy that imports, and what came of it.
@@ -24,6 +24,8 @@ pub struct Trial {
     pub facts: Vec<String>,
     pub guesses: Vec<String>,
     pub warnings: Vec<String>,
+    /// Of all the entries that the Secret has.
+    pub entry_names: Vec<String>,
     /// The Secret has yet to be labelled for the policy.
     pub needs_label: bool,
 }
@@ -58,14 +60,16 @@ impl Trial {
             Ok(_) => {}
             Err(why) => warnings.push(format!("The keys go to the new Secret {new}, and not in place: {why}")),
         }
-        fit_interval(&mut spec);
         let ring = attempt(&spec).map_err(|refusal| anyhow!(refusal))?;
+        let shortages = SlotRule::of(&Policy::new(meta.clone(), spec.clone()), &ring).shortages(&Audience::default());
+        fit_interval(&mut spec, shortages.first().map(|shortage| shortage.room));
         for record in ring.history.iter().filter(|record| record.action == Reason::ImportWarning) {
             let (kid, text) = (record.kid.as_deref().unwrap_or_default(), record.reason.as_deref().unwrap_or_default());
             warnings.push(format!("About the key {}: {text}.", word(kid)));
         }
+        let entry_names = secret.entries().into_keys().collect();
         let needs_label = secret.metadata.label(label::POLICY) != Some(name);
-        Ok(Self { policy: Policy::new(meta, spec), ring, facts, guesses, warnings, needs_label })
+        Ok(Self { policy: Policy::new(meta, spec), ring, facts, guesses, warnings, entry_names, needs_label })
     }
 
     pub fn import(&self) -> &Import {
@@ -74,6 +78,13 @@ impl Trial {
 
     pub fn is_in_place(&self) -> bool {
         self.policy.import_source_id() == Some(self.policy.secret_id())
+    }
+
+    /// The apps for which the operator would hold back every rotation.
+    pub fn waits_for(&self, audience: &Audience) -> Vec<Shortage> {
+        let mut shortages = SlotRule::of(&self.policy, &self.ring).shortages(audience);
+        shortages.retain(|shortage| shortage.room == 0);
+        shortages
     }
 
     /// The entries that are imported or kept in step, starting with the signing key's.

@@ -1,7 +1,6 @@
 //! Finds out whether something writes a Secret as a whole, and so would undo an import in place.
 
-use super::print::describe;
-use crate::resource::Meta;
+use crate::{api::validate::is_object_name, resource::Meta};
 
 /// The labels and annotations that such writers leave, each with what it means.
 const MARKS: [(&str, &str); 7] = [
@@ -17,7 +16,12 @@ const MARKS: [(&str, &str); 7] = [
 /// Why the Secret's entries cannot be left to keywheel, if they cannot.
 pub fn other_writer(secret: &Meta) -> Option<String> {
     let owner = secret.owner_references.iter().find(|owner| owner.controller == Some(true));
-    let owned = owner.map(|owner| format!("{} owns the Secret", describe("the", &owner.kind, &owner.name)));
+    // The API server lets an owner be called anything, a command included.
+    let owned =
+        owner.map(|owner| match is_object_name(&owner.kind.to_ascii_lowercase()) && is_object_name(&owner.name) {
+            true => format!("the {} {} owns the Secret", owner.kind, owner.name),
+            false => "an owner with an invalid name owns the Secret".into(),
+        });
     let mark = MARKS.iter().find(|(key, _)| secret.annotation(key).or(secret.label(key)).is_some());
     let what = owned.or(mark.map(|(_, meaning)| (*meaning).into()))?;
     Some(format!("{what}, and that would undo each rotation."))
