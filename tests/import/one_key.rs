@@ -44,7 +44,7 @@ fn add_second_key(scene: &Scene, resumed: &str) {
     let last_step = resumed.lines().skip_while(|line| !line.contains("Only then"));
     let fields: String =
         last_step.filter_map(|line| line.strip_prefix("#       ")).map(|line| format!("  {line}\n")).collect();
-    scene.kubectl_apply(&format!("{resumed}{fields}")).success();
+    scene.kubectl_apply(format!("{resumed}{fields}")).success();
     scene.until("the second entry", || scene.entries("auth").contains_key("JWT_SECRET_PREVIOUS"));
 }
 
