@@ -11,6 +11,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 
+use super::ignore;
 use crate::jose::SecretBytes;
 
 /// A directory that this process alone writes to. The system drops the lock however the process ends.
@@ -48,6 +49,13 @@ impl Directory {
         Ok(bytes.map(SecretBytes::from))
     }
 
+    /// Removes a file, if it exists.
+    pub fn remove(&self, name: &str) -> Result<()> {
+        let path = self.path.join(name);
+        let removed = present(fs::remove_file(&path)).and_then(|_| sync(&self.path));
+        removed.with_context(|| format!("cannot remove {}", path.display()))
+    }
+
     /// Replaces a file atomically, by writing a temporary file and renaming it.
     pub fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let (temporary, path) = (self.path.join(format!("{name}.new")), self.path.join(name));
@@ -71,7 +79,10 @@ fn acquire(path: &Path) -> Result<File> {
     };
     let file = open().with_context(|| format!("cannot use {} as a directory", path.display()))?;
     match file.try_lock() {
-        Ok(()) => Ok(file),
+        Ok(()) => {
+            ignore::all_if_empty(path).with_context(|| format!("cannot write to {}", path.display()))?;
+            Ok(file)
+        }
         Err(TryLockError::WouldBlock) => bail!("another `keywheel local` is using {}; stop it first", path.display()),
         Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
     }

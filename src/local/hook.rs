@@ -1,7 +1,8 @@
 //! Runs the `--exec` command of `keywheel local` when the entries change.
 //!
-//! The main loop never waits for the command, so a slow one cannot delay a key's deadline. The command is retried until
-//! it succeeds for the present entries. That success is recorded on disk, so a crash cannot make a run be skipped.
+//! The main loop never waits for the command, so a slow one cannot delay a revocation. The command is retried until it
+//! succeeds for the present entries, and the engine holds the keys until then. That success is recorded on disk, so a crash
+//! can neither make a run be skipped nor end a hold.
 
 use std::{
     process::{Child, Command, Stdio},
@@ -17,6 +18,11 @@ const LAST_SUCCESS_FILE: &str = "signalled";
 const TIMEOUT: Duration = Duration::from_secs(60);
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
+
+/// The digest of the entries that the app is known to have been told of. A record that cannot be read says nothing.
+pub fn last_success(state: &Directory) -> Option<String> {
+    Some(String::from_utf8_lossy(state.read(LAST_SUCCESS_FILE).ok()??.expose()).into())
+}
 
 pub struct Hook<'a> {
     command: String,
@@ -44,15 +50,22 @@ impl<'a> Hook<'a> {
         }
     }
 
-    /// Reaps the command if it has ended, and starts it if it has not yet succeeded for `delivery` and no retry delay
-    /// is running. This never blocks on the command.
-    pub fn poll(&mut self, delivery: &Delivery) -> Result<()> {
-        self.reap()?;
+    /// Reaps the command if it has ended, and otherwise starts it if it is owed. Returns whether it has just succeeded.
+    /// This never blocks on the command.
+    pub fn poll(&mut self, delivery: &Delivery) -> Result<bool> {
+        if self.reap()? {
+            return Ok(true);
+        }
+        self.start_if_owed(delivery).map(|()| false)
+    }
+
+    /// Starts the command if it has not yet succeeded for `delivery`, and no retry delay is running.
+    fn start_if_owed(&mut self, delivery: &Delivery) -> Result<()> {
         let is_new = self.digest != delivery.digest;
         if self.child.is_some() || (!is_new && self.started.elapsed() < self.retry_delay) {
             return Ok(());
         }
-        if self.state.read(LAST_SUCCESS_FILE)?.is_some_and(|digest| digest.expose() == delivery.digest.as_bytes()) {
+        if last_success(self.state).as_ref() == Some(&delivery.digest) {
             return Ok(());
         }
         self.retry_delay = if is_new {
@@ -61,6 +74,8 @@ impl<'a> Hook<'a> {
             crate::process::jittered((self.retry_delay * 2).min(MAX_RETRY_DELAY))
         };
         (self.started, self.digest) = (Instant::now(), delivery.digest.clone());
+        // A command that fails may still have reached the app, which then no longer has the entries of the last success.
+        self.state.remove(LAST_SUCCESS_FILE)?;
         let mut shell = Command::new("sh");
         shell.args(["-c", &self.command]).stdin(Stdio::null());
         shell.env("KEYWHEEL_DIR", self.entries.path()).env("KEYWHEEL_KID", &delivery.kid);
@@ -69,27 +84,28 @@ impl<'a> Hook<'a> {
     }
 
     /// Like [`Self::poll`], but waits for the command to end.
-    pub async fn finish(&mut self, delivery: &Delivery) -> Result<()> {
-        self.poll(delivery)?;
+    pub async fn finish(&mut self, delivery: &Delivery) -> Result<bool> {
+        let mut has_succeeded = self.poll(delivery)?;
         while self.child.is_some() {
             tokio::time::sleep(Duration::from_millis(10)).await;
-            self.reap()?;
+            has_succeeded = self.reap()?;
         }
-        Ok(())
+        Ok(has_succeeded)
     }
 
-    /// Records the result of a command that has ended, and kills one that has run past the timeout.
-    fn reap(&mut self) -> Result<()> {
-        let Some(child) = &mut self.child else { return Ok(()) };
+    /// Records the result of a command that has ended, and kills one that has run past the timeout. Returns whether
+    /// the command has just succeeded.
+    fn reap(&mut self) -> Result<bool> {
+        let Some(child) = &mut self.child else { return Ok(false) };
         let Some(status) = child.try_wait()? else {
             if self.started.elapsed() >= TIMEOUT {
                 child.kill()?;
             }
-            return Ok(());
+            return Ok(false);
         };
         self.child = None;
         match status.success() {
-            true => self.state.write(LAST_SUCCESS_FILE, self.digest.as_bytes()),
+            true => self.state.write(LAST_SUCCESS_FILE, self.digest.as_bytes()).map(|()| true),
             false if self.started.elapsed() >= TIMEOUT => {
                 bail!("the --exec command was killed after {TIMEOUT:?}")
             }

@@ -2,6 +2,7 @@
 
 mod disk;
 mod hook;
+mod ignore;
 mod reconcile;
 mod source;
 mod volume;
@@ -11,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::Timestamp;
 
 pub use volume::Stamp;
@@ -24,6 +25,9 @@ const TICK: Duration = Duration::from_millis(250);
 /// How often the directories are checked for damage, and a reconcile that failed is tried again.
 const RECHECK: Duration = Duration::from_secs(3);
 const MAX_UNSETTLED_READS: u32 = 4;
+/// How often `--once` goes on to what a successful command has made due. A short interval could keep it going for ever.
+const MAX_ROUNDS: u32 = 3;
+const HELD: &str = "no key is promoted, and none that the app may sign with expires, until it succeeds";
 
 #[derive(Debug, clap::Args)]
 pub struct Options {
@@ -59,11 +63,16 @@ impl Options {
         }
         let (entries, state) = self.lock_directories()?;
         let mut hook = self.exec.map(|command| Hook::new(command, &entries, &state));
-        let mut directories = Directories::new(Volume::new(&entries), &state);
+        let mut directories = Directories::new(Volume::new(&entries), &state, hook.is_some());
         let mut outcome = directories.reconcile(source.in_force(&state)?)?;
         if self.once {
             if let Some(hook) = &mut hook {
-                hook.finish(&outcome.delivery).await?;
+                let mut rounds = 0..MAX_ROUNDS;
+                while hook.finish(&outcome.delivery).await.map_err(|error| anyhow!("{error:#}; {HELD}"))?
+                    && rounds.next().is_some()
+                {
+                    outcome = directories.reconcile(source.in_force(&state)?)?;
+                }
             }
             return match source.error().or(outcome.stall.as_deref()) {
                 Some(error) => bail!("{error}"),
@@ -96,8 +105,11 @@ impl Options {
                     }
                 }
             }
-            if let Some(Err(error)) = hook.as_mut().map(|hook| hook.poll(&outcome.delivery)) {
-                tracing::warn!("{error:#}; it will be run again");
+            match hook.as_mut().map(|hook| hook.poll(&outcome.delivery)) {
+                // The keys' clocks start once the app has been told.
+                Some(Ok(true)) => outcome.wake = Some(Timestamp::now().into()),
+                Some(Err(error)) => tracing::warn!("{error:#}; it will be run again, and {HELD}"),
+                Some(Ok(false)) | None => {}
             }
             let until_wake = outcome.wake.map(|at| Timestamp::now().duration_until(at.timestamp()));
             let pause = until_wake.map_or(TICK, |until| until.try_into().unwrap_or(Duration::ZERO).min(TICK));

@@ -5,6 +5,7 @@ use jiff::Timestamp;
 
 use super::{
     disk::Directory,
+    hook, ignore,
     source::LocalPolicy,
     volume::{Stamp, Volume},
 };
@@ -13,8 +14,9 @@ use crate::{
         names::entry,
         reason::{Finding, Reason},
     },
-    engine::{Action, Failure, Observed, Output, Reconciler, Response, Role, State, Step, keyring_secret},
-    jose::digest,
+    engine::{
+        Action, Failure, Observed, Output, Reconciler, Response, Role, SignalledApp, State, Step, keyring_secret,
+    },
     process::{escape::inline, random_id},
     resource::{Object, Policy},
     ring::{Record, Ring, UnixTime},
@@ -27,6 +29,8 @@ const BROKEN_LINK: &str = "..broken-link";
 pub struct Directories<'a> {
     volume: Volume<'a>,
     keyring: &'a Directory,
+    /// Whether a command tells the app of each change.
+    has_command: bool,
     /// The findings that have been logged and are still true.
     reported: Vec<Finding>,
     /// The last signing key that this process has seen. It tells the engine that a missing ring was lost.
@@ -47,8 +51,8 @@ pub struct Delivery {
 }
 
 impl<'a> Directories<'a> {
-    pub fn new(volume: Volume<'a>, keyring: &'a Directory) -> Self {
-        Self { volume, keyring, reported: Vec::new(), current_kid: None }
+    pub fn new(volume: Volume<'a>, keyring: &'a Directory, has_command: bool) -> Self {
+        Self { volume, keyring, has_command, reported: Vec::new(), current_kid: None }
     }
 
     /// Everything is read from the disk each time, so a reconcile after a crash is like any other.
@@ -84,6 +88,9 @@ impl<'a> Directories<'a> {
         observed.outputs.secret.object = self.read_secret(&observed.policy)?;
         observed.outputs.secret.display_name = Some(self.volume.path().display().to_string());
         observed.keyring = Ok(self.keyring.read(entry::KEYRING)?.map(|ring| keyring_secret(&observed.policy, &ring)));
+        if self.has_command {
+            observed.signalled_app = Some(SignalledApp { told_of: hook::last_success(self.keyring) });
+        }
         Ok(observed)
     }
 
@@ -133,11 +140,13 @@ impl<'a> Directories<'a> {
 
     /// Logs the findings that are new, and says what the directory now holds.
     fn conclude(&mut self, step: &Step) -> Result<Outcome> {
-        let Some(State { ring, rendered }) = step.state.as_deref() else {
+        let Some(state @ State { ring, rendered }) = step.state.as_deref() else {
             let messages: Vec<&str> = step.findings.iter().map(|finding| finding.message.as_str()).collect();
             bail!("no keys were made: {}", messages.join("; "));
         };
         self.volume.tidy(&rendered.entries)?;
+        ignore::own_files(self.volume.path(), ignore::IN_ENTRIES);
+        ignore::own_files(self.keyring.path(), ignore::IN_KEYRING);
         let mut findings: Vec<Finding> = step.findings.iter().chain(&step.upcoming.waiting).cloned().collect();
         if let Some(waiting) = step.upcoming.waiting_for_window() {
             findings.retain(|finding| finding.reason != Reason::WaitingForWindow);
@@ -156,7 +165,7 @@ impl<'a> Directories<'a> {
         // A mistyped revocation leaves the real key accepted, which must not pass for success.
         let stall = stall.or(findings.iter().find(|it| it.reason == Reason::UnknownKid).map(Finding::to_string));
         self.reported = findings;
-        let digest = digest(rendered.entries.iter().flat_map(|(name, bytes)| [name.as_bytes(), bytes.expose()]));
+        let digest = state.entries_digest();
         let kid = ring.current.as_ref().map(|key| key.kid.clone()).unwrap_or_default();
         self.current_kid = Some(kid.clone());
         Ok(Outcome { delivery: Delivery { digest, kid }, wake: step.upcoming.wake, stall })

@@ -12,7 +12,10 @@ use std::{
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
-use super::disk::{self, Directory, present};
+use super::{
+    disk::{self, Directory, present},
+    ignore,
+};
 use crate::{render::Entries, ring::Summary};
 
 const DATA: &str = "..data";
@@ -70,7 +73,7 @@ impl<'a> Volume<'a> {
     /// The names among `entries` under which somebody else has a file.
     fn obstacles<'e>(&self, entries: &'e Entries) -> Vec<&'e str> {
         let taken = |name: &&str| self.path().join(name).symlink_metadata().is_ok() && !self.is_linked(name);
-        entries.keys().map(String::as_str).filter(taken).collect()
+        entries.keys().map(String::as_str).filter(taken).filter(|name| !ignore::is_own(self.path(), name)).collect()
     }
 
     pub fn is_linked(&self, name: &str) -> bool {
@@ -121,6 +124,9 @@ impl<'a> Volume<'a> {
     /// Links the entries, and removes older versions, which hold keys that are no longer accepted.
     fn link_and_prune(&self, entries: &Entries) -> io::Result<()> {
         let root = self.path();
+        for name in entries.keys().filter(|name| ignore::is_own(root, name)) {
+            fs::remove_file(root.join(name))?;
+        }
         for name in entries.keys().filter(|name| root.join(name).symlink_metadata().is_err()) {
             symlink(Path::new(DATA).join(name), root.join(name))?;
         }

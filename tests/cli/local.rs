@@ -6,7 +6,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::fixture::{HEAD, assert_says};
-use crate::support::{Background, Output, Run, eventually, items, keywheel, wait_until};
+use crate::support::{Background, Output, Run, command, eventually, items, keywheel, next_second, wait_until};
 
 const FAST: &str = "{algorithm: ES256, ttl: 10m, propagationDelay: 1s, maxKeys: 1000, rotation: {interval: 1s}}";
 const LEGACY: &str = "u8Zq1vTn4LxW7cKp0RdY3hGm6BfJ9sAe2NiV5oXt";
@@ -79,7 +79,7 @@ fn once_writes_private_entries_keeps_the_ring_apart_and_then_changes_nothing() {
     let log = home.once(&[]).stderr;
     let entries =
         ["algorithm", "app.env", "current.jwk", "current.key", "current.kid", "current.pub", "jwks.json", "ttl"];
-    assert_eq!(home.names("keys")[2..], entries);
+    assert_eq!(home.names("keys")[3..], entries);
     assert_eq!(home.read("keys/app.env"), format!("KID={}", home.kid()));
     assert!(!log.contains(home.read("keys/current.key").lines().nth(1).unwrap()));
     let mode = |name| fs::metadata(home.path(name)).unwrap().permissions().mode() & 0o777;
@@ -168,14 +168,13 @@ fn edits_of_the_file_rotate_pin_and_revoke() {
 }
 
 #[test]
-fn under_a_broken_file_keys_still_expire_and_a_command_that_hangs_delays_nothing() {
+fn under_a_broken_file_keys_still_expire() {
     let home = Home::with("{ttl: 1s, propagationDelay: 1s, rotation: {interval: 2s}}");
-    let mut process = home.start(&["--exec", "echo >> runs; while [ -e policy.yaml ]; do sleep 1; done"]);
+    let mut process = home.start(&[]);
     home.edit("{ttl: 1h, algorithm: [");
     wait_until("the warning", || process.log().contains("the last good policy stays in force"));
     let signer = home.kid();
     wait_until("the expiry", || !home.accepted().contains(&signer));
-    assert_eq!(home.read("runs"), "\n");
 
     process.kill();
     let signer = home.kid();
@@ -200,6 +199,104 @@ fn the_command_runs_once_for_each_change_and_is_owed_until_it_succeeds() {
     home.once(&note).success();
     assert_ne!(home.kid(), first);
     assert_eq!(home.read("runs"), format!("{first}\n{}\n", home.kid()));
+}
+
+/// A command that succeeds while the file `up` exists. Each failure adds a line to the file `failures`.
+const WHILE_UP: [&str; 2] = ["--exec", "test -e up || { echo >> failures; false; }"];
+const BRIEF: &str = "ttl: 1s, retentionFactor: 1, propagationDelay: 1s";
+
+#[test]
+fn keys_are_held_from_one_run_to_the_next_until_the_command_succeeds() {
+    let home = Home::with(&format!("{{{BRIEF}}}"));
+    fs::write(home.path("up"), "").unwrap();
+    home.once(&WHILE_UP).success();
+    let first = home.kid();
+    fs::remove_file(home.path("up")).unwrap();
+    // The app has been told of the Next key, so that one may sign.
+    home.edit(&format!("{{{BRIEF}, rotation: {{interval: 1s}}}}"));
+    wait_until("a rotation", || !home.once(&WHILE_UP).status.success());
+    let (second, accepted) = (home.kid(), home.accepted());
+    assert_ne!(second, first);
+
+    // Without the hold, the first key would expire and the third would sign within half of this time.
+    for _ in 0..8 {
+        next_second();
+        assert_says(&home.once(&WHILE_UP).failure(), &["--exec command failed", "no key is promoted"]);
+        assert_eq!((&home.kid(), &home.accepted()), (&second, &accepted));
+    }
+
+    fs::write(home.path("up"), "").unwrap();
+    home.once(&WHILE_UP).success();
+    assert!(home.accepted().contains(&first), "the app has signed with it until now");
+    wait_until("a rotation and an expiry", || {
+        home.once(&WHILE_UP).success();
+        home.kid() != second && !home.accepted().contains(&first)
+    });
+}
+
+#[test]
+fn a_running_copy_holds_its_keys_while_the_command_fails_and_goes_on_after_that() {
+    let home = Home::with(&format!("{{{BRIEF}, rotation: {{interval: 1s}}}}"));
+    let _process = home.start(&WHILE_UP);
+    let (first, accepted) = (home.kid(), home.accepted());
+    wait_until("three failures, which take three seconds", || home.read("failures").len() >= 3);
+    assert_eq!((&home.kid(), &home.accepted()), (&first, &accepted));
+    fs::write(home.path("up"), "").unwrap();
+    wait_until("a rotation and an expiry", || !home.accepted().contains(&first));
+}
+
+#[test]
+fn a_revocation_does_not_wait_for_a_command_that_hangs() {
+    let home = Home::with("{}");
+    let _process = home.start(&["--exec", "echo >> runs; while [ -e policy.yaml ]; do sleep 1; done"]);
+    wait_until("the command", || home.path("runs").exists());
+    let first = home.kid();
+    home.edit(&format!("{{revoke: [{{kid: {first}}}]}}"));
+    wait_until("the revocation", || !home.accepted().contains(&first));
+    assert_ne!(home.kid(), first);
+    assert_eq!(home.read("runs"), "\n");
+}
+
+/// What `git add -A` stages beside the directories.
+fn staged(home: &Home) -> Vec<String> {
+    let git = |arguments: &[&str]| {
+        let mut git = command("git");
+        git.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("GIT_CONFIG_NOSYSTEM", "1");
+        git.current_dir(&home.0).args(arguments).run().success()
+    };
+    git(&["init"]);
+    git(&["add", "-A"]);
+    git(&["ls-files"]).lines().map(String::from).collect()
+}
+
+#[test]
+fn git_stages_nothing_from_the_directories() {
+    let home = Home::with("{}");
+    home.once(&["--exec", "true"]).success();
+    assert_eq!(staged(&home), ["policy.yaml"]);
+    fs::remove_dir_all(home.path("keys")).unwrap();
+    home.once(&[]).success();
+    assert_eq!(staged(&home), ["policy.yaml"]);
+}
+
+#[test]
+fn in_directories_that_have_other_files_git_stages_those_and_no_key() {
+    let home = Home::with("{}");
+    for directory in ["keys", "keys.keyring"] {
+        fs::create_dir(home.path(directory)).unwrap();
+        fs::write(home.path(directory).join("README"), "mine").unwrap();
+    }
+    home.once(&["--exec", "true"]).success();
+    let mut files = staged(&home);
+    files.retain(|file| !home.path(file).is_symlink());
+    assert_eq!(files, ["keys.keyring/README", "keys/README", "policy.yaml"]);
+}
+
+#[test]
+fn a_template_may_be_called_gitignore() {
+    let home = Home::with("{secret: {templates: {.gitignore: mine}}}");
+    home.once(&[]).success();
+    assert_eq!(home.read("keys/.gitignore"), "mine");
 }
 
 #[test]
