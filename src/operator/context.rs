@@ -9,7 +9,7 @@ use super::{
     kubernetes::{Cache, Cached, Client, Identifier, Leftovers, PodLister, Rescue, Source},
     options::Options,
     remote::Remotes,
-    scheduling::{KeyGenerator, Queue, Rivals},
+    scheduling::{KeyGenerator, Queue, Rivals, Trigger},
     telemetry::{Events, Metrics},
 };
 use crate::resource::Id;
@@ -39,5 +39,9 @@ impl Context {
         let after = &written.meta().resource_version;
         self.cache.put(id, written, Source::of_write(sent_at, before, after));
         self.queue.claim(policy, id, after);
+        // Others that the cache does not keep may be waiting for their turn.
+        if self.cache.size_of_outlined(id).is_some() {
+            self.queue.push(policy.clone(), Trigger::Change);
+        }
     }
 }

@@ -60,22 +60,19 @@ pub async fn start(context: &Arc<Context>) {
     let options = &context.options;
     let all = options.watch_namespace.is_empty().then_some(None);
     let namespaces = || options.watch_namespace.iter().map(|name| Some(name.as_str())).chain(all);
-    // The policies come first, because a shard keeps only the objects of the policies that it has.
+    // Each list waits for the one before, because the cache keeps only what a policy claims, and the workloads that read that.
     let policies = |namespace| fill::<RawPolicy>(context, Kind::Policy, namespace, options.selector.as_deref());
-    let mut listed: Vec<_> = namespaces().map(policies).collect();
-    if options.selector.is_some() {
-        join_all(listed.drain(..)).await;
+    join_all(namespaces().map(policies)).await;
+    let outputs = |namespace| {
+        [Kind::Secret, Kind::ConfigMap].map(|kind| fill::<Object>(context, kind, namespace, Some(label::POLICY)))
+    };
+    join_all(namespaces().flat_map(outputs)).await;
+    if !options.no_restarts {
+        let (restartable, kinds) =
+            (format!("{}=true", label::RESTART), [Kind::Deployment, Kind::StatefulSet, Kind::DaemonSet]);
+        let workloads = |namespace| kinds.map(|kind| fill::<Workload>(context, kind, namespace, Some(&restartable)));
+        join_all(namespaces().flat_map(workloads)).await;
     }
-    for namespace in namespaces() {
-        let kinds = [Kind::Secret, Kind::ConfigMap];
-        listed.extend(kinds.map(|kind| fill::<Object>(context, kind, namespace, Some(label::POLICY))));
-        if !options.no_restarts {
-            let restartable = format!("{}=true", label::RESTART);
-            let kinds = [Kind::Deployment, Kind::StatefulSet, Kind::DaemonSet];
-            listed.extend(kinds.map(|kind| fill::<Workload>(context, kind, namespace, Some(&restartable))));
-        }
-    }
-    join_all(listed).await;
 }
 
 /// An outage changes the waits of every policy that was in the middle of one, so all are looked at when it ends.
@@ -102,7 +99,8 @@ fn fill<T: Watched>(
     };
     watch.spawn(move |event: Event<T>| {
         let Context { cache, queue, .. } = &*context;
-        let put = |object: T, source| {
+        let put = |mut object: T, source| {
+            object.trim();
             let (id, trigger) = (object.meta().id(kind), object.trigger(cache));
             for policy in cache.put(&id, &object, source) {
                 match trigger {

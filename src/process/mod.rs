@@ -4,6 +4,7 @@
 mod backoff;
 mod connection;
 pub mod escape;
+pub mod list;
 pub mod listener;
 mod logging;
 mod throttle;

@@ -1,21 +1,22 @@
-//! A watch that keeps going whatever fails: kube's watcher, with retries, and with errors that are safe to log.
+//! A watch that keeps going whatever fails: a list and then its changes, with retries, and with errors that are safe to log.
+//!
+//! kube's watcher is not used, because it holds a whole page of a list in memory, however large its objects are.
 
-use std::{borrow::Cow, fmt, time::Duration};
+use std::{io, pin::pin, time::Duration};
 
 use futures::StreamExt;
 use kube::{
-    Api, Client, Resource,
-    api::{ApiResource, ObjectMeta},
-    core::{DynamicResourceScope, Status},
-    runtime::watcher::{self, Event, watcher},
+    Client, Error, Resource,
+    api::{ApiResource, DynamicObject, ListParams, WatchEvent, WatchParams},
+    core::{Request, Status},
+    runtime::watcher::Event,
 };
-use serde::{Deserialize, Deserializer, de::DeserializeOwned};
-use tokio::sync::oneshot;
+use serde::de::DeserializeOwned;
+use tokio::{sync::oneshot, time::timeout};
 
-use super::{Backoff, MAX_PAUSE, root_cause};
+use super::{Backoff, MAX_PAUSE, list::read_page, root_cause};
 
 const RETRY: Backoff = Backoff { first: Duration::from_millis(200), max: Duration::from_millis(3200) };
-/// A page is decoded whole, so its size sets the peak of memory.
 const PAGE: u32 = 200;
 /// After this many failures in a row, the watch starts again with a list. The version that it was trying to resume from
 /// may be one that the API server has lost, as after a restore of etcd.
@@ -42,7 +43,7 @@ pub struct Watch {
 }
 
 impl Watch {
-    /// The client's read timeout that goes with a watch of `seconds`. The watcher bounds a watch, but not its list.
+    /// The client's read timeout that goes with a watch of `seconds`. It is all that bounds a list.
     pub fn read_timeout(seconds: u32) -> Duration {
         Duration::from_secs(u64::from(seconds) + 15)
     }
@@ -55,79 +56,112 @@ impl Watch {
     }
 
     async fn run<T: Slim>(self, mut apply: impl FnMut(Event<T>), mut listed: Option<oneshot::Sender<()>>) {
-        let Self { client, resource, namespace, selector, seconds, on_failure } = self;
-        let api: Api<WithVersion<T>> = match &namespace {
-            Some(namespace) => Api::namespaced_with(client, namespace, &resource),
-            None => Api::all_with(client, &resource),
-        };
-        let config = watcher::Config { label_selector: selector, ..Default::default() };
-        let open = || watcher(api.clone(), config.clone().timeout(seconds).page_size(PAGE)).boxed();
-        let (mut events, mut failures) = (open(), 0u32);
-        while let Some(event) = events.next().await {
-            match event {
-                Ok(Event::Init) => apply(Event::Init),
-                Ok(Event::InitApply(seen)) => apply(Event::InitApply(seen.object)),
-                Ok(Event::InitDone) => {
-                    apply(Event::InitDone);
-                    listed.take().map(|listed| listed.send(()));
-                    failures = 0;
+        let (mut version, mut failures) = (None, 0u32);
+        loop {
+            let result = match &mut version {
+                Some(version) => self.follow(version, &mut apply, &mut failures).await,
+                None => {
+                    apply(Event::Init);
+                    self.list(None, |object| apply(Event::InitApply(object))).await.map(|reached| {
+                        apply(Event::InitDone);
+                        listed.take().map(|listed| listed.send(()));
+                        (version, failures) = (Some(reached), 0);
+                    })
                 }
-                Ok(Event::Apply(seen)) => {
-                    apply(Event::Apply(seen.object));
-                    failures = 0;
+            };
+            let Err(error) = result else { continue };
+            let code = status(&error).map(|status| status.code);
+            // An API server that is only busy is neither probed nor asked for a new list.
+            let is_busy = code == Some(429);
+            if let Some(cause) = cause(&error) {
+                let (resource, namespace) = (&self.resource.plural, &self.namespace);
+                tracing::warn!(resource, namespace, cause, "cannot watch; retrying");
+                if !is_busy {
+                    (self.on_failure)();
                 }
-                Ok(Event::Delete(seen)) => apply(Event::Delete(seen.object)),
-                Err(error) => {
-                    // An API server that is only busy is neither probed nor asked for a new list.
-                    let is_busy = status(&error).is_some_and(|status| status.code == 429);
-                    if let Some(cause) = cause(&error) {
-                        tracing::warn!(resource = resource.plural, namespace, cause, "cannot watch; retrying");
-                        if !is_busy {
-                            on_failure();
-                        }
-                    }
-                    tokio::time::sleep(retry_after(&error) + RETRY.delay(failures)).await;
-                    failures = failures.saturating_add(1);
-                    if failures % RELIST_AFTER == 0 && !is_busy {
-                        events = open();
-                    }
-                }
+            }
+            tokio::time::sleep(retry_after(&error) + RETRY.delay(failures)).await;
+            failures = failures.saturating_add(1);
+            if code == Some(410) || (failures % RELIST_AFTER == 0 && !is_busy) {
+                version = None;
             }
         }
     }
-}
 
-fn status(error: &watcher::Error) -> Option<&Status> {
-    use watcher::Error::{InitialListFailed, WatchError, WatchFailed, WatchStartFailed};
-    match error {
-        WatchError(status)
-        | InitialListFailed(kube::Error::Api(status))
-        | WatchStartFailed(kube::Error::Api(status))
-        | WatchFailed(kube::Error::Api(status)) => Some(status),
-        _ => None,
+    /// Gives each object that the watch covers to `each`, or only the one that is `named`. Returns the list's version.
+    pub async fn list<T: Slim>(&self, named: Option<&str>, mut each: impl FnMut(T)) -> Result<String, Error> {
+        let mut query = ListParams { label_selector: self.selector.clone(), ..Default::default() }.limit(PAGE);
+        query.field_selector = named.map(|name| format!("metadata.name={name}"));
+        loop {
+            let body = self.client.request_stream(self.requests().list(&query).map_err(Error::BuildRequest)?).await?;
+            let end = read_page(body, &mut each).await.map_err(Error::ReadEvents)?;
+            query.continue_token = end.next_page();
+            if query.continue_token.is_none() {
+                return versioned(&end.resource_version);
+            }
+        }
+    }
+
+    /// Applies the changes after `version`, and moves that on, until one request ends or goes silent.
+    async fn follow<T: Slim>(
+        &self,
+        version: &mut String,
+        mut apply: impl FnMut(Event<T>),
+        failures: &mut u32,
+    ) -> Result<(), Error> {
+        let query = WatchParams { label_selector: self.selector.clone(), ..Default::default() }.timeout(self.seconds);
+        let request = self.requests().watch(&query, version).map_err(Error::BuildRequest)?;
+        let silence = Duration::from_secs(u64::from(self.seconds) + 5);
+        let Ok(events) = timeout(silence, self.client.request_events::<T>(request)).await else { return Ok(()) };
+        let mut events = pin!(events?);
+        while let Ok(Some(event)) = timeout(silence, events.next()).await {
+            match event? {
+                WatchEvent::Added(object) | WatchEvent::Modified(object) => {
+                    (*version, *failures) = (versioned(object.resource_version())?, 0);
+                    apply(Event::Apply(object));
+                }
+                WatchEvent::Deleted(object) => {
+                    *version = versioned(object.resource_version())?;
+                    apply(Event::Delete(object));
+                }
+                WatchEvent::Bookmark(bookmark) => *version = versioned(&bookmark.metadata.resource_version)?,
+                WatchEvent::Error(status) => return Err(Error::Api(status.boxed())),
+            }
+        }
+        Ok(())
+    }
+
+    fn requests(&self) -> Request {
+        Request::new(DynamicObject::url_path(&self.resource, self.namespace.as_deref()))
     }
 }
 
+/// A watch from no version would start from now, and miss what came before.
+fn versioned(version: &str) -> Result<String, Error> {
+    if version.is_empty() { Err(Error::ReadEvents(io::ErrorKind::InvalidData.into())) } else { Ok(version.into()) }
+}
+
+fn status(error: &Error) -> Option<&Status> {
+    if let Error::Api(status) = error { Some(status) } else { None }
+}
+
 /// The pause that an error asks for. One that ends an open watch has no header, and says so in its details.
-fn retry_after(error: &watcher::Error) -> Duration {
+fn retry_after(error: &Error) -> Duration {
     let details = status(error).and_then(|status| status.details.as_ref());
     Duration::from_secs(details.map_or(0, |details| details.retry_after_seconds.into())).min(MAX_PAUSE)
 }
 
 /// What to log of an error, unless it is routine. It never quotes a reply, which may hold whatever a Secret does.
-fn cause(error: &watcher::Error) -> Option<String> {
-    use watcher::Error::{InitialListFailed, WatchError, WatchFailed, WatchStartFailed};
+pub fn cause(error: &Error) -> Option<String> {
+    let unusable = || Some("the reply could not be used".into());
     let code = match error {
-        WatchError(status) => status.code,
-        InitialListFailed(error) | WatchStartFailed(error) | WatchFailed(error) => match error {
-            kube::Error::Api(status) => status.code,
-            kube::Error::Service(_) | kube::Error::HyperError(_) | kube::Error::ReadEvents(_) => {
-                return Some(format!("the API server did not answer ({})", root_cause(error)));
-            }
-            kube::Error::Auth(_) => return Some("the credentials could not be loaded".into()),
-            _ => return Some("the reply could not be used".into()),
-        },
-        _ => return Some("the reply could not be used".into()),
+        Error::Api(status) => status.code,
+        Error::ReadEvents(error) if error.kind() == io::ErrorKind::InvalidData => return unusable(),
+        Error::Service(_) | Error::HyperError(_) | Error::ReadEvents(_) => {
+            return Some(format!("the API server did not answer ({})", root_cause(error)));
+        }
+        Error::Auth(_) => return Some("the credentials could not be loaded".into()),
+        _ => return unusable(),
     };
     Some(match code {
         410 => return None,
@@ -137,54 +171,4 @@ fn cause(error: &watcher::Error) -> Option<String> {
         404 => "the CRD is not installed; install the chart, or run `keywheel crd | kubectl apply -f -`".into(),
         code => format!("the API server answered {code}"),
     })
-}
-
-/// A slim object, in the shape that kube's watcher needs.
-#[derive(Clone)]
-struct WithVersion<T> {
-    object: T,
-    version: ObjectMeta,
-}
-
-impl<'de, T: Slim> Deserialize<'de> for WithVersion<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let object = T::deserialize(deserializer)?;
-        let resource_version = Some(object.resource_version().to_owned());
-        Ok(Self { object, version: ObjectMeta { resource_version, ..Default::default() } })
-    }
-}
-
-impl<T> fmt::Debug for WithVersion<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("WithVersion").finish_non_exhaustive()
-    }
-}
-
-impl<T> Resource for WithVersion<T> {
-    type DynamicType = ApiResource;
-    type Scope = DynamicResourceScope;
-
-    fn kind(resource: &ApiResource) -> Cow<'_, str> {
-        resource.kind.as_str().into()
-    }
-
-    fn group(resource: &ApiResource) -> Cow<'_, str> {
-        resource.group.as_str().into()
-    }
-
-    fn version(resource: &ApiResource) -> Cow<'_, str> {
-        resource.version.as_str().into()
-    }
-
-    fn plural(resource: &ApiResource) -> Cow<'_, str> {
-        resource.plural.as_str().into()
-    }
-
-    fn meta(&self) -> &ObjectMeta {
-        &self.version
-    }
-
-    fn meta_mut(&mut self) -> &mut ObjectMeta {
-        &mut self.version
-    }
 }

@@ -6,7 +6,11 @@ use base64::{Engine, engine};
 use serde::{Deserialize, Serialize};
 
 use super::{Id, Kind, Meta};
-use crate::{api::names, jose::SecretBytes, render::Entries};
+use crate::{
+    api::{names, reason::clip, validate::MAX_NAME_LENGTH},
+    jose::SecretBytes,
+    render::Entries,
+};
 
 /// Every reconcile encodes and decodes its entries several times, so it uses the processor's vector instructions.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
@@ -38,6 +42,12 @@ impl Object {
     pub fn new(id: &Id) -> Self {
         let metadata = Meta { name: id.name().into(), namespace: id.namespace().into(), ..Meta::default() };
         Self { metadata, secret_type: (id.kind == Kind::Secret).then(|| "Opaque".into()), ..Self::default() }
+    }
+
+    /// An object like this one, but with `metadata` and with no entries.
+    pub fn emptied(&self, metadata: Meta) -> Self {
+        let secret_type = self.secret_type.as_deref().map(|name| clip(name, MAX_NAME_LENGTH));
+        Self { metadata, secret_type, immutable: self.immutable, ..Self::default() }
     }
 
     pub fn is_keyring(&self) -> bool {

@@ -48,6 +48,11 @@ impl RawObject {
     pub fn name(&self) -> NamespacedName {
         NamespacedName { namespace: self.metadata.namespace.clone(), name: self.metadata.name.clone() }
     }
+
+    /// The name of the policy that it is labelled for.
+    pub fn policy(&self) -> Option<&str> {
+        self.metadata.labels.get(label::POLICY).map(String::as_str)
+    }
 }
 
 impl Slim for RawObject {

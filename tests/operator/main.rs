@@ -21,6 +21,8 @@ mod helm;
 mod import;
 mod invalid;
 mod lifecycle;
+#[cfg(target_os = "linux")]
+mod memory;
 mod metadata;
 mod pin;
 mod process;

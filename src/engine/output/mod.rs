@@ -2,6 +2,7 @@
 //!
 //! This module says what an output has, what it should have, and what keeps it from having that.
 
+mod claim;
 mod consent;
 mod fallback;
 mod list;

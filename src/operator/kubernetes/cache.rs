@@ -6,6 +6,8 @@
 //! That echo also shows how far the cache has come. A watch brings changes in the order in which they were stored. So
 //! once it has brought the version that a write created, it has brought everything that was stored before that write was
 //! sent. [`Cache::get_as_of`] uses this to answer in place of the API server while the operator is writing a lot.
+//!
+//! An object that no policy claims is kept only as an outline. [`Cache::get`] never gives one, so none can be written back.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -13,10 +15,12 @@ use tokio::time::Instant;
 
 use super::{Cached, other_shards::OtherShards, packed::Packed};
 use crate::{
+    jose::SecretBytes,
     operator::shared::Shared,
     resource::{Id, Kind},
 };
 
+mod claims;
 #[cfg(test)]
 mod tests;
 
@@ -29,6 +33,7 @@ struct Items {
     /// can start before every source.
     linked: BTreeSet<(Id, Option<Id>)>,
     watches: Vec<Watch>,
+    outlined_workloads: BTreeSet<Id>,
     /// It is absent unless the operator is a shard.
     other_shards: Option<OtherShards>,
 }
@@ -41,8 +46,18 @@ struct Item {
     source: Source,
     /// The number of the last list that showed it. An object that a finished list did not show is dropped.
     listing: u32,
+    /// The low bits of its generation, which show whether a policy's spec has changed.
+    generation: u32,
     links: Box<[Id]>,
     object: Packed,
+    /// If `object` is only an outline, the bytes that the whole has.
+    whole_size: Option<usize>,
+}
+
+impl Item {
+    fn is_whole(&self) -> bool {
+        self.whole_size.is_none()
+    }
 }
 
 /// How far one watch has come.
@@ -80,12 +95,36 @@ impl Source {
 impl Cache {
     /// A shard is an operator that sees only some of the policies in its namespaces.
     pub fn new(is_shard: bool) -> Self {
-        let (items, linked, watches) = Default::default();
-        Self(Shared::new(Items { items, linked, watches, other_shards: is_shard.then(OtherShards::default) }))
+        let (items, linked, watches, outlined_workloads) = Default::default();
+        Self(Shared::new(Items {
+            items,
+            linked,
+            watches,
+            outlined_workloads,
+            other_shards: is_shard.then(OtherShards::default),
+        }))
     }
 
     pub fn get<T: Cached>(&self, id: &Id) -> Option<T> {
+        self.0.lock().items.get(id).filter(|item| item.is_whole())?.object.unpack()
+    }
+
+    /// For telling what an object is to its policy.
+    pub fn get_or_outline<T: Cached>(&self, id: &Id) -> Option<T> {
         self.0.lock().items.get(id)?.object.unpack()
+    }
+
+    /// How many bytes an object has, if the cache has only its outline.
+    pub fn size_of_outlined(&self, id: &Id) -> Option<usize> {
+        self.0.lock().items.get(id)?.whole_size
+    }
+
+    /// The objects that link to `id`, and of which the cache has only outlines.
+    pub fn outlined(&self, id: &Id) -> Vec<Id> {
+        let items = self.0.lock();
+        let mut linked = items.linked_to(id);
+        linked.retain(|source| items.items.get(source).is_some_and(|item| !item.is_whole()));
+        linked
     }
 
     /// The object, if it is certain that a read from the API server at `time` would have given nothing newer. With it comes
@@ -93,7 +132,7 @@ impl Cache {
     pub fn get_as_of<T: Cached>(&self, id: &Id, time: Instant) -> Option<(T, Instant)> {
         let mut items = self.0.lock();
         items.watch_of(id).filter(|watch| !watch.is_listing && watch.complete_until >= Some(time))?;
-        let item = items.items.get(id)?;
+        let item = items.items.get(id).filter(|item| item.is_whole())?;
         // A reply can be handled after the watch has reported the object's deletion, so it proves nothing.
         let (Source::List(seen_at) | Source::Watch(seen_at)) = item.source else { return None };
         Some((item.object.unpack()?, seen_at))
@@ -125,12 +164,23 @@ impl Cache {
     /// Stores `object` unless the cache has that version or a later one. Returns the policies that the change matters to.
     pub fn put<T: Cached>(&self, id: &Id, object: &T, source: Source) -> Vec<Id> {
         let version = object.meta().resource_version.parse().unwrap_or(0);
-        let is_output = matches!(id.kind, Kind::Secret | Kind::ConfigMap);
+        let is_output = object.as_output().is_some();
+        let is_watched = matches!(source, Source::List(_) | Source::Watch(_));
         let mut items = self.0.lock();
         let latest_list = items.watch_of(id).map_or(0, |watch| watch.listing);
         let listing = match (source, items.items.get(id)) {
             (_, Some(old)) if old.version == version && version != 0 => {
                 items.see_again(id, source, latest_list);
+                // A policy may have claimed it since.
+                if let Some(old) = items.items.get(id).filter(|old| !old.is_whole()) {
+                    let (source, listing) = (old.source, old.listing);
+                    let policies = items.store(id, object, version, source, listing);
+                    return if is_watched && items.items.get(id).is_some_and(|new| new.is_whole()) {
+                        policies
+                    } else {
+                        Vec::new()
+                    };
+                }
                 return Vec::new();
             }
             (Source::List(_), _) => latest_list,
@@ -140,15 +190,7 @@ impl Cache {
             (Source::Reply | Source::Write(_), None) if !is_output => return Vec::new(),
             (_, None) => latest_list,
         };
-        let (id, links) = (items.interned(id), object.links().iter().map(|it| items.interned(it)).collect::<Box<_>>());
-        let mut policies = items.remove(&id);
-        if is_output && links.first().is_none_or(|policy| items.leave_out(policy, &id)) {
-            return policies;
-        }
-        items.linked.extend(links.iter().map(|target| (target.clone(), Some(id.clone()))));
-        items.items.insert(id.clone(), Box::new(Item { version, source, listing, links, object: Packed::new(object) }));
-        policies.extend(items.policies_of(&id));
-        policies
+        items.store(id, object, version, source, listing)
     }
 
     /// Drops an object that its watch no longer shows, and returns the policies that it mattered to.
@@ -187,6 +229,37 @@ impl Watch {
 impl Items {
     fn watch_of(&mut self, id: &Id) -> Option<&mut Watch> {
         self.watches.iter_mut().find(|watch| watch.covers(id))
+    }
+
+    /// Replaces what the cache has of `id`, and returns the policies that it mattered to or now does.
+    fn store<T: Cached>(&mut self, id: &Id, object: &T, version: u64, source: Source, listing: u32) -> Vec<Id> {
+        let (id, is_output) = (self.interned(id), object.as_output().is_some());
+        let mut links: Box<[Id]> = object.links().iter().map(|link| self.interned(link)).collect();
+        if is_output && links.first().is_none_or(|policy| self.leave_out(policy, &id)) {
+            return self.remove(&id);
+        }
+        let plain = SecretBytes::from(object.to_bytes());
+        let size = plain.expose().len();
+        let is_whole = self.is_claimed(&id, object, &links, size);
+        let (was_whole, old_generation) = self.items.get(&id).map(|old| (old.is_whole(), old.generation)).unzip();
+        let mut policies = self.remove(&id);
+        if !is_whole && !is_output {
+            links = Box::default();
+            self.outlined_workloads.insert(id.clone());
+        }
+        self.linked.extend(links.iter().map(|target| (target.clone(), Some(id.clone()))));
+        let generation = object.meta().generation.unwrap_or(0) as u32;
+        let (object, whole_size) =
+            if is_whole { (Packed::of(&plain), None) } else { (Packed::new(&object.outline()), Some(size)) };
+        self.items
+            .insert(id.clone(), Box::new(Item { version, source, listing, generation, links, object, whole_size }));
+        if is_output && is_whole && was_whole != Some(true) {
+            self.link_outlined_workloads(&id);
+        } else if id.kind == Kind::Policy && old_generation.is_some_and(|old| old != generation) {
+            self.release_unclaimed(&id);
+        }
+        policies.extend(self.policies_of(&id));
+        policies
     }
 
     /// An id that shares its text with the one in the cache, if there is one.
@@ -233,6 +306,7 @@ impl Items {
 
     fn remove(&mut self, id: &Id) -> Vec<Id> {
         let policies = self.policies_of(id);
+        self.outlined_workloads.remove(id);
         for target in self.items.remove(id).into_iter().flat_map(|item| item.links) {
             self.linked.remove(&(target, Some(id.clone())));
         }
@@ -242,10 +316,13 @@ impl Items {
     /// When a policy leaves a shard, its objects go with it.
     fn remove_for_good(&mut self, id: &Id) -> Vec<Id> {
         let policies = self.remove(id);
-        for object in if id.kind == Kind::Policy { self.linked_to(id) } else { Vec::new() } {
-            if self.leave_out(id, &object) {
-                self.remove(&object);
+        if id.kind == Kind::Policy {
+            for object in self.linked_to(id) {
+                if self.leave_out(id, &object) {
+                    self.remove(&object);
+                }
             }
+            self.release_unclaimed(id);
         }
         policies
     }

@@ -2,14 +2,32 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::client::{from_json, to_json};
-use crate::resource::{Id, Meta, Object, RawPolicy, Workload};
+use super::client::to_json;
+use crate::{
+    api::names::label,
+    engine::Output,
+    process::list::from_json,
+    resource::{Id, Meta, Object, RawPolicy, Workload},
+};
 
 pub trait Cached: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     fn meta(&self) -> &Meta;
 
     /// The objects that a change of this one matters to: an output's policy, or the outputs that a workload reads.
     fn links(&self) -> Vec<Id>;
+
+    /// Drops the parts that nothing reads.
+    fn trim(&mut self) {}
+
+    /// What is kept of it while no policy claims it.
+    fn outline(&self) -> Self {
+        self.clone()
+    }
+
+    /// Itself, if it is a Secret or a ConfigMap.
+    fn as_output(&self) -> Option<&Object> {
+        None
+    }
 
     fn to_bytes(&self) -> Vec<u8> {
         to_json(self)
@@ -37,6 +55,14 @@ impl Cached for Object {
 
     fn links(&self) -> Vec<Id> {
         self.metadata.policy().into_iter().collect()
+    }
+
+    fn outline(&self) -> Self {
+        Output::outline(self)
+    }
+
+    fn as_output(&self) -> Option<&Object> {
+        Some(self)
     }
 
     /// A line of JSON, and then a Secret's entries as plain bytes. In base64 they would hardly compress.
@@ -73,5 +99,11 @@ impl Cached for Workload {
 
     fn links(&self) -> Vec<Id> {
         self.sources()
+    }
+
+    fn outline(&self) -> Self {
+        let mut outline = Self::default();
+        outline.metadata = Meta { labels: [(label::RESTART.into(), "true".into())].into(), ..Meta::default() };
+        outline
     }
 }

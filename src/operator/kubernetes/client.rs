@@ -3,9 +3,11 @@
 //! kube builds the requests. Its `Api<K>` is not used, because that needs types with a full `ObjectMeta`, and those in
 //! [`crate::resource`] have less for good reasons.
 
-use std::{sync::Arc, time::Duration};
+use std::{io, pin::Pin, sync::Arc, time::Duration};
 
-use http_body_util::BodyExt;
+use futures::{AsyncBufRead, TryStreamExt};
+use http_body_util::{BodyExt, Either, Full};
+use hyper::body::{Bytes, Incoming};
 use kube::{
     api::{GetParams, ListParams, Patch, PatchParams, PostParams},
     core::{Request, Status, request::Error as BuildError},
@@ -17,7 +19,11 @@ use super::{Batching, contact::Contact};
 use crate::{
     api::{names, reason::clip},
     engine::RequestError,
-    process::{Service, Throttle, root_cause},
+    process::{
+        Service, Throttle,
+        list::{PageEnd, from_json, read_page},
+        root_cause,
+    },
     resource::{Id, Kind, Object},
 };
 
@@ -27,8 +33,7 @@ const MAX_WAIT: Duration = Duration::from_secs(5);
 const PROBE_DEADLINE: Duration = Duration::from_secs(5);
 /// Most objects fit in this many bytes, so a buffer that starts with them is not moved as it grows.
 const USUAL_SIZE: usize = 4096;
-/// The same for a page of a list. Only the part of the buffer that is written to takes up memory.
-const USUAL_LIST_SIZE: usize = 1024 * 1024;
+const UNPARSED: &str = "the reply could not be parsed";
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("cannot {verb} {subject}: {cause}")]
@@ -91,7 +96,9 @@ fn cause(kind: Kind, error: &kube::Error) -> String {
             let who = if by_admission { "an admission check" } else { "the API server" };
             format!("{who} answered {text}")
         }
+        kube::Error::BuildRequest(_) => "its name or its contents are not valid".into(),
         kube::Error::Auth(_) => "the credentials could not be loaded".into(),
+        kube::Error::ReadEvents(error) if error.kind() == io::ErrorKind::InvalidData => UNPARSED.into(),
         error => format!("the API server did not answer ({})", clip(&root_cause(error), 200)),
     }
 }
@@ -146,9 +153,18 @@ impl Client {
         Ok(namespace.metadata.uid)
     }
 
-    /// Lists objects of the kind and namespace of `like`.
-    pub async fn list<T: DeserializeOwned>(&self, like: &Id, query: &ListParams) -> Result<T, ApiError> {
-        self.send("list", like, collection(like).list(query)).await
+    /// Gives `each` the items of one page of objects of the kind and namespace of `like`, as they arrive.
+    pub async fn list<T: DeserializeOwned>(
+        &self,
+        like: &Id,
+        query: &ListParams,
+        each: impl FnMut(T),
+    ) -> Result<PageEnd, ApiError> {
+        let page = async {
+            let body = self.open(collection(like).list(query)).await?;
+            read_page(reader(body), each).await.map_err(kube::Error::ReadEvents)
+        };
+        self.in_time("list", like, page).await
     }
 
     pub async fn create<T: DeserializeOwned>(&self, id: &Id, object: &impl Serialize) -> Result<T, ApiError> {
@@ -184,12 +200,7 @@ impl Client {
         request: Result<http::Request<Vec<u8>>, BuildError>,
     ) -> Result<T, ApiError> {
         let reply = self.exchange(verb, id, request).await?;
-        from_json(&reply).ok_or_else(|| ApiError {
-            verb,
-            subject: id.to_string(),
-            cause: "the reply could not be parsed".into(),
-            code: None,
-        })
+        from_json(&reply).ok_or_else(|| ApiError { verb, subject: id.to_string(), cause: UNPARSED.into(), code: None })
     }
 
     async fn exchange(
@@ -198,10 +209,19 @@ impl Client {
         id: &Id,
         request: Result<http::Request<Vec<u8>>, BuildError>,
     ) -> Result<Vec<u8>, ApiError> {
+        self.in_time(verb, id, async { collect(self.open(request).await?).await }).await
+    }
+
+    /// Runs a request, from its start to the end of its reply.
+    async fn in_time<T>(
+        &self,
+        verb: &'static str,
+        id: &Id,
+        request: impl Future<Output = kube::Result<T>>,
+    ) -> Result<T, ApiError> {
         let failed = |cause: String, code| ApiError { verb, subject: id.to_string(), cause, code };
-        let request = request.map_err(|_| failed("its name or its contents are not valid".into(), None))?;
-        let usual_size = if verb == "list" { USUAL_LIST_SIZE } else { USUAL_SIZE };
-        match tokio::time::timeout(DEADLINE, self.request(request, usual_size)).await {
+        let _under_way = self.batching.request();
+        match tokio::time::timeout(DEADLINE, request).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(error)) => {
                 // A 404 from a proxy or a load balancer says nothing about the object.
@@ -218,22 +238,32 @@ impl Client {
     }
 
     /// kube's own client is not used for this. It passes each request through a task of its own, and holds each reply in
-    /// memory three times over, which a page of pods makes costly.
-    async fn request(&self, request: http::Request<Vec<u8>>, usual_size: usize) -> kube::Result<Vec<u8>> {
-        let _under_way = self.batching.request();
-        let sent = self.throttle.send(request.map(Into::into), self.max_wait).await;
-        let (head, mut frames) = sent.map_err(kube::Error::Service)?.into_parts();
-        let mut body = Vec::with_capacity(usual_size);
-        while let Some(frame) = frames.frame().await {
-            body.extend_from_slice(&frame.map_err(kube::Error::Service)?.into_data().unwrap_or_default());
-        }
+    /// memory three times over.
+    async fn open(&self, request: Result<http::Request<Vec<u8>>, BuildError>) -> kube::Result<Body> {
+        let sent = self.throttle.send(request.map_err(kube::Error::BuildRequest)?.map(Into::into), self.max_wait).await;
+        let (head, body) = sent.map_err(kube::Error::Service)?.into_parts();
         if head.status.as_u16() < 400 {
             return Ok(body);
         }
+        let body = collect(body).await?;
         // A proxy's answer, or that for a kind which is not installed, is not a Status.
         let plain = |_| Status::failure(String::from_utf8_lossy(&body).trim(), "").with_code(head.status.as_u16());
         Err(kube::Error::Api(serde_json::from_slice(&body).unwrap_or_else(plain).boxed()))
     }
+}
+
+type Body = Either<Incoming, Full<Bytes>>;
+
+fn reader(body: Body) -> Pin<Box<dyn AsyncBufRead + Send>> {
+    Box::pin(body.into_data_stream().map_err(io::Error::other).into_async_read())
+}
+
+async fn collect(mut frames: Body) -> kube::Result<Vec<u8>> {
+    let mut body = Vec::with_capacity(USUAL_SIZE);
+    while let Some(frame) = frames.frame().await {
+        body.extend_from_slice(&frame.map_err(kube::Error::Service)?.into_data().unwrap_or_default());
+    }
+    Ok(body)
 }
 
 fn collection(id: &Id) -> Request {
@@ -246,27 +276,10 @@ pub(super) fn to_json(object: &impl Serialize) -> Vec<u8> {
     body
 }
 
-/// It is read as text, so that it runs the same code as kube's watcher, and no string needs a check of its own. A stray
-/// byte in one tenant's pod must not spoil a whole list, so it is replaced.
-pub(super) fn from_json<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    let text = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Into::into);
-    serde_json::from_str(&text).ok()
-}
-
 fn post_params() -> PostParams {
     PostParams { field_manager: Some(names::OPERATOR.into()), ..Default::default() }
 }
 
 fn patch_params() -> PatchParams {
     PatchParams { field_manager: Some(names::OPERATOR.into()), ..Default::default() }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_byte_that_is_not_utf8_spoils_only_its_own_string() {
-        assert_eq!(from_json(b"[\"a\xff\", \"b\"]"), Some(["a\u{fffd}", "b"].map(String::from)));
-    }
 }

@@ -42,12 +42,20 @@ pub struct Packed {
 
 impl Packed {
     pub fn new(object: &impl Cached) -> Self {
-        let plain = SecretBytes::from(object.to_bytes());
+        Self::of(&object.to_bytes().into())
+    }
+
+    /// `plain` is from [`Cached::to_bytes`].
+    pub fn of(plain: &SecretBytes) -> Self {
         let mut buffer = vec![0; get_maximum_output_size(plain.expose().len())];
         let length =
             compress_into_with_dict(plain.expose(), &mut buffer, DICTIONARY).expect("the buffer fits any result");
         let buffer = SecretBytes::from(buffer);
         Self { bytes: buffer.expose()[..length].into(), unpacked_length: plain.expose().len() }
+    }
+
+    pub fn unpacked_length(&self) -> usize {
+        self.unpacked_length
     }
 
     pub fn unpack<T: Cached>(&self) -> Option<T> {

@@ -10,7 +10,6 @@ use futures::{
     future::{BoxFuture, Shared as SharedFuture},
 };
 use kube::api::ListParams;
-use serde::Deserialize;
 use tokio::time::Instant;
 
 use super::{Cache, Client};
@@ -20,7 +19,7 @@ use crate::{
     resource::{Id, Kind, Pod},
 };
 
-/// A page is held in memory whole while it is read, and a pod's JSON is often 10 KiB.
+/// A page must arrive within a request's deadline, however large its pods are.
 const PAGE_SIZE: u32 = 50;
 /// A list is dropped after this long, even if reconciles that were asked for before it are still waiting their turn.
 const MAX_AGE: Duration = Duration::from_secs(15);
@@ -80,29 +79,22 @@ impl PodLister {
     }
 
     async fn list(self, namespace: String) -> Result<Arc<PodsByOutput>, PodsError> {
-        #[derive(Deserialize)]
-        struct Page {
-            metadata: PageMeta,
-            items: Vec<Pod>,
-        }
-        #[derive(Deserialize)]
-        struct PageMeta {
-            r#continue: Option<String>,
-        }
         let (like, mut by_output) = (Id::new(Kind::Pod, &namespace, "*"), PodsByOutput::new());
         let mut query = ListParams::default().fields(Pod::UNFINISHED).limit(PAGE_SIZE);
         loop {
-            let page: Page = self.client.list(&like, &query).await.map_err(|error| match error.is_forbidden() {
+            let keep = |mut pod: Pod| {
+                let outputs: Vec<Id> = pod.sources().into_iter().filter(|id| self.cache.contains(id)).collect();
+                if !outputs.is_empty() {
+                    pod.metadata.annotations.retain(|key, _| key.contains("keywheel.dev/"));
+                    let pod = Arc::new(pod);
+                    outputs.into_iter().for_each(|id| by_output.entry(id).or_default().push(pod.clone()));
+                }
+            };
+            let end = self.client.list(&like, &query, keep).await.map_err(|error| match error.is_forbidden() {
                 true => PodsError::Forbidden,
                 false => PodsError::Failed { namespace: like.namespace().into(), why: error.to_string() },
             })?;
-            for mut pod in page.items {
-                let outputs: Vec<Id> = pod.sources().into_iter().filter(|id| self.cache.contains(id)).collect();
-                pod.metadata.annotations.retain(|key, _| key.contains("keywheel.dev/"));
-                let pod = Arc::new(pod);
-                outputs.into_iter().for_each(|id| by_output.entry(id).or_default().push(pod.clone()));
-            }
-            query.continue_token = page.metadata.r#continue.filter(|token| !token.is_empty());
+            query.continue_token = end.next_page();
             if query.continue_token.is_none() {
                 return Ok(Arc::new(by_output));
             }

@@ -4,13 +4,14 @@ mod apply;
 mod idle;
 mod observe;
 mod report;
+mod unread;
 
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-use self::apply::Applier;
+use self::{apply::Applier, unread::Unread};
 use super::{
     context::Context,
     kubernetes::ApiError,
@@ -19,6 +20,7 @@ use super::{
 use crate::{
     engine::{NextLook, Outcome, Reconciler},
     resource::RawPolicy,
+    ring::UnixTime,
 };
 
 enum Error {
@@ -36,11 +38,13 @@ impl From<ApiError> for Error {
 
 async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, Error> {
     context.rivals.pace(work).await;
-    if observe::take_over(context, &work.policy).await? {
+    let observed = context.cache.get::<RawPolicy>(&work.policy).map(|policy| observe::start(policy.into()));
+    if let Some(observed) = &observed
+        && unread::take_over(context, &observed.policy).await?
+    {
         // An earlier list of pods has left out those that read these objects.
         work.triggered_at = Instant::now();
     }
-    let observed = context.cache.get::<RawPolicy>(&work.policy).map(|policy| observe::start(policy.into()));
     let uid = observed.as_ref().map(|observed| observed.policy.meta.uid.as_str());
     let is_rescuing = context.rescue.run(&context.client, &work.policy, uid).await;
     if let Err(error) = context.leftovers.empty(&context.client, &work.policy, uid).await {
@@ -59,7 +63,7 @@ async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, E
     let mut applier = Applier::new(context, work);
     let trusts_cache = !work.triggers.recheck && !work.triggers.urgent;
     let is_new = trusts_cache && observe::is_new(context, &observed.policy);
-    if trusts_cache && !is_new {
+    if trusts_cache && !is_new && !Unread::of(&observed.policy, &context.cache).exists {
         match idle::check(context, observed, &mut applier).await {
             idle::Verdict::Idle(requeue) => return Ok(requeue),
             idle::Verdict::HasWork(returned) => observed = returned,
@@ -79,7 +83,12 @@ async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, E
     context.rivals.record(&outcome);
     context.rescue.remember(&outcome.observed);
     follow_up(context, &outcome);
-    report::outcome(context, outcome).await
+    let has_backlog = Unread::of(&outcome.observed.policy, &context.cache).has_backlog;
+    let mut requeue = report::outcome(context, outcome).await?;
+    if has_backlog {
+        requeue.at = requeue.at.into_iter().chain([UnixTime::from(Timestamp::now()) + unread::NEXT_TURN]).min();
+    }
+    Ok(requeue)
 }
 
 /// Hands the background tasks what a reconcile has left for them.

@@ -1,11 +1,11 @@
 //! Reads a policy's objects for the engine, from the API server or from the cache, in the order that [`Observed`] asks for.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
-use super::Error;
+use super::{Error, unread::Unread};
 use crate::{
     api::{
         Share,
@@ -19,7 +19,7 @@ use crate::{
         shared::Shared,
     },
     process::random_id,
-    resource::{Id, Object, Policy, RawPolicy, Workload},
+    resource::{Id, Policy, RawPolicy, Workload},
 };
 
 const READS_AT_ONCE: usize = 8;
@@ -28,20 +28,11 @@ const MAX_ATTEMPTS: usize = 5;
 /// The cache stands in for the API server only if it is known to be no further behind than this.
 const MAX_CACHE_LAG: Duration = Duration::from_secs(1);
 
-/// Reads into the cache what it left out while the policy was another shard's. Returns whether there was any.
-pub async fn take_over(context: &Context, policy: &Id) -> Result<bool, ApiError> {
-    let ids = if context.cache.contains(policy) { context.cache.left_out(policy) } else { Vec::new() };
-    for id in &ids {
-        read::<Object>(context, id).await?;
-        context.cache.forget_left_out(policy, id);
-    }
-    Ok(!ids.is_empty())
-}
-
 /// Reads an object from the API server.
 pub async fn read<T: Cached>(context: &Context, id: &Id) -> Result<Option<T>, ApiError> {
     let Context { cache, client, queue, .. } = context;
-    let object = client.get::<T>(id).await?;
+    let mut object = client.get::<T>(id).await?;
+    object.iter_mut().for_each(T::trim);
     // Once the cache has this version, the watch's copy of it is no news. So the policies that it matters to are queued
     // from here.
     if let Some(object) = &object {
@@ -104,7 +95,12 @@ impl Reader<'_> {
     /// Each read moves `not_before` past the time at which its result was stored. So no later read gives an older view of
     /// the cluster, whether the cache or the API server answers it.
     async fn get<T: Cached>(self, id: &Id) -> Result<Option<T>, ApiError> {
-        let Some(not_before) = self.not_before else { return Ok(self.context.cache.get(id)) };
+        let Some(not_before) = self.not_before else {
+            return match self.context.cache.get(id) {
+                None if self.context.cache.size_of_outlined(id).is_some() => read(self.context, id).await,
+                cached => Ok(cached),
+            };
+        };
         let cached = self.context.cache.get_as_of(id, *not_before.lock());
         let (result, stored_by) = match cached {
             Some((object, stored_by)) => (Ok(Some(object)), stored_by),
@@ -152,7 +148,9 @@ impl Reader<'_> {
 
     async fn read_outputs(self, observed: &mut Observed) {
         let (policy, cache) = (&observed.policy, &self.context.cache);
-        let list = OutputList::of(policy, cache.linked_to(&policy.id), |id| cache.get(id));
+        let mut list = OutputList::of(policy, cache.linked_to(&policy.id), |id| cache.get_or_outline(id));
+        let left_over: HashSet<Id> = Unread::of(policy, cache).left_over.into_iter().collect();
+        list.others.retain(|(id, _)| !left_over.contains(id));
         let read = async |(id, role): (Id, Role)| {
             let result = self.live_if(role.blocks_rotation() || role.is_own()).get(&id).await;
             Output::read(policy, id, role, result.map_err(Into::into))
@@ -167,12 +165,19 @@ impl Reader<'_> {
 
     async fn read_workloads(self, observed: &mut Observed) {
         let cache = &self.context.cache;
+        // These may not read the output at all. One that cannot be read now stays linked, and is reported below.
+        let unsure: HashSet<Id> = observed.outputs.iter().flat_map(|output| cache.outlined(&output.id)).collect();
+        for id in unsure {
+            if read::<Workload>(self.context, &id).await.is_err() {
+                break;
+            }
+        }
         let (workloads, too_many) = limit_workloads(&observed.outputs, |output| cache.linked_to(output));
         observed.too_many_workloads = too_many;
         for (id, blocks_rotation) in workloads {
             let (workload, failure) = match self.live_if(blocks_rotation).get::<Workload>(&id).await {
                 Ok(workload) => (workload, None),
-                Err(error) => (cache.get(&id), Some(error.into())),
+                Err(error) => (cache.get_or_outline(&id), Some(error.into())),
             };
             if let Some(mut consumer) =
                 workload.and_then(|it| Consumer::new(&observed.policy.id, id, it, blocks_rotation))

@@ -105,7 +105,7 @@ pub async fn forget(context: &Context, id: &Id) -> Requeue {
     context.metrics.forget(id);
     context.events.forget(id);
     let would_see_it = context.options.selector.is_none() && context.options.watches(id.namespace());
-    let labelled = context.cache.linked_to(id).into_iter().filter_map(|id| context.cache.get::<Object>(&id));
+    let labelled = context.cache.linked_to(id).into_iter().filter_map(|id| context.cache.get_or_outline::<Object>(&id));
     let waiting = labelled.filter(|it| would_see_it && it.metadata.label(label::FROM).is_some() && !was_filled(it));
     context.events.refuse(id, &waiting.collect::<Vec<_>>()).await;
     Requeue::default()

@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use serde_json::json;
+
 use super::*;
 use crate::{
     api::names::label,
@@ -29,9 +31,22 @@ fn put(cache: &Cache, path: &str, version: u64, source: Source) {
     cache.put(&id(Kind::Secret, path), &secret(path, version), source);
 }
 
-/// A cache with one watch for each of the namespaces `a` and `b`, which have each listed a Secret `auth`.
+/// Puts in the policy `a/auth`, which shares its Secret with these namespaces.
+fn put_policy(cache: &Cache, generation: u64, namespaces: &[&str]) {
+    let version = generation.to_string();
+    let metadata = json!({"namespace": "a", "name": "auth", "generation": generation, "resourceVersion": version});
+    let policy = json!({"metadata": metadata, "spec": {"share": {"secret": namespaces}}});
+    let policy: RawPolicy = serde_json::from_str(&policy.to_string()).unwrap();
+    cache.put(&id(Kind::Policy, "a/auth"), &policy, Source::Watch(at(0)));
+}
+
+/// A cache with one watch for each of the namespaces `a` and `b`, which have each listed a Secret `auth`. Their policy is
+/// another shard's if this is a shard.
 fn listed(is_shard: bool) -> Cache {
     let cache = Cache::new(is_shard);
+    if !is_shard {
+        put_policy(&cache, 1, &["a", "b"]);
+    }
     for namespace in ["a", "b"] {
         cache.start_list(Kind::Secret, Some(namespace));
         put(&cache, &format!("{namespace}/auth"), 1, Source::List(at(0)));
@@ -85,6 +100,23 @@ fn a_complete_watch_does_not_vouch_for_a_reply_or_outlast_a_new_list() {
 
     cache.start_list(Kind::Secret, Some("a"));
     assert!(!answers(&cache, "a/auth", 5));
+}
+
+#[test]
+fn an_object_is_whole_only_while_its_policy_claims_it() {
+    let (cache, policy, copy) = (listed(false), id(Kind::Policy, "a/auth"), id(Kind::Secret, "b/auth"));
+    assert!(cache.get::<Object>(&copy).is_some());
+    put_policy(&cache, 2, &["a"]);
+    assert!(cache.get::<Object>(&copy).is_none());
+    assert_eq!(cache.outlined(&policy), std::slice::from_ref(&copy));
+
+    // A read brings the version that the cache already has the outline of.
+    put_policy(&cache, 3, &["b"]);
+    put(&cache, "b/auth", 1, Source::Reply);
+    assert!(cache.get::<Object>(&copy).is_some());
+
+    cache.remove(&policy, &RawPolicy::default());
+    assert_eq!(cache.outlined(&policy), [id(Kind::Secret, "a/auth"), copy]);
 }
 
 #[test]
