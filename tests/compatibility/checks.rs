@@ -123,7 +123,7 @@ pub fn the_escrow_restores_the_same_entries(stage: &Stage, scene: &Scene) {
     stage.objects().iter().for_each(|object| stage.delete(object));
 
     let mut restore = stage.home.command(keywheel().get_program());
-    restore.args(["restore", POLICY, "-f", "-"]).run_with_input(ring).success();
+    restore.args(["restore", POLICY, "-f", "-", "--yes"]).run_with_input(ring).success();
     stage.home.policy(POLICY, scene.policy()["spec"].clone());
     let _operator = stage.operator(scene.time);
     let status = stage.home.ready(POLICY);
