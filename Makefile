@@ -70,8 +70,8 @@ e2e: ## Rotate keys under real pods on a one-node cluster (Linux, as root)
 install-check: tools dist ## Install from a release's files, the packaged crate and git, and run what each gives
 	cargo test --locked --test install -- --ignored --nocapture --test-threads=1 --skip upgrade::
 
-upgrade-check: tools ## Upgrade from the first release with live policies, and roll back
-	cargo test --locked --test install -- --ignored --nocapture upgrade::
+upgrade-check: tools ## Upgrade from each earlier release with live policies, and roll back
+	cargo test --locked --test install -- --ignored --nocapture --test-threads=1 upgrade::
 
 soak: tools ## Check both promises through thousands of rotations under random faults
 	hack/cargo-static.sh test --test soak -- --ignored --nocapture

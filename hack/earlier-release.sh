@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
-# Usage: hack/first-release.sh
-# Prints a folder with the first release's chart in charts/keywheel and its binary in bin/keywheel. It builds those from
+# Usage: hack/earlier-release.sh COMMIT
+# Prints a folder with that commit's chart in charts/keywheel and its binary in bin/keywheel. It builds those from
 # git on first need.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-commit=ac849ce dir=$PWD/target/first-release
+commit=${1:?usage: hack/earlier-release.sh COMMIT}
+dir=$PWD/target/releases/$commit
 
 if [ ! -x "$dir/bin/keywheel" ]; then
   git cat-file -e "$commit" || { echo "This clone lacks the commit $commit; run: git fetch --unshallow" >&2 && exit 1; }

@@ -1,10 +1,11 @@
-//! From the first release's chart and binary to today's, and back, with policies that are in use.
+//! From an earlier release's chart and binary to today's, and back, with policies that are in use.
 
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use crate::support::{Cluster, Namespace, Operator, ROTATE, Run, SYSTEM_NAMESPACE, hack, wait_until};
+use super::release::{FIRST, Release, SECOND};
+use crate::support::{Namespace, Operator, ROTATE, Run, SYSTEM_NAMESPACE, wait_until};
 
 const POLICIES: [&str; 3] = ["two-keys", "published", "rsa"];
 
@@ -38,39 +39,42 @@ impl Installation {
         self.tokens.iter().for_each(|(name, token)| drop(self.keywheel(&["verify", name, token])));
     }
 
-    fn outputs(&self, part: &str) -> Vec<Value> {
+    fn entries(&self) -> Vec<Value> {
         let objects = [self.ns.list("Secret"), self.ns.list("ConfigMap")].concat();
         let outputs = objects.iter().filter(|object| object["type"] != "keywheel.dev/keyring");
-        outputs.map(|output| output.pointer(part).unwrap().clone()).collect()
+        outputs.map(|output| output["data"].clone()).collect()
     }
 
-    /// Runs `helm` with these arguments, and then `program` as the operator. No output may change at the JSON pointer `part`.
-    fn replace(&mut self, helm: &[&str], program: &Path, part: &str) {
+    /// Runs `helm` with these arguments, and then `program` as the operator. No entry may change.
+    fn replace(&mut self, helm: &[&str], program: &Path) {
         self.operator.kill();
-        let before = self.outputs(part);
+        let before = self.entries();
         self.ns.cluster().helm(&[helm, &["-n", SYSTEM_NAMESPACE]].concat()).success();
         (self.operator, self.program) = (self.ns.operator().program(program).start(), program.into());
         wait_until("each policy to be reconciled", || {
             self.operator.metrics().get("keywheel_policy_condition", &[("type", "Ready")])
                 == Some(POLICIES.len() as f64)
         });
-        assert!(self.outputs(part) == before, "an output has changed");
+        assert!(self.entries() == before, "an entry has changed");
         assert!(POLICIES.iter().all(|name| self.ns.condition(name, "Degraded").is_none()));
     }
 }
 
 #[test]
 #[ignore = "run by make upgrade-check"]
-fn an_upgrade_and_a_rollback_change_no_output_and_lose_no_token() {
-    let first = PathBuf::from(hack("first-release.sh").run().success().trim());
-    let (old, new) = (first.join("bin/keywheel"), Path::new(env!("CARGO_BIN_EXE_keywheel")));
-    let (cluster, chart) = (Cluster::empty(), first.join("charts/keywheel"));
-    let values = "--set=serve.enabled=true,networkPolicy.enabled=true";
-    cluster
-        .helm(&["install", "keywheel", chart.to_str().unwrap(), "-n", SYSTEM_NAMESPACE, "--create-namespace", values])
-        .success();
-    cluster.await_crd();
+fn an_upgrade_from_the_first_release_and_a_rollback_change_no_entry_and_lose_no_token() {
+    upgrade_and_roll_back(&Release::of(FIRST));
+}
 
+#[test]
+#[ignore = "run by make upgrade-check"]
+fn an_upgrade_from_the_second_release_and_a_rollback_change_no_entry_and_lose_no_token() {
+    upgrade_and_roll_back(&Release::of(SECOND));
+}
+
+fn upgrade_and_roll_back(release: &Release) {
+    let (old, new) = (&release.program, Path::new(env!("CARGO_BIN_EXE_keywheel")));
+    let cluster = release.install();
     let ns = cluster.namespace();
     let specs = [
         json!({"maxKeys": 2, "secret": {"templates": {"JWT_SECRET": "{{ current.key }}"}}}),
@@ -83,14 +87,13 @@ fn an_upgrade_and_a_rollback_change_no_output_and_lose_no_token() {
     }
     let labels = json!({"keywheel.dev/policy": "published", "keywheel.dev/from": ns.name()});
     ns.create(json!({"kind": "Secret", "metadata": {"name": "copy", "labels": labels}}));
-    let operator = ns.operator().program(&old).start();
+    let operator = ns.operator().program(old).start();
     let mut installation = Installation { ns, program: old.clone(), operator, tokens: Vec::new() };
     installation.rotate();
 
-    installation.replace(&["upgrade", "keywheel", "charts/keywheel", "--reuse-values"], new, "");
+    installation.replace(&["upgrade", "keywheel", "charts/keywheel", "--reuse-values"], new);
     installation.rotate();
-    // The first release rewrites its own annotations without the fields that it does not know, which no pod sees.
-    installation.replace(&["rollback", "keywheel", "1"], &old, "/data");
+    installation.replace(&["rollback", "keywheel", "1"], old);
     installation.rotate();
     assert_eq!(installation.tokens.len(), 16);
 }
