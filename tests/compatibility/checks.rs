@@ -16,6 +16,16 @@ const SNAPSHOT: &str = "replica.json";
 const SEALED: &str = "keyring.age";
 
 pub fn nothing_that_users_have_changes(stage: &Stage, scene: &Scene) {
+    no_entry_or_workload_changes(stage, scene);
+    for policy in scene.objects.iter().filter(|object| kind(object) == "JwtSecretPolicy") {
+        let status = stage.namespace_of(policy).status(POLICY);
+        assert_same_keys(&status, &policy["status"]);
+        let is_ready = |status| has_condition(status, "Ready");
+        assert_eq!(is_ready(&status), is_ready(&policy["status"]), "Ready, of {}", describe(policy));
+    }
+}
+
+pub fn no_entry_or_workload_changes(stage: &Stage, scene: &Scene) {
     let before = stage.objects();
     assert_eq!(before.len(), scene.objects.len());
     let mut writes = stage.visit(scene.time);
@@ -32,11 +42,6 @@ pub fn nothing_that_users_have_changes(stage: &Stage, scene: &Scene) {
         assert_eq!(app_entries(after), app_entries(before), "in {}", describe(before));
         for part in ["/spec", "/type", "/metadata/uid", "/metadata/labels", "/metadata/ownerReferences"] {
             assert_eq!(after.pointer(part), before.pointer(part), "{part} of {}", describe(before));
-        }
-        if kind(before) == "JwtSecretPolicy" {
-            assert_same_keys(&after["status"], &before["status"]);
-            let is_ready = |policy: &Value| has_condition(&policy["status"], "Ready");
-            assert_eq!(is_ready(after), is_ready(before), "Ready, of {}", describe(before));
         }
     }
 }

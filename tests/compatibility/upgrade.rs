@@ -2,11 +2,13 @@
 
 use std::sync::LazyLock;
 
+use serde_json::{Value, json};
+
 use crate::checks::*;
 use crate::fixture;
-use crate::key_store::KeyStore;
-use crate::scene::{Scene, Stage};
-use crate::support::Cluster;
+use crate::key_store::{Backups, KeyStore};
+use crate::scene::{POLICY, Scene, Stage};
+use crate::support::{Cluster, policy_object, wait_until};
 
 /// It has no controllers, so nothing but the operator changes a loaded object.
 static CLUSTER: LazyLock<Cluster> = LazyLock::new(Cluster::without_controllers);
@@ -33,7 +35,7 @@ scenes! { v1:
     hmac_revoked, p384_revoked,
     hmac_imported_in_place, p256_imported_in_place, rsa_imported, hmac_followed,
     hmac_templated, rsa_templated, ed25519_templated,
-    hmac_shared, p256_shared,
+    hmac_shared => check_without_public_subscribers, p256_shared,
     p384_published,
     p256_pinned,
 }
@@ -74,6 +76,32 @@ fn check(stage: Stage, scene: &Scene) {
         run(&stage, scene, &[a_new_replica_gets_the_same_entries_from_the_old_owner]);
     }
     run(&stage, scene, &[each_key_does_what_it_was_due_to]);
+}
+
+/// HMAC keys give those subscribers an empty key set, so the policy is Stalled until its owner takes them out of the spec.
+fn check_without_public_subscribers(stage: Stage, scene: &Scene) {
+    // The CRD refuses a new policy like this one, which a user has stored from before.
+    let stored = Stage::new(&without_rules(scene.policy()), "v1", "hmac_shared");
+    run(&stored, scene, &[no_entry_or_workload_changes]);
+    stored.home.await_condition(POLICY, "Stalled");
+
+    let mut objects = scene.objects.clone();
+    objects[0]["spec"]["share"].as_object_mut().unwrap().remove("publicKeys");
+    objects.retain(|object| object["metadata"]["namespace"] != stage.verifier.name());
+    check(stage, &Scene { time: scene.time, objects, escrow_key: None, vault: Backups::new() });
+}
+
+/// A cluster whose CRD lacks the rules on a whole spec, and so takes `policy`.
+fn without_rules(policy: &Value) -> Cluster {
+    let cluster = Cluster::without_controllers();
+    let mut crd = cluster.get("CustomResourceDefinition", "jwtsecretpolicies.keywheel.dev").unwrap();
+    crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]["x-kubernetes-validations"] =
+        json!([]);
+    cluster.replace(crd);
+    let trial = policy_object(POLICY, policy["spec"].clone());
+    let path = cluster.path("JwtSecretPolicy", "") + "?dryRun=All";
+    wait_until("the CRD to take the policy", || cluster.request("POST", &path, &trial).is_ok());
+    cluster
 }
 
 fn check_with_vault(mut stage: Stage, scene: &Scene) {
