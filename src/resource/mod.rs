@@ -11,6 +11,7 @@ mod object;
 mod pod;
 pub mod pod_spec;
 mod policy;
+mod trim;
 mod workload;
 
 pub use id::{Id, Kind};

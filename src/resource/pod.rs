@@ -7,6 +7,7 @@ use serde::Deserialize;
 use super::{
     Id, Kind,
     pod_spec::{Container, ContainerKind, PodSpec},
+    trim::keep_own,
 };
 use crate::{
     api::{
@@ -93,6 +94,15 @@ impl Pod {
     /// The Secrets and ConfigMaps that it reads.
     pub fn sources(&self) -> Vec<Id> {
         self.spec.sources(&self.metadata.namespace)
+    }
+
+    /// Drops what says nothing about how it reads `outputs`, or about who owns it.
+    pub fn trim_to(&mut self, outputs: &[Id]) {
+        self.spec.keep_uses_of(|store, name| outputs.iter().any(|id| id.kind == store.into() && id.name() == name));
+        keep_own(&mut self.metadata.labels);
+        keep_own(&mut self.metadata.annotations);
+        self.metadata.owner_references.retain(|owner| owner.controller);
+        self.metadata.owner_references.shrink_to_fit();
     }
 
     pub fn created_at(&self) -> UnixTime {

@@ -146,6 +146,24 @@ impl PodSpec {
         sources
     }
 
+    /// Drops the variables, volumes and mounts that give a container none of the objects for which `matters` is true.
+    pub(super) fn keep_uses_of(&mut self, matters: impl Fn(Store, &str) -> bool) {
+        fn keep<T>(list: &mut Vec<T>, is_kept: impl Fn(&T) -> bool) {
+            list.retain(is_kept);
+            list.shrink_to_fit();
+        }
+        let is_kept = |(store, reference): (Store, &Reference)| matters(store, &reference.name);
+        let is_read = |source: &SecretOrConfigMap| stores(&source.secret, &source.config_map).any(is_kept);
+        keep(&mut self.volumes, |volume| volume.references().any(is_kept));
+        for container in
+            self.containers.iter_mut().chain(&mut self.init_containers).chain(&mut self.ephemeral_containers)
+        {
+            keep(&mut container.env, |variable| variable.value_from.as_ref().is_some_and(is_read));
+            keep(&mut container.env_from, is_read);
+            keep(&mut container.volume_mounts, |mount| self.volumes.iter().any(|volume| volume.name == mount.name));
+        }
+    }
+
     /// The entries that the volume of `usage` cannot do without, of the object that `usage` reads.
     pub fn required_items(&self, usage: &Use) -> Vec<&str> {
         let references =

@@ -8,6 +8,7 @@ use super::{
     Id, Kind, Meta,
     pod::LenientTime,
     pod_spec::{PodSpec, Use},
+    trim::keep_own,
 };
 use crate::{
     api::{names::label, validate::is_object_name},
@@ -151,6 +152,16 @@ impl Workload {
 
     pub fn template_annotation(&self, key: &str) -> Option<&str> {
         self.spec.template.metadata.annotations.get(key).map(String::as_str)
+    }
+
+    /// Drops other tools' metadata, and what gives its containers no Secret or ConfigMap. It is never written back whole.
+    pub fn trim(&mut self) {
+        let (meta, template) = (&mut self.metadata, &mut self.spec.template);
+        [&mut meta.labels, &mut meta.annotations, &mut template.metadata.labels, &mut template.metadata.annotations]
+            .into_iter()
+            .for_each(keep_own);
+        (meta.owner_references, meta.finalizers, meta.managed_fields) = Default::default();
+        template.spec.keep_uses_of(|_, _| true);
     }
 
     pub fn is_serving(&self) -> bool {

@@ -190,6 +190,17 @@ fn large_placeholders_that_any_namespace_may_make_get_the_keys_in_turn() {
 }
 
 #[test]
+fn large_workloads_and_pods_cost_only_what_they_read_of_the_keys() {
+    let mut scene = Scene::start(json!({}));
+    for index in 0..ENOUGH {
+        let metadata = large_metadata(&format!("app-{index}"), json!({"keywheel.dev/restart": "true"}));
+        scene.ns.create(json!({"kind": "Pod", "metadata": metadata, "spec": large_pod_spec(true)}));
+        scene.ns.create(deployment(metadata, large_pod_spec(false)));
+    }
+    scene.assert_memory_is_as_usual();
+}
+
+#[test]
 fn what_a_policy_claims_later_is_read_and_works() {
     let scene = Scene::start(json!({}));
     let (ns, tenant) = (&scene.ns, &scene.tenant);

@@ -101,6 +101,10 @@ impl Cached for Workload {
         self.sources()
     }
 
+    fn trim(&mut self) {
+        Workload::trim(self);
+    }
+
     fn outline(&self) -> Self {
         let mut outline = Self::default();
         outline.metadata = Meta { labels: [(label::RESTART.into(), "true".into())].into(), ..Meta::default() };

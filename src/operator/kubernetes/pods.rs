@@ -85,7 +85,7 @@ impl PodLister {
             let keep = |mut pod: Pod| {
                 let outputs: Vec<Id> = pod.sources().into_iter().filter(|id| self.cache.contains(id)).collect();
                 if !outputs.is_empty() {
-                    pod.metadata.annotations.retain(|key, _| key.contains("keywheel.dev/"));
+                    pod.trim_to(&outputs);
                     let pod = Arc::new(pod);
                     outputs.into_iter().for_each(|id| by_output.entry(id).or_default().push(pod.clone()));
                 }

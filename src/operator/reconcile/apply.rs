@@ -135,8 +135,10 @@ async fn one(context: &Arc<Context>, work: &Work, action: Action, at_hand: KeysA
 
 async fn read_workload(context: &Context, id: &Id) -> Result<Option<Workload>, ApiError> {
     let Some(mut workload) = context.client.get::<Workload>(id).await? else { return Ok(None) };
+    workload.trim();
     if let Some(reference) = workload.reference() {
         workload.referenced = context.client.get(&reference).await?;
+        workload.referenced.iter_mut().for_each(|referenced| referenced.trim());
     }
     Ok(Some(workload))
 }
