@@ -114,3 +114,19 @@ fn for_every_algorithm_a_token_signed_with_current_key_verifies_against_the_key_
     let passed = python("tests/consumers/apps/plain_entries.py").run_with_input(json!(secrets).to_string()).success();
     assert_eq!(passed.lines().collect::<Vec<_>>(), ALGORITHMS);
 }
+
+#[test]
+fn no_library_takes_a_token_that_was_issued_for_an_audience() {
+    let ns = namespace();
+    let _operator = ns.operator().start();
+    ns.policy("auth", json!({"algorithm": "ES256"}));
+    ns.ready("auth");
+    let volume = Volume::new(&bytes(&ns.entries("auth")));
+    let sign = |claims: Value| ns.keywheel(&["sign", "auth", "--claims", &claims.to_string()]).success();
+    let (login, reset) = (sign(json!({"sub": "user"})), sign(json!({"sub": "user", "aud": "password-reset"})));
+    for library in Library::ALL {
+        let mut app = library.start(volume.path());
+        assert_eq!(app.verify(login.trim()).as_deref(), Ok("user"), "{library:?}");
+        assert!(app.verify(reset.trim()).is_err(), "{library:?}");
+    }
+}
