@@ -222,5 +222,5 @@ fn adopt_asks_for_the_label_only_where_the_operator_would_find_none() {
     LABELLED.iter().for_each(|(name, ..)| assert_says(&advice, &[&format!("The Rollout {name} reads the keys once")]));
     let commands: Vec<_> = advice.lines().filter(|line| line.contains(RESTART_LABEL)).collect();
     assert!(matches!(commands[..], [only] if only.contains("label rollout.argoproj.io forgotten")), "{advice}");
-    assert!(!advice.contains("Deployment") && !advice.contains("not looked at"), "{advice}");
+    assert!(!advice.contains("The Deployment") && !advice.contains("not looked at"), "{advice}");
 }

@@ -61,10 +61,7 @@ fn a_full_run_puts_key_material_in_no_config_map_reply_status_event_metric_or_lo
         signing.extend(["current.key", "current.jwk"].map(|name| entries[name].clone()));
     };
 
-    for (subscriber, kind) in [(&billing, "Secret"), (&billing, "ConfigMap"), (&guest, "Secret"), (&guest, "ConfigMap")]
-    {
-        subscriber.create(placeholder(&ns, kind, "keys"));
-    }
+    billing.create(placeholder(&ns, "Secret", "keys"));
     let metadata = json!({"name": "legacy", "labels": {"keywheel.dev/policy": "auth"}});
     ns.create(json!({"kind": "Secret", "metadata": metadata, "stringData": {"KEY": IMPORTED}}));
     let import = json!({"secretName": "legacy", "current": {"key": "KEY"}});
@@ -75,7 +72,7 @@ fn a_full_run_puts_key_material_in_no_config_map_reply_status_event_metric_or_lo
         json!({
             "ttl": "2s", "propagationDelay": "1s", "cleanupInterval": "1s", "import": import,
             "secret": {"templates": {"KEY": "{{ current.key }}"}},
-            "share": {"secret": [billing.name()], "publicKeys": ["*"]},
+            "share": {"secret": [billing.name()]},
         }),
     );
     ns.ready("auth");
@@ -96,8 +93,13 @@ fn a_full_run_puts_key_material_in_no_config_map_reply_status_event_metric_or_lo
     sample();
     billing.delete("Secret", "frozen");
 
-    let every_half = "{% for key in keys %}{{ key.key }}{{ key.cert if key.cert is defined else '' }}{% endfor %}";
+    let every_half = "{% for key in keys %}{{ key.algorithm }}{{ key.key }}{{ key.cert if key.cert is defined else '' }}{% endfor %}";
     ns.edit("auth", json!({"secret": {"privateKeys": "All", "templates": {"ALL": every_half}}}));
+    // An HMAC policy cannot share its public keys, but these copies are filled while its HMAC keys are still accepted.
+    ns.edit("auth", json!({"algorithm": "RS256", "share": {"publicKeys": ["*"]}}));
+    for (subscriber, kind) in [(&billing, "ConfigMap"), (&guest, "Secret"), (&guest, "ConfigMap")] {
+        subscriber.create(placeholder(&ns, kind, "keys"));
+    }
     for algorithm in ["RS256", "ES256", "EdDSA"] {
         ns.edit("auth", json!({"algorithm": algorithm, "publish": {"issuer": ISSUER}}));
         wait_until(algorithm, || {

@@ -60,12 +60,10 @@ fn no_hmac_key_is_published_at_any_moment_of_a_move_to_rs256_and_back() {
         assert!(data(ns, "ConfigMap", name)["jwks.json"].contains(&rsa));
     }
 
-    // The subscriber could verify no HS256 token, so the move back waits until it is withdrawn.
-    ns.edit("auth", json!({"algorithm": "HS256", "publish": null}));
-    assert_eq!(ns.await_condition("auth", "Stalled")["reason"], "InvalidSpec");
-    assert_eq!(current(&ns, "auth"), rsa);
-    assert!(data(&gateway, "ConfigMap", "keys")["jwks.json"].contains(&rsa));
-    ns.edit("auth", json!({"share": null}));
+    // The subscriber could verify no HS256 token, so the move back is refused unless it is withdrawn.
+    let back = json!({"spec": {"algorithm": "HS256", "publish": null}});
+    assert!(ns.try_patch("JwtSecretPolicy", "auth", back).unwrap_err().message.contains("spec.share.publicKeys"));
+    ns.edit("auth", json!({"algorithm": "HS256", "publish": null, "share": null}));
     wait_until("HS256 to sign", || ns.entries("auth")["algorithm"] == "HS256");
 
     for versions in versions {

@@ -35,11 +35,13 @@ fn only_a_secret_in_a_namespace_that_share_secret_names_gets_private_keys() {
 }
 
 #[test]
-fn the_public_keys_of_an_hmac_policy_are_an_empty_set() {
+fn no_hmac_key_is_among_the_public_keys_while_a_policy_moves_to_another_algorithm() {
     let ([owner, gateway], _operator) = tenants();
     let kinds = ["Secret", "ConfigMap"];
     kinds.iter().for_each(|kind| drop(gateway.create(placeholder(&owner, kind, "keys"))));
-    owner.policy("auth", json!({"share": {"publicKeys": [gateway.name()]}}));
+    owner.policy("auth", json!({"suspend": true}));
+    owner.ready("auth");
+    owner.edit("auth", json!({"algorithm": "ES256", "share": {"publicKeys": [gateway.name()]}}));
     for kind in kinds {
         wait_until("the delivery", || !data(&gateway, kind, "keys").is_empty());
         assert!(data(&gateway, kind, "keys").into_values().eq([r#"{"keys":[]}"#]));
