@@ -365,7 +365,7 @@ spec:
                       minimum: 1
                     description: |-
                       How long the replies of `keywheel serve` may be cached. At most propagationDelay. Unless set, it is half of
-                      propagationDelay, and at most 5m.
+                      propagationDelay, and at most 30s.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -632,6 +632,7 @@ spec:
                     type: string
                   templates:
                     additionalProperties:
+                      maxLength: 65536
                       type: string
                     description: More entries, by name, each a minijinja template
                       such as "{{ current.key }}".
@@ -846,6 +847,16 @@ spec:
                 never the secret key; `age-keygen -y KEY` prints it
               rule: '!has(self.escrow) || !has(self.escrow.recipients) || self.escrow.recipients.all(it,
                 it.matches(''^age1[a-z0-9]+$''))'
+            - fieldPath: .share.publicKeys
+              message: HMAC keys have no public half, so these namespaces would get
+                an empty key set; use an algorithm such as ES256, or list them in
+                share.secret
+              optionalOldSelf: true
+              rule: '!(has(self.share) && has(self.share.publicKeys) && self.share.publicKeys.size()
+                > 0 && !has(self.replicaOf) && self.algorithm.startsWith(''HS''))
+                || (oldSelf.hasValue() && (has(oldSelf.value().share) && has(oldSelf.value().share.publicKeys)
+                && oldSelf.value().share.publicKeys.size() > 0 && !has(oldSelf.value().replicaOf)
+                && oldSelf.value().algorithm.startsWith(''HS'')))'
             - fieldPath: .share.secret
               message: '"*" would give the signing key to every namespace; name each
                 one'
@@ -1233,6 +1244,15 @@ spec:
             ? self.spec.secret.name : self.metadata.name) == (has(oldSelf.spec) &&
             has(oldSelf.spec.secret) && has(oldSelf.spec.secret.name) ? oldSelf.spec.secret.name
             : oldSelf.metadata.name)'
+        - fieldPath: .spec.algorithm
+          message: it cannot change between HMAC and asymmetric while a template shows
+            the `key` of any key but the Current one, since an app would take a public
+            key for its HMAC secret; move the app to jwks.json, then remove that template
+          rule: '!has(self.spec.secret) || !has(self.spec.secret.templates) || !oldSelf.spec.algorithm.startsWith(''HS'')
+            || self.spec.algorithm.startsWith(''HS'') || (has(oldSelf.status) && has(oldSelf.status.keys)
+            && oldSelf.status.keys.size() > 0 && !oldSelf.status.keys[0].algorithm.startsWith(''HS''))
+            || !self.spec.secret.templates.exists(name, self.spec.secret.templates[name].matches(r''\b(secondary|previous|next)[.]key\b'')
+            && !self.spec.secret.templates[name].contains(''.algorithm''))'
     served: true
     storage: true
     subresources:

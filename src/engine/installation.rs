@@ -13,7 +13,7 @@ use crate::{
     ring::{Claims, Ring, UnixTime},
 };
 
-/// How many characters of an installation's id begin the last word of a Transit key's name.
+/// How many characters of an installation's id end the name of a Transit key.
 const MARK_LENGTH: usize = 12;
 /// The last word of a name that has no mark is a digest, which has this many characters.
 const UNMARKED_LENGTH: usize = 20;
@@ -45,13 +45,13 @@ impl Installation {
         }
     }
 
-    /// What the last word of the name of each Transit key that it makes starts with.
+    /// What the name of each Transit key that it makes ends with.
     pub(super) fn mark(&self) -> &str {
         self.id().map_or("unidentified", |id| &id[..MARK_LENGTH])
     }
 
     pub(super) fn has_marked(&self, name: &str) -> bool {
-        last_word(name).strip_prefix(self.mark()).is_some_and(|rest| rest.len() == UNMARKED_LENGTH)
+        last_word(name).strip_suffix(self.mark()).is_some_and(|rest| rest.len() == UNMARKED_LENGTH)
     }
 }
 

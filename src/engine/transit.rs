@@ -91,7 +91,7 @@ impl Observed {
         let version = self.keyring().map_or("", |keyring| &keyring.metadata.resource_version);
         let parts = [self.new_ring_id.as_str(), version].into_iter().chain(names.reserved.iter().map(String::as_str));
         let (prefix, mark) = (&self.policy.validated.transit_prefix, self.installation.mark());
-        format!("{prefix}{mark}{}", digest(parts.map(str::as_bytes)))
+        format!("{prefix}{}{mark}", digest(parts.map(str::as_bytes)))
     }
 
     /// The stored names that the stored `ring` no longer needs. An output that is in conflict with the ring may sign with

@@ -83,13 +83,13 @@ fn an_app_that_names_its_entry_waits_until_its_pods_have_the_second_one() {
 }
 
 #[test]
-fn an_app_that_mounts_the_whole_secret_is_told_to_list_its_entries() {
+fn an_app_that_mounts_the_whole_secret_waits_though_it_has_been_restarted_since() {
     let (scene, _operator, workload, manifest) = adopted(mount());
-    assert_says(&prose(&manifest), &["The Deployment shop mounts the whole Secret", "its volume's items"]);
-    give(&workload, mount_items(&["JWT_SECRET"], false));
+    next_second();
+    workload.patch(json!({"spec": {"template": {"metadata": {"annotations": {"deploy": "2"}}}}}));
+    scene.roll_out(&workload);
     let (first, resumed) = (scene.signer("auth"), resume(&scene, &manifest));
     add_second_key(&scene, &resumed);
-    give(&workload, mount_items(&["JWT_SECRET", "JWT_SECRET_PREVIOUS"], false));
     assert_rotates_twice_and_loses_no_token(&scene, &first);
 }
 

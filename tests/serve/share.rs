@@ -182,14 +182,13 @@ fn an_entry_that_the_subscriber_wrote_is_neither_overwritten_nor_removed() {
 }
 
 #[test]
-fn subscribers_keep_their_copies_when_the_policy_is_deleted() {
+fn subscribers_keep_their_placeholders_when_the_policy_is_deleted() {
     let ([owner, billing], _operator) = tenants();
     billing.create(placeholder(&owner, "Secret", "keys"));
     owner.policy("auth", json!({"deletionPolicy": "Delete", "share": {"secret": [billing.name()]}}));
-    let copy = await_copy(&owner, &billing, "Secret", "keys");
+    await_copy(&owner, &billing, "Secret", "keys");
     owner.delete("JwtSecretPolicy", "auth");
-    let_time_pass(&owner);
-    assert_eq!(billing.entries("keys"), copy);
+    wait_until("the keys to be taken out", || billing.entries("keys").is_empty());
     assert_eq!(billing.get("Secret", "keys").unwrap()["metadata"].get("ownerReferences"), None);
 }
 

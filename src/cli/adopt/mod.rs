@@ -30,7 +30,7 @@ use crate::{
         names::label,
         validate::{MAX_POLICY_NAME_LENGTH, is_object_name},
     },
-    engine::{Audience, was_filled},
+    engine::was_filled,
     process::Connection,
     resource::{Kind, Object},
 };
@@ -81,11 +81,7 @@ impl Options {
         let guess = Guess::of(&secret, self.key.as_deref(), &tokens)?;
         let trial = Trial::run(&policy_name(&cluster, &secret).await?, &secret, guess)?;
         let readers = Readers::find(&cluster, name, &trial.entries()).await;
-        let mut waits_for = trial.waits_for(&audience::find(&cluster, &trial.policy).await.audience);
-        if waits_for.is_empty() && readers.found.iter().any(|reader| reader.mounts_all) {
-            // Such an app reads the imported entries, which is how one that has no pod is judged.
-            waits_for = trial.waits_for(&Audience::default());
-        }
+        let waits_for = trial.waits_for(&audience::find(&cluster, &trial.policy).await.audience);
         say(print::manifest(&trial, &readers, &waits_for)?)
     }
 

@@ -20,8 +20,6 @@ pub struct Reader {
     pub name: String,
     /// It takes a key from its environment or through a `subPath`, and so reads it only when it starts.
     pub reads_once: bool,
-    /// It has a volume without `items`, which will get the standard entries too.
-    pub mounts_all: bool,
     /// The workload, if keywheel could restart it but for the label.
     pub unlabelled: Option<Id>,
 }
@@ -33,14 +31,9 @@ impl Readers {
             let uses = uses.into_iter().filter(|it| it.store == Store::Secret && it.name == secret);
             uses.filter(|it| it.entry.is_none_or(|entry| entries.contains(&entry))).map(|it| it.via != Via::Mount).max()
         };
-        let mounts_all = |uses: Vec<Use>| {
-            let is_whole = |usage: &Use| usage.entry.is_none() && usage.via != Via::Env;
-            uses.iter().any(|usage| usage.store == Store::Secret && usage.name == secret && is_whole(usage))
-        };
         let reader = |id: Id, workload: &Workload| {
             Some(Reader {
                 reads_once: reads_once(workload.uses())?,
-                mounts_all: mounts_all(workload.uses()),
                 kind: id.kind.to_string(),
                 name: id.name().into(),
                 unlabelled: Some(id).filter(|_| !workload.is_labelled()),
@@ -71,8 +64,7 @@ impl Readers {
                     Err(error) => readers.unseen.push(format!("The Rollout {name} was not looked at: {error:#}")),
                 }
             }
-            let mounts_all = mounts_all(pod.spec.uses());
-            let other = || Reader { kind: kind.into(), name: name.into(), reads_once, mounts_all, unlabelled: None };
+            let other = || Reader { kind: kind.into(), name: name.into(), reads_once, unlabelled: None };
             readers.found.push(found.unwrap_or_else(other));
         }
         readers

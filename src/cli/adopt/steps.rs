@@ -18,7 +18,7 @@ pub fn steps(trial: &Trial, readers: &Readers, waits: bool) -> Vec<Item> {
         "Apply this file. The policy is suspended, so no key changes. If the app issues JWTs, check a live one.".into(),
         vec![format!("keywheel verify {name} \"$TOKEN\" -n {namespace}")],
     ));
-    steps.extend(if trial.is_in_place() { hand_over(trial, readers, waits) } else { move_over(trial) });
+    steps.extend(if trial.is_in_place() { hand_over(trial) } else { move_over(trial) });
     let resume = "Remove suspend and import from this file, and apply it again.";
     let interval = interval(&trial.policy.spec).unwrap_or("30 days".into());
     if waits {
@@ -50,16 +50,9 @@ fn labels(trial: &Trial, readers: &Readers) -> Vec<Item> {
 }
 
 /// For an import in place.
-fn hand_over(trial: &Trial, readers: &Readers, waits: bool) -> Vec<Item> {
+fn hand_over(trial: &Trial) -> Vec<Item> {
     let entries = trial.entries().join(" and ");
     let mut steps = vec![Item::from(format!("Stop your chart or pipeline from writing {entries}, and deploy that."))];
-    for reader in readers.found.iter().filter(|reader| waits && reader.mounts_all) {
-        steps.push(Item::from(format!(
-            "The {} {} mounts the whole Secret, so keywheel would take it to read jwks.json, and rotate. List the entries that \
-             it reads in its volume's items, and deploy that.",
-            reader.kind, reader.name
-        )));
-    }
     if trial.has_only_a_private_key() {
         steps.push(Item::from(
             "Have all that verifies these tokens, the app included, take its keys from jwks.json in this Secret. keywheel \

@@ -73,7 +73,6 @@ impl Facts {
                 signer_is_hmac,
                 successor_is_hmac: is_hmac(KeyState::Next).unwrap_or(signer_is_hmac),
                 is_followed: policy.validated.follows,
-                created_at: summary.as_ref().map(|summary| summary.created),
             },
         )
     }

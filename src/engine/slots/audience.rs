@@ -8,7 +8,6 @@ use crate::{
         Id, Pod, Workload,
         pod_spec::{Container, ContainerKind, PodSpec, Use, Via},
     },
-    ring::UnixTime,
 };
 
 /// Says of an output whether it has only the public keys. For any other object it gives `None`.
@@ -28,7 +27,6 @@ pub struct Reader {
     pub(super) name: String,
     pub(super) workload: Option<Id>,
     pub(super) signs_only: bool,
-    pub(super) created_at: Option<UnixTime>,
     /// What each container reads, together with what the init containers may have left for it.
     pub(super) containers: Vec<Vec<Read>>,
 }
@@ -71,7 +69,6 @@ impl Reader {
             name: format!("{} {namespace}/{}", clip(kind, 63), clip(name, MAX_NAME_LENGTH)),
             workload: pod.workload(),
             signs_only: is_signs_only(&pod.metadata.annotations),
-            created_at: Some(pod.created_at()),
             containers: containers(&pod.spec, namespace, is_public),
         }
     }
@@ -81,7 +78,6 @@ impl Reader {
             name: format!("{} {}", id.kind, id.path()),
             workload: Some(id.clone()),
             signs_only: only_signs(workload),
-            created_at: None,
             containers: containers(workload.pod_spec(), id.namespace(), is_public),
         }
     }

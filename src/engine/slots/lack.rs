@@ -27,7 +27,7 @@ impl Lack {
     pub fn shortage(self, who: &str) -> Shortage {
         let problem = match self {
             Self::OneKey => format!(
-                "has just one key, so a rotation would have it refuse every live token; have it read jwks.json, or a second \
+                "has just one key, so a rotation would have it refuse every live token; have it read jwks.json, by name, or a second \
                  entry that a template fills from `secondary`. If it verifies no tokens, give its pods, its workload or the \
                  policy the annotation {}: \"true\"",
                 annotation::SIGNS_ONLY

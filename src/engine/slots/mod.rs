@@ -18,7 +18,7 @@ use crate::{
     api::names::{annotation, entry},
     render::{Capacity, shows_bare_keys},
     resource::{Id, Policy},
-    ring::{AdoptedEntry, Format, Ring, Shortage, Slot, UnixTime},
+    ring::{AdoptedEntry, Format, Ring, Shortage, Slot},
 };
 
 /// What the rule needs to know of a policy's keys.
@@ -30,8 +30,6 @@ pub struct KeyFacts<'a> {
     pub successor_is_hmac: bool,
     /// Another system changes the keys, and has done so whatever the apps can hold.
     pub is_followed: bool,
-    /// When the Secret first had the standard entries.
-    pub created_at: Option<UnixTime>,
 }
 
 pub struct SlotRule {
@@ -40,7 +38,6 @@ pub struct SlotRule {
     /// Those of them that are there for some app: the templates and the imported entries.
     own: BTreeSet<String>,
     imported: BTreeSet<String>,
-    created_at: Option<UnixTime>,
     signer_is_hmac: bool,
     changes_family: bool,
     /// A template in which that change would put a public key where a secret was, whoever reads it. Only a replica comes this
@@ -67,7 +64,6 @@ impl SlotRule {
                 signer_is_hmac: ring.current.as_ref().map_or(successor_is_hmac, |key| key.algorithm.is_hmac()),
                 successor_is_hmac,
                 is_followed: policy.validated.follows || owner_follows,
-                created_at: Some(ring.created_at),
             },
         )
     }
@@ -88,7 +84,6 @@ impl SlotRule {
             imported: facts.imported.keys().filter(|name| own.contains_key(*name)).cloned().collect(),
             own: own.keys().cloned().collect(),
             capacities: standard.map(|(name, capacity)| (name.to_owned(), capacity)).chain(own).collect(),
-            created_at: facts.created_at,
             signer_is_hmac: facts.signer_is_hmac,
             changes_family,
             allows_one_key: facts.is_followed || is_signs_only(&policy.meta.annotations),
@@ -124,7 +119,7 @@ impl SlotRule {
 
     /// What the worst placed of a reader's containers lacks, and the entries that it reads.
     fn lack_of<'a>(&'a self, reader: &'a Reader) -> Option<(Lack, EntryNames<'a>)> {
-        let entries_in = |reads: &'a Vec<Read>| reads.iter().flat_map(|read| self.entries_in(read, reader)).collect();
+        let entries_in = |reads: &'a Vec<Read>| reads.iter().flat_map(|read| self.entries_in(read)).collect();
         let containers: Vec<EntryNames> = reader.containers.iter().map(entries_in).collect();
         // A container that has only the signing key may leave the verifying to a sidecar.
         let has_verifier = containers.iter().any(|entries| self.capacity_of(entries).has_several_keys());
@@ -163,16 +158,15 @@ impl SlotRule {
         }
     }
 
-    fn entries_in<'a>(&'a self, read: &'a Read, reader: &Reader) -> EntryNames<'a> {
-        let is_older_than_import = reader.created_at.is_some_and(|at| Some(at) < self.created_at);
+    fn entries_in<'a>(&'a self, read: &'a Read) -> EntryNames<'a> {
         let names = match read {
             Read::Entry(name) => {
                 return self.capacities.contains_key(name).then_some(name.as_str()).into_iter().collect();
             }
             // The standard entries have dots in their names, so an app that has variables of its own reads those.
             Read::AllVariables if !self.own.is_empty() => &self.own,
-            // It was at work before there was a jwks.json.
-            Read::AllFiles if is_older_than_import && !self.imported.is_empty() => &self.own,
+            // The app is from before there was a jwks.json, and a restart does not teach it to read that.
+            Read::AllFiles if !self.imported.is_empty() => &self.own,
             Read::AllVariables | Read::AllFiles | Read::PublicKeys => return [entry::JWKS].into(),
         };
         names.iter().map(String::as_str).collect()

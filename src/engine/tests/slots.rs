@@ -223,14 +223,11 @@ fn a_rotation_that_waits_for_slots_is_not_said_to_wait_for_its_window() {
 #[test]
 fn an_entry_that_was_imported_in_place_is_judged_unless_the_pods_have_moved_on() {
     let one_key = || imported(&[("JWT_SECRET", SECRET)]);
-    let older = json!({"creationTimestamp": UnixTime(START - 1)});
-    for mut rig in [one_key(), one_key().with_pod(env_from()), one_key().with_pod_of(older, whole_mount())] {
+    for mut rig in [one_key(), one_key().with_pod(env_from()), one_key().with_pod(whole_mount())] {
         assert_eq!(rig.rotations(), 0);
         rig.assert_short(&["JWT_SECRET", "just one key"]);
     }
-    for pod in [whole_mount(), reading(&["current.jwk", "jwks.json"])] {
-        assert_eq!(one_key().with_pod(pod).rotations(), 4);
-    }
+    assert_eq!(one_key().with_pod(reading(&["current.jwk", "jwks.json"])).rotations(), 4);
     assert_eq!(imported(&[("KEY", SECRET), ("FALLBACKS", &json!([OLD_SECRET]).to_string())]).rotations(), 4);
 }
 

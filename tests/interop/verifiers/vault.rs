@@ -98,7 +98,7 @@ fn vault_drops_a_strangers_key_that_it_has_fetched() {
     // `serve` lets the key through only while the status has no thumbprints, as after a restore.
     issuer.operator.kill();
     let status = issuer.ns.path("JwtSecretPolicy", POLICY) + "/status";
-    issuer.ns.request("PATCH", &status, &json!({"status": {"keys": null}})).unwrap();
+    issuer.ns.request("PATCH", &status, &json!({"status": {"keys": null, "keyring": null}})).unwrap();
     let keys = [items(&parse(&own["jwks.json"])["keys"]), &items(&parse(&theirs["jwks.json"])["keys"])[..1]].concat();
     issuer.ns.patch("ConfigMap", "auth-jwks", json!({"data": {"jwks.json": json!({"keys": keys}).to_string()}}));
     wait_until("their key to be served", || issuer.published().contains_key(&theirs["current.kid"]));
