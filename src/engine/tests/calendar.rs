@@ -80,7 +80,10 @@ impl WindowWatch {
         let kids = |action| records.iter().filter(move |it| it.action == action).filter_map(|it| it.kid.clone());
         if has(Reason::KeyRevoked) {
             self.after_expiry.clear();
-            self.after_revocation.extend(kids(Reason::KidStaged));
+            // An expiry later in the same reconcile brings a further kid, which is in no hurry.
+            let revoked = records.iter().rposition(|record| record.action == Reason::KeyRevoked).unwrap();
+            let staged_before = records[..revoked].iter().filter(|record| record.action == Reason::KidStaged).count();
+            self.after_revocation.extend(kids(Reason::KidStaged).take(staged_before + 1));
         } else if has(Reason::KeyExpired) && before.new_names.iter().all(|it| self.after_expiry.contains(&it.kid)) {
             self.after_expiry.extend(kids(Reason::KidStaged));
         }
