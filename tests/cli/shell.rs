@@ -59,8 +59,8 @@ fn runbook() -> Vec<(String, String)> {
     page.split("\n##").map(part).filter(|(_, script)| !script.is_empty()).collect()
 }
 
-/// The headings of the parts that tests follow, in the page's order. The two about several clusters are in the `regions` tests.
-const FOLLOWED: [&str; 11] = [
+/// The headings of the parts that tests follow, in the page's order. Those that take several clusters are in the `regions` tests.
+const FOLLOWED: [&str; 12] = [
     "Revoke",
     "Check",
     "A provider's key",
@@ -72,6 +72,7 @@ const FOLLOWED: [&str; 11] = [
     "Back up",
     "Restore",
     AFTER_GITOPS,
+    "After a recovery: claim",
 ];
 const AFTER_GITOPS: &str = "Restore after GitOps has made the policy";
 
