@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: hack/consumer-tools.sh python|node|go|java|lint
-# Other people's JWT libraries and linters, pinned in tests/consumers/tools and installed into the cache on first need.
+# Other people's JWT libraries and linters, pinned in crates/cluster-tests/tests/consumers/tools and installed into the cache on first need.
 #   python  prints the path of an interpreter that has them
 #   node    prints the path of a node_modules; link it beside a copy of a script, since `import` ignores NODE_PATH
 #   go      prints the path of the Go recipe, built
@@ -9,7 +9,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 root=$PWD
-pins=$root/tests/consumers/tools
+pins=$root/crates/cluster-tests/tests/consumers/tools
 go_recipe=$root/examples/apps/mounted/go
 cache=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}
 
@@ -109,7 +109,7 @@ lint_go() {
   gofmt -d "${files[@]}" | diff - /dev/null
   dirname "${files[@]}" | sort -u | while IFS= read -r folder; do
     # To vet a program of `make interop` takes minutes of compiling, so hack/software.sh does it when it builds one.
-    [[ $folder == tests/interop/tools/* ]] || (cd "$folder" && GOWORK=off go vet ./*.go)
+    [[ $folder == crates/cluster-tests/tests/interop/tools/* ]] || (cd "$folder" && GOWORK=off go vet ./*.go)
   done
 }
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: hack/e2e.sh [TEST_NAME]
-# Runs tests/e2e on the cluster of hack/node.sh. KEYWHEEL_BINARY_DIR may name a folder that already has a static binary.
+# Runs crates/cluster-tests/tests/e2e on the cluster of hack/node.sh. KEYWHEEL_BINARY_DIR may name a folder that already has a static binary.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 if [ "$(uname)" != Linux ]; then

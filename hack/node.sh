@@ -6,7 +6,7 @@
 #
 # COMMAND gets NODE_KUBECONFIG, KUBELET_SYNC_SECONDS and two images, built from $KEYWHEEL_BINARY_DIR/keywheel:
 #   localhost/keywheel:e2e   from the Dockerfile
-#   localhost/app:e2e        from tests/e2e/app
+#   localhost/app:e2e        from crates/cluster-tests/tests/e2e/app
 # There is no cluster DNS. hack/e2e.sh installs what this needs.
 set -euo pipefail
 # shellcheck source=hack/lib.sh

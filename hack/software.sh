@@ -3,7 +3,7 @@
 # Prints the folder that a program for `make interop`, `make audit` or `make dist` is in, and installs it into the cache on
 # first need.
 #
-# The files in tests/interop/tools/NAME, or else in hack/tools/NAME, say what to install:
+# The files in crates/cluster-tests/tests/interop/tools/NAME, or else in hack/tools/NAME, say what to install:
 #   conda.txt           packages of conda-forge, one a line, into the folder's env/. This needs micromamba
 #   debian.txt          Debian packages, one a line, into root/. They are only unpacked, so that no service starts
 #   requirements.txt    Python packages, into the virtual environment venv/
@@ -13,7 +13,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 root=$PWD
-pins=$root/tests/interop/tools/${1:?usage: hack/software.sh NAME}
+pins=$root/crates/cluster-tests/tests/interop/tools/${1:?usage: hack/software.sh NAME}
 [ ! -e "hack/tools/$1/conda.txt" ] || pins=$root/hack/tools/$1
 cache=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}
 
@@ -67,7 +67,7 @@ from_go() {
   go vet "${flags[@]}" .
 }
 
-[ -d "$pins" ] || fail "there is no tests/interop/tools/$1"
+[ -d "$pins" ] || fail "there is no crates/cluster-tests/tests/interop/tools/$1"
 mkdir -p "$cache"
 dir=$(realpath "$cache")/software-$1-$(find "$pins" -maxdepth 1 -type f | sort | xargs cat | cksum | cut -d' ' -f1)
 cache=${dir%/*}

@@ -10,17 +10,16 @@ use std::{
 
 use aws_lc_rs::hmac;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
-use serde_json::{Value, json};
-
-use crate::{
-    api::{Algorithm, Duration, names::entry},
-    engine::{MemoryStore, State},
-    jose::{Jwk, KeyKind, Material, invariants},
+use keywheel_api::{Algorithm, Duration, names::entry};
+use keywheel_engine::{
+    MemoryStore, State,
     render::Templates,
     resource::{Meta, Policy},
-    ring::{Ring, Summary, UnixTime, recover},
-    token::{Checks, KeySet},
 };
+use keywheel_keys::{Jwk, KeyKind, Material, invariants};
+use keywheel_ring::{Ring, Summary, UnixTime, recover};
+use keywheel_token::{Checks, KeySet};
+use serde_json::{Value, json};
 
 const START: i64 = 1_800_000_000;
 /// One of each family.
@@ -140,7 +139,7 @@ fn policy(algorithm: Algorithm, force: &str) -> Policy {
         "algorithm": algorithm, "ttl": "60s", "propagationDelay": "10s", "rotation": {"interval": "100s"},
         "revoke": [{"kid": "gone"}], "secret": {"templates": {"KID": "{{ previous.kid }}"}},
     });
-    let annotations = BTreeMap::from([(crate::api::names::annotation::FORCE_ROTATE.into(), force.into())]);
+    let annotations = BTreeMap::from([(keywheel_api::names::annotation::FORCE_ROTATE.into(), force.into())]);
     let meta = Meta { name: "fuzz".into(), annotations, ..Meta::default() };
     Policy::new(meta, serde_json::from_value(spec).expect("the spec is valid"))
 }

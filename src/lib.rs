@@ -2,35 +2,34 @@
 //!
 //! Apps use [`token`] to sign and verify with a mounted Secret; with `default-features = false` it is the whole crate.
 //! The default feature `operator` adds the `keywheel` binary, and the custom resource's types in `api`.
-
-pub mod token;
+//!
+//! ```no_run
+//! use keywheel::token::Keys;
+//! use serde_json::{Value, json};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let keys = Keys::open("/var/run/keys")?;
+//! let signed = keys.sign(&json!({"sub": "user-1"}))?;
+//! let verified = keys.verify::<Value>(&signed.token)?;
+//! assert_eq!(verified.claims["sub"], "user-1");
+//! # Ok(())
+//! # }
+//! ```
 
 #[cfg(feature = "operator")]
-pub mod api;
+#[doc(inline)]
+pub use keywheel_api as api;
+#[doc(inline)]
+pub use keywheel_token as token;
+
 #[cfg(feature = "operator")]
 mod cli;
-#[cfg(feature = "operator")]
-mod engine;
 #[cfg(fuzzing)]
 pub mod fuzzing;
-#[cfg(feature = "operator")]
-mod jose;
 #[cfg(feature = "operator")]
 mod local;
 #[cfg(feature = "operator")]
 mod manifest;
-#[cfg(feature = "operator")]
-mod operator;
-#[cfg(feature = "operator")]
-mod process;
-#[cfg(feature = "operator")]
-mod render;
-#[cfg(feature = "operator")]
-mod resource;
-#[cfg(feature = "operator")]
-mod ring;
-#[cfg(feature = "operator")]
-mod serve;
 
 /// The binary's entry point. It is not part of the library's interface.
 #[cfg(feature = "operator")]

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
+use testkit::{Cluster, Namespace, Operator, ROTATE, Request, Run, command, items, keywheel, wait_until};
 
 use crate::{
     load::{self, Call},
     quantile, row, scale, setting,
-    support::{Cluster, Namespace, Operator, ROTATE, Request, Run, command, items, keywheel, wait_until},
     usage::{await_quiet, cpu_seconds_of_all_threads, peak_mebibytes},
 };
 

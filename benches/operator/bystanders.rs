@@ -2,11 +2,9 @@
 //! Secrets of their own and a kubelet's status, because the operator has to read through all of that.
 
 use serde_json::{Value, json};
+use testkit::Api;
 
-use crate::{
-    load::{self, Call},
-    support::Api,
-};
+use crate::load::{self, Call};
 
 const PODS_PER_SERVICE: usize = 10;
 const CONTAINERS: [&str; 2] = ["app", "proxy"];

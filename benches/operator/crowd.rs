@@ -11,12 +11,9 @@ use std::{
 
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
+use testkit::{Cluster, Namespace, Operator, Request, items, keywheel, wait_until};
 
-use crate::{
-    baseline, bystanders, deadlines, load, quantile, row, scale, setting,
-    support::{Cluster, Namespace, Operator, Request, items, keywheel, wait_until},
-    usage::peak_mebibytes,
-};
+use crate::{baseline, bystanders, deadlines, load, quantile, row, scale, setting, usage::peak_mebibytes};
 
 const PODS_PER_POLICY: usize = 5;
 /// These policies are not due. Their signing keys are revoked while the others rotate.

@@ -11,11 +11,11 @@ use jiff::{SignedDuration, Timestamp};
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{WatchEvent, WatchParams};
 use serde_json::{Value, json};
+use testkit::{Cluster, Namespace, Operator, block_on, items, wait_until};
 
 use crate::{
     load::{self, Call},
     quantile, row,
-    support::{Cluster, Namespace, Operator, block_on, items, wait_until},
     usage::{await_quiet, peak_mebibytes},
 };
 

@@ -3,11 +3,9 @@
 use std::time::Instant;
 
 use serde_json::{Value, json};
+use testkit::{Api, Cluster, Namespace, SYSTEM_NAMESPACE};
 
-use crate::{
-    load::{self, Call},
-    support::{Api, Cluster, Namespace, SYSTEM_NAMESPACE},
-};
+use crate::load::{self, Call};
 
 /// What the operator wrote for one policy, so that the floor writes objects of the same size.
 pub struct Sample {

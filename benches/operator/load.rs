@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use futures::{StreamExt, stream};
 use serde_json::{Value, json};
-
-use crate::support::{Api, block_on};
+use testkit::{Api, block_on};
 
 pub struct Call {
     pub method: &'static str,

@@ -4,29 +4,6 @@
 //! `replicas`. With none, all run.
 //! If `BASELINE` names another keywheel binary, there is one more part, `baseline`, which compares this build with it.
 
-#[path = "../../tests/support/mod.rs"]
-mod support;
-
-// The core is private, and imports nothing from the rest of the crate, so `ring_cost` compiles its own copy.
-#[path = "../../src/api/mod.rs"]
-#[allow(unused)]
-mod api;
-#[path = "../../src/engine/mod.rs"]
-#[allow(unused)]
-mod engine;
-#[path = "../../src/jose/mod.rs"]
-#[allow(unused)]
-mod jose;
-#[path = "../../src/render/mod.rs"]
-#[allow(unused)]
-mod render;
-#[path = "../../src/resource/mod.rs"]
-#[allow(unused)]
-mod resource;
-#[path = "../../src/ring/mod.rs"]
-#[allow(unused)]
-mod ring;
-
 mod baseline;
 mod bystanders;
 mod crowd;
@@ -60,7 +37,7 @@ fn main() {
         if chosen.is_empty() { part != "baseline" || can_compare } else { chosen.iter().any(|name| name == part) }
     };
     assert!(can_compare || !is_wanted("baseline"), "the part `baseline` needs BASELINE=/path/to/another/keywheel");
-    usage::uncache(support::keywheel().get_program().as_ref());
+    usage::uncache(testkit::keywheel().get_program().as_ref());
     if let Some(program) = baseline::program() {
         usage::uncache(&program);
     }

@@ -8,8 +8,8 @@ use futures::{StreamExt, TryStreamExt};
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{WatchEvent, WatchParams};
 use serde_json::json;
+use testkit::{Cluster, Namespace, block_on, items, wait_until};
 
-use crate::support::{Cluster, Namespace, block_on, items, wait_until};
 use crate::{load, quantile, row};
 
 const POLICIES: usize = 100;

@@ -3,15 +3,14 @@
 use std::{hint::black_box, time::Instant};
 
 use jiff::{SignedDuration, Timestamp};
+use keywheel_engine::{
+    MemoryStore, Reconciler,
+    resource::{Meta, Policy},
+};
+use keywheel_keys::KeyKind;
 use serde_json::json;
 
-use crate::{
-    engine::{MemoryStore, Reconciler},
-    jose::KeyKind,
-    quantile,
-    resource::{Meta, Policy},
-    row,
-};
+use crate::{quantile, row};
 
 pub fn run() {
     let policy = |cleanup: &str| {

@@ -4,13 +4,13 @@ use std::{sync::OnceLock, thread::sleep, time::Duration};
 
 use jiff::Timestamp;
 use serde_json::json;
+use testkit::{Cluster, Namespace, Operator, wait_until};
 
 use crate::{
     deadlines,
     floor::Sample,
     load::{self, Call},
     quantile, row,
-    support::{Cluster, Namespace, Operator, wait_until},
     usage::{await_quiet, cpu_seconds, peak_mebibytes},
 };
 
@@ -54,7 +54,7 @@ impl Fleet {
         let before = restart(&mut self.operator);
         let peak = peak_mebibytes(&self.operator);
         let requests = self.operator.requests().split_off(before);
-        let count = |test: fn(&&crate::support::Request) -> bool| {
+        let count = |test: fn(&&testkit::Request) -> bool| {
             requests.iter().filter(|request| request.resource != "leases").filter(test).count()
         };
         let (writes, gets, lists) =

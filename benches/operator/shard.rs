@@ -1,12 +1,12 @@
 //! The memory of a shard, before and after another shard has been given many policies in the same namespace.
 
 use serde_json::json;
+use testkit::{Cluster, keywheel};
 
 use crate::{
     baseline::{self, await_policies},
     load::{self, Call},
     row, scale,
-    support::{Cluster, keywheel},
     usage::peak_mebibytes,
 };
 

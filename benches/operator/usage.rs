@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use crate::support::{Operator, Run, command};
+use testkit::{Operator, Run, command};
 
 /// The CPU time of its main thread, which does all but generate RSA keys.
 pub fn cpu_seconds(operator: &Operator) -> f64 {

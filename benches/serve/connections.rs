@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, crypto::aws_lc_rs};
 
-use crate::support::{Namespace, Operator, Run, command, eventually, repository};
+use testkit::{Namespace, Operator, Run, command, eventually, repository};
 
 const COUNTS: [usize; 3] = [200, 2_000, 10_000];
 const MOST: usize = COUNTS[2];

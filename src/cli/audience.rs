@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use keywheel_api::names::label;
+use keywheel_engine::{
+    Audience, Reader, Role,
+    resource::{Id, Kind, Pod, Policy, Workload},
+};
 use kube::api::ListParams;
 
 use super::cluster::Cluster;
-use crate::{
-    api::names::label,
-    engine::{Audience, Reader, Role},
-    resource::{Id, Kind, Pod, Policy, Workload},
-};
 
 /// What could be found of those that read a policy's outputs.
 #[derive(Default)]

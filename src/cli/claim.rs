@@ -3,6 +3,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use keywheel_api::{self as api, JwtSecretPolicy, Unclaimed, names::annotation};
+use keywheel_plumbing::{Backoff, Connection};
 use serde_json::json;
 use tokio::time::sleep;
 
@@ -11,10 +13,6 @@ use super::{
     policy::{NO_OPERATOR, policy_name, status_of},
     screen::{confirm, inline, say, span},
     status::warn_if_unattended,
-};
-use crate::{
-    api::{self, JwtSecretPolicy, Unclaimed, names::annotation},
-    process::{Backoff, Connection},
 };
 
 const POLL: Backoff = Backoff { first: Duration::from_millis(50), max: Duration::from_secs(1) };

@@ -8,6 +8,13 @@ use k8s_openapi::{
     NamespaceResourceScope,
     api::{authentication::v1::SelfSubjectReview, core::v1::Secret},
 };
+use keywheel_api::{JwtSecretPolicy, validate::is_object_name};
+use keywheel_engine::{
+    render::Entries,
+    resource::{Id, Kind, Pod},
+};
+use keywheel_keys::SecretBytes;
+use keywheel_plumbing::{Connection, Throttle};
 use kube::{
     Api, Client, Resource,
     api::{GetParams, ListParams, Patch, PatchParams, PostParams},
@@ -17,13 +24,6 @@ use serde_json::Value;
 use tokio::time::{Instant, error::Elapsed, timeout_at};
 
 use super::screen::note;
-use crate::{
-    api::{JwtSecretPolicy, validate::is_object_name},
-    jose::SecretBytes,
-    process::{Connection, Throttle},
-    render::Entries,
-    resource::{Id, Kind, Pod},
-};
 
 /// The command line has a field manager of its own. GitOps tools remove the fields that kubectl's manager owns, and the
 /// operator's manager is for the operator's own writes.

@@ -19,8 +19,12 @@ use std::{path::Path, process::ExitCode};
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use keywheel_api::schema;
+use keywheel_operator as operator;
+use keywheel_plumbing::Connection;
+use keywheel_serve as serve;
 
-use crate::{api::schema, local, operator, process::Connection, serve};
+use crate::local;
 
 /// Rotates JWT signing keys on Kubernetes without rejecting a valid token
 #[derive(Debug, Parser)]
@@ -79,7 +83,7 @@ enum Command {
 
 /// Runs the command in this process's arguments.
 pub fn main() -> ExitCode {
-    crate::render::abort_on_other_panics();
+    keywheel_engine::render::abort_on_other_panics();
     let arguments = request::mark_hyphenated_kids(std::env::args_os().collect());
     let matches = Cli::command().bin_name(invoked_as()).get_matches_from(arguments);
     run(Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())).unwrap_or_else(|error| {

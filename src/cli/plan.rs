@@ -4,6 +4,14 @@ use std::{collections::BTreeSet, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use jiff::Timestamp;
+use keywheel_api::{
+    Duration, HistoryEntry, JwtSecretPolicy, KeyState, KeyStatus, KeyStore,
+    names::condition,
+    reason::{Reason, stalled},
+};
+use keywheel_engine::{Audience, SlotRule, assumed_imported_entries, resource::Policy};
+use keywheel_keys::{GeneratedKey, KeyKind};
+use keywheel_ring::{Key, Retirement, Ring, Settings, UnixTime};
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
@@ -12,18 +20,7 @@ use super::{
     screen::{Output, inline, note},
     simulation::{Event, Simulation, events_table},
 };
-use crate::{
-    api::{
-        Duration, HistoryEntry, JwtSecretPolicy, KeyState, KeyStatus, KeyStore,
-        names::condition,
-        reason::{Reason, stalled},
-    },
-    engine::{Audience, SlotRule, assumed_imported_entries},
-    jose::{GeneratedKey, KeyKind},
-    manifest::{self, Manifest},
-    resource::Policy,
-    ring::{Key, Retirement, Ring, Settings, UnixTime},
-};
+use crate::manifest::{self, Manifest};
 
 /// The exit code for a policy that the API server takes and the operator stalls on.
 const WOULD_STALL: u8 = 3;

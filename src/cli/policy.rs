@@ -1,8 +1,7 @@
 //! What several commands need to know about a policy that they were given or have read.
 
 use anyhow::Result;
-
-use crate::api::{JwtSecretPolicy, JwtSecretPolicyStatus, validate::is_object_name};
+use keywheel_api::{JwtSecretPolicy, JwtSecretPolicyStatus, validate::is_object_name};
 
 pub const NO_OPERATOR: &str = "the operator seems not to be running, or not to watch this policy; look at: kubectl get \
                                pods -A -l app.kubernetes.io/name=keywheel";

@@ -11,6 +11,18 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
+use keywheel_api::{
+    self as api, JwtSecretPolicy, KeyState, KidFormat,
+    names::{self, condition, entry},
+    shell::word,
+};
+use keywheel_engine::{
+    Remains, State, Strangers, marked_as_keyring,
+    resource::{Id, Kind, Object, Policy},
+};
+use keywheel_keys::decode_text;
+use keywheel_plumbing::{Backoff, Connection};
+use keywheel_ring::{Key, Ring};
 use kube::api::PostParams;
 use tokio::time::sleep;
 
@@ -19,19 +31,7 @@ use super::{
     policy::{NO_OPERATOR, policy_name, refuse_replica, status_of},
     screen::{confirm_on_tty, inline, note, or_dash, say, span, table},
 };
-use crate::{
-    api::{
-        self, JwtSecretPolicy, KeyState, KidFormat,
-        names::{self, condition, entry},
-        shell::word,
-    },
-    engine::{Remains, State, Strangers, marked_as_keyring},
-    jose::decode_text,
-    manifest,
-    process::{Backoff, Connection},
-    resource::{Id, Kind, Object, Policy},
-    ring::{Key, Ring},
-};
+use crate::manifest;
 
 const MAX_ATTEMPTS: u32 = 10;
 const RETRY: Backoff = Backoff { first: Duration::from_millis(50), max: Duration::from_secs(1) };

@@ -9,10 +9,10 @@ use std::{
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
+use keywheel_plumbing::escape::escape_controls;
 use serde_json::Value;
 
-use crate::process::escape::escape_controls;
-pub use crate::process::escape::inline;
+pub use keywheel_plumbing::escape::inline;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Output {

@@ -3,15 +3,12 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
+use keywheel_engine::{Audience, Failure, MemoryStore, State, Step, resource::Policy};
+use keywheel_keys::{GeneratedKey, KeyError, KeyKind};
+use keywheel_ring::{AdoptedEntry, Record, Ring, UnixTime};
 use serde::Serialize;
 
 use super::screen::{or_dash, table};
-use crate::{
-    engine::{Audience, Failure, MemoryStore, State, Step},
-    jose::{GeneratedKey, KeyError, KeyKind},
-    resource::Policy,
-    ring::{AdoptedEntry, Record, Ring, UnixTime},
-};
 
 pub struct Simulation {
     pub policy: Policy,

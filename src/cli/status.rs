@@ -2,6 +2,8 @@
 
 use anyhow::Result;
 use jiff::Timestamp;
+use keywheel_api::{HistoryEntry, JwtSecretPolicy, names::condition};
+use keywheel_plumbing::Connection;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
@@ -10,10 +12,6 @@ use super::{
     policy::{NO_OPERATOR, is_observed, policy_name, status_of},
     screen::{Output, inline, note, or_dash, relative, table},
     timeline,
-};
-use crate::{
-    api::{HistoryEntry, JwtSecretPolicy, names::condition},
-    process::Connection,
 };
 
 /// If the status still shows a deadline this long after it passed, the operator is taken not to be acting on it.

@@ -2,12 +2,12 @@
 
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use keywheel_api::{JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus};
 
 use super::{
     policy::status_of,
     screen::{inline, or_dash, relative, table, when},
 };
-use crate::api::{JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus};
 
 /// How many characters the timeline has on each side of the mark for now. The past and the future are each scaled to
 /// fit their own half.

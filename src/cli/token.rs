@@ -11,6 +11,15 @@ use std::{
 use anyhow::{Context, Result};
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::ConfigMap;
+use keywheel_api::{
+    Duration, JwtSecretPolicyStatus, KeyState,
+    names::{annotation, entry},
+    reason::Reason,
+};
+use keywheel_plumbing::Connection;
+use keywheel_ring::{SigningTimes, Summary, Suspicion, UnixTime};
+use keywheel_serve::{Roster, ServedKeys};
+use keywheel_token::{Checks, KeySet, Keys, SignError, Vault, Verified, VerifyError};
 use serde_json::{Map, Value, json};
 
 use super::{
@@ -19,18 +28,7 @@ use super::{
     screen::{Output, inline, note, say, when},
     status::warn_if_unattended,
 };
-use crate::{
-    api::{
-        Duration, JwtSecretPolicyStatus, KeyState,
-        names::{annotation, entry},
-        reason::Reason,
-    },
-    local::Stamp,
-    process::Connection,
-    ring::{SigningTimes, Summary, Suspicion, UnixTime},
-    serve::{Roster, ServedKeys},
-    token::{Checks, KeySet, Keys, SignError, Vault, Verified, VerifyError},
-};
+use crate::local::Stamp;
 
 /// How much of standard input is read. This is more than the longest token that is accepted, so that the token library
 /// is what reports a token as too long.
@@ -218,7 +216,7 @@ impl Loaded {
     fn verify(&self, token: &str, checks: &Checks) -> Result<Verified<Value>, VerifyError> {
         let verified = self.keys.verify::<Value>(token, checks, SystemTime::now())?;
         if self.revoked_at(&verified.kid).is_some_and(|at| at <= Timestamp::now()) {
-            return Err(VerifyError::UnknownKey { kid: verified.kid.to_string() });
+            return Err(VerifyError::unknown_key(&verified.kid));
         }
         Ok(verified)
     }
@@ -260,11 +258,11 @@ impl Loaded {
     fn explain(&self, error: &VerifyError) -> String {
         let now = Timestamp::now();
         match error {
-            VerifyError::Expired { at } => format!("the token expired at {}", when(to_timestamp(*at), now)),
-            VerifyError::NotYetValid { until } => {
+            VerifyError::Expired { at, .. } => format!("the token expired at {}", when(to_timestamp(*at), now)),
+            VerifyError::NotYetValid { until, .. } => {
                 format!("the token is not valid until {}", when(to_timestamp(*until), now))
             }
-            VerifyError::UnknownKey { kid } => match self.removal_reason(kid, now) {
+            VerifyError::UnknownKey { kid, .. } => match self.removal_reason(kid, now) {
                 Some(removal_reason) => format!("its key {kid} {removal_reason}"),
                 None => format!("{error}: it has expired, was revoked, or is not this policy's"),
             },

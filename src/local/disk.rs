@@ -10,9 +10,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
+use keywheel_keys::SecretBytes;
 
 use super::ignore;
-use crate::jose::SecretBytes;
 
 /// A directory that this process alone writes to. The system drops the lock however the process ends.
 pub struct Directory {

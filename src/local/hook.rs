@@ -71,7 +71,7 @@ impl<'a> Hook<'a> {
         self.retry_delay = if is_new {
             FIRST_RETRY_DELAY
         } else {
-            crate::process::jittered((self.retry_delay * 2).min(MAX_RETRY_DELAY))
+            keywheel_plumbing::jittered((self.retry_delay * 2).min(MAX_RETRY_DELAY))
         };
         (self.started, self.digest) = (Instant::now(), delivery.digest.clone());
         // A command that fails may still have reached the app, which then no longer has the entries of the last success.

@@ -14,11 +14,11 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::Timestamp;
+use keywheel_plumbing::{Logging, escape::inline, shutdown};
 
 pub use volume::Stamp;
 
 use self::{disk::Directory, hook::Hook, reconcile::Directories, source::Source, volume::Volume};
-use crate::process::{Logging, escape::inline, shutdown};
 
 /// How often the policy file, the clock and the command are looked at.
 const TICK: Duration = Duration::from_millis(250);

@@ -2,24 +2,22 @@
 
 use anyhow::{Context, Result, anyhow, bail};
 use jiff::Timestamp;
+use keywheel_api::{
+    names::entry,
+    reason::{Finding, Reason},
+};
+use keywheel_engine::{
+    Action, Failure, Observed, Output, Reconciler, Response, Role, SignalledApp, State, Step, keyring_secret,
+    resource::{Object, Policy},
+};
+use keywheel_plumbing::{escape::inline, random_id};
+use keywheel_ring::{Record, Ring, UnixTime};
 
 use super::{
     disk::Directory,
     hook, ignore,
     source::LocalPolicy,
     volume::{Stamp, Volume},
-};
-use crate::{
-    api::{
-        names::entry,
-        reason::{Finding, Reason},
-    },
-    engine::{
-        Action, Failure, Observed, Output, Reconciler, Response, Role, SignalledApp, State, Step, keyring_secret,
-    },
-    process::{escape::inline, random_id},
-    resource::{Object, Policy},
-    ring::{Record, Ring, UnixTime},
 };
 
 /// The engine is shown this entry when an entry's link is missing or blocked, so that readers cannot see it. No policy

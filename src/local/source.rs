@@ -3,22 +3,22 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use kube::ResourceExt;
-
-use super::disk::Directory;
-use crate::{
-    api::{
-        JwtSecretPolicy, KeyStore,
-        reason::{Finding, Reason},
-        validate::check_family_change,
-    },
-    engine::Output,
-    jose::SecretBytes,
-    manifest::{self, Manifest},
-    process::escape::inline,
+use keywheel_api::{
+    JwtSecretPolicy, KeyStore,
+    reason::{Finding, Reason},
+    validate::check_family_change,
+};
+use keywheel_engine::{
+    Output,
     render::Entries,
     resource::{Id, Object, Policy},
 };
+use keywheel_keys::SecretBytes;
+use keywheel_plumbing::escape::inline;
+use kube::ResourceExt;
+
+use super::disk::Directory;
+use crate::manifest::{self, Manifest};
 
 /// This file keeps the last good policy, so that keys still expire if the file is broken at the next start.
 const LAST_GOOD: &str = "policy.json";

@@ -10,13 +10,14 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+use keywheel_engine::render::Entries;
+use keywheel_ring::Summary;
 use serde::{Deserialize, Serialize};
 
 use super::{
     disk::{self, Directory, present},
     ignore,
 };
-use crate::{render::Entries, ring::Summary};
 
 const DATA: &str = "..data";
 const NEXT_DATA: &str = "..data_tmp";

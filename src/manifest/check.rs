@@ -4,17 +4,17 @@
 use std::sync::LazyLock;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use serde::Deserialize;
-use serde_json::{Map, Value, json};
-
-use super::KIND;
-use crate::api::{
+use keywheel_api::{
     Duration, DurationError, JwtSecretPolicy, JwtSecretPolicySpec,
     names::annotation,
     reason::clip,
     schema,
     validate::{self, FieldError},
 };
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::KIND;
 
 const MAX_ANNOTATION_BYTES: usize = 256 * 1024;
 const UNKNOWN: &str = "unknown field";

@@ -9,10 +9,11 @@ use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
+use keywheel_api::JwtSecretPolicy;
+use keywheel_engine::render::Entries;
+use keywheel_keys::SecretBytes;
+use keywheel_plumbing::escape::inline;
 use serde_json::Value;
-
-use crate::process::escape::inline;
-use crate::{api::JwtSecretPolicy, jose::SecretBytes, render::Entries};
 
 const MAX_BYTES: u64 = 1024 * 1024;
 const MAX_ERRORS_SHOWN: usize = 20;

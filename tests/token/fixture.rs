@@ -10,8 +10,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::{Algorithm, EncodingKey};
 use keywheel::token::Keys;
 use serde_json::{Value, json};
-
-use crate::volume::{Entries, Volume};
+use testkit::volume::{Entries, Volume};
 
 pub const TTL: u64 = 600;
 

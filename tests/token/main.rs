@@ -5,4 +5,3 @@ mod fixture;
 mod reload;
 mod sign;
 mod verify;
-mod volume;

@@ -4,9 +4,9 @@ use std::{fs, thread};
 use keywheel::token::{Keys, LoadError, SignError, VerifyError};
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use testkit::volume::{Entries, Volume};
 
 use crate::fixture::{Key, edited, mount, public, secret, with};
-use crate::volume::{Entries, Volume};
 
 fn accepts(keys: &Keys, key: &Key) -> bool {
     keys.verify::<Value>(&key.token()).is_ok()

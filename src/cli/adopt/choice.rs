@@ -4,12 +4,12 @@
 //! names. An entry that may encrypt is never chosen, even if it also signs.
 
 use anyhow::{Error, Result, anyhow, bail, ensure};
+use keywheel_api::shell::word;
 
 use super::{
     entry::{Content, Entry, Role},
     token::Token,
 };
-use crate::api::shell::word;
 
 const MAX_LISTED: usize = 12;
 /// Every token is tried on every entry, so there is a limit to how many are taken from a Secret.

@@ -1,13 +1,12 @@
 //! What each entry of a Secret is. Its contents say what it can be, and its name only decides among those things.
 
-use super::{names::Words, token::Token};
-use crate::{
-    api::{Algorithm, HmacEncoding},
-    jose::{
-        KeyFile, Material, SecretBytes, decode_text,
-        import::{Expected, is_blank, parse},
-    },
+use keywheel_api::{Algorithm, HmacEncoding};
+use keywheel_keys::{
+    KeyFile, Material, SecretBytes, SecretCodec, decode_text,
+    import::{Expected, is_blank, parse},
 };
+
+use super::{names::Words, token::Token};
 
 pub struct Entry<'a> {
     pub name: &'a str,

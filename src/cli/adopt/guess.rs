@@ -2,20 +2,20 @@
 
 use anyhow::{Result, anyhow, bail, ensure};
 use jiff::Timestamp;
+use keywheel_api::{
+    Algorithm, Family, HmacEncoding, Import, ImportEntry, JwtSecretPolicySpec, validate::MAX_KID_LENGTH,
+};
+use keywheel_engine::resource::Object;
+use keywheel_keys::{
+    Material,
+    import::{Contents, Expected, Found, parse},
+};
 
 use super::{
     choice::{not_signed, signing_entry, stored_tokens},
     entry::{Entry, Signature},
     lifetime::Signed,
     token::Token,
-};
-use crate::{
-    api::{Algorithm, Family, HmacEncoding, Import, ImportEntry, JwtSecretPolicySpec, validate::MAX_KID_LENGTH},
-    jose::{
-        Material,
-        import::{Contents, Expected, Found, parse},
-    },
-    resource::Object,
 };
 
 const MAX_OTHERS_NAMED: usize = 8;
@@ -111,7 +111,7 @@ impl Guess {
             self.facts.push(format!("{name}{} has signed a token with {algorithm}.", decoded.unwrap_or_default()));
         }
         let kid = match token {
-            _ if is_one_of_several => Some(signer.name()),
+            _ if is_one_of_several => Some(keywheel_ring::name_of(signer)),
             _ if signer.kid.is_some() => None,
             Some(token) => token.kid.clone().filter(|kid| is_printable_kid(kid, entries)),
             None => self.kid(entries),

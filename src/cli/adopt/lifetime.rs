@@ -1,9 +1,9 @@
 //! Sets `ttl`, and what depends on it, from the tokens that an app's keys have signed.
 
 use jiff::Timestamp;
+use keywheel_api::{Duration, JwtSecretPolicySpec, Rotation, validate::MAX_RETENTION};
 
 use super::{guess::Guess, token::Token};
-use crate::api::{Duration, JwtSecretPolicySpec, Rotation, validate::MAX_RETENTION};
 
 const HOUR: u32 = 3_600;
 const DAY: u32 = 24 * HOUR;

@@ -18,21 +18,21 @@ mod writers;
 use std::io::{Read, stdin};
 
 use anyhow::{Context, Result, bail, ensure};
+use keywheel_api::{
+    names::label,
+    validate::{MAX_POLICY_NAME_LENGTH, is_object_name},
+};
+use keywheel_engine::{
+    resource::{Kind, Object},
+    was_filled,
+};
+use keywheel_plumbing::Connection;
 
 use self::{guess::Guess, readers::Readers, token::Token, trial::Trial};
 use super::{
     audience,
     cluster::{Cluster, refused},
     screen::say,
-};
-use crate::{
-    api::{
-        names::label,
-        validate::{MAX_POLICY_NAME_LENGTH, is_object_name},
-    },
-    engine::was_filled,
-    process::Connection,
-    resource::{Kind, Object},
 };
 
 /// How much of standard input is read. It is enough for several of the longest tokens that are accepted.

@@ -1,14 +1,12 @@
 //! Prints the policy, under comments that say what was found and what is left to do.
 
 use anyhow::Result;
+use keywheel_api::{JwtSecretPolicySpec, shell::word};
+use keywheel_ring::{Shortage, Slot};
 use serde_json::to_string as quoted;
 
 use super::{readers::Readers, steps::steps, trial::Trial};
-use crate::{
-    api::{JwtSecretPolicySpec, shell::word},
-    cli::screen::inline,
-    ring::{Shortage, Slot},
-};
+use crate::cli::screen::inline;
 
 const WIDTH: usize = 100;
 const MAX_SHORTAGES: usize = 5;

@@ -1,12 +1,11 @@
 //! Finds the workloads that read the entries which are to be imported.
 
-use crate::{
-    cli::cluster::{Cluster, refused},
-    resource::{
-        Id, Kind, Workload,
-        pod_spec::{Store, Use, Via},
-    },
+use keywheel_engine::resource::{
+    Id, Kind, Workload,
+    pod_spec::{Store, Use, Via},
 };
+
+use crate::cli::cluster::{Cluster, refused};
 
 #[derive(Default)]
 pub struct Readers {

@@ -1,13 +1,12 @@
 //! What is left for a person to do, in an order that loses no token.
 
+use keywheel_api::validate::is_entry_name;
+use keywheel_engine::{grant_command, restart_label_command};
+
 use super::{
     print::{Item, interval},
     readers::Readers,
     trial::Trial,
-};
-use crate::{
-    api::validate::is_entry_name,
-    engine::{grant_command, restart_label_command},
 };
 
 /// `waits` says that the operator would hold back every rotation, for want of a second key.

@@ -3,14 +3,11 @@
 use std::{sync::LazyLock, time::SystemTime};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use keywheel_api::{Algorithm, names::IMPORTED_KID_PREFIX};
+use keywheel_keys::{Jwk, Material, decode_text};
+use keywheel_token::{Checks, KeySet, VerifyError};
 use regex_lite::Regex;
 use serde_json::{Map, Value, json};
-
-use crate::{
-    api::{Algorithm, names::IMPORTED_KID_PREFIX},
-    jose::{Jwk, Material, decode_text},
-    token::{Checks, KeySet, VerifyError},
-};
 
 /// A signed JWT. It is a credential, so nothing prints it.
 pub struct Token {

@@ -2,20 +2,20 @@
 
 use anyhow::{Result, anyhow};
 use jiff::Timestamp;
+use keywheel_api::{
+    Import, JwtSecretPolicySpec, SecretOutput,
+    names::label,
+    reason::{Finding, Reason},
+    shell::word,
+};
+use keywheel_engine::{
+    Audience, Failure, MemoryStore, SlotRule,
+    resource::{Meta, Object, Policy},
+};
+use keywheel_keys::KeyKind;
+use keywheel_ring::{Ring, Shortage, Slot};
 
 use super::{guess::Guess, lifetime::fit_interval, with_suffix, writers::other_writer};
-use crate::{
-    api::{
-        Import, JwtSecretPolicySpec, SecretOutput,
-        names::label,
-        reason::{Finding, Reason},
-        shell::word,
-    },
-    engine::{Audience, Failure, MemoryStore, SlotRule},
-    jose::KeyKind,
-    resource::{Meta, Object, Policy},
-    ring::{Ring, Shortage, Slot},
-};
 
 /// A policy that imports, and what came of it.
 pub struct Trial {

@@ -1,6 +1,7 @@
 //! Finds out whether something writes a Secret as a whole, and so would undo an import in place.
 
-use crate::{api::validate::is_object_name, resource::Meta};
+use keywheel_api::validate::is_object_name;
+use keywheel_engine::resource::Meta;
 
 /// The labels and annotations that such writers leave, each with what it means.
 const MARKS: [(&str, &str); 7] = [

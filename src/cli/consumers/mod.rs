@@ -4,6 +4,13 @@ mod state;
 
 use anyhow::Result;
 use jiff::Timestamp;
+use keywheel_api::{JwtSecretPolicy, names::label};
+use keywheel_engine::{
+    Role, Verdict,
+    resource::{Id, Pod, pod_spec::Via},
+};
+use keywheel_plumbing::Connection;
+use keywheel_ring::Shortage;
 use serde::Serialize;
 use serde_json::json;
 
@@ -14,13 +21,6 @@ use super::{
     policy::policy_name,
     screen::{Output, inline, note, or_dash, table},
     status::warn_if_unattended,
-};
-use crate::{
-    api::{JwtSecretPolicy, names::label},
-    engine::{Role, Verdict},
-    process::Connection,
-    resource::{Id, Pod, pod_spec::Via},
-    ring::Shortage,
 };
 
 #[derive(Debug, clap::Args)]

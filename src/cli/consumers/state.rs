@@ -7,25 +7,24 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
-use kube::ResourceExt;
-
-use crate::{
-    api::{
-        Holder, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState,
-        names::{annotation, entry},
-        reason::Reason,
-    },
-    cli::{cluster::Cluster, policy::status_of},
-    engine::{
-        InspectedOutput, Inspector, KeyFacts, Role, SlotRule, Timeline, Verdict, assumed_imported_entries, restart_of,
-    },
+use keywheel_api::{
+    Holder, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState,
+    names::{annotation, entry},
+    reason::Reason,
+};
+use keywheel_engine::{
+    InspectedOutput, Inspector, KeyFacts, Role, SlotRule, Timeline, Verdict, assumed_imported_entries,
     render::entry_slots,
     resource::{
         Id, Pod, Policy,
         pod_spec::{Container, ContainerKind, Use, Via},
     },
-    ring::{AdoptedEntry, FormerEntry, Shortage, Slots, Summary},
+    restart_of,
 };
+use keywheel_ring::{AdoptedEntry, FormerEntry, Shortage, Slots, Summary};
+use kube::ResourceExt;
+
+use crate::cli::{cluster::Cluster, policy::status_of};
 
 static NO_FORMER_ENTRIES: BTreeMap<String, FormerEntry> = BTreeMap::new();
 

@@ -3,21 +3,19 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
+use keywheel_api::{
+    Duration, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus, Revoke,
+    names::{IMPORTED_KID_PREFIX, annotation, condition},
+    validate::MAX_REVOCATIONS,
+};
+use keywheel_ring::UnixTime;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use crate::{
-    api::{
-        Duration, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, KeyStatus, Revoke,
-        names::{IMPORTED_KID_PREFIX, annotation, condition},
-        validate::MAX_REVOCATIONS,
-    },
-    cli::{
-        policy::{is_observed, refuse_replica, status_of},
-        screen::inline,
-        timeline::accepted,
-    },
-    ring::UnixTime,
+use crate::cli::{
+    policy::{is_observed, refuse_replica, status_of},
+    screen::inline,
+    timeline::accepted,
 };
 
 /// Once `spec.revoke` has more entries than this, those for keys that are destroyed for good are removed.
@@ -166,7 +164,7 @@ impl ChangeBuilder<'_> {
         ensure!(!kids.is_empty(), "{} has no key left to revoke", self.name);
         let mut change = self.revocation(kids, grace)?;
         let deadline = change.goal.deadline.map(|at| format!(" {at}")).unwrap_or_default();
-        change.goal.revoke_all = is_all.then(|| format!("{}{deadline}", crate::process::random_id()));
+        change.goal.revoke_all = is_all.then(|| format!("{}{deadline}", keywheel_plumbing::random_id()));
         Ok(change)
     }
 

@@ -4,25 +4,22 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
+use keywheel_api::{
+    JwtSecretPolicy, KeyState,
+    names::{self, entry},
+    reason::{Finding, Reason},
+};
+use keywheel_engine::{Audience, SlotRule, resource::Policy};
+use keywheel_ring::{Key, Ring, Shortage, UnixTime};
 use kube::ResourceExt;
 
 use super::change::{Change, Goal};
-use crate::{
-    api::{
-        JwtSecretPolicy, KeyState,
-        names::{self, entry},
-        reason::{Finding, Reason},
-    },
-    cli::{
-        audience,
-        cluster::Cluster,
-        policy::status_of,
-        screen::{inline, note, say},
-        simulation::{Event, Simulation, events_table},
-    },
-    engine::{Audience, SlotRule},
-    resource::Policy,
-    ring::{Key, Ring, Shortage, UnixTime},
+use crate::cli::{
+    audience,
+    cluster::Cluster,
+    policy::status_of,
+    screen::{inline, note, say},
+    simulation::{Event, Simulation, events_table},
 };
 
 /// A long grace on a fast schedule could take very many steps, so the run stops after these.

@@ -11,6 +11,9 @@ mod wait;
 use std::{convert::Infallible, ffi::OsString, time::Instant};
 
 use anyhow::{Result, bail, ensure};
+use keywheel_api::{Duration, JwtSecretPolicy, names::annotation, shell::revoke_command};
+use keywheel_plumbing::{Backoff, Connection, jittered};
+use keywheel_ring::MAX_NOTE_LENGTH;
 use rand::{TryRng, rngs::SysRng};
 use serde_json::json;
 use tokio::time::sleep;
@@ -25,11 +28,6 @@ use super::{
     policy::{is_observed, policy_name},
     screen::{confirm, note, say},
     status::warn_if_unattended,
-};
-use crate::{
-    api::{Duration, JwtSecretPolicy, names::annotation, shell::revoke_command},
-    process::{Backoff, Connection, jittered},
-    ring::MAX_NOTE_LENGTH,
 };
 
 /// No real argument can have this in it.

@@ -7,17 +7,15 @@
 //! No patch can change a field without owning it, so this takes a second one.
 
 use anyhow::Result;
+use keywheel_api::JwtSecretPolicy;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use super::RETRY;
-use crate::{
-    api::JwtSecretPolicy,
-    cli::{
-        cluster::{Cluster, FIELD_MANAGER, refused},
-        screen::note,
-    },
+use crate::cli::{
+    cluster::{Cluster, FIELD_MANAGER, refused},
+    screen::note,
 };
 
 const MAX_ATTEMPTS: u32 = 8;

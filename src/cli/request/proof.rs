@@ -1,13 +1,11 @@
 //! Works out who still holds the keys of a revocation, from the holders that the operator lists in the status.
 
 use anyhow::{Context, Result, bail};
+use keywheel_api::{Holder, JwtSecretPolicy, JwtSecretPolicyStatus};
+use keywheel_engine::may_hold_any_key;
 
 use super::change::{Goal, list_kids};
-use crate::{
-    api::{Holder, JwtSecretPolicy, JwtSecretPolicyStatus},
-    cli::{cluster::Cluster, consumers, screen::inline},
-    engine::may_hold_any_key,
-};
+use crate::cli::{cluster::Cluster, consumers, screen::inline};
 
 /// Those who hold a revoked key, each in words.
 #[derive(Default)]

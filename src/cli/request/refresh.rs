@@ -5,16 +5,14 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
+use keywheel_api::{JwtSecretPolicy, names::annotation};
 use kube::{Resource, ResourceExt, api::ObjectMeta};
 use serde_json::json;
 
-use crate::{
-    api::{JwtSecretPolicy, names::annotation},
-    cli::{
-        cluster::{Cluster, refused},
-        consumers::find,
-        screen::note,
-    },
+use crate::cli::{
+    cluster::{Cluster, refused},
+    consumers::find,
+    screen::note,
 };
 
 const MAX_CONCURRENT_PATCHES: usize = 16;

@@ -3,22 +3,20 @@
 use std::time::{Duration, Instant};
 
 use k8s_openapi::api::core::v1::Secret;
+use keywheel_api::{
+    JwtSecretPolicy, Revoke,
+    names::{self, annotation},
+};
+use keywheel_keys::digest;
 use kube::{ResourceExt, core::PartialObjectMeta};
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use super::{RETRY, change::Goal, ownership::release};
-use crate::{
-    api::{
-        JwtSecretPolicy, Revoke,
-        names::{self, annotation},
-    },
-    cli::{
-        cluster::{Cluster, refused},
-        policy::{has_observed, is_observed, status_of},
-        screen::note,
-    },
-    jose::digest,
+use crate::cli::{
+    cluster::{Cluster, refused},
+    policy::{has_observed, is_observed, status_of},
+    screen::note,
 };
 
 /// An operator that is running has stored a revocation well within this time.

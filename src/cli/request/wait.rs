@@ -6,6 +6,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
+use keywheel_api::{HistoryEntry, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, names::condition, reason::Reason};
+use keywheel_engine::PODS_UNAVAILABLE;
+use keywheel_plumbing::jittered;
 use kube::ResourceExt;
 
 use super::{
@@ -14,15 +17,10 @@ use super::{
     refresh::refresh,
     safeguard::Safeguard,
 };
-use crate::{
-    api::{HistoryEntry, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, names::condition, reason::Reason},
-    cli::{
-        cluster::{Cluster, refused},
-        policy::{NO_OPERATOR, has_observed, status_of},
-        screen::{inline, note, or_dash, say, span},
-    },
-    engine::PODS_UNAVAILABLE,
-    process::jittered,
+use crate::cli::{
+    cluster::{Cluster, refused},
+    policy::{NO_OPERATOR, has_observed, status_of},
+    screen::{inline, note, or_dash, say, span},
 };
 
 /// How many seconds an urgent request is followed without `--wait`.

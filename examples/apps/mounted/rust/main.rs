@@ -1,6 +1,6 @@
-//! Sign and verify with a mounted keywheel Secret. Needs keywheel with `default-features = false`.
-//!
-//! To try it, run `cargo run --no-default-features --example tokens DIR` and type `sign SUBJECT` or `verify TOKEN`.
+// Sign and verify with a mounted keywheel Secret. Needs keywheel with `default-features = false`.
+//
+// To try it, run `cargo run --no-default-features --example tokens DIR` and type `sign SUBJECT` or `verify TOKEN`.
 
 use std::error::Error;
 use std::{env, io};

@@ -1,0 +1,193 @@
+//! The command line in a shell: as a plugin, with completions, in pipes, and as the runbook uses it.
+
+use std::fs;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use testkit::{
+    Api, Operator, Run,
+    answer::{TAKE, paste},
+    cli::{HEAD, accepts, assert_says, kid, run, running, sign},
+    command, hack, keywheel, namespace, repository, tool,
+};
+
+/// A directory to put on the PATH, with the binary under both of its names, and kubectl.
+fn bin() -> TempDir {
+    let dir = TempDir::new().unwrap();
+    for name in ["keywheel", "kubectl-keywheel"] {
+        std::os::unix::fs::symlink(keywheel().get_program(), dir.path().join(name)).unwrap();
+    }
+    std::os::unix::fs::symlink(tool("kubectl"), dir.path().join("kubectl")).unwrap();
+    dir
+}
+
+/// Runs a script in `dir`, which is also on its PATH.
+fn bash(mut bash: std::process::Command, dir: &TempDir, script: &str) -> String {
+    let path = format!("{}:{}", dir.path().display(), std::env::var("PATH").unwrap());
+    bash.current_dir(dir).env("PATH", path).args(["-euo", "pipefail", "-c", script]).run().success()
+}
+
+#[test]
+fn it_works_as_a_kubectl_plugin() {
+    let (ns, bin) = (namespace(), bin());
+    assert_says(&bash(ns.command("bash"), &bin, "kubectl keywheel rotate --help"), &["Usage: kubectl keywheel rotate"]);
+    assert_says(&bash(ns.command("bash"), &bin, "kubectl keywheel status -n default"), &["No policies"]);
+}
+
+#[test]
+fn bash_completes_commands_and_flags() {
+    let script = r#"source <(keywheel completions bash); set +eu
+        COMP_WORDS=(keywheel rol) COMP_CWORD=1; _keywheel keywheel rol keywheel; echo "${COMPREPLY[@]}"
+        COMP_WORDS=(keywheel revoke --gr) COMP_CWORD=2; _keywheel keywheel --gr revoke; echo "${COMPREPLY[@]}""#;
+    assert_eq!(bash(command("bash"), &bin(), script), "rollback\n--grace\n");
+}
+
+#[test]
+fn a_closed_pipe_ends_the_output_quietly() {
+    for line in ["crd", "completions zsh", "plan -f -"] {
+        let (_, writer) = std::io::pipe().unwrap();
+        let output = keywheel().args(line.split(' ')).stdout(writer).run_with_input(HEAD);
+        assert_eq!((output.status.code(), output.stderr.as_str()), (Some(0), ""));
+    }
+}
+
+/// The `sh` blocks of each part of the runbook that has any, by heading.
+fn runbook() -> Vec<(String, String)> {
+    let page = fs::read_to_string(repository("docs/runbook.md")).unwrap();
+    let part = |text: &str| {
+        let heading = text.lines().next().unwrap().trim_start_matches(['#', ' ']).to_owned();
+        (heading, text.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect::<String>())
+    };
+    page.split("\n##").map(part).filter(|(_, script)| !script.is_empty()).collect()
+}
+
+/// The headings of the parts that tests follow, in the page's order. Those that take several clusters are in the `regions` tests.
+const FOLLOWED: [&str; 12] = [
+    "Revoke",
+    "Check",
+    "A provider's key",
+    "A bad rotation",
+    "Read the message",
+    "Confirm",
+    "Fail-over",
+    "If both were the owner for a time",
+    "Back up",
+    "Restore",
+    AFTER_GITOPS,
+    "After a recovery: claim",
+];
+const AFTER_GITOPS: &str = "Restore after GitOps has made the policy";
+
+/// Somebody who follows the runbook, with a directory to work in and the variables that the page asks for.
+struct Reader {
+    dir: TempDir,
+    kid: String,
+    token: String,
+}
+
+impl Reader {
+    /// `KID` and `TOKEN` are those of the key that signs now.
+    fn of(api: &Api) -> Self {
+        hack("apt.sh").args(["age", "jq"]).run().success();
+        Self { dir: bin(), kid: kid(api, "currentKid"), token: sign(api) }
+    }
+
+    /// Runs the commands under a heading, and returns what they print.
+    fn follow(&self, api: &Api, heading: &str) -> String {
+        let (_, script) = runbook().into_iter().find(|(it, _)| it == heading).unwrap();
+        let mut shell = api.command("bash");
+        shell.env("KID", &self.kid).env("TOKEN", &self.token);
+        bash(shell, &self.dir, &script)
+    }
+
+    fn take_keys(&self, api: &Api) {
+        paste(api, &self.follow(api, "Read the message"), TAKE);
+        self.follow(api, "Confirm");
+    }
+}
+
+fn spec() -> Value {
+    json!({"algorithm": "ES256", "propagationDelay": "1s"})
+}
+
+/// Deletes the policy and both of its Secrets, which the operator does not see until all are gone.
+fn lose_everything(api: &Api, operator: &mut Operator) {
+    operator.kill();
+    api.kubectl(&["delete", "jsp/auth", "secret/auth", "secret/auth-keyring"]).success();
+    operator.restart();
+}
+
+#[test]
+fn every_part_of_the_runbook_that_has_commands_is_followed_by_a_test() {
+    assert_eq!(runbook().into_iter().map(|(heading, _)| heading).collect::<Vec<_>>(), FOLLOWED);
+}
+
+#[test]
+fn the_runbook_revokes_leaked_keys() {
+    let (ns, _operator) = running(spec());
+    let (reader, leaked) = (Reader::of(&ns), ns.accepted_kids("auth"));
+    reader.follow(&ns, "Revoke");
+    assert!(ns.accepted_kids("auth").iter().all(|kid| !leaked.contains(kid)));
+    assert_says(&reader.follow(&ns, "Check"), &["KeyRevoked", &reader.kid]);
+
+    let (old, new) = ("k3Jx9QvB7mWn2RtY5cLp8ZdF4hGs6AeU", "T1oN0iMy7bVq4XwE9uKa2SfH5jDg8CrP");
+    let metadata = json!({"name": "provider", "labels": {"keywheel.dev/policy": "api"}});
+    ns.create(json!({"kind": "Secret", "metadata": metadata, "stringData": {"X_API_KEY": old}}));
+    ns.policy("api", json!({"import": {"secretName": "provider", "current": {"key": "X_API_KEY"}, "follow": true}}));
+    ns.ready("api");
+    fs::write(reader.dir.path().join("new-key"), format!("{new}\n")).unwrap();
+    reader.follow(&ns, "A provider's key");
+    assert_eq!((ns.entries("api")["current.key"].as_str(), ns.accepted_kids("api").len()), (new, 1));
+}
+
+#[test]
+fn the_runbook_undoes_a_bad_rotation() {
+    let (ns, _operator) = running(spec());
+    let reader = Reader::of(&ns);
+    run(&ns, "rotate auth --wait").success();
+    let of_bad_key = sign(&ns);
+    reader.follow(&ns, "A bad rotation");
+    assert_eq!(kid(&ns, "currentKid"), reader.kid);
+    assert!(accepts(&ns, &of_bad_key));
+}
+
+#[test]
+fn the_runbook_restores_a_backup_into_its_own_namespace_or_another() {
+    let (ns, mut operator) = running(spec());
+    let reader = Reader::of(&ns);
+    run(&ns, "rotate auth --wait").success();
+    let entries = ns.entries("auth");
+    reader.follow(&ns, "Back up");
+    let backup = fs::read(reader.dir.path().join("auth.age")).unwrap();
+    assert!(!String::from_utf8_lossy(&backup).contains("keyring.json"));
+
+    lose_everything(&ns, &mut operator);
+    let elsewhere = namespace();
+    let _operator = elsewhere.operator().start();
+    for place in [&ns, &elsewhere] {
+        reader.follow(place, "Restore");
+        assert_eq!(place.entries("auth"), entries);
+    }
+}
+
+#[test]
+fn the_runbook_restores_after_gitops_has_made_the_policy_and_loses_the_tokens_of_neither_ring() {
+    let (ns, mut operator) = running(spec());
+    let reader = Reader::of(&ns);
+    reader.follow(&ns, "Back up");
+    lose_everything(&ns, &mut operator);
+    let elsewhere = namespace();
+    let _operator = elsewhere.operator().start();
+    for place in [&ns, &elsewhere] {
+        place.policy("auth", spec());
+        let (signer, new_token) = (place.ready("auth")["currentKid"].clone(), sign(place));
+        assert!(!accepts(place, &reader.token));
+
+        reader.follow(place, AFTER_GITOPS);
+        reader.take_keys(place);
+        assert_eq!(place.status("auth")["currentKid"], signer);
+        assert!(accepts(place, &new_token) && accepts(place, &reader.token));
+        let ring = place.get("Secret", "auth-keyring").unwrap();
+        assert!(!ring["metadata"].to_string().contains("last-applied-configuration"));
+    }
+}

@@ -1,0 +1,86 @@
+//! A working directory of `keywheel local`. It is stored as one JSON file, because Git does not keep modes.
+
+use std::collections::BTreeMap;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::path::Path;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+use testkit::{Run, keywheel};
+
+use crate::clock;
+
+/// A file in `tests/fixtures/SET/local`.
+#[derive(Serialize, Deserialize)]
+pub struct Folder {
+    /// The time on keywheel's clock. Nothing falls due in the hour after it.
+    pub time: Timestamp,
+    /// A token that is valid at that time, from the key that is now Retired.
+    pub token: String,
+    pub files: Files,
+}
+
+/// By relative path, so a directory sorts before what it holds.
+pub type Files = BTreeMap<String, File>;
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum File {
+    Link { link: String },
+    Text { mode: String, text: String },
+    Directory { mode: String },
+}
+
+impl Folder {
+    pub fn unpack(&self) -> TempDir {
+        let root = tempfile::tempdir().unwrap();
+        for (path, file) in &self.files {
+            let path = root.path().join(path);
+            match file {
+                File::Link { link } => symlink(link, &path).unwrap(),
+                File::Text { text, .. } => fs::write(&path, text).unwrap(),
+                File::Directory { .. } => fs::create_dir(&path).unwrap(),
+            }
+            if let File::Text { mode, .. } | File::Directory { mode } = file {
+                fs::set_permissions(&path, Permissions::from_mode(u32::from_str_radix(mode, 8).unwrap())).unwrap();
+            }
+        }
+        root
+    }
+}
+
+/// Everything under `root`, without following links.
+pub fn read(root: &Path) -> Files {
+    let (mut files, mut unread) = (Files::new(), vec![root.to_owned()]);
+    while let Some(directory) = unread.pop() {
+        for path in fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()) {
+            let metadata = path.symlink_metadata().unwrap();
+            let mode = format!("{:o}", metadata.mode() & 0o777);
+            let file = if metadata.is_symlink() {
+                File::Link { link: fs::read_link(&path).unwrap().to_str().unwrap().into() }
+            } else if metadata.is_dir() {
+                unread.push(path.clone());
+                File::Directory { mode }
+            } else {
+                File::Text { mode, text: fs::read_to_string(&path).unwrap() }
+            };
+            files.insert(path.strip_prefix(root).unwrap().to_str().unwrap().into(), file);
+        }
+    }
+    files
+}
+
+/// Runs the binary in `root` with its clock at `time`, and returns what it prints.
+#[track_caller]
+pub fn run(root: &Path, time: Timestamp, args: &[&str]) -> String {
+    keywheel().current_dir(root).envs(clock::moved_by(clock::offset_to(time))).args(args).run().success()
+}
+
+/// Runs `keywheel local --once`. Each run of its `--exec` command adds a line to the file `reloads`.
+#[track_caller]
+pub fn run_once(root: &Path, time: Timestamp) {
+    let exec = r#"echo "$KEYWHEEL_KID" >> reloads"#;
+    run(root, time, &["local", "-f", "policy.json", "--dir", "keys", "--once", "--exec", exec]);
+}

@@ -1,0 +1,72 @@
+//! The Vault of a scene whose keys are in Transit.
+
+use std::collections::BTreeMap;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::json;
+use tempfile::NamedTempFile;
+use testkit::{Launch, Relay, items, repository, text, vault::Vault};
+
+/// Vault's own backup of each Transit key, by the key's name.
+pub type Backups = BTreeMap<String, String>;
+
+pub enum KeyStore {
+    Running(Vault),
+    /// An address that drops every connection.
+    Down(Relay),
+}
+
+impl KeyStore {
+    pub fn with(backups: &Backups) -> Self {
+        let vault = Vault::start(false);
+        vault.request("POST sys/mounts/transit", json!({"type": "transit"}));
+        let rules = std::fs::read_to_string(repository("examples/vault/operator.hcl")).unwrap();
+        vault.request("POST sys/policy/keywheel", json!({"policy": rules}));
+        for backup in backups.values() {
+            vault.request("POST transit/restore", json!({"backup": backup}));
+        }
+        Self::Running(vault)
+    }
+
+    /// `server` is any server of the test's own. Nothing reaches it.
+    pub fn down(server: &str) -> Self {
+        let relay = Relay::to(server);
+        relay.cut();
+        Self::Down(relay)
+    }
+
+    /// Points an operator at it. The operator reads its token from `token_file`.
+    pub fn give_to(&self, launch: Launch, token_file: &NamedTempFile) -> Launch {
+        let (url, token) = match self {
+            Self::Running(vault) => {
+                let created = vault.request("POST auth/token/create", json!({"policies": ["keywheel"]}));
+                (vault.url.clone(), text(&created["auth"]["client_token"]))
+            }
+            Self::Down(relay) => (format!("http://{}", relay.address), "unused".into()),
+        };
+        std::fs::write(token_file, token).unwrap();
+        launch.args(&["--transit-addr", &url, "--transit-token-file", token_file.path().to_str().unwrap()])
+    }
+
+    /// The variables with which `keywheel sign` reaches it.
+    pub fn variables(&self) -> Vec<(&'static str, &str)> {
+        let Self::Running(vault) = self else { return Vec::new() };
+        vec![("VAULT_ADDR", &vault.url), ("VAULT_TOKEN", &vault.root_token)]
+    }
+
+    pub fn back_up(&self) -> Backups {
+        let Self::Running(vault) = self else { return Backups::new() };
+        let back_up = |name: String| {
+            // Vault backs up only a key with these settings. They are taken out again, since keywheel's keys lack them.
+            let settings = json!({"exportable": true, "allow_plaintext_backup": true});
+            vault.request(&format!("POST transit/keys/{name}/config"), settings);
+            let backup = text(&vault.request(&format!("GET transit/backup/{name}"), json!({}))["data"]["backup"]);
+            let backup = String::from_utf8(BASE64_STANDARD.decode(backup).unwrap())
+                .unwrap()
+                .replace(r#""exportable":true"#, r#""exportable":false"#)
+                .replace(r#""allow_plaintext_backup":true"#, r#""allow_plaintext_backup":false"#);
+            (name, BASE64_STANDARD.encode(backup))
+        };
+        items(&vault.request("LIST transit/keys", json!({}))["data"]["keys"]).iter().map(text).map(back_up).collect()
+    }
+}

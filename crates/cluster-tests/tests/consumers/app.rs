@@ -1,0 +1,119 @@
+//! A running app: it answers `sign SUBJECT` and `verify TOKEN` with a line that starts with `ok` or `error`.
+
+use std::io::{BufRead, BufReader, Lines, Write};
+use std::path::Path;
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::LazyLock;
+
+use keywheel::token::Keys;
+use tempfile::TempDir;
+use testkit::{Run, command, hack, repository};
+
+// Cargo does not build examples for a single test binary, so this one runs in-process, without its `main`.
+#[allow(dead_code)]
+mod rust_recipe {
+    include!("../../../../examples/apps/mounted/rust/main.rs");
+}
+
+fn installed(tools: &str) -> String {
+    hack("consumer-tools.sh").arg(tools).run().success().trim().into()
+}
+
+pub fn python(script: &str) -> Command {
+    static PYTHON: LazyLock<String> = LazyLock::new(|| installed("python"));
+    let mut python = command(&*PYTHON);
+    python.arg(repository(script));
+    python
+}
+
+/// The library behind each of the recipes in examples/apps/mounted.
+#[derive(Clone, Copy, Debug)]
+pub enum Library {
+    Keywheel,
+    PyJwt,
+    Jose,
+    GoJose,
+    Nimbus,
+}
+
+impl Library {
+    pub const ALL: [Self; 5] = [Self::Keywheel, Self::PyJwt, Self::Jose, Self::GoJose, Self::Nimbus];
+
+    pub fn start(self, keys: &Path) -> App {
+        let recipes = repository("examples/apps/mounted");
+        // Node looks for packages beside the script. It is done with both once the app has answered.
+        let scratch = TempDir::new().unwrap();
+        let mut program = match self {
+            Self::Keywheel => return App::Rust(Keys::open(keys).unwrap()),
+            Self::PyJwt => python("examples/apps/mounted/python/tokens.py"),
+            Self::Jose => {
+                std::os::unix::fs::symlink(installed("node"), scratch.path().join("node_modules")).unwrap();
+                std::fs::copy(recipes.join("node/tokens.mjs"), scratch.path().join("tokens.mjs")).unwrap();
+                let mut node = command("node");
+                node.arg(scratch.path().join("tokens.mjs"));
+                node
+            }
+            Self::GoJose => command(installed("go")),
+            Self::Nimbus => {
+                let jars = installed("java");
+                let mut java = command("java");
+                java.args(["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", &jars]);
+                java.arg(recipes.join("java/Tokens.java"));
+                java
+            }
+        };
+        App::spawn(program.arg(keys))
+    }
+}
+
+pub enum App {
+    Rust(Keys),
+    Process(Child, Lines<BufReader<ChildStdout>>),
+}
+
+impl App {
+    /// Starts it, and waits until it has signed a token.
+    pub fn spawn(program: &mut Command) -> Self {
+        let mut child = program.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let answers = BufReader::new(child.stdout.take().unwrap()).lines();
+        let mut app = Self::Process(child, answers);
+        app.sign("anybody").unwrap();
+        app
+    }
+
+    pub fn sign(&mut self, subject: &str) -> Result<String, String> {
+        self.ask(&format!("sign {subject}"))
+    }
+
+    /// The token's subject.
+    pub fn verify(&mut self, token: &str) -> Result<String, String> {
+        self.ask(&format!("verify {token}"))
+    }
+
+    /// Makes sure that it has seen a change to its files. Only the token library is not immediate.
+    pub fn catch_up(&self) {
+        if let Self::Rust(keys) = self {
+            keys.reload().unwrap();
+        }
+    }
+
+    fn ask(&mut self, line: &str) -> Result<String, String> {
+        match self {
+            Self::Rust(keys) => rust_recipe::answer(keys, line).map_err(|error| error.to_string()),
+            Self::Process(child, answers) => {
+                writeln!(child.stdin.as_ref().unwrap(), "{line}").unwrap();
+                let answer = answers.next().expect("the app ended, and said why above").unwrap();
+                answer.strip_prefix("ok ").map(String::from).ok_or(answer)
+            }
+        }
+    }
+}
+
+impl Drop for App {
+    fn drop(&mut self) {
+        // Waiting closes its input, which ends it.
+        if let Self::Process(child, _) = self {
+            let _ = child.wait();
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! The token library, on what keywheel writes besides an ordinary Secret.
+
+use std::collections::BTreeMap;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use jsonwebtoken::{EncodingKey, Header};
+use keywheel::token::{Keys, LoadError, SignError};
+use serde_json::{Value, json};
+use testkit::{Background, eventually, keywheel, namespace, volume::Volume, wait_until};
+
+use crate::kubelet::bytes;
+use crate::recipe::Pace;
+use crate::traffic::ROTATIONS;
+
+#[test]
+fn an_imported_key_verifies_the_old_apps_tokens_until_it_is_revoked_with_no_successor() {
+    let secret = b"\xff\x00\x9c4\xd1q\x07\xe8Zk\xb2\x1a\xc5~\x83W";
+    let ns = namespace();
+    let _operator = ns.operator().start();
+    ns.create(json!({
+        "kind": "Secret",
+        "metadata": {"name": "legacy", "labels": {"keywheel.dev/policy": "auth"}},
+        "data": {"KEY": BASE64_STANDARD.encode(secret)},
+    }));
+    ns.policy("auth", json!({"import": {"secretName": "legacy", "current": {"key": "KEY"}, "follow": true}}));
+    let kid = ns.ready("auth")["currentKid"].clone();
+    let mut volume = Volume::new(&bytes(&ns.entries("auth")));
+    let keys = Keys::open(volume.path()).unwrap();
+
+    let claims = json!({"exp": jsonwebtoken::get_current_timestamp() + 600});
+    let old_tokens = [None, Some("the old app's own name for it".into())].map(|kid| {
+        let header = Header { kid, ..Header::default() };
+        jsonwebtoken::encode(&header, &claims, &EncodingKey::from_secret(secret).unwrap()).unwrap()
+    });
+    for token in &old_tokens {
+        assert_eq!(*keys.verify::<Value>(token).unwrap().kid, kid);
+    }
+
+    ns.edit("auth", json!({"revoke": [{"kid": kid}]}));
+    wait_until("the library to follow", || {
+        volume.deliver(&bytes(&ns.entries("auth")));
+        matches!(keys.status().last_error, Some(LoadError::NoKeys))
+    });
+    assert!(old_tokens.iter().all(|token| keys.verify::<Value>(token).is_err()));
+    assert_eq!(keys.sign(&json!({})).unwrap_err(), SignError::NoSigningKey);
+}
+
+#[test]
+fn it_follows_the_directory_of_keywheel_local_by_itself() {
+    let scratch = tempfile::tempdir().unwrap();
+    let [policy, dir, log] = ["policy.json", "keys", "log"].map(|name| scratch.path().join(name));
+    let pace = Pace { ttl: 600, propagation_delay: 1, interval: Some(1) };
+    std::fs::write(&policy, pace.policy("mounted/policy.yaml").to_string()).unwrap();
+    let _local = Background::spawn(keywheel().args(["local", "-f"]).arg(policy).arg("--dir").arg(&dir), &log);
+    let keys = eventually("the first keys", || Keys::open(&dir).ok());
+
+    let mut tokens = BTreeMap::new();
+    wait_until("enough rotations", || {
+        let signed = keys.sign(&json!({})).unwrap();
+        tokens.insert(signed.kid, signed.token);
+        for (kid, token) in &tokens {
+            assert_eq!(keys.verify::<Value>(token).unwrap().kid, *kid);
+        }
+        assert!(keys.status().last_error.is_none(), "{keys:?}");
+        tokens.len() > ROTATIONS
+    });
+}

@@ -1,0 +1,106 @@
+//! The image, installed by Helm on a node with a real kubelet, under pods that sign and verify without pause.
+//! `make e2e` runs these inside `hack/node.sh`.
+
+mod app;
+mod control;
+mod node;
+mod revocation;
+mod stale_pods;
+mod traffic;
+mod tutorial;
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use app::{App, Keys};
+use node::{Node, kubelet_lag};
+use testkit::{eventually, eventually_within, http_get};
+use traffic::Traffic;
+
+const ROTATIONS: usize = 5;
+const TTL: u64 = 10;
+
+#[test]
+#[ignore = "run by make e2e"]
+fn no_valid_token_is_refused_while_the_leader_is_killed_and_the_chart_upgraded() {
+    let node = Node::get();
+    let ns = node.namespace("rotation");
+    let (ttl, lag) = (format!("{TTL}s"), format!("{}s", kubelet_lag().as_secs()));
+    let spec = json!({
+        "ttl": ttl, "retentionFactor": 1, "propagationDelay": lag, "rotation": {"interval": lag},
+    });
+    ns.policy("mounted", spec);
+    let mut spec = app::environment_spec(TTL);
+    (spec["rotation"], spec["suspend"]) = (json!({"interval": "5s"}), json!(true));
+    ns.policy("env", spec);
+    control::overwrite(&ns, "control", TTL);
+
+    let apps = [("mounted", Keys::Mounted), ("env", Keys::Environment), ("control", Keys::Mounted)];
+    let apps = apps.map(|(secret, keys)| App::deploy(&ns, secret, keys));
+    apps.iter().for_each(App::await_ready);
+    let [mounted, env, control] = apps.map(Traffic::start);
+    ns.edit("env", json!({"suspend": false}));
+
+    let mut overwritten = Instant::now();
+    let mut rotate = |count: usize| {
+        let goal = [&mounted, &env].map(|traffic| traffic.rotations() + count);
+        eventually_within(
+            (kubelet_lag() * 3 + Duration::from_secs(120)) * count as u32,
+            "rotations in both apps",
+            || {
+                if overwritten.elapsed() > kubelet_lag() {
+                    control::overwrite(&ns, "control", TTL);
+                    overwritten = Instant::now();
+                }
+                (mounted.rotations() >= goal[0] && env.rotations() >= goal[1]).then_some(())
+            },
+        );
+        println!("rotations so far: mounted {}, env {}", mounted.rotations(), env.rotations());
+    };
+    rotate(1);
+    node.kill_leader();
+    rotate(2);
+    node.upgrade();
+    rotate(ROTATIONS - 3);
+    // The last outgoing keys still have tokens to see through.
+    [&mounted, &env].into_iter().for_each(Traffic::see_tokens_through);
+
+    let [mounted, env, control] = [mounted, env, control].map(Traffic::stop);
+    println!("mounted Secret: {mounted}\ntwo keys in the environment: {env}\ncontrol, overwritten: {control}");
+    for tally in [&mounted, &env] {
+        assert!(tally.refusals.is_empty(), "{:#?}", tally.refusals);
+        assert!(
+            tally.through_service >= 10 * ROTATIONS && tally.outlived_signing >= ROTATIONS,
+            "too little traffic: {tally}"
+        );
+    }
+    assert_eq!(mounted.pods.len(), 4, "pods that mount the Secret are never restarted");
+    assert!(env.pods.len() >= 4 * ROTATIONS, "pods that read the environment are restarted for each rotation");
+    assert!(!control.refusals.is_empty(), "the control refused nothing, so this test could not see a refusal");
+}
+
+#[test]
+#[ignore = "run by make e2e"]
+fn the_service_of_serve_answers_with_a_policys_public_keys() {
+    let node = Node::get();
+    let ns = node.namespace("published");
+    ns.policy("auth", json!({"algorithm": "EdDSA", "publish": {"issuer": "https://keys.example.com/published/auth"}}));
+    let kid = ns.ready("auth")["currentKid"].as_str().unwrap().to_owned();
+
+    let service = node.system.get("Service", "keywheel-serve").unwrap();
+    let address = SocketAddr::new(service["spec"]["clusterIP"].as_str().unwrap().parse().unwrap(), 80);
+    let (_, jwks) = eventually("the JWKS", || {
+        http_get(address, "/published/auth/.well-known/jwks.json").ok().filter(|(status, _)| *status == 200)
+    });
+    assert!(jwks.contains(&kid), "{jwks}");
+}
+
+#[test]
+#[ignore = "run by make e2e"]
+fn the_image_is_under_22_mb() {
+    let size = node::image_size();
+    println!("image: {:.1} MB uncompressed", size as f64 / 1e6);
+    assert!(size < 22_000_000);
+}

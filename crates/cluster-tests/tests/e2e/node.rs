@@ -1,0 +1,113 @@
+//! The cluster of `hack/node.sh`, and the release on it.
+
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use testkit::{Api, Metrics, Run, SYSTEM_NAMESPACE, command, eventually, http_get, wait_until};
+
+use crate::app::Pod;
+
+const VALUES: &str = "--set=image.tag=e2e,image.pullPolicy=Never,serve.enabled=true,serve.replicas=1,\
+    admissionPolicy.enabled=true,networkPolicy.enabled=true";
+
+fn setting(name: &str) -> String {
+    std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set: run these tests with `make e2e`"))
+}
+
+/// The binary that is in the image.
+pub fn binary() -> PathBuf {
+    Path::new(&setting("KEYWHEEL_BINARY_DIR")).join("keywheel")
+}
+
+/// The size of the image as an archive, whose layers are not compressed.
+pub fn image_size() -> u64 {
+    Path::new(&setting("NODE_KUBECONFIG")).with_file_name("keywheel.tar").metadata().unwrap().len()
+}
+
+/// The longest that the kubelet takes to deliver a Secret: its period, half as much in jitter, and slack for a busy machine.
+pub fn kubelet_lag() -> Duration {
+    Duration::from_secs(setting("KUBELET_SYNC_SECONDS").parse::<u64>().unwrap() * 3 / 2 + 10)
+}
+
+pub struct Node {
+    pub system: Api,
+}
+
+impl Node {
+    /// The node, with the chart installed and its pods ready.
+    pub fn get() -> &'static Self {
+        static NODE: LazyLock<Node> = LazyLock::new(|| {
+            let node = Node { system: restricted_namespace(SYSTEM_NAMESPACE) };
+            node.helm("install", &[]);
+            node
+        });
+        &NODE
+    }
+
+    pub fn namespace(&self, name: &str) -> Api {
+        restricted_namespace(name)
+    }
+
+    /// SIGKILLs the leader's process, which leaves its Lease to run out, and waits for a leader again.
+    pub fn kill_leader(&self) {
+        let leader = self.leader();
+        let container = |pod: &Value| pod["status"]["containerStatuses"][0].clone();
+        let id = container(&leader)["containerID"].as_str().unwrap().replace("containerd://", "");
+        command("ctr").args(["--namespace=k8s.io", "task", "kill", "--signal=SIGKILL", &id]).run().success();
+        let name = leader["metadata"]["name"].as_str().unwrap();
+        wait_until("the kubelet to restart it", || {
+            container(&self.system.get("Pod", name).unwrap())["restartCount"] == 1
+        });
+        println!("killed the leader, {name}; now {} leads", self.leader()["metadata"]["name"]);
+    }
+
+    /// Upgrades the release in a way that replaces every pod.
+    pub fn upgrade(&self) {
+        let before: Vec<_> = self.operators().iter().map(|pod| pod["metadata"]["uid"].clone()).collect();
+        self.helm("upgrade", &["--set-string=operator.podAnnotations.upgraded=true"]);
+        wait_until("the old pods to end", || {
+            self.operators().iter().all(|pod| !before.contains(&pod["metadata"]["uid"]))
+        });
+        println!("upgraded the chart; now {} leads", self.leader()["metadata"]["name"]);
+    }
+
+    fn helm(&self, verb: &str, more: &[&str]) {
+        let output = self
+            .system
+            .helm(&[&[verb, "keywheel", "charts/keywheel", "--wait", "--timeout=3m", VALUES], more].concat());
+        if !output.status.success() {
+            eprintln!("{}", self.system.kubectl(&["describe", "pods"]).stdout);
+            eprintln!(
+                "{}",
+                self.system.kubectl(&["logs", "--prefix", "--selector=app.kubernetes.io/name=keywheel"]).stdout
+            );
+        }
+        output.success();
+        assert_eq!(self.system.get("Deployment", "keywheel").unwrap()["spec"]["replicas"], 2);
+    }
+
+    fn operators(&self) -> Vec<Value> {
+        self.system.list_labelled("Pod", "app.kubernetes.io/component=operator")
+    }
+
+    fn leader(&self) -> Value {
+        let leads = |pod: &Value| {
+            let (_, text) = http_get(Pod::of(pod)?.address, "/metrics").ok()?;
+            Metrics { text }.get("keywheel_leader", &[])
+        };
+        eventually("a leader", || self.operators().into_iter().find(|pod| leads(pod) == Some(1.0)))
+    }
+}
+
+fn restricted_namespace(name: &str) -> Api {
+    let admin = PathBuf::from(setting("NODE_KUBECONFIG"));
+    let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
+    Api::connect(&admin).create(json!({"kind": "Namespace", "metadata": {"name": name, "labels": labels}}));
+
+    let kubeconfig = admin.with_extension(name);
+    std::fs::copy(&admin, &kubeconfig).unwrap();
+    Api::connect(&kubeconfig).kubectl(&["config", "set-context", "--current", "--namespace", name]).success();
+    Api::connect(&kubeconfig)
+}

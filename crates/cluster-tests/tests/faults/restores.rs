@@ -1,0 +1,170 @@
+//! Backups, damage, and tools that undo edits.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Value, json};
+use testkit::{
+    eventually,
+    faults::{
+        proxy::{Fault, Subject},
+        scene::{FORCE_ROTATE, ROTATE, Scene, on_request, seconds, text},
+        witness::now,
+    },
+    wait_until,
+};
+
+/// An object as a backup tool keeps it.
+fn back_up(scene: &Scene, kind: &str, name: &str) -> Value {
+    let mut object = scene.get(kind, name).unwrap();
+    let meta = &object["metadata"];
+    object["metadata"] = json!({"name": name, "labels": meta["labels"], "annotations": meta["annotations"]});
+    object.as_object_mut().unwrap().remove("status");
+    object
+}
+
+#[test]
+fn a_restore_with_new_uids_and_no_status_keeps_the_keys_and_the_schedule() {
+    let scene = Scene::new();
+    let mut operator = scene.operator().start();
+    scene.keys_of_new("auth", on_request());
+    scene.rotate("auth");
+    scene.await_quiet();
+    let (before, entries) = (scene.ready("auth"), scene.entries("auth"));
+    operator.kill();
+    let objects = [("Secret", "auth"), ("Secret", "auth-keyring"), ("JwtSecretPolicy", "auth")];
+    let backup = objects.map(|(kind, name)| back_up(&scene, kind, name));
+    objects.iter().for_each(|(kind, name)| scene.delete(kind, name));
+
+    operator.restart();
+    backup.into_iter().for_each(|object| drop(scene.create(object)));
+    let after = scene.ready("auth");
+    for field in ["keys", "lastRotationAt", "nextRotationAt", "history"] {
+        assert_eq!(after[field], before[field], "{field}");
+    }
+    scene.assert_settles(&mut operator);
+    assert_eq!((scene.entries("auth"), scene.keys_made("auth")), (entries, 3));
+}
+
+#[test]
+fn an_old_backup_of_the_ring_brings_back_no_dead_key() {
+    let scene = Scene::new();
+    let mut operator = scene.operator().start();
+    for (policy, algorithm) in [("hmac", "HS256"), ("ec", "ES256")] {
+        let [first, _] = scene.keys_of_new(policy, json!({"algorithm": algorithm, "propagationDelay": "1s"}));
+        let backup = back_up(&scene, "Secret", &format!("{policy}-keyring"));
+        scene.rotate(policy);
+        let signer = scene.rotate(policy);
+        scene.edit(policy, json!({"revoke": [{"kid": first}]}));
+        scene.await_removal(policy, &first);
+        // Only the Secret is left to remember the revocation.
+        scene.edit(policy, json!({"revoke": null}));
+        let (due, entries) = (scene.ready(policy)["nextRotationAt"].clone(), scene.entries(policy));
+
+        scene.replace(backup);
+        scene.await_event(policy, "KeyringRecovered");
+        scene.edit(policy, json!({"pin": first}));
+        assert_eq!(scene.await_condition(policy, "Stalled")["reason"], "PinRefused");
+        scene.edit(policy, json!({"pin": null}));
+        let status = scene.ready(policy);
+        assert_eq!((text(&status["currentKid"]), &status["nextRotationAt"]), (signer, &due));
+        assert_eq!(scene.entries(policy)["current.key"], entries["current.key"]);
+        assert!(!scene.accepted_kids(policy).contains(&first));
+    }
+    scene.assert_settles(&mut operator);
+}
+
+#[test]
+fn a_corrupt_or_newer_ring_is_left_alone_until_it_is_mended() {
+    let scene = Scene::new();
+    let mut operator = scene.operator().start();
+    let [_, next] = scene.keys_of_new("auth", on_request());
+    let good = scene.entries("auth-keyring")["keyring.json"].clone();
+    let store = |ring: &str| {
+        scene.patch("Secret", "auth-keyring", json!({"data": {"keyring.json": BASE64_STANDARD.encode(ring)}}));
+    };
+    let before = scene.proxy.writes().len();
+    let newer = good.replacen("\"version\":1", "\"version\":3", 1);
+    for (round, damaged) in [&good[..good.len() / 2], "", "{}", &newer].into_iter().enumerate() {
+        store(damaged);
+        scene.annotate("auth", FORCE_ROTATE, "once");
+        scene.edit("auth", json!({"cleanupInterval": format!("{}m", round + 1)}));
+        assert_eq!(scene.await_condition("auth", "Stalled")["reason"], "KeyringUnreadable");
+    }
+    let writes = &scene.proxy.writes()[before..];
+    assert!(writes.iter().all(|call| matches!(call.subject, Subject::Policy | Subject::Event)), "{writes:?}");
+    store(&good);
+    scene.await_signer("auth", &next);
+    scene.assert_settles(&mut operator);
+    assert_eq!(scene.keys_made("auth"), 3);
+}
+
+#[test]
+fn a_ring_that_has_lost_its_label_is_still_the_ring() {
+    let scene = Scene::new();
+    let mut operator = scene.operator().start();
+    let [_, next] = scene.keys_of_new("auth", on_request());
+    operator.kill();
+    // With its Secret and its status gone too, nothing that the operator watches says that there are keys.
+    scene.patch("Secret", "auth-keyring", json!({"metadata": {"labels": null}}));
+    scene.delete("Secret", "auth");
+    scene.delete("JwtSecretPolicy", "auth");
+    scene.policy("auth", on_request());
+    operator.restart();
+    assert_eq!(scene.ready("auth")["nextKid"], next);
+    assert_eq!(scene.get("Secret", "auth-keyring").unwrap()["metadata"]["labels"]["keywheel.dev/policy"], "auth");
+    scene.assert_settles(&mut operator);
+    assert_eq!(scene.keys_made("auth"), 2);
+}
+
+#[test]
+fn a_revocation_that_gitops_removes_during_its_grace_stands() {
+    let scene = Scene::new();
+    let mut operator = scene.operator().start();
+    let [first, _] = scene.keys_of_new("auth", on_request());
+    scene.rotate("auth");
+    let at = json!(jiff::Timestamp::from_second(jiff::Timestamp::now().as_second() + 15).unwrap());
+    scene.policy("auth", json!({"propagationDelay": "1s", "revoke": [{"kid": first, "at": at}]}));
+    scene.ready("auth");
+    scene.policy("auth", on_request());
+    scene.ready("auth");
+    assert!(scene.accepted_kids("auth").contains(&first), "the grace is over already");
+    operator.restart();
+    assert!(scene.await_removal("auth", &first) >= seconds(&at));
+    let revoked = eventually("the history", || scene.history("auth", "KeyRevoked").pop());
+    assert_eq!(revoked["kid"], first);
+}
+
+#[test]
+fn an_earlier_request_that_gitops_puts_back_rotates_nothing() {
+    let scene = Scene::new();
+    let mut operator = scene.operator().start();
+    for (policy, annotation) in [("forced", FORCE_ROTATE), ("safe", ROTATE)] {
+        scene.keys_of_new(policy, on_request());
+        for (rotations, value) in [(1, "in-git"), (2, "by-hand")] {
+            scene.annotate(policy, annotation, value);
+            wait_until("a rotation", || scene.history(policy, "KeyRotated").len() == rotations);
+        }
+        scene.annotate(policy, annotation, "in-git");
+        scene.edit(policy, json!({"cleanupInterval": "2h"}));
+        scene.ready(policy);
+        assert_eq!(scene.condition(policy, "RotationPending"), None);
+    }
+    scene.assert_settles(&mut operator);
+    assert_eq!(["forced", "safe"].map(|policy| scene.keys_made(policy)), [4, 4]);
+}
+
+#[test]
+fn a_ring_deleted_while_a_rotation_is_slow_to_land_counts_retention_from_the_landing() {
+    let scene = Scene::new();
+    let _operator = scene.operator().start();
+    let [first, second] = scene.keys_of_new("auth", on_request());
+    scene.proxy.inject(|call| (call.is_write && call.subject == Subject::Secret).then_some(Fault::Hold));
+    scene.annotate("auth", FORCE_ROTATE, "once");
+    wait_until("the write", || !scene.proxy.calls(|call| call.fault.is_some()).is_empty());
+    scene.delete("Secret", "auth-keyring");
+    let late = now() + 3.0;
+    wait_until("the forecast to pass", || now() > late);
+    scene.proxy.heal();
+    scene.await_event("auth", "KeyringRecovered");
+    scene.await_signer("auth", &second);
+    assert!(seconds(&scene.key("auth", &first)["retiredAt"]) > late);
+}

@@ -1,0 +1,108 @@
+//! Specs and keys at the edge of what can be read.
+
+use serde_json::{Value, json};
+use testkit::{
+    Cluster, Run, command,
+    faults::scene::{Scene, on_request, seconds},
+    hack, policy_object, wait_until,
+};
+
+#[test]
+fn a_policy_stored_under_a_looser_schema_is_reported_and_the_others_rotate() {
+    let cluster = Cluster::without_controllers();
+    let scene = Scene::on(&cluster);
+    let mut crd = cluster.get("CustomResourceDefinition", "jwtsecretpolicies.keywheel.dev").unwrap();
+    crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"] =
+        json!({"type": "object", "x-kubernetes-preserve-unknown-fields": true});
+    cluster.replace(crd);
+    let store = |name: &str, spec: &Value| {
+        wait_until("the looser schema", || scene.try_apply(policy_object(name, spec.clone())).is_ok());
+    };
+    // One is met in the first list, and the others on the watch.
+    store("listed", &json!({"ttl": 3600}));
+    let mut operator = scene.operator().start();
+    scene.keys_of_new("good", on_request());
+    scene.keys_of_new("spoilt", on_request());
+    let entries = scene.entries("spoilt");
+    store("spoilt", &json!({"algorithm": "none"}));
+    store("watched", &json!({"secret": ["a"]}));
+
+    for (policy, field) in [("listed", "spec.ttl"), ("spoilt", "spec.algorithm"), ("watched", "spec.secret")] {
+        let stalled = scene.await_condition(policy, "Stalled");
+        assert!(stalled["reason"] == "InvalidSpec" && stalled["message"].to_string().contains(field), "{stalled}");
+    }
+    scene.rotate("good");
+    scene.assert_settles(&mut operator);
+    assert_eq!(scene.entries("spoilt"), entries);
+}
+
+#[test]
+fn odd_factors_and_periods_are_exact_or_refused() {
+    let scene = Scene::new();
+    let mut operator = scene.operator().start();
+    // As text, since 2 and 2.0 must reach the API server as they were typed.
+    let apply = |name: &str, spec: &str| {
+        let head = "apiVersion: keywheel.dev/v1\nkind: JwtSecretPolicy";
+        scene.kubectl_apply(format!("{head}\nmetadata: {{name: {name}}}\nspec: {{ttl: 1h, {spec}}}\n"))
+    };
+    for (name, factor, retention) in [("whole", "2", "2h"), ("point", "2.0", "2h"), ("tenth", "1.1", "1h6m")] {
+        apply(name, &format!("retentionFactor: {factor}")).success();
+        assert_eq!(scene.ready(name)["retention"], retention);
+        let stored = scene.get("JwtSecretPolicy", name).unwrap();
+        assert_eq!(stored["spec"]["retentionFactor"].as_f64(), factor.parse().ok());
+        assert_eq!(stored["metadata"]["generation"], 1);
+    }
+    apply("decade", "rotation: {interval: 3650d}").success();
+    let status = scene.ready("decade");
+    assert_eq!(seconds(&status["nextRotationAt"]) - seconds(&status["lastRotationAt"]), 3650.0 * 86_400.0);
+    assert_eq!(scene.get("JwtSecretPolicy", "decade").unwrap()["spec"]["rotation"]["interval"], "3650d");
+
+    for (spec, field) in [
+        ("retentionFactor: 0.5", "spec.retentionFactor"),
+        ("retentionFactor: 1e308", "spec.retentionFactor"),
+        ("rotation: {interval: 9999999h}", "spec.rotation.interval"),
+    ] {
+        let refusal = apply("refused", spec).failure();
+        assert!(refusal.contains(field), "{refusal}");
+    }
+    assert_eq!(operator.exited(), None);
+    scene.assert_settles(&mut operator);
+}
+
+/// Prints a P-256 key in which d and the given coordinate both start with a zero byte.
+const FIND_KEY: &str = "
+import itertools, sys
+from cryptography.hazmat.primitives import serialization as s
+from cryptography.hazmat.primitives.asymmetric import ec
+keys = (ec.derive_private_key(3**150 + n, ec.SECP256R1()) for n in itertools.count())
+key = next(k for k in keys if getattr(k.public_key().public_numbers(), sys.argv[1]) < 2**248)
+print(key.private_bytes(s.Encoding.PEM, s.PrivateFormat.PKCS8, s.NoEncryption()).decode(), end='')
+";
+
+/// Signs with the Secret's JWK and verifies with its set, then prints the sizes of x, y and d.
+const LOAD_KEY: &str = "
+import json, sys, jwt
+secret = json.load(sys.stdin)
+jwk = json.loads(secret['current.jwk'])
+token = jwt.encode({}, jwt.PyJWK(jwk).key, 'ES256')
+jwt.decode(token, jwt.PyJWKSet.from_json(secret['jwks.json'])[jwk['kid']].key, ['ES256'])
+print(*(len(jwt.utils.base64url_decode(jwk[member])) for member in 'xyd'))
+";
+
+#[test]
+fn a_strict_library_loads_an_ec_key_with_a_leading_zero_byte() {
+    let python = hack("consumer-tools.sh").arg("python").run().success();
+    let scene = Scene::new();
+    let _operator = scene.operator().start();
+    for coordinate in ["x", "y"] {
+        let pem = command(python.trim()).args(["-c", FIND_KEY, coordinate]).run().success();
+        let source = format!("{coordinate}-source");
+        let metadata = json!({"name": source, "labels": {"keywheel.dev/policy": coordinate}});
+        scene.create(json!({"kind": "Secret", "metadata": metadata, "stringData": {"key": pem}}));
+        let import = json!({"secretName": source, "current": {"key": "key"}});
+        scene.policy(coordinate, json!({"algorithm": "ES256", "import": import}));
+        scene.ready(coordinate);
+        let secret = json!(scene.entries(coordinate)).to_string();
+        assert_eq!(command(python.trim()).args(["-c", LOAD_KEY]).run_with_input(secret).success(), "32 32 32\n");
+    }
+}

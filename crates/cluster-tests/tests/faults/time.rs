@@ -1,0 +1,95 @@
+//! Deadlines, and clocks that jump.
+
+use serde_json::json;
+use testkit::{
+    faults::{
+        scene::{FORCE_ROTATE, Scene, seconds},
+        skewed::Skewed,
+        witness::now,
+    },
+    wait_until,
+};
+
+const HOUR: f64 = 3600.0;
+/// Allows for a very busy machine, and is still far less than any interval that could be mistaken for the deadline.
+const PUNCTUAL: f64 = 15.0;
+
+#[test]
+fn lowering_ttl_just_after_a_rotation_keeps_earlier_tokens_valid_to_their_last_second() {
+    let scene = Scene::new();
+    let _operator = scene.operator().start();
+    let [first, _] = scene.keys_of_new("auth", json!({"ttl": "20s", "retentionFactor": 1, "propagationDelay": "1s"}));
+    let asked = now();
+    scene.rotate("auth");
+    scene.edit("auth", json!({"ttl": "1s", "maxRetention": "1s"}));
+    assert_eq!(scene.ready("auth")["retention"], "1s");
+    // A pod that lags by the whole propagationDelay signed its last token a second after the rotation.
+    assert!(scene.await_removal("auth", &first) >= asked + 1.0 + 20.0);
+}
+
+#[test]
+fn rotation_and_expiry_do_not_wait_for_a_distant_sweep() {
+    let scene = Scene::new();
+    let _operator = scene.operator().start();
+    let spec = json!({"ttl": "2s", "propagationDelay": "1s", "cleanupInterval": "30d", "rotation": {"interval": "4s"}});
+    scene.policy("auth", spec);
+    wait_until("three rotations", || scene.witness.signers("auth").len() > 3);
+    scene.edit("auth", json!({"suspend": true}));
+    for turn in scene.witness.signers("auth")[..4].windows(2) {
+        let removed = scene.await_removal("auth", &turn[0]);
+        wait_until("the key to be Expired", || scene.key("auth", &turn[0])["state"] == "Expired");
+        let old = scene.key("auth", &turn[0]);
+        let rotated = scene.witness.versions("auth").iter().find(|it| it.signer == turn[1]).unwrap().seen;
+        for lateness in [rotated - (seconds(&old["activatedAt"]) + 4.0), removed - seconds(&old["expiresAt"])] {
+            assert!((0.0..PUNCTUAL).contains(&lateness), "{lateness} s late: {old}");
+        }
+    }
+}
+
+fn daily() -> serde_json::Value {
+    json!({"ttl": "1h", "propagationDelay": "1s", "rotation": {"interval": "1d"}})
+}
+
+#[test]
+fn a_clock_that_jumps_ten_periods_ahead_and_back_rotates_once() {
+    let scene = Scene::new();
+    let mut skewed = Skewed::start(&scene);
+    let [first, second] = scene.keys_of_new("auth", daily());
+    let jumped = now() + 240.0 * HOUR;
+    skewed.jump("+10d");
+    scene.await_signer("auth", &second);
+    scene.await_quiet();
+    assert!(seconds(&scene.key("auth", &first)["expiresAt"]) >= jumped + 2.0 * HOUR);
+
+    skewed.jump("+0");
+    scene.edit("auth", json!({"cleanupInterval": "2h"}));
+    assert_eq!(scene.await_condition("auth", "Degraded")["reason"], "ClockBehind");
+    scene.assert_settles(&mut skewed.operator);
+    assert_eq!(scene.keys_made("auth"), 3);
+    assert!(scene.accepted_kids("auth").contains(&first));
+}
+
+#[test]
+fn a_clock_that_jumps_back_and_returns_costs_no_outgoing_key_its_retention() {
+    let scene = Scene::new();
+    let mut skewed = Skewed::start(&scene);
+    let keys = ["before", "during"].map(|policy| (policy, scene.keys_of_new(policy, daily())));
+    scene.rotate("before");
+
+    skewed.jump("-10d");
+    scene.edit("before", json!({"cleanupInterval": "2h"}));
+    assert_eq!(scene.await_condition("before", "Degraded")["reason"], "ClockBehind");
+    scene.annotate("during", FORCE_ROTATE, "once");
+    scene.await_signer("during", &keys[1].1[1]);
+
+    skewed.jump("+0");
+    for (policy, _) in &keys {
+        scene.edit(policy, json!({"cleanupInterval": "3h"}));
+        scene.ready(policy);
+    }
+    scene.assert_settles(&mut skewed.operator);
+    for (policy, [first, _]) in &keys {
+        assert!(scene.accepted_kids(policy).contains(first), "{policy} dropped its outgoing key");
+        assert_eq!(scene.keys_made(policy), 3, "{policy} rotated again");
+    }
+}

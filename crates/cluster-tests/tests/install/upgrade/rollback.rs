@@ -1,0 +1,99 @@
+//! From an earlier release's chart and binary to today's, and back, with policies that are in use.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+use testkit::{Namespace, Operator, ROTATE, Run, SYSTEM_NAMESPACE, wait_until};
+
+use super::release::{FIRST, Release, SECOND};
+
+const POLICIES: [&str; 3] = ["two-keys", "published", "rsa"];
+
+struct Installation {
+    ns: Namespace,
+    program: PathBuf,
+    operator: Operator,
+    /// Each policy's name with one of its tokens.
+    tokens: Vec<(&'static str, String)>,
+}
+
+impl Installation {
+    fn keywheel(&self, args: &[&str]) -> String {
+        self.ns.command(&self.program).args(args).run().success().trim().into()
+    }
+
+    /// Rotates each policy with a token from before and one from after, and verifies all tokens so far.
+    fn rotate(&mut self) {
+        for name in POLICIES {
+            self.ns.ready(name);
+            self.tokens.push((name, self.keywheel(&["sign", name])));
+            // A policy for two keys has no room for another rotation while its first tokens live.
+            if name != "two-keys" || self.tokens.len() == 1 {
+                let old = self.ns.entries(name)["current.kid"].clone();
+                self.ns.annotate(name, ROTATE, &old);
+                wait_until("the rotation", || self.ns.status(name)["currentKid"] != old);
+                self.tokens.push((name, self.keywheel(&["sign", name])));
+            }
+        }
+        wait_until("the RSA policy's Next key", || self.ns.status("rsa")["nextKid"].is_string());
+        self.tokens.iter().for_each(|(name, token)| drop(self.keywheel(&["verify", name, token])));
+    }
+
+    fn entries(&self) -> Vec<Value> {
+        let objects = [self.ns.list("Secret"), self.ns.list("ConfigMap")].concat();
+        let outputs = objects.iter().filter(|object| object["type"] != "keywheel.dev/keyring");
+        outputs.map(|output| output["data"].clone()).collect()
+    }
+
+    /// Runs `helm` with these arguments, and then `program` as the operator. No entry may change.
+    fn replace(&mut self, helm: &[&str], program: &Path) {
+        self.operator.kill();
+        let before = self.entries();
+        self.ns.cluster().helm(&[helm, &["-n", SYSTEM_NAMESPACE]].concat()).success();
+        (self.operator, self.program) = (self.ns.operator().program(program).start(), program.into());
+        wait_until("each policy to be reconciled", || {
+            self.operator.metrics().get("keywheel_policy_condition", &[("type", "Ready")])
+                == Some(POLICIES.len() as f64)
+        });
+        assert!(self.entries() == before, "an entry has changed");
+        assert!(POLICIES.iter().all(|name| self.ns.condition(name, "Degraded").is_none()));
+    }
+}
+
+#[test]
+#[ignore = "run by make upgrade-check"]
+fn an_upgrade_from_the_first_release_and_a_rollback_change_no_entry_and_lose_no_token() {
+    upgrade_and_roll_back(&Release::of(FIRST));
+}
+
+#[test]
+#[ignore = "run by make upgrade-check"]
+fn an_upgrade_from_the_second_release_and_a_rollback_change_no_entry_and_lose_no_token() {
+    upgrade_and_roll_back(&Release::of(SECOND));
+}
+
+fn upgrade_and_roll_back(release: &Release) {
+    let (old, new) = (&release.program, Path::new(testkit::binary()));
+    let cluster = release.install();
+    let ns = cluster.namespace();
+    let specs = [
+        json!({"maxKeys": 2, "secret": {"templates": {"JWT_SECRET": "{{ current.key }}"}}}),
+        json!({"algorithm": "ES256", "publish": {"issuer": "https://keys.example.com"}, "share": {"secret": [ns.name()]}}),
+        json!({"algorithm": "RS256", "deletionPolicy": "Delete"}),
+    ];
+    for (name, mut spec) in POLICIES.into_iter().zip(specs) {
+        spec["propagationDelay"] = json!("1s");
+        ns.policy(name, spec);
+    }
+    let labels = json!({"keywheel.dev/policy": "published", "keywheel.dev/from": ns.name()});
+    ns.create(json!({"kind": "Secret", "metadata": {"name": "copy", "labels": labels}}));
+    let operator = ns.operator().program(old).start();
+    let mut installation = Installation { ns, program: old.clone(), operator, tokens: Vec::new() };
+    installation.rotate();
+
+    installation.replace(&["upgrade", "keywheel", "charts/keywheel", "--reuse-values"], new);
+    installation.rotate();
+    installation.replace(&["rollback", "keywheel", "1"], old);
+    installation.rotate();
+    assert_eq!(installation.tokens.len(), 16);
+}

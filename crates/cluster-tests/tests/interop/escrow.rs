@@ -1,0 +1,38 @@
+//! The escrow, opened with the real `age`.
+
+use serde_json::json;
+use testkit::{
+    cli::{accepts, sign},
+    program::install,
+    steps::*,
+};
+
+#[test]
+#[ignore = "installs age from conda-forge; run it with `make interop`"]
+fn age_brings_back_a_policy_that_was_deleted_with_all_its_objects() {
+    let (bin, dir) = (install("age").join("env/bin"), tempfile::tempdir().unwrap());
+    for (name, flags) in [("classic", &[][..]), ("post-quantum", &["-pq"])] {
+        let key = dir.path().join(name);
+        command(bin.join("age-keygen")).args(flags).arg("-o").arg(&key).run().success();
+        let recipient = command(bin.join("age-keygen")).arg("-y").arg(&key).run().success();
+        let spec = json!({"algorithm": "ES256", "escrow": {"recipients": [recipient.trim()]}});
+        let (ns, mut operator) = start_with(spec.clone());
+        let mut tokens = vec![sign(&ns)];
+        ns.rotate("auth");
+        tokens.push(sign(&ns));
+        let sealed = ns.kubectl(&["get", "configmap", "auth-escrow", "-o", r"jsonpath={.data.keyring\.age}"]).success();
+
+        operator.kill();
+        for (kind, name) in
+            [(POLICY, "auth"), ("Secret", "auth"), ("Secret", "auth-keyring"), ("ConfigMap", "auth-escrow")]
+        {
+            ns.delete(kind, name);
+        }
+        operator.restart();
+        let ring = command(bin.join("age")).args(["-d", "-i"]).arg(&key).run_with_input(sealed).success();
+        ns.command(testkit::binary()).args(["restore", "auth", "-f", "-"]).run_with_input(ring).success();
+        ns.policy("auth", quick(spec));
+        ns.ready("auth");
+        assert!(tokens.iter().all(|token| accepts(&ns, token)), "{name}");
+    }
+}

@@ -1,0 +1,87 @@
+//! A Flask site that is already running is adopted, and its key is rotated twice, with no failed request.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+use testkit::{Entries, ROTATE, Run, command, eventually_within, program::install, tool};
+
+use crate::signers::{
+    flask::Flask,
+    kubelet::Kubelet,
+    recipe::{Recipe, manifest},
+    software::{Software, WAIT_LIMIT},
+};
+
+const KEY: &str = "FLASK_SECRET_KEY";
+const FALLBACKS: &str = "FLASK_SECRET_KEY_FALLBACKS";
+
+struct Site {
+    kubelet: Kubelet,
+    flask: Flask,
+    recipe: Recipe,
+    /// The first session that each key signed. None of them may ever be refused.
+    sessions: BTreeMap<String, String>,
+    /// The key of each accepted session, with the key that the accepting pod signs with.
+    crossings: BTreeSet<(String, String)>,
+    requests: usize,
+}
+
+impl Site {
+    /// Keeps traffic flowing until the Secret is as wanted, and a pod that has it is the only one left.
+    #[track_caller]
+    fn serve_until(&mut self, what: &str, is_wanted: impl Fn(&Entries) -> bool) -> Entries {
+        eventually_within(WAIT_LIMIT, what, || {
+            let secret = self.kubelet.sync(&self.recipe, &self.flask);
+            let pods = self.kubelet.serving();
+            assert!(!pods.is_empty() || self.requests == 0, "no pod is serving");
+            for pod in &pods {
+                let session = self.flask.issue(pod.address(), &secret);
+                self.sessions.entry(pod.container.env[KEY].clone()).or_insert(session);
+            }
+            for pod in &pods {
+                for (key, session) in &self.sessions {
+                    assert!(self.flask.accepts(pod.address(), session), "a session was refused before {what}");
+                    self.crossings.insert((key.clone(), pod.container.env[KEY].clone()));
+                }
+                self.requests += 1 + self.sessions.len();
+            }
+            let has_secret = |env: &Entries| [KEY, FALLBACKS].iter().all(|name| env[*name] == secret[*name]);
+            let is_rolled_out = self.kubelet.pods.len() == 1 && pods.iter().any(|pod| has_secret(&pod.container.env));
+            (is_rolled_out && is_wanted(&secret)).then_some(secret)
+        })
+    }
+}
+
+#[test]
+#[ignore = "make interop runs it"]
+fn a_running_flask_site_is_adopted_and_rotated_twice_with_no_failed_request() {
+    let recipe = Recipe::without_policy(Flask::RECIPE);
+    let key = command("openssl").args(["rand", "-hex", "32"]).run().success();
+    let data = json!({KEY: key.trim(), FALLBACKS: "[]"});
+    recipe.ns.create(json!({"kind": "Secret", "metadata": {"name": recipe.name}, "stringData": data}));
+    let mut deployment = manifest(Flask::RECIPE, "app.yaml");
+    (deployment["metadata"]["labels"], deployment["spec"]["replicas"]) = (Value::Null, json!(1));
+    recipe.ns.apply(deployment);
+    let (kubelet, sessions, crossings, requests) = Default::default();
+    let mut site = Site { kubelet, flask: Flask(install("flask")), recipe, sessions, crossings, requests };
+    let before = site.serve_until("the first pod", |_| true);
+
+    let (ns, name) = ((*site.recipe.ns).clone(), site.recipe.name.clone());
+    let policy = ns.keywheel(&["adopt", &name]).success().replace("\nspec:\n", "\nspec:\n  propagationDelay: 1s\n");
+    for arguments in policy.lines().filter_map(|line| line.strip_prefix("#       kubectl ")) {
+        ns.command(tool("kubectl")).args(arguments.split(' ')).run().success();
+    }
+    ns.kubectl_apply(&policy).success();
+    let mut secret = site.serve_until("the import", |secret| secret.contains_key("current.kid"));
+    assert!(before.iter().all(|(entry, text)| secret[entry] == *text));
+
+    ns.kubectl_apply(policy.split("  suspend: true").next().unwrap()).success();
+    for _ in 0..2 {
+        let old = secret[KEY].clone();
+        ns.annotate(&name, ROTATE, &secret["current.kid"]);
+        secret = site.serve_until("a rotation", |secret| secret[KEY] != old);
+        assert!(site.crossings.contains(&(secret[KEY].clone(), old)), "no old pod saw a session of the new key");
+    }
+    assert_eq!((site.sessions.len(), ns.condition(&name, "Degraded")), (3, None));
+    println!("migration: {} starts and {} requests, of which none failed", site.kubelet.starts, site.requests);
+}

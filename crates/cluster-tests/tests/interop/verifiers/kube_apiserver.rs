@@ -1,0 +1,120 @@
+//! kube-apiserver, which takes the tokens of an issuer that its `--authentication-config` names.
+
+use std::fs;
+
+use anyhow::ensure;
+use serde_json::{Value, json};
+use testkit::{Api, Background, block_on, command, eventually, program::free_address, tool, wait_until};
+
+use super::issuer::{Issuer, POLICY};
+use super::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
+use super::signing_key::SigningKey;
+use super::traffic::Traffic;
+use super::{Answer, Verifier};
+
+const RECIPE: &str = "kube-apiserver-verifier";
+
+struct KubeApiserver {
+    process: Background,
+    /// A client with no credentials of its own.
+    client: kube::Client,
+}
+
+impl KubeApiserver {
+    /// Starts a second API server. It keeps its objects in the test cluster's etcd, under a prefix of its own.
+    fn start(issuer: &Issuer) -> Self {
+        let ca = fs::read_to_string(&issuer.tls.ca).unwrap().lines().collect::<Vec<_>>().join("\n        ");
+        let settings = issuer.settings("authentication-config.yaml", &[("REPLACE WITH THE CA CERTIFICATE", &ca)]);
+        let (address, cluster) = (free_address(), issuer.ns.cluster().dir().display());
+
+        let mut server = command(tool("kube-apiserver"));
+        server.arg("--authentication-config").arg(settings).args(issuer.tls.flags());
+        server.args(["--bind-address=127.0.0.1", "--advertise-address=127.0.0.1", "--endpoint-reconciler-type=none"]);
+        server.args(["--authorization-mode=RBAC", "--service-cluster-ip-range=10.96.0.0/16"]);
+        server.args(["--service-account-issuer=https://kubernetes.default.svc", "--etcd-compaction-interval=0"]);
+        server.args([
+            format!("--secure-port={}", address.port()),
+            format!("--etcd-servers=unix://{cluster}/etcd.sock:0"),
+            format!("--etcd-prefix=/{}", issuer.ns.name()),
+            format!("--service-account-key-file={cluster}/service-accounts.key"),
+            format!("--service-account-signing-key-file={cluster}/service-accounts.key"),
+        ]);
+        let process = Background::spawn(&mut server, &issuer.dir.join("kube-apiserver.log"));
+
+        let endpoint = json!({"server": format!("https://{address}"), "certificate-authority": issuer.tls.ca});
+        let kubeconfig = json!({
+            "current-context": "test",
+            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],
+            "clusters": [{"name": "test", "cluster": endpoint}],
+            "users": [{"name": "test", "user": {}}],
+        });
+        let path = issuer.dir.join("kubeconfig");
+        fs::write(&path, kubeconfig.to_string()).unwrap();
+        Self { process, client: Api::connect(&path).client() }
+    }
+}
+
+impl Verifier for KubeApiserver {
+    fn process(&mut self) -> &mut Background {
+        &mut self.process
+    }
+
+    fn claims(&self) -> Value {
+        json!({"aud": "kubernetes"})
+    }
+
+    /// Makes the request that `kubectl auth whoami` makes.
+    fn ask(&self, token: &str) -> anyhow::Result<Answer> {
+        let review = json!({"apiVersion": "authentication.k8s.io/v1", "kind": "SelfSubjectReview"});
+        let request = http::Request::post("/apis/authentication.k8s.io/v1/selfsubjectreviews")
+            .header("authorization", format!("Bearer {token}"))
+            .header("content-type", "application/json")
+            .body(review.to_string().into_bytes())?;
+        let review: Value = match block_on(self.client.request(request)) {
+            Err(kube::Error::Api(status)) if status.code == 401 => return Ok(Answer::Refused(status.message)),
+            reply => reply?,
+        };
+        ensure!(review["status"]["userInfo"]["username"] == "keywheel:user", "another user: {review}");
+        Ok(Answer::Accepted)
+    }
+}
+
+#[test]
+#[ignore = "starts a second kube-apiserver; run it with `make interop`"]
+fn kube_apiserver_takes_every_valid_token_and_drops_dead_keys() {
+    let issuer = Issuer::start(RECIPE, &SHORT_DURATIONS);
+    rotate_expire_and_revoke("kube-apiserver", &issuer, &mut KubeApiserver::start(&issuer));
+}
+
+/// This test keeps the recipe's own durations, because the trap needs a `max-age` of more than 30 s.
+#[test]
+#[ignore = "starts a second kube-apiserver; run it with `make interop`"]
+fn kube_apiserver_follows_revoke_all_at_once_unless_max_age_is_raised() {
+    let issuer = Issuer::start(RECIPE, &[]);
+    let mut server = KubeApiserver::start(&issuer);
+    let traffic = Traffic::start(&issuer, &mut server);
+
+    let (old, new) = revoke_all(&issuer);
+    assert_eq!(traffic.forge(&new), Answer::Accepted);
+    wait_until("the revoked key to be refused", || traffic.forge(&old) != Answer::Accepted);
+
+    // The server learns of the longer max-age at its next fetch, which another revocation brings about.
+    issuer.ns.edit(POLICY, json!({"publish": {"maxAge": "5m"}}));
+    wait_until("the longer max-age", || issuer.get_jwks().head.contains("max-age=300"));
+    let (_, fetched) = revoke_all(&issuer);
+    assert_eq!(traffic.forge(&fetched), Answer::Accepted);
+
+    let (old, new) = revoke_all(&issuer);
+    assert_ne!(traffic.forge(&new), Answer::Accepted, "it fetched the keys within max-age");
+    assert_eq!(traffic.forge(&old), Answer::Accepted);
+}
+
+/// Revokes every key. Returns the key that signed before, and the one that signs now, once that is served.
+fn revoke_all(issuer: &Issuer) -> (SigningKey, SigningKey) {
+    let old = issuer.current_key();
+    issuer.ns.keywheel(&["revoke", POLICY, "--all", "--yes", "--wait", "--timeout=90s"]).success();
+    let new = eventually("a new key to be served", || {
+        Some(issuer.current_key()).filter(|key| key.kid != old.kid && issuer.published().contains_key(&key.kid))
+    });
+    (old, new)
+}

@@ -1,0 +1,33 @@
+//! What the operator does, seen from outside: the real binary, with only the chart's rights, on a real API server.
+
+mod timeline;
+mod transit;
+
+mod argocd;
+mod audit;
+mod budget;
+mod consent;
+mod damage;
+mod deletion;
+mod election;
+mod entries;
+mod follow;
+mod helm;
+mod import;
+mod invalid;
+mod lifecycle;
+#[cfg(target_os = "linux")]
+mod memory;
+mod metadata;
+mod pin;
+mod process;
+mod refusals;
+mod requests;
+mod restarts;
+mod revoke;
+mod rival_writers;
+mod rollouts;
+mod schedule;
+mod sizes;
+mod templates;
+mod windows;

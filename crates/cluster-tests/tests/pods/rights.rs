@@ -1,0 +1,63 @@
+//! With the chart's rights in some namespaces only, and with no right to list pods.
+
+use serde_json::{Value, json};
+use testkit::{
+    pods::{
+        scene::{NEWCOMER, Scene, pod_lists},
+        specs::env_from,
+    },
+    release::{install, run_operator},
+    steps::*,
+};
+
+/// Checks that rotation and expiry go by the clock alone, and that the status admits it.
+fn assert_pods_go_unseen(scene: &Scene) {
+    scene.create_policy(json!({}));
+    scene.pod("app", env_from());
+    let first = scene.rotate_now();
+    scene.rotate_now();
+    scene.await_expiry(&first);
+    assert_eq!((scene.ready("auth")["podsUnseen"].take(), scene.holders()), (json!(true), vec![]));
+    scene.assert_no_alarm();
+    let is_refused = || scene.traffic.borrow().refusals.contains(&(NEWCOMER.into(), "app".into()));
+    scene.until("the pod to refuse a new token, which is the price", is_refused);
+}
+
+#[test]
+fn a_policy_works_by_the_clock_when_listing_pods_is_forbidden_and_sees_them_once_it_is_allowed() {
+    let scene = Scene::empty();
+    let all = scene.get("ClusterRole", "keywheel").unwrap()["rules"].take();
+    let (pods, others): (Vec<_>, Vec<_>) = items(&all).iter().partition(|rule| rule["resources"][0] == "pods");
+    scene.user("limited", json!(others));
+    let operator = scene.operator().account(scene.name(), "limited").start();
+    assert_pods_go_unseen(&scene);
+    assert!(pod_lists(&operator).iter().all(|request| request.code == 403));
+
+    scene.grant(scene.name(), "limited", json!([pods, others].concat()));
+    scene.revoke_signer();
+    scene.await_report("Degraded", "StaleConsumer", &["/app"]);
+    assert_eq!(scene.status("auth")["podsUnseen"], Value::Null);
+}
+
+#[test]
+fn with_restarts_off_a_policy_works_by_the_clock_and_never_asks_for_pods() {
+    let scene = Scene::empty();
+    let operator = scene.operator().args(&["--no-restarts"]).start();
+    assert_pods_go_unseen(&scene);
+    assert_eq!(pod_lists(&operator), []);
+}
+
+#[test]
+fn a_release_for_one_namespace_restarts_and_names_its_pods_with_no_request_refused() {
+    let (home, scene) = (namespace(), Scene::empty());
+    install(&home, json!({"watchNamespaces": [scene.name()]}));
+    let operator = run_operator(&home);
+    scene.create_policy(json!({}));
+    let labelled = scene.labelled("Deployment", "labelled", env_from());
+    scene.unlabelled("Deployment", "forgotten", env_from());
+    scene.revoke_signer();
+    labelled.restarted(&Value::Null);
+    scene.await_report("Degraded", "StaleConsumer", &["Deployment", "forgotten"]);
+    assert_eq!(operator.requests().iter().find(|request| request.code == 403), None);
+    assert!(pod_lists(&operator).iter().all(|request| request.namespace == scene.name()));
+}

@@ -1,0 +1,38 @@
+//! `serve` goes by the status, so the status counts as an output.
+
+use serde_json::json;
+use testkit::{
+    sharing::{ISSUER, jwks_path, served},
+    steps::*,
+};
+
+#[test]
+fn a_key_that_the_status_lacks_does_not_sign_and_no_revocation_waits_for_the_status() {
+    let ns = namespace();
+    let chart = ns.get("ClusterRole", "keywheel").unwrap()["rules"].take();
+    let without_status: Vec<_> =
+        items(&chart).iter().filter(|it| it["resources"][0] != "jwtsecretpolicies/status").collect();
+    ns.user("operator", chart.clone());
+    let (_operator, serve) = (ns.operator().account(ns.name(), "operator").start(), ns.serve().start());
+    ns.policy("auth", quick(json!({"algorithm": "ES256", "publish": {"issuer": ISSUER, "flushCaches": false}})));
+    let first = text(&ns.ready("auth")["currentKid"]);
+
+    ns.grant(ns.name(), "operator", json!(without_status));
+    let account = format!("--as=system:serviceaccount:{}:operator", ns.name());
+    let may_report =
+        || ns.kubectl(&["auth", "can-i", "patch", "jsp", "--subresource=status", &account]).status.success();
+    wait_until("the right to be gone", || !may_report());
+    ns.annotate("auth", ROTATE, "1");
+    wait_until("the rotation to the key that the status has", || ns.signer("auth") != first);
+    let second = ns.signer("auth");
+    ns.annotate("auth", ROTATE, "2");
+    wait_past(now() + 4);
+    assert_eq!(ns.signer("auth"), second);
+    assert!(served(&serve, &jwks_path(&ns, "auth")).unwrap().contains(&second));
+
+    ns.edit("auth", json!({"revoke": [{"kid": first}]}));
+    wait_until("the revocation", || !ns.accepts("auth", &first));
+    ns.grant(ns.name(), "operator", chart);
+    let third = ns.successor("auth", &second);
+    assert!(served(&serve, &jwks_path(&ns, "auth")).unwrap().contains(&third));
+}

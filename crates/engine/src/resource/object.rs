@@ -1,0 +1,139 @@
+//! A Secret or a ConfigMap.
+
+use std::{collections::BTreeMap, sync::LazyLock};
+
+use base64::{Engine, engine};
+use keywheel_api::{names, reason::clip, validate::MAX_NAME_LENGTH};
+use keywheel_keys::SecretBytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Id, Kind, Meta};
+use crate::render::Entries;
+
+/// Every reconcile encodes and decodes its entries several times, so it uses the processor's vector instructions.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+static BASE64: LazyLock<engine::Simd> = LazyLock::new(|| engine::Simd::standard(engine::general_purpose::PAD));
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+static BASE64: LazyLock<engine::GeneralPurpose> = LazyLock::new(|| engine::general_purpose::STANDARD);
+
+/// It has no `Debug`, since its data may be keys.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Object {
+    pub metadata: Meta,
+    /// Every Secret has a type, and no ConfigMap does.
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub secret_type: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    immutable: Option<bool>,
+    /// A Secret's values are in base64, and a ConfigMap's are text.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    data: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    binary_data: BTreeMap<String, String>,
+}
+
+impl Object {
+    /// The API server's limit on [`Self::data_size`].
+    pub const MAX_DATA_SIZE: usize = 1024 * 1024;
+
+    pub fn new(id: &Id) -> Self {
+        let metadata = Meta { name: id.name().into(), namespace: id.namespace().into(), ..Meta::default() };
+        Self { metadata, secret_type: (id.kind == Kind::Secret).then(|| "Opaque".into()), ..Self::default() }
+    }
+
+    /// An object like this one, but with `metadata` and with no entries.
+    pub fn emptied(&self, metadata: Meta) -> Self {
+        let secret_type = self.secret_type.as_deref().map(|name| clip(name, MAX_NAME_LENGTH));
+        Self { metadata, secret_type, immutable: self.immutable, ..Self::default() }
+    }
+
+    pub fn is_keyring(&self) -> bool {
+        self.secret_type.as_deref() == Some(names::KEYRING_TYPE)
+    }
+
+    pub fn is_immutable(&self) -> bool {
+        self.immutable == Some(true)
+    }
+
+    pub fn entry(&self, name: &str) -> Option<SecretBytes> {
+        match (self.data.get(name), &self.secret_type) {
+            (Some(text), None) => Some(text.as_str().into()),
+            (encoded, _) => BASE64.decode(encoded.or(self.binary_data.get(name))?).ok().map(SecretBytes::from),
+        }
+    }
+
+    /// Whether the entry has exactly these bytes. Every reconcile asks this many times, so it makes no copy of the entry.
+    pub fn has_entry(&self, name: &str, bytes: &SecretBytes) -> bool {
+        let (Some(stored), Some(_)) = (self.data.get(name), &self.secret_type) else {
+            return self.entry(name).as_ref() == Some(bytes);
+        };
+        let mut buffer = [0; 256];
+        let mut is_encoding_of = |text: &[u8], part: &[u8]| {
+            BASE64.encode_slice(part, &mut buffer).is_ok_and(|length| buffer[..length] == *text)
+        };
+        let mut parts = stored.as_bytes().chunks(256).zip(bytes.expose().chunks(192));
+        stored.len() == bytes.expose().len().div_ceil(3) * 4 && parts.all(|(text, part)| is_encoding_of(text, part))
+    }
+
+    /// The bytes of all its entries' values, once decoded.
+    pub fn data_size(&self) -> usize {
+        let decoded = |text: &String| text.trim_end_matches('=').len() * 3 / 4;
+        let data = self.data.values().map(|text| if self.secret_type.is_some() { decoded(text) } else { text.len() });
+        data.chain(self.binary_data.values().map(decoded)).sum()
+    }
+
+    pub fn entry_count(&self) -> usize {
+        self.data.len() + self.binary_data.len()
+    }
+
+    pub fn entries(&self) -> Entries {
+        self.data.keys().filter_map(|name| Some((name.clone(), self.entry(name)?))).collect()
+    }
+
+    /// A Secret without its entries, for serialising. Nothing is copied.
+    pub fn without_entries(&self) -> impl Serialize {
+        #[derive(Serialize)]
+        struct Rest<'a> {
+            metadata: &'a Meta,
+            r#type: &'a Option<String>,
+            immutable: Option<bool>,
+        }
+        Rest { metadata: &self.metadata, r#type: &self.secret_type, immutable: self.immutable }
+    }
+
+    pub fn set_entry(&mut self, name: &str, bytes: &SecretBytes) {
+        let text = match self.secret_type {
+            Some(_) => BASE64.encode(bytes.expose()),
+            None => String::from_utf8_lossy(bytes.expose()).into_owned(),
+        };
+        self.binary_data.remove(name);
+        self.data.insert(name.into(), text);
+    }
+
+    pub fn remove_entry(&mut self, name: &str) {
+        self.data.remove(name);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_has_its_own_bytes_and_no_others() {
+        for kind in [Kind::Secret, Kind::ConfigMap] {
+            for length in [0, 1, 191, 192, 193, 384, 1000] {
+                let (mut object, bytes) = (Object::new(&Id::new(kind, "home", "auth")), vec![b'a'; length]);
+                object.set_entry("key", &bytes.clone().into());
+                assert!(
+                    object.has_entry("key", &bytes.clone().into()) && !object.has_entry("other", &bytes.clone().into())
+                );
+                let but_last = &bytes[..length.saturating_sub(1)];
+                for other in [[&bytes, &b"a"[..]].concat(), [but_last, b"b"].concat()] {
+                    assert!(!object.has_entry("key", &other.into()), "{length}");
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! What the watches and the reconciles share.
+
+use std::sync::Arc;
+
+use keywheel_engine::resource::Id;
+use tokio::time::Instant;
+
+use super::{
+    key_store::KeyStore,
+    kubernetes::{Cache, Cached, Client, Identifier, Leftovers, PodLister, Rescue, Source},
+    options::Options,
+    remote::Remotes,
+    scheduling::{KeyGenerator, Queue, Rivals, Trigger},
+    telemetry::{Events, Metrics},
+};
+
+pub struct Context {
+    pub options: Options,
+    pub client: Client,
+    pub cache: Arc<Cache>,
+    pub pods: PodLister,
+    pub queue: Arc<Queue>,
+    /// Absent if the operator has been given no Vault.
+    pub key_store: Option<Arc<KeyStore>>,
+    pub remotes: Remotes,
+    pub rivals: Rivals,
+    pub rescue: Rescue,
+    pub leftovers: Leftovers,
+    pub installation: Identifier,
+    pub key_generator: KeyGenerator,
+    pub events: Events,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Context {
+    /// Notes the reply to a write by the running reconcile of `policy`, so that the write's echo on the watch causes no
+    /// work. The write was sent at `sent_at`, and was conditional on the version `before`.
+    pub fn note_write(&self, policy: &Id, id: &Id, written: &impl Cached, sent_at: Instant, before: &str) {
+        let after = &written.meta().resource_version;
+        self.cache.put(id, written, Source::of_write(sent_at, before, after));
+        self.queue.claim(policy, id, after);
+        // Others that the cache does not keep may be waiting for their turn.
+        if self.cache.size_of_outlined(id).is_some() {
+            self.queue.push(policy.clone(), Trigger::Change);
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! The controller, which runs the [engine](keywheel_engine) against an API server.
+//!
+//! The watches fill the cache and put policies on the queue, and each policy that comes off the queue is reconciled.
+//! Modules depend only on those below them in this list:
+//!
+//! - `watch` and `reconcile` do the work, with what `context` holds.
+//! - `telemetry` raises Events and serves metrics, `key_store` talks to Vault, and `remote` to other clusters.
+//! - `scheduling` has the queue, and `kubernetes` has the client, the cache and the Lease.
+
+mod context;
+mod key_store;
+mod kubernetes;
+mod options;
+mod reconcile;
+mod remote;
+mod scheduling;
+mod shared;
+mod telemetry;
+mod watch;
+
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result, bail};
+use keywheel_plumbing::{Connection, shutdown};
+use tokio::{net::TcpListener, sync::watch::channel};
+
+pub use options::Options;
+
+use self::{
+    context::Context,
+    key_store::{KeyStore, Transit},
+    kubernetes::{Batching, Cache, Client, Identifier, Lease, Leftovers, PodLister, Rescue, identity},
+    remote::Remotes,
+    scheduling::{KeyGenerator, Queue, Rivals},
+    telemetry::{Events, Metrics, probes},
+};
+
+/// Runs until a signal, or until the Lease is lost.
+pub fn run(connection: &Connection, options: Options) -> Result<()> {
+    options.logging.start();
+    // By default the allocator keeps freed memory for a second, which adds 2 MiB to the peak while pods are being listed.
+    mimalloc::option_set(mimalloc::sys::mi_option_purge_delay, 0);
+    // Most of the work is waiting for the API server, which one thread does with the least CPU time and memory.
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let batching = Arc::<Batching>::default();
+    let when_idle = batching.clone();
+    runtime.on_thread_park(move || when_idle.pause().into_iter().for_each(std::thread::sleep));
+    let runtime = runtime.enable_all().build()?;
+    let result = runtime.block_on(serve(connection, options, batching));
+    // A key that is still being generated is of no use now, so its thread is not waited for.
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(connection: &Connection, mut options: Options, batching: Arc<Batching>) -> Result<()> {
+    let mut signal = std::pin::pin!(shutdown()?);
+    options.watch_namespace.sort_unstable();
+    options.watch_namespace.dedup();
+    let config = connection.config().await?;
+    let namespace = config.default_namespace.clone();
+    let (service, own_token) = config.service_with_token();
+    let (client, queue) = (Client::new(service, batching), Arc::<Queue>::default());
+    let key_store =
+        Transit::new(options.transit.clone(), own_token)?.map(|transit| KeyStore::start(transit, queue.clone()));
+    let listener = TcpListener::bind(options.http_addr)
+        .await
+        .with_context(|| format!("cannot listen on {}; choose another --http-addr", options.http_addr))?;
+    tracing::info!(address = %listener.local_addr()?, version = env!("CARGO_PKG_VERSION"), "listening");
+
+    let identity = identity();
+    let mut lease = options
+        .leader_elect
+        .then(|| Lease::new(client.clone(), &namespace, &options.lease_name, &identity, options.lease_duration));
+    let (metrics, cache) = (Arc::new(Metrics::new()), Arc::new(Cache::new(options.selector.is_some())));
+    let (synced, is_synced) = channel(false);
+    tokio::spawn(probes::serve(listener, metrics.clone(), is_synced));
+    let context = Arc::new(Context {
+        remotes: Remotes::new(options.allow_remote.clone(), options.watch_timeout, queue.clone()),
+        options,
+        events: Events::new(client.clone(), metrics.clone(), identity),
+        pods: PodLister::new(client.clone(), cache.clone()),
+        installation: Identifier::new(client.clone(), namespace),
+        leftovers: Leftovers::default(),
+        client,
+        cache,
+        queue,
+        key_store,
+        rivals: Rivals::default(),
+        rescue: Rescue::default(),
+        key_generator: KeyGenerator::new(),
+        metrics,
+    });
+
+    let ready = async {
+        watch::start(&context).await;
+        synced.send_replace(true);
+        tracing::info!("caches are filled");
+        if let Some(lease) = &mut lease {
+            lease.acquire().await;
+        }
+    };
+    tokio::select! {
+        () = ready => {}
+        () = &mut signal => return Ok(()),
+    }
+    lead(&context, lease, signal).await
+}
+
+async fn lead(context: &Arc<Context>, lease: Option<Lease>, signal: impl Future<Output = ()>) -> Result<()> {
+    context.metrics.lead();
+    let reconcile = |work| reconcile::run(context.clone(), work);
+    let work = context.queue.run(context.options.concurrency.get(), reconcile, signal);
+    let Some(mut lease) = lease else {
+        work.await;
+        return Ok(());
+    };
+    tokio::select! {
+        () = work => {}
+        () = lease.keep_renewing() => bail!("lost the Lease, so another replica may be leading; stopping"),
+    }
+    lease.release().await;
+    Ok(())
+}

@@ -1,0 +1,124 @@
+//! The watches that keep the cache filled. Apart from policies, only labelled objects are watched.
+//!
+//! Argo Rollouts, and workloads that have the restart label only on their pod template, are not watched. The engine finds
+//! them through their pods.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use keywheel_api::names::label;
+use keywheel_engine::resource::{Id, Kind, Object, RawPolicy, Workload};
+use keywheel_plumbing::watch::{Slim, Watch};
+use kube::runtime::watcher::Event;
+use tokio::{sync::oneshot, time::Instant};
+
+use super::{
+    context::Context,
+    kubernetes::{Cache, Cached, Source},
+    scheduling::Trigger,
+};
+
+/// How to queue the policies that a change of this object matters to.
+trait Watched: Cached {
+    fn trigger(&self, _cache: &Cache) -> Trigger {
+        Trigger::Change
+    }
+}
+
+impl Watched for Object {}
+
+impl Watched for Workload {}
+
+impl Watched for RawPolicy {
+    fn trigger(&self, cache: &Cache) -> Trigger {
+        // A burst of new policies must not hold up a revocation or a deadline of an existing one.
+        if !self.has_keys() {
+            return Trigger::NewPolicy;
+        }
+        let requests = self.urgent_requests();
+        let is_new = |old: RawPolicy| old.urgent_requests() != requests;
+        let has_any = requests != RawPolicy::default().urgent_requests();
+        if has_any && cache.get(&self.metadata.id(Kind::Policy)).is_some_and(is_new) {
+            Trigger::Urgent
+        } else {
+            Trigger::Change
+        }
+    }
+}
+
+/// An object as a watch brings it.
+#[derive(Clone, serde::Deserialize)]
+#[serde(transparent)]
+struct Delivered<T>(T);
+
+impl<T: Cached> Slim for Delivered<T> {
+    fn resource_version(&self) -> &str {
+        &self.0.meta().resource_version
+    }
+}
+
+/// Starts every watch, and returns when each has listed its objects.
+pub async fn start(context: &Arc<Context>) {
+    tokio::spawn(track_outages(context.clone()));
+    let options = &context.options;
+    let all = options.watch_namespace.is_empty().then_some(None);
+    let namespaces = || options.watch_namespace.iter().map(|name| Some(name.as_str())).chain(all);
+    // Each list waits for the one before, because the cache keeps only what a policy claims, and the workloads that read that.
+    let policies = |namespace| fill::<RawPolicy>(context, Kind::Policy, namespace, options.selector.as_deref());
+    join_all(namespaces().map(policies)).await;
+    let outputs = |namespace| {
+        [Kind::Secret, Kind::ConfigMap].map(|kind| fill::<Object>(context, kind, namespace, Some(label::POLICY)))
+    };
+    join_all(namespaces().flat_map(outputs)).await;
+    if !options.no_restarts {
+        let (restartable, kinds) =
+            (format!("{}=true", label::RESTART), [Kind::Deployment, Kind::StatefulSet, Kind::DaemonSet]);
+        let workloads = |namespace| kinds.map(|kind| fill::<Workload>(context, kind, namespace, Some(&restartable)));
+        join_all(namespaces().flat_map(workloads)).await;
+    }
+}
+
+/// An outage changes the waits of every policy that was in the middle of one, so all are looked at when it ends.
+async fn track_outages(context: Arc<Context>) {
+    let requeue_all = || context.cache.policies().into_iter().for_each(|id| context.queue.push(id, Trigger::Change));
+    context.client.contact.watch(|| context.client.is_reachable(), requeue_all).await;
+}
+
+fn fill<T: Watched>(
+    context: &Arc<Context>,
+    kind: Kind,
+    namespace: Option<&str>,
+    selector: Option<&str>,
+) -> oneshot::Receiver<()> {
+    let (context, namespace) = (context.clone(), namespace.map(str::to_owned));
+    let contact = context.client.contact.clone();
+    let watch = Watch {
+        client: context.client.kube(Watch::read_timeout(context.options.watch_timeout)),
+        resource: kind.resource(),
+        namespace: namespace.clone(),
+        selector: selector.map(str::to_owned),
+        seconds: context.options.watch_timeout,
+        on_failure: Box::new(move || contact.report_failure()),
+    };
+    watch.spawn(move |event: Event<Delivered<T>>| {
+        let Context { cache, queue, .. } = &*context;
+        let put = |Delivered(mut object): Delivered<T>, source| {
+            object.trim();
+            let (id, trigger) = (object.meta().id(kind), object.trigger(cache));
+            for policy in cache.put(&id, &object, source) {
+                match trigger {
+                    Trigger::Change => queue.push_change(policy, &id, &object.meta().resource_version),
+                    _ => queue.push(policy, trigger),
+                }
+            }
+        };
+        let recheck = |policies: Vec<Id>| policies.into_iter().for_each(|policy| queue.push(policy, Trigger::Recheck));
+        match event {
+            Event::Init => cache.start_list(kind, namespace.as_deref()),
+            Event::InitApply(object) => put(object, Source::List(Instant::now())),
+            Event::Apply(object) => put(object, Source::Watch(Instant::now())),
+            Event::Delete(Delivered(object)) => recheck(cache.remove(&object.meta().id(kind), &object)),
+            Event::InitDone => recheck(cache.finish_list(kind, namespace.as_deref())),
+        }
+    })
+}

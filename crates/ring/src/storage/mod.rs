@@ -1,0 +1,11 @@
+//! The ring as it is stored, and the shorter forms of it that outputs and replicas get.
+
+pub mod claims;
+pub mod format;
+pub mod history;
+pub mod past;
+pub mod recover;
+pub mod signing_times;
+pub mod snapshot;
+pub mod summary;
+pub mod workloads;

@@ -1,0 +1,4 @@
+//! What a policy asks for, in the form that the planner needs.
+
+pub mod settings;
+pub mod spec;

@@ -1,0 +1,80 @@
+//! The metrics of `serve`. They name policies, so they have a port of their own that the public need not reach.
+
+use std::{fmt, sync::Arc};
+
+use axum::{Router, http::header, routing::get};
+use hyper_util::service::TowerToHyperService;
+use keywheel_plumbing::listener::{Crowd, OPEN_METRICS, Routes};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, text},
+    metrics::MetricType,
+    registry::Registry,
+};
+
+use super::{catalog::Catalog, contact::Contact};
+
+pub struct Metrics {
+    pub catalog: Arc<Catalog>,
+    pub contact: Arc<Contact>,
+    /// The connections of the public ports.
+    pub crowd: Arc<Crowd>,
+}
+
+impl fmt::Debug for Metrics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Metrics")
+    }
+}
+
+impl Collector for Metrics {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let mut gauge = |name, help, value: f64| {
+            encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
+        };
+        let silence = self.contact.silence(self.catalog.is_synced()).as_secs_f64();
+        gauge("keywheel_serve_watch_age_seconds", "How long ago the oldest watch was last renewed.", silence)?;
+        gauge("keywheel_serve_connections", "Open connections.", self.crowd.open() as f64)?;
+        let limit = self.crowd.limits.connections as f64;
+        gauge("keywheel_serve_max_connections", "The limit on connections that is in effect.", limit)?;
+        self.encode_shed(&mut encoder)?;
+        self.encode_tokens(&mut encoder)
+    }
+}
+
+impl Metrics {
+    fn encode_shed(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "Connections that were closed to stay within the limits, by reason.";
+        let mut family =
+            encoder.encode_descriptor("keywheel_serve_connections_shed", help, None, MetricType::Counter)?;
+        for (reason, count) in self.crowd.shed() {
+            family.encode_family(&[("reason", reason)])?.encode_counter::<[(&str, &str); 0], _, f64>(&count, None)?;
+        }
+        Ok(())
+    }
+
+    /// The names have been checked by the API server, so none needs escaping.
+    fn encode_tokens(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        let help = "Tokens that /verify has judged, by result.";
+        let mut family = encoder.encode_descriptor("keywheel_tokens", help, None, MetricType::Counter)?;
+        for (policy, counts) in self.catalog.token_counts() {
+            for (result, count) in counts {
+                let labels = [("namespace", &*policy.namespace), ("policy", &policy.name), ("result", result)];
+                family.encode_family(&labels)?.encode_counter::<[(&str, &str); 0], _, f64>(&count, None)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn routes(metrics: Metrics) -> impl Routes {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(metrics));
+    let registry = Arc::new(registry);
+    let scrape = async move || {
+        let mut body = String::new();
+        text::encode(&mut body, &registry).expect("writing to a String cannot fail");
+        ([(header::CONTENT_TYPE, OPEN_METRICS)], body)
+    };
+    TowerToHyperService::new(Router::new().route("/metrics", get(scrape)))
+}

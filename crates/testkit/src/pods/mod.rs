@@ -1,0 +1,6 @@
+//! The stand-in kubelet, and tokens that flow between its pods.
+
+pub mod kubelet;
+pub mod scene;
+pub mod specs;
+pub mod traffic;
