@@ -17,13 +17,17 @@
 
 pub mod answer;
 pub mod cli;
+pub mod client;
 pub mod faults;
 pub mod pods;
 pub mod program;
 pub mod release;
 pub mod sharing;
+pub mod signers;
 pub mod steps;
+pub mod timeline;
 pub mod vault;
+pub mod verifiers;
 pub mod volume;
 pub mod workload;
 

@@ -15,8 +15,21 @@ pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap().join(path)
 }
 
+/// Fails the test if KEYWHEEL_ONLY_KUBERNETES is set. `make test` sets it, and so installs nothing but Kubernetes.
+fn needs_more_than_kubernetes(program: &str) {
+    assert!(
+        std::env::var_os("KEYWHEEL_ONLY_KUBERNETES").is_none(),
+        "this test needs {program}, but KEYWHEEL_ONLY_KUBERNETES is set: move the test to a suite that has \
+         `test = false` in crates/cluster-tests/Cargo.toml, such as `interop`"
+    );
+}
+
 /// A command that inherits no proxy and knows no cluster.
 pub fn command(program: impl AsRef<OsStr>) -> Command {
+    let others = ["age", "go", "java", "javac", "jq", "node", "python", "python3", "sudo"];
+    if let Some(other) = others.iter().find(|other| program.as_ref() == **other) {
+        needs_more_than_kubernetes(other);
+    }
     let mut command = Command::new(program);
     for (name, _) in std::env::vars_os() {
         let upper = name.to_string_lossy().to_uppercase();
@@ -47,11 +60,9 @@ pub fn keywheel() -> Command {
 
 /// A script in `hack/`, with its progress shown. It keeps the proxy variables, since it may download packages.
 pub fn hack(script: &str) -> Command {
-    // Every cluster, tool and package comes through here, so this one check keeps `make unit` from fetching any.
-    assert!(
-        std::env::var_os("KEYWHEEL_UNIT").is_none(),
-        "this test needs hack/{script}, so `make unit` must not run it: see hack/unit.sh for how tests are chosen"
-    );
+    if !["control-plane.sh", "render-deploy.sh", "tool.sh"].contains(&script) {
+        needs_more_than_kubernetes(&format!("hack/{script}"));
+    }
     let mut command = Command::new(repository("hack").join(script));
     command.env("KUBECONFIG", "/dev/null").stdin(Stdio::null()).stderr(Stdio::inherit());
     command
@@ -59,6 +70,9 @@ pub fn hack(script: &str) -> Command {
 
 /// The path of a tool that `hack/tool.sh` knows, which is fetched or built on first need.
 pub fn tool(name: &str) -> PathBuf {
+    if name == "promtool" {
+        needs_more_than_kubernetes(name);
+    }
     static FOUND: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
     let mut found = FOUND.lock().unwrap_or_else(PoisonError::into_inner);
     found.entry(name.into()).or_insert_with(|| hack("tool.sh").arg(name).run().success().trim().into()).clone()

@@ -48,3 +48,14 @@ pub fn run_operator(ns: &Namespace) -> Operator {
     assert_eq!(args[..2], ["operator", "--log-format=json"], "the harness passes these itself");
     ns.operator().cluster_wide().account(ns.name(), account).args(&args[2..]).args(&["-n", ns.name()]).start()
 }
+
+/// The rules and the dashboard of a release that is not called by the default name.
+pub fn rules_and_dashboard() -> (Value, Value) {
+    let objects = render(json!({
+        "fullnameOverride": "shard",
+        "prometheusRule": {"enabled": true, "rotationOverdueSeconds": 600},
+        "dashboard": {"enabled": true},
+    }));
+    let dashboard = find(&objects, "ConfigMap", "shard-dashboard")["data"]["keywheel.json"].as_str().unwrap();
+    (find(&objects, "PrometheusRule", "shard")["spec"].clone(), serde_json::from_str(dashboard).unwrap())
+}

@@ -1,50 +1,14 @@
-//! The alerts and the dashboard, against promtool and the operator's real metrics.
+//! The alerts and the dashboard, against the operator's real metrics.
 
 use std::collections::BTreeSet;
 
 use regex_lite::Regex;
 use serde_json::{Value, json};
 use testkit::{
-    Output, Run, command, items, namespace,
-    release::{find, render},
-    repository, tool, wait_until,
+    items, namespace,
+    release::{find, render, rules_and_dashboard},
+    repository, wait_until,
 };
-
-/// The rules and the dashboard of a release that is not called by the default name.
-fn rendered() -> (Value, Value) {
-    let objects = render(json!({
-        "fullnameOverride": "shard",
-        "prometheusRule": {"enabled": true, "rotationOverdueSeconds": 600},
-        "dashboard": {"enabled": true},
-    }));
-    let dashboard = find(&objects, "ConfigMap", "shard-dashboard")["data"]["keywheel.json"].as_str().unwrap();
-    (find(&objects, "PrometheusRule", "shard")["spec"].clone(), serde_json::from_str(dashboard).unwrap())
-}
-
-fn promtool(rules: &Value, args: &[&str]) -> Output {
-    let dir = tempfile::tempdir().unwrap();
-    std::fs::write(dir.path().join("rules.json"), rules.to_string()).unwrap();
-    std::fs::copy(repository("crates/cluster-tests/tests/chart/alerts.test.yaml"), dir.path().join("alerts.test.yaml"))
-        .unwrap();
-    command(tool("promtool")).args(args).current_dir(&dir).run()
-}
-
-#[test]
-fn each_alert_fires_when_it_should_and_only_then() {
-    promtool(&rendered().0, &["test", "rules", "alerts.test.yaml"]).success();
-}
-
-#[test]
-fn the_dashboards_queries_are_valid() {
-    let (_, dashboard) = rendered();
-    let queries = items(&dashboard["panels"]).iter().flat_map(|panel| items(&panel["targets"]));
-    let rules = queries.enumerate().map(|(index, query)| {
-        json!({"record": format!("query{index}"), "expr": query["expr"].as_str().unwrap().replace("$__rate_interval", "5m")})
-    });
-    let rules: Vec<_> = rules.collect();
-    assert!(rules.len() >= items(&dashboard["panels"]).len());
-    promtool(&json!({"groups": [{"name": "dashboard", "rules": rules}]}), &["check", "rules", "rules.json"]).success();
-}
 
 #[test]
 fn the_service_monitor_scrapes_the_job_that_the_alerts_name() {
@@ -76,7 +40,7 @@ fn keywheel_has_exactly_the_metrics_that_the_alerts_dashboard_and_manual_name() 
         name.captures_iter(&text.replace("seconds_count", "seconds")).map(|found| found[1].into()).collect()
     };
     let documented = names(&std::fs::read_to_string(repository("docs/metrics.md")).unwrap());
-    let (rules, dashboard) = rendered();
+    let (rules, dashboard) = rules_and_dashboard();
     let used = names(&format!("{rules} {dashboard}"));
     assert!(used.len() > 10 && used.is_subset(&documented), "{:?}", &used - &documented);
 

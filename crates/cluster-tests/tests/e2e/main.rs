@@ -23,7 +23,6 @@ const ROTATIONS: usize = 5;
 const TTL: u64 = 10;
 
 #[test]
-#[ignore = "run by make e2e"]
 fn no_valid_token_is_refused_while_the_leader_is_killed_and_the_chart_upgraded() {
     let node = Node::get();
     let ns = node.namespace("rotation");
@@ -82,7 +81,6 @@ fn no_valid_token_is_refused_while_the_leader_is_killed_and_the_chart_upgraded()
 }
 
 #[test]
-#[ignore = "run by make e2e"]
 fn the_service_of_serve_answers_with_a_policys_public_keys() {
     let node = Node::get();
     let ns = node.namespace("published");
@@ -98,7 +96,6 @@ fn the_service_of_serve_answers_with_a_policys_public_keys() {
 }
 
 #[test]
-#[ignore = "run by make e2e"]
 fn the_image_is_under_22_mb() {
     let size = node::image_size();
     println!("image: {:.1} MB uncompressed", size as f64 / 1e6);

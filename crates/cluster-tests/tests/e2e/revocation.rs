@@ -10,7 +10,6 @@ use crate::app::{App, Keys, ROLES, Token, environment_spec};
 use crate::node::{self, Node, kubelet_lag};
 
 #[test]
-#[ignore = "run by make e2e"]
 fn a_revoked_key_is_refused_by_the_pods_that_mount_it() {
     let ns = Node::get().namespace("revocation");
     ns.policy("auth", json!({"algorithm": "ES256"}));
@@ -38,7 +37,6 @@ fn a_revoked_key_is_refused_by_the_pods_that_mount_it() {
 }
 
 #[test]
-#[ignore = "run by make e2e"]
 fn revoke_with_wait_fails_while_a_pod_accepts_the_key_and_succeeds_once_none_does() {
     let ns = Node::get().namespace("proof");
     // The token outlives the test, so only the revocation can be the reason for a refusal.

@@ -22,7 +22,6 @@ fn spec() -> Value {
 }
 
 #[test]
-#[ignore = "run by make e2e"]
 fn no_valid_token_is_refused_while_old_pods_drain_slowly() {
     let ns = Node::get().namespace("draining");
     ns.policy("auth", spec());
@@ -46,7 +45,6 @@ fn no_valid_token_is_refused_while_old_pods_drain_slowly() {
 }
 
 #[test]
-#[ignore = "run by make e2e"]
 fn an_unlabelled_deployment_is_named_and_loses_no_token_until_it_is_restarted_or_labelled() {
     let ns = Node::get().namespace("unlabelled");
     ns.policy("auth", spec());

@@ -32,7 +32,6 @@ fn outline(output: &str) -> String {
 }
 
 #[test]
-#[ignore = "run by make e2e"]
 fn the_tutorial_shows_what_its_commands_print() {
     let (ns, dir) = (Node::get().namespace("tutorial"), tempfile::tempdir().unwrap());
     let examples = dir.path().join("examples/tutorial");

@@ -8,7 +8,6 @@ use testkit::{
 };
 
 #[test]
-#[ignore = "installs age from conda-forge; run it with `make interop`"]
 fn age_brings_back_a_policy_that_was_deleted_with_all_its_objects() {
     let (bin, dir) = (install("age").join("env/bin"), tempfile::tempdir().unwrap());
     for (name, flags) in [("classic", &[][..]), ("post-quantum", &["-pq"])] {

@@ -1,11 +1,13 @@
-//! Other people's programs, unmodified and set up as in examples/software, through rotations under steady traffic.
+//! Other people's programs, unmodified and set up as in examples/software, through rotations under steady traffic. Any
+//! other test of keywheel's behaviour that needs a program besides Kubernetes is here too.
 //!
-//! These tests are ignored unless `make interop` runs them, because some of the programs need micromamba or take
-//! minutes to install.
+//! The programs that take minutes to install are in `interop-slow`.
 
+mod alerts;
+mod clocks;
 mod escrow;
-mod gitops;
 mod migration;
+mod short_keys;
 mod signers;
 mod transit;
 mod verifiers;

@@ -3,14 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
+use testkit::signers::kubelet::Kubelet;
+use testkit::signers::recipe::{Recipe, manifest};
+use testkit::signers::software::{Software, WAIT_LIMIT};
 use testkit::{Entries, ROTATE, Run, command, eventually_within, program::install, tool};
 
-use crate::signers::{
-    flask::Flask,
-    kubelet::Kubelet,
-    recipe::{Recipe, manifest},
-    software::{Software, WAIT_LIMIT},
-};
+use crate::signers::flask::Flask;
 
 const KEY: &str = "FLASK_SECRET_KEY";
 const FALLBACKS: &str = "FLASK_SECRET_KEY_FALLBACKS";
@@ -53,7 +51,6 @@ impl Site {
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn a_running_flask_site_is_adopted_and_rotated_twice_with_no_failed_request() {
     let recipe = Recipe::without_policy(Flask::RECIPE);
     let key = command("openssl").args(["rand", "-hex", "32"]).run().success();

@@ -1,6 +1,7 @@
 //! Argo Rollouts are restarted and waited for. These tests play their controller; `argo_rollouts` runs the real one.
 
 use serde_json::{Value, json};
+use testkit::pods::rollout::{CRD, LABELLED, Label, Rollout, Template, install_minimal_crd};
 use testkit::{
     Cluster,
     pods::{
@@ -10,8 +11,6 @@ use testkit::{
     release::{install, run_operator},
     steps::*,
 };
-
-use crate::rollout::{CRD, LABELLED, Label, Rollout, Template, install_minimal_crd};
 
 const INLINE: (&str, Template, Label) = ("app", Template::Inline, Label::OnRollout);
 const REFERRING: (&str, Template, Label) = ("app", Template::In("Deployment"), Label::OnReferenced);

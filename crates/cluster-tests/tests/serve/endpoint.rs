@@ -1,9 +1,8 @@
 //! What `serve` answers, and with which headers.
 
 use serde_json::{Value, json};
+use testkit::client::request;
 use testkit::{namespace, sharing::*, wait_until};
-
-use crate::client::request;
 
 #[test]
 fn the_operators_keys_are_served_byte_for_byte_for_every_kind_of_key() {

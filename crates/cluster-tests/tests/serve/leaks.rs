@@ -4,9 +4,8 @@ use std::collections::{BTreeSet, HashSet};
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
+use testkit::client::request;
 use testkit::{items, sharing::*, wait_until};
-
-use crate::client::request;
 
 const IMPORTED: &str = "q7Zp0vX2mL9cR4tYw8KbN1sHd6GfJ3uEa5oVi0xT";
 /// So short that a key with its middle masked is still found, and so long that chance finds nothing.

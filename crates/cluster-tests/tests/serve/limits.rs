@@ -4,9 +4,8 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 
+use testkit::client::{connect, read_reply, request};
 use testkit::{Operator, Run, command, keywheel, namespace, sharing::*, wait_until};
-
-use crate::client::{connect, read_reply, request};
 
 const METRICS: &str = "--metrics-addr=127.0.0.1:0";
 const START: &[u8] = b"HEAD /healthz HTTP/1.1\r\nCookie: ";

@@ -1,6 +1,5 @@
-//! Keys leaving their namespace: `publish`, `share`, and `keywheel serve` with the verifiers that fetch from it.
+//! Keys leaving their namespace: `publish`, `share`, and `keywheel serve`.
 
-mod client;
 mod endpoint;
 mod flush;
 mod isolation;
@@ -12,5 +11,4 @@ mod share;
 mod subscribers;
 mod tls;
 mod trust;
-mod verifiers;
 mod verify;

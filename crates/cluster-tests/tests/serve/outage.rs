@@ -1,11 +1,10 @@
 //! `serve` while the API server is away, silent, forbidding, or holding a policy that makes no sense.
 
 use serde_json::json;
+use testkit::client::request;
 use testkit::{Cluster, Operator, Relay, block_on, namespace, policy_object, runtime, sharing::*, wait_until};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
-
-use crate::client::request;
 
 #[test]
 fn it_is_not_ready_before_its_first_sync_and_says_why() {

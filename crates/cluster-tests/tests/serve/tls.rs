@@ -5,9 +5,8 @@ use std::io::{Read, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+use testkit::client::connect;
 use testkit::{Namespace, Operator, Run, assert_says, command, keywheel, namespace, sharing::*, wait_until};
-
-use crate::client::connect;
 
 struct Pair {
     certificate: PathBuf,

@@ -1,9 +1,8 @@
 //! What an editor of the ConfigMap can and cannot make `serve` do, and deadlines that are kept with no operator.
 
 use serde_json::{Value, json};
+use testkit::client::request;
 use testkit::{Namespace, Operator, assert_says, eventually, items, namespace, sharing::*, text, wait_until};
-
-use crate::client::request;
 
 /// The policy `auth` with a Retired key, and `serve`. No operator runs, so nothing repairs what a test does.
 struct Scene {

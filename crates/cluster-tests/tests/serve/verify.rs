@@ -3,13 +3,12 @@
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
+use testkit::client::request;
 use testkit::{
     Api, Entries, Namespace, Operator, namespace,
     sharing::{ISSUER, jwks_path, rotate, served},
     wait_until,
 };
-
-use crate::client::request;
 
 const MARK: &str = "from-the-token";
 

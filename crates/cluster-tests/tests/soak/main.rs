@@ -30,7 +30,6 @@ fn setting<T: FromStr>(name: &str, default: T) -> T {
 }
 
 #[test]
-#[ignore = "run by make soak"]
 fn both_promises_hold_through_random_faults_edits_and_requests() {
     let (seed, goal) = (setting("SOAK_SEED", 1), setting("SOAK_ROTATIONS", 10_000));
     let bounds = Bounds { pod_lag: setting("SOAK_POD_LAG", 1.0), slack: setting("SOAK_SLACK", 10.0) };

@@ -4,13 +4,12 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
 
+use testkit::signers::curl::Request;
+use testkit::signers::kubelet::{Container, Instance};
+use testkit::signers::recipe::Recipe;
+use testkit::signers::scenario::rotate_expire_and_revoke;
+use testkit::signers::software::{Software, node_app};
 use testkit::{Entries, program::install, text};
-
-use super::curl::Request;
-use super::kubelet::{Container, Instance};
-use super::recipe::Recipe;
-use super::scenario::rotate_expire_and_revoke;
-use super::software::{Software, node_app};
 
 const CSRF_COOKIE: &str = "authjs.csrf-token";
 const SESSION_COOKIE: &str = "authjs.session-token";
@@ -40,13 +39,11 @@ impl Software for AuthJs {
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn authjs_keeps_its_sessions_and_drops_dead_keys() {
     rotate_expire_and_revoke(AuthJs(install("authjs")));
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn authjs_issues_sessions_with_the_highest_number_and_not_with_auth_secret() {
     let (authjs, recipe) = (AuthJs(install("authjs")), Recipe::apply(AuthJs::RECIPE));
     let secret = recipe.secret();

@@ -4,12 +4,11 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
 
+use testkit::signers::curl::Request;
+use testkit::signers::kubelet::Container;
+use testkit::signers::scenario::rotate_expire_and_revoke;
+use testkit::signers::software::{Software, app, python_program};
 use testkit::{Entries, program::install, repository};
-
-use super::curl::Request;
-use super::kubelet::Container;
-use super::scenario::rotate_expire_and_revoke;
-use super::software::{Software, app, python_program};
 
 struct Django(PathBuf);
 
@@ -33,7 +32,6 @@ impl Software for Django {
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn django_keeps_its_sessions_and_drops_dead_keys() {
     rotate_expire_and_revoke(Django(install("django")));
 }

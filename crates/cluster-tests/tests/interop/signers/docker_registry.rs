@@ -5,17 +5,16 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::json;
+use testkit::signers::curl::Request;
+use testkit::signers::jwt;
+use testkit::signers::kubelet::{Container, Instance, MOUNT_PATH};
+use testkit::signers::recipe::Recipe;
+use testkit::signers::scenario::rotate_expire_and_revoke;
+use testkit::signers::software::Software;
 use testkit::{
     Entries, assert_says, command,
     program::{install, recipe},
 };
-
-use super::curl::Request;
-use super::jwt;
-use super::kubelet::{Container, Instance, MOUNT_PATH};
-use super::recipe::Recipe;
-use super::scenario::rotate_expire_and_revoke;
-use super::software::Software;
 
 struct Registry(PathBuf);
 
@@ -44,13 +43,11 @@ impl Software for Registry {
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn docker_registry_accepts_valid_tokens_and_drops_dead_keys() {
     rotate_expire_and_revoke(Registry(install("docker-registry")));
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn docker_registry_refuses_a_token_whose_kid_is_not_libtrust() {
     let registry = Registry(install("docker-registry"));
     let recipe = Recipe::apply_edited(Registry::RECIPE, |spec| spec["kidFormat"] = json!("Dated"));

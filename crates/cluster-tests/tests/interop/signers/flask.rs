@@ -5,13 +5,12 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::json;
+use testkit::signers::curl::Request;
+use testkit::signers::kubelet::Container;
+use testkit::signers::recipe::manifest;
+use testkit::signers::scenario::rotate_expire_and_revoke;
+use testkit::signers::software::{Software, app, python_program};
 use testkit::{Entries, assert_says, namespace, program::install};
-
-use super::curl::Request;
-use super::kubelet::Container;
-use super::recipe::manifest;
-use super::scenario::rotate_expire_and_revoke;
-use super::software::{Software, app, python_program};
 
 pub struct Flask(pub PathBuf);
 
@@ -34,13 +33,11 @@ impl Software for Flask {
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn flask_keeps_its_sessions_and_drops_dead_keys() {
     rotate_expire_and_revoke(Flask(install("flask")));
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn flask_sessions_are_too_long_without_allow_long_retention() {
     let mut policy = manifest(Flask::RECIPE, "policy.yaml");
     policy["spec"]["allowLongRetention"] = json!(false);

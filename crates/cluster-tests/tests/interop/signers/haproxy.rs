@@ -5,17 +5,16 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::{Value, json};
+use testkit::signers::curl::Request;
+use testkit::signers::jwt;
+use testkit::signers::kubelet::{Container, Instance, MOUNT_PATH};
+use testkit::signers::recipe::Recipe;
+use testkit::signers::scenario::rotate_expire_and_revoke;
+use testkit::signers::software::Software;
 use testkit::{
     Entries, command,
     program::{free_address, install, recipe},
 };
-
-use super::curl::Request;
-use super::jwt;
-use super::kubelet::{Container, Instance, MOUNT_PATH};
-use super::recipe::Recipe;
-use super::scenario::rotate_expire_and_revoke;
-use super::software::Software;
 
 struct HaProxy(PathBuf);
 
@@ -49,13 +48,11 @@ impl Software for HaProxy {
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn haproxy_accepts_valid_tokens_and_drops_dead_keys() {
     rotate_expire_and_revoke(HaProxy(install("haproxy")));
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn haproxy_refuses_a_token_with_a_wrong_claim_or_no_signature() {
     let (haproxy, recipe) = (HaProxy(install("haproxy")), Recipe::apply(HaProxy::RECIPE));
     let (instance, secret) = (Instance::start(&haproxy, recipe.container()), recipe.secret());

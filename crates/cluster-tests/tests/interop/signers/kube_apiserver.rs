@@ -6,12 +6,11 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use testkit::signers::curl::{Reply, Request};
+use testkit::signers::kubelet::Container;
+use testkit::signers::scenario::rotate_expire_and_revoke;
+use testkit::signers::software::Software;
 use testkit::{Background, Entries, command, text, tool};
-
-use super::curl::{Reply, Request};
-use super::kubelet::Container;
-use super::scenario::rotate_expire_and_revoke;
-use super::software::Software;
 
 const ACCOUNTS: &str = "/api/v1/namespaces/default/serviceaccounts";
 
@@ -81,7 +80,6 @@ impl Software for ApiServer {
 
 /// The traffic also has another library verify each token by its kid against keywheel's `jwks.json`.
 #[test]
-#[ignore = "make interop runs it"]
 fn kube_apiserver_as_signer_keeps_its_tokens_and_drops_dead_keys() {
     rotate_expire_and_revoke(ApiServer::with_etcd());
 }

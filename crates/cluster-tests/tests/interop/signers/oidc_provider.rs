@@ -5,18 +5,17 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::json;
+use testkit::signers::curl::Request;
+use testkit::signers::jwt;
+use testkit::signers::kubelet::{Container, Instance};
+use testkit::signers::recipe::Recipe;
+use testkit::signers::scenario::rotate_expire_and_revoke;
+use testkit::signers::software::{Software, node_app};
 use testkit::{
     Entries, assert_says, items,
     program::{install, recipe},
     text, wait_until,
 };
-
-use super::curl::Request;
-use super::jwt;
-use super::kubelet::{Container, Instance};
-use super::recipe::Recipe;
-use super::scenario::rotate_expire_and_revoke;
-use super::software::{Software, node_app};
 
 struct OidcProvider(PathBuf);
 
@@ -41,13 +40,11 @@ impl Software for OidcProvider {
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn oidc_provider_keeps_its_tokens_and_drops_dead_keys() {
     rotate_expire_and_revoke(OidcProvider(install("oidc-provider")));
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn oidc_provider_does_not_start_unless_every_key_is_private() {
     let provider = OidcProvider(install("oidc-provider"));
     let recipe = Recipe::apply_edited(OidcProvider::RECIPE, |spec| spec["secret"]["privateKeys"] = json!("Current"));

@@ -18,7 +18,6 @@ fn restore_elsewhere(scene: &Scene, objects: &[Value]) -> (Namespace, Operator) 
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn a_drill_deletes_none_of_productions_keys_and_a_recovery_does_after_a_claim() {
     let scene = Scene::start(false);
     let (production, mut operator) = (&scene.ns, scene.operator().start());
@@ -48,7 +47,6 @@ fn a_drill_deletes_none_of_productions_keys_and_a_recovery_does_after_a_claim() 
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn a_ring_that_is_rebuilt_in_its_own_cluster_needs_no_claim() {
     let scene = Scene::start(false);
     let (ns, _operator) = (&scene.ns, scene.operator().start());

@@ -10,7 +10,6 @@ use testkit::{
 use super::*;
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn while_vault_is_sealed_refusing_slow_or_gone_the_policy_says_so_and_keys_still_leave() {
     let mut scene = Scene::start(false);
     let _operator = scene.operator().start();
@@ -88,7 +87,6 @@ fn live(scene: &Scene, policy: &str, operator: &mut Operator, is_stuck: &dyn Fn(
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn killing_the_operator_after_any_request_leaks_no_key_and_loses_none() {
     let scene = Scene::start(false);
     let (proxy, relay) = (Proxy::start(scene.ns.cluster()), Relay::to(&scene.vault.url));

@@ -13,7 +13,6 @@ token, keys = sys.argv[1], jwt.PyJWKSet.from_json(sys.argv[2])
 jwt.decode(token, keys[jwt.get_unverified_header(token)['kid']], algorithms=[sys.argv[3]], leeway=5)";
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn a_token_of_each_algorithm_verifies_in_pyjwt_and_no_secret_has_a_private_key() {
     let (scene, python) = (Scene::start(true), hack("consumer-tools.sh").arg("python").run().success());
     let (ns, _operator) = (&scene.ns, scene.operator().start());
@@ -35,7 +34,6 @@ fn a_token_of_each_algorithm_verifies_in_pyjwt_and_no_secret_has_a_private_key()
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn a_rotation_a_revocation_and_a_move_in_either_direction_keep_the_promises() {
     let scene = Scene::start(true);
     // The chart has the operator log in with a token that is meant for Vault alone.
@@ -72,7 +70,6 @@ fn a_rotation_a_revocation_and_a_move_in_either_direction_keep_the_promises() {
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn nobody_can_do_more_with_a_key_than_their_part() {
     let scene = Scene::start(false);
     let (ns, vault, file) = (&scene.ns, &scene.vault, scene.vault.dir.path().join("token"));

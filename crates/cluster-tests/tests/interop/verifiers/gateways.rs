@@ -8,6 +8,8 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
+use testkit::verifiers::http::{request, request_with};
+use testkit::verifiers::signing_key::{SigningKey, unix_now};
 use testkit::{
     Background,
     program::{free_address, install, recipe},
@@ -15,9 +17,6 @@ use testkit::{
     steps::*,
     tool,
 };
-
-use super::http::{request, request_with};
-use super::signing_key::{SigningKey, unix_now};
 
 const TTL: u64 = 6;
 /// How far the slowest honest signer lags behind the Secret. `propagationDelay` is two seconds.
@@ -103,7 +102,6 @@ fn recorder(decide: impl Fn(&[String]) -> u16 + Send + 'static) -> (SocketAddr, 
 }
 
 #[test]
-#[ignore = "installs Traefik from conda-forge; run it with `make interop`"]
 fn gateways_send_only_the_token_so_large_headers_beside_it_do_no_harm() {
     let (ns, _operator) = start();
     ns.apply(serde_saphyr::from_str(&recipe("nginx/policy.yaml", &[])).unwrap());
@@ -137,7 +135,6 @@ fn gateways_send_only_the_token_so_large_headers_beside_it_do_no_harm() {
 }
 
 #[test]
-#[ignore = "installs Traefik from conda-forge; run it with `make interop`"]
 fn gateways_refuse_a_revoked_key_and_only_a_stolen_key_fires_the_alert() {
     let (ns, _operator) = start();
     let policy: Value = serde_saphyr::from_str(&recipe("nginx/policy.yaml", &[("15m", &format!("{TTL}s"))])).unwrap();

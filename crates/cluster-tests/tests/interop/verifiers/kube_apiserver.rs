@@ -4,13 +4,12 @@ use std::fs;
 
 use anyhow::ensure;
 use serde_json::{Value, json};
+use testkit::verifiers::issuer::{Issuer, POLICY};
+use testkit::verifiers::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
+use testkit::verifiers::signing_key::SigningKey;
+use testkit::verifiers::traffic::Traffic;
+use testkit::verifiers::{Answer, Verifier};
 use testkit::{Api, Background, block_on, command, eventually, program::free_address, tool, wait_until};
-
-use super::issuer::{Issuer, POLICY};
-use super::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
-use super::signing_key::SigningKey;
-use super::traffic::Traffic;
-use super::{Answer, Verifier};
 
 const RECIPE: &str = "kube-apiserver-verifier";
 
@@ -80,7 +79,6 @@ impl Verifier for KubeApiserver {
 }
 
 #[test]
-#[ignore = "starts a second kube-apiserver; run it with `make interop`"]
 fn kube_apiserver_takes_every_valid_token_and_drops_dead_keys() {
     let issuer = Issuer::start(RECIPE, &SHORT_DURATIONS);
     rotate_expire_and_revoke("kube-apiserver", &issuer, &mut KubeApiserver::start(&issuer));
@@ -88,7 +86,6 @@ fn kube_apiserver_takes_every_valid_token_and_drops_dead_keys() {
 
 /// This test keeps the recipe's own durations, because the trap needs a `max-age` of more than 30 s.
 #[test]
-#[ignore = "starts a second kube-apiserver; run it with `make interop`"]
 fn kube_apiserver_follows_revoke_all_at_once_unless_max_age_is_raised() {
     let issuer = Issuer::start(RECIPE, &[]);
     let mut server = KubeApiserver::start(&issuer);

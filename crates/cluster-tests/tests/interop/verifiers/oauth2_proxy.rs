@@ -2,16 +2,15 @@
 
 use std::net::SocketAddr;
 
+use testkit::verifiers::http::request;
+use testkit::verifiers::issuer::Issuer;
+use testkit::verifiers::scenario::{Revocation, SHORT_DURATIONS, revoke_signer, rotate_expire_and_revoke};
+use testkit::verifiers::traffic::Traffic;
+use testkit::verifiers::{Answer, Verifier};
 use testkit::{
     Background, command,
     program::{free_address, install},
 };
-
-use super::http::request;
-use super::issuer::Issuer;
-use super::scenario::{Revocation, SHORT_DURATIONS, revoke_signer, rotate_expire_and_revoke};
-use super::traffic::Traffic;
-use super::{Answer, Verifier};
 
 struct Oauth2Proxy {
     process: Background,
@@ -42,14 +41,12 @@ impl Verifier for Oauth2Proxy {
 }
 
 #[test]
-#[ignore = "installs oauth2-proxy from conda-forge; run it with `make interop`"]
 fn oauth2_proxy_takes_every_valid_token_and_drops_dead_keys() {
     let issuer = Issuer::start("oauth2-proxy", &SHORT_DURATIONS);
     rotate_expire_and_revoke("oauth2-proxy", &issuer, &mut Oauth2Proxy::start(&issuer));
 }
 
 #[test]
-#[ignore = "installs oauth2-proxy from conda-forge; run it with `make interop`"]
 fn oauth2_proxy_drops_a_revoked_key_through_a_rotation_when_kids_are_thumbprints() {
     let thumbprints = [("algorithm: RS256", "algorithm: RS256\n  kidFormat: Thumbprint")];
     let issuer = Issuer::start("oauth2-proxy", &[&SHORT_DURATIONS[..], &thumbprints].concat());

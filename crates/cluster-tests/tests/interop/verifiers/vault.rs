@@ -3,6 +3,12 @@
 use std::fs;
 
 use serde_json::{Value, json};
+use testkit::verifiers::http::request;
+use testkit::verifiers::issuer::{Issuer, POLICY};
+use testkit::verifiers::scenario::{SHORT_DURATIONS, revoke_signer, rotate_expire_and_revoke};
+use testkit::verifiers::signing_key::SigningKey;
+use testkit::verifiers::traffic::Traffic;
+use testkit::verifiers::{Answer, Verifier};
 use testkit::{
     Background,
     program::recipe,
@@ -10,25 +16,20 @@ use testkit::{
     vault::Vault,
 };
 
-use super::http::request;
-use super::issuer::{Issuer, POLICY};
-use super::scenario::{SHORT_DURATIONS, revoke_signer, rotate_expire_and_revoke};
-use super::signing_key::SigningKey;
-use super::traffic::Traffic;
-use super::{Answer, Verifier};
+struct JwtAuth(Vault);
 
 /// Starts a server, and makes the requests that the commands of the recipe make.
-fn start(issuer: &Issuer) -> Vault {
+fn start(issuer: &Issuer) -> JwtAuth {
     let vault = Vault::start(false);
     vault.request("POST sys/auth/jwt", json!({"type": "jwt"}));
     vault.request("POST auth/jwt/config", parse(&fs::read_to_string(issuer.settings("config.json", &[])).unwrap()));
     vault.request("POST auth/jwt/role/api", parse(&recipe("vault/role.json", &[])));
-    vault
+    JwtAuth(vault)
 }
 
-impl Verifier for Vault {
+impl Verifier for JwtAuth {
     fn process(&mut self) -> &mut Background {
-        &mut self.process
+        &mut self.0.process
     }
 
     fn claims(&self) -> Value {
@@ -37,19 +38,17 @@ impl Verifier for Vault {
 
     fn ask(&self, token: &str) -> anyhow::Result<Answer> {
         let login = json!({"role": "api", "jwt": token}).to_string();
-        request(self.address, "POST /v1/auth/jwt/login", None, &login)?.answer(400)
+        request(self.0.address, "POST /v1/auth/jwt/login", None, &login)?.answer(400)
     }
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn vault_takes_every_valid_token_and_drops_dead_keys() {
     let issuer = Issuer::start("vault", &SHORT_DURATIONS);
     rotate_expire_and_revoke("Vault", &issuer, &mut start(&issuer));
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn vault_drops_a_revoked_key_though_apps_have_no_slot_for_a_second_kid() {
     let issuer = Issuer::start("vault", &SHORT_DURATIONS);
     issuer.ns.edit(POLICY, json!({"maxKeys": 2}));
@@ -62,7 +61,6 @@ fn vault_drops_a_revoked_key_though_apps_have_no_slot_for_a_second_kid() {
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn vault_drops_a_revoked_key_though_only_a_replica_has_an_issuer() {
     let (mut issuer, owner) = (Issuer::start("vault", &SHORT_DURATIONS), namespace());
     let (cluster, here) = (owner.cluster(), json!({"namespace": owner.name(), "name": "region"}));
@@ -90,7 +88,6 @@ fn vault_drops_a_revoked_key_though_only_a_replica_has_an_issuer() {
 }
 
 #[test]
-#[ignore = "installs Vault from conda-forge; run it with `make interop`"]
 fn vault_drops_a_strangers_key_that_it_has_fetched() {
     let mut issuer = Issuer::start("vault", &SHORT_DURATIONS);
     issuer.ns.policy("theirs", json!({"algorithm": "RS256", "ttl": "5s"}));

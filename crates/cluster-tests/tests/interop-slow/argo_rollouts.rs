@@ -1,17 +1,15 @@
-//! Restarts under the real controller of Argo Rollouts, with its own CRDs. Only `make interop` runs these tests, because
-//! building that controller takes minutes.
+//! Restarts under the real controller of Argo Rollouts, with its own CRDs.
 
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use serde_json::{Value, json};
+use testkit::pods::rollout::{LABELLED, Label, Rollout, Template};
 use testkit::{
     Background, Cluster, hack,
     pods::{scene::Scene, specs::env_from},
     steps::*,
 };
-
-use crate::rollout::{LABELLED, Label, Rollout, Template};
 
 /// The controller's program, and a cluster that has its CRDs.
 static ARGO: LazyLock<(PathBuf, Cluster)> = LazyLock::new(|| {
@@ -76,7 +74,6 @@ fn await_gone(scene: &Scene, key: &str) {
 }
 
 #[test]
-#[ignore = "run by `make interop`"]
 fn every_labelled_rollout_goes_through_two_rotations_and_a_revocation_with_no_update_and_no_drift() {
     let (scene, _operator, _controller) = start(json!({"ttl": "1h"}));
     let rollouts = LABELLED.map(|shape| Rollout::create(&scene, shape, env_from()));
@@ -97,7 +94,6 @@ fn every_labelled_rollout_goes_through_two_rotations_and_a_revocation_with_no_up
 }
 
 #[test]
-#[ignore = "run by `make interop`"]
 fn a_revocation_reaches_every_pod_of_a_paused_or_aborted_update_and_leaves_the_update_where_it_was() {
     let (scene, _operator, _controller) = start(json!({"ttl": "1h"}));
     let service = json!({"selector": {"app": "blue-green"}, "ports": [{"port": 80}]});
@@ -119,7 +115,6 @@ fn a_revocation_reaches_every_pod_of_a_paused_or_aborted_update_and_leaves_the_u
 }
 
 #[test]
-#[ignore = "run by `make interop`"]
 fn a_restart_finishes_though_a_release_begins_in_the_middle_of_it_and_then_pauses() {
     let (scene, _operator, _controller) = start(json!({"ttl": "1h"}));
     let rollout = running(&scene, "app", half_and_pause());

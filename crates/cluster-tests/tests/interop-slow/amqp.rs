@@ -5,8 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-
-use super::Answer;
+use testkit::verifiers::Answer;
 
 // Each method of the class `connection` starts with the number of the class and its own.
 const START: [u8; 4] = [0, 10, 0, 10];

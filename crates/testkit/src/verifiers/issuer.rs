@@ -5,8 +5,8 @@ use std::fs;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use crate::{Namespace, Operator, eventually, items, namespace, program::recipe, text, wait_until};
 use serde_json::Value;
-use testkit::{Namespace, Operator, eventually, items, namespace, program::recipe, text, wait_until};
 
 use super::http::{Reply, request};
 use super::signing_key::SigningKey;

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use crate::{Entries, items};
 use serde_json::Value;
-use testkit::{Entries, items};
 
 use super::jwt;
 use super::kubelet::Instance;

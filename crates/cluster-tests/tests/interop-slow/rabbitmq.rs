@@ -4,15 +4,16 @@ use std::fs;
 use std::net::{SocketAddr, TcpStream};
 
 use serde_json::{Value, json};
+use testkit::verifiers::issuer::Issuer;
+use testkit::verifiers::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
+use testkit::verifiers::{Answer, Verifier};
 use testkit::{
     Background, command,
     program::{free_address, install, recipe},
     wait_until,
 };
 
-use super::issuer::Issuer;
-use super::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
-use super::{Answer, Verifier, amqp};
+use crate::amqp;
 
 /// Makes Erlang resolve no name but the machine's own, and that to 127.0.0.1.
 const INETRC: &str = "{lookup, [file]}.\n{hosts_file, \"\"}.\n{host, {127,0,0,1}, [\"localhost\"]}.\n";
@@ -75,7 +76,6 @@ impl Verifier for RabbitMq {
 }
 
 #[test]
-#[ignore = "installs RabbitMQ from conda-forge; run it with `make interop`"]
 fn rabbitmq_takes_every_valid_token_and_drops_dead_keys() {
     let issuer = Issuer::start("rabbitmq", &SHORT_DURATIONS);
     rotate_expire_and_revoke("RabbitMQ", &issuer, &mut RabbitMq::start(&issuer));

@@ -1,11 +1,11 @@
 //! The other end of a program's tokens: an issuer for those that only verify, and a verifier for those that sign.
 
+use crate::{Entries, items};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use jsonwebtoken::{DecodingKey, Validation};
 use serde_json::{Value, json};
-use testkit::{Entries, items};
 
 /// Signs with a Secret's Current ES256 key. Unless `claims` has an `exp`, the token outlives the test, so that only the
 /// removal of its key can get it refused.

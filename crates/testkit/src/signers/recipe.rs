@@ -1,7 +1,7 @@
 //! A recipe's manifests, in a namespace with an operator of its own.
 
+use crate::{Entries, Namespace, Operator, namespace, program::recipe, text};
 use serde_json::{Value, json};
-use testkit::{Entries, Namespace, Operator, namespace, program::recipe, text};
 
 use super::kubelet::Container;
 

@@ -5,8 +5,8 @@
 
 use std::time::Instant;
 
+use crate::{Entries, ROTATE, eventually_within, next_second};
 use serde_json::json;
-use testkit::{Entries, ROTATE, eventually_within, next_second};
 
 use super::kubelet::Kubelet;
 use super::recipe::Recipe;

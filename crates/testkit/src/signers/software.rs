@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use testkit::{Entries, command, repository};
+use crate::{Entries, command, repository};
 
 use super::kubelet::Container;
 

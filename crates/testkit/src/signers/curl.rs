@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
+use crate::{Run, command};
 use serde_json::Value;
-use testkit::{Run, command};
 
 pub struct Request(Command);
 

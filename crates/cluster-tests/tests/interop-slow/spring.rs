@@ -2,16 +2,15 @@
 
 use std::net::SocketAddr;
 
+use testkit::verifiers::http::request;
+use testkit::verifiers::issuer::Issuer;
+use testkit::verifiers::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
+use testkit::verifiers::{Answer, Verifier};
 use testkit::{
     Background, Run, command,
     program::{free_address, install},
     repository,
 };
-
-use super::http::request;
-use super::issuer::Issuer;
-use super::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
-use super::{Answer, Verifier};
 
 struct Spring {
     process: Background,
@@ -21,7 +20,7 @@ struct Spring {
 impl Spring {
     fn start(issuer: &Issuer) -> Self {
         let class_path = format!("classes:{}/lib/*", install("spring-webflux").display());
-        let source = repository("crates/cluster-tests/tests/interop/verifiers/spring/Api.java");
+        let source = repository("crates/cluster-tests/tests/interop-slow/spring/Api.java");
         let mut javac = command("javac");
         javac.current_dir(&issuer.dir).args(["-cp", &class_path, "-d", "classes"]).arg(source).run().success();
 
@@ -45,7 +44,6 @@ impl Verifier for Spring {
 }
 
 #[test]
-#[ignore = "installs Spring Boot with Maven; run it with `make interop`"]
 fn spring_webflux_takes_every_valid_token_and_drops_dead_keys() {
     let issuer = Issuer::start("spring-webflux", &SHORT_DURATIONS);
     rotate_expire_and_revoke("Spring WebFlux", &issuer, &mut Spring::start(&issuer));

@@ -48,13 +48,11 @@ fn follow_a_policy_through_its_conditions(tool: Tool, unaided: [&str; 4]) {
 }
 
 #[test]
-#[ignore = "builds Flux's libraries; run it with `make interop`"]
 fn flux_calls_a_degraded_policy_healthy_only_without_the_examples_check() {
     follow_a_policy_through_its_conditions(Tool::Kustomization, ["Healthy", "Healthy", "Degraded", "Progressing"]);
 }
 
 #[test]
-#[ignore = "builds Argo CD's library; run it with `make interop`"]
 fn argo_cd_judges_a_policy_only_with_the_examples_check() {
     follow_a_policy_through_its_conditions(ARGO_CD, ["not judged"; 4]);
 }

@@ -9,9 +9,8 @@ use std::time::{Duration, Instant};
 
 use keywheel::token::Keys;
 use serde_json::json;
+use testkit::client::request;
 use testkit::{Background, Cluster, Run, command, eventually, hack, repository, sharing::*, wait_until};
-
-use crate::client::request;
 
 const CACHE: Duration = Duration::from_secs(2);
 /// What a busy machine may add to Envoy's timer, and to its fetch.

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use crate::{Background, Entries, Namespace, eventually_within, items, program::free_address, text};
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use testkit::{Background, Entries, Namespace, eventually_within, items, program::free_address, text};
 
 use super::recipe::Recipe;
 use super::software::{Software, WAIT_LIMIT};
-use testkit::volume::{self, Volume};
+use crate::volume::{self, Volume};
 
 /// Where every recipe mounts its Secret.
 pub const MOUNT_PATH: &str = "/var/run/keys";

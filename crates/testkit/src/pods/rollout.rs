@@ -1,7 +1,7 @@
 //! Argo Rollouts for the tests, and the part of their controller for those that do not run the real one.
 
+use crate::{pods::scene::Scene, steps::*};
 use serde_json::{Value, json};
-use testkit::{pods::scene::Scene, steps::*};
 
 const API_VERSION: &str = "argoproj.io/v1alpha1";
 pub const CRD: &str = "rollouts.argoproj.io";
@@ -117,7 +117,7 @@ impl Rollout {
     /// Checks that applying its manifest again would change nothing, and then that it does change nothing.
     #[track_caller]
     pub fn assert_no_drift(&self) {
-        let mut diff = self.api.command(testkit::tool("kubectl"));
+        let mut diff = self.api.command(crate::tool("kubectl"));
         diff.args(["diff", "--server-side", "--field-manager=gitops", "-f", "-"]);
         let before = self.get();
         diff.run_with_input(self.manifest.to_string()).success();
@@ -134,7 +134,7 @@ impl Rollout {
     /// Creates a Rollout with its first ReplicaSet, and runs its pod.
     pub fn running(scene: &Scene, shape: (&str, Template, Label), pod: Value) -> Self {
         // One that is made in the same second as a change of the keys may predate it, and is restarted when it is found.
-        testkit::next_second();
+        crate::next_second();
         let rollout = Self::create(scene, shape, pod);
         rollout.add_replica_set("stable");
         scene.await_running(1, &rollout.name);

@@ -15,7 +15,6 @@ fn run_advice(ns: &Api, message: &str) {
 }
 
 #[test]
-#[ignore = "builds Flux's libraries; run it with `make interop`"]
 fn flux_removes_a_label_from_plain_kubectl_and_keeps_those_that_keywheel_advises() {
     let (ns, _operator) = start();
     let (mut app, mut kubelet) = (App::new(Tool::Kustomization, &ns), Kubelet::new(&ns));
@@ -53,7 +52,6 @@ fn flux_removes_a_label_from_plain_kubectl_and_keeps_those_that_keywheel_advises
 }
 
 #[test]
-#[ignore = "builds Flux's libraries; run it with `make interop`"]
 fn flux_undoes_a_request_from_plain_kubectl_and_keeps_one_that_is_made_as_the_manual_says() {
     let (ns, _operator) = start();
     let mut app = App::new(Tool::Kustomization, &ns);
@@ -116,13 +114,11 @@ fn declare_outputs(tool: Tool) {
 }
 
 #[test]
-#[ignore = "builds Flux's libraries; run it with `make interop`"]
 fn flux_leaves_the_keys_in_outputs_that_git_declares() {
     declare_outputs(Tool::Kustomization);
 }
 
 #[test]
-#[ignore = "builds Argo CD's library; run it with `make interop`"]
 fn argo_cd_leaves_the_keys_in_outputs_that_git_declares() {
     [ARGO_CD, ARGO_CD_SERVER_SIDE_APPLY, ARGO_CD_SERVER_SIDE_DIFF].into_iter().for_each(declare_outputs);
 }

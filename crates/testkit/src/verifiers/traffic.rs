@@ -7,8 +7,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use crate::{eventually_within, wait_until};
 use serde_json::Value;
-use testkit::{eventually_within, wait_until};
 
 use super::issuer::Issuer;
 use super::signing_key::{SigningKey, unix_now};

@@ -138,31 +138,26 @@ fn rotate_revoke_and_redeploy(tool: Tool) {
 }
 
 #[test]
-#[ignore = "builds Flux's libraries; run it with `make interop`"]
 fn a_flux_kustomization_sees_no_drift_and_undoes_nothing() {
     rotate_revoke_and_redeploy(Tool::Kustomization);
 }
 
 #[test]
-#[ignore = "builds Flux's libraries; run it with `make interop`"]
 fn a_flux_helm_release_sees_no_drift_and_undoes_nothing() {
     rotate_revoke_and_redeploy(Tool::HelmRelease);
 }
 
 #[test]
-#[ignore = "builds Argo CD's library; run it with `make interop`"]
 fn argo_cd_sees_no_drift_and_undoes_nothing() {
     rotate_revoke_and_redeploy(ARGO_CD);
 }
 
 #[test]
-#[ignore = "builds Argo CD's library; run it with `make interop`"]
 fn argo_cd_with_server_side_apply_sees_no_drift_and_undoes_nothing() {
     rotate_revoke_and_redeploy(ARGO_CD_SERVER_SIDE_APPLY);
 }
 
 #[test]
-#[ignore = "builds Argo CD's library; run it with `make interop`"]
 fn argo_cd_with_server_side_diff_sees_no_drift_and_undoes_nothing() {
     rotate_revoke_and_redeploy(ARGO_CD_SERVER_SIDE_DIFF);
 }
@@ -184,20 +179,17 @@ fn revoke_beside_a_committed_revocation(tool: Tool) {
 }
 
 #[test]
-#[ignore = "builds Flux's libraries; run it with `make interop`"]
 fn a_revocation_stands_when_flux_puts_back_the_list_in_git() {
     revoke_beside_a_committed_revocation(Tool::Kustomization);
 }
 
 #[test]
-#[ignore = "builds Argo CD's library; run it with `make interop`"]
 fn a_revocation_stands_when_argo_cd_puts_back_the_list_in_git() {
     revoke_beside_a_committed_revocation(ARGO_CD);
 }
 
 /// The control for the tests above, and the reason for the manual's warning.
 #[test]
-#[ignore = "builds Argo CD's library; run it with `make interop`"]
 fn argo_cd_with_replace_does_undo_a_restart() {
     let mut shop = Shop::deploy(ARGO_CD);
     let revoked = shop.revoke_signer();

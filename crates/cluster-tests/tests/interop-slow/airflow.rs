@@ -6,13 +6,12 @@ use std::process::Command;
 
 use serde_json::json;
 use tempfile::TempDir;
+use testkit::signers::curl::Request;
+use testkit::signers::kubelet::Container;
+use testkit::signers::recipe::Recipe;
+use testkit::signers::scenario::rotate_expire_and_revoke;
+use testkit::signers::software::{Software, app, python_program};
 use testkit::{Entries, Run, program::install, text};
-
-use super::curl::Request;
-use super::kubelet::Container;
-use super::recipe::Recipe;
-use super::scenario::rotate_expire_and_revoke;
-use super::software::{Software, app, python_program};
 
 struct Airflow {
     installed: PathBuf,
@@ -59,7 +58,6 @@ impl Software for Airflow {
 }
 
 #[test]
-#[ignore = "make interop runs it"]
 fn airflow_keeps_its_tokens_and_drops_dead_keys() {
     let airflow = Airflow::install();
     airflow.program("airflow").args(["db", "migrate"]).run().success();
@@ -68,7 +66,6 @@ fn airflow_keeps_its_tokens_and_drops_dead_keys() {
 
 /// This calls the code that Airflow signs and verifies with, because a server for each case would take minutes.
 #[test]
-#[ignore = "make interop runs it"]
 fn airflow_refuses_its_own_tokens_unless_the_kid_is_the_thumbprint_of_an_ed25519_key() {
     let airflow = Airflow::install();
     let containers =
