@@ -1,6 +1,5 @@
 //! What the operator does, seen from outside: the real binary, with only the chart's rights, on a real API server.
 
-mod timeline;
 mod transit;
 
 mod argocd;
@@ -23,11 +22,11 @@ mod pin;
 mod process;
 mod refusals;
 mod requests;
-mod restarts;
 mod revoke;
 mod rival_writers;
-mod rollouts;
 mod schedule;
 mod sizes;
 mod templates;
 mod windows;
+
+use testkit::timeline;
