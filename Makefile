@@ -3,12 +3,12 @@
 
 IMAGE ?= localhost/keywheel:$(shell sed -n 's/^appVersion: //p' charts/keywheel/Chart.yaml)
 DOCKER ?= docker
-# The tests mostly wait for deadlines, so more of them fit than there are cores.
-TEST_THREADS ?= 8
 # The oldest Kubernetes that the chart supports.
 OLDEST_KUBERNETES := 1.30
+# Every task builds the same workspace, so that none compiles what another has.
+CARGO_TEST := cargo test --locked --workspace --no-fail-fast
 
-.PHONY: help demo unit test test-oldest interop interop-quick lint audit generate image static dist e2e install-check upgrade-check soak bench mutants fuzz tools
+.PHONY: help demo test test-oldest model interop interop-quick lint audit generate image static dist e2e install-check upgrade-check soak bench mutants fuzz tools
 
 help: ## List these tasks
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  %-14s %s\n", $$1, $$2}' Makefile
@@ -16,33 +16,35 @@ help: ## List these tasks
 demo: ## Watch keys rotate on a throw-away local control plane
 	@hack/demo.sh
 
-unit: ## Run the tests that need no cluster and no other tool
-	hack/unit.sh --test-threads=$(TEST_THREADS)
-
 # TESTS and TEST_NAMES narrow it. For example: make test TESTS='--test pods' TEST_NAMES=holds::
-test: tools ## Run the tests, against a real API server
-	cargo test --locked --no-fail-fast $(TESTS) -- --test-threads=$(TEST_THREADS) $(TEST_NAMES)
+test: tools ## Run the tests that need nothing but Kubernetes
+	KEYWHEEL_ONLY_KUBERNETES=1 $(CARGO_TEST) $(TESTS) -- $(TEST_NAMES)
 
-# These are the tests that depend on what Kubernetes says of pods and rollouts, and on which manifests it takes.
-test-oldest: ## Run the tests of pods, restarts, rollouts and the chart on the oldest supported Kubernetes
+# These suites depend on what Kubernetes says of pods and rollouts, and on which manifests it takes.
+test-oldest: ## Run the tests of pods and the chart on the oldest supported Kubernetes
 	$(MAKE) test KUBERNETES_VERSION=$(OLDEST_KUBERNETES) TESTS='--test pods --test chart'
-	$(MAKE) test KUBERNETES_VERSION=$(OLDEST_KUBERNETES) TESTS='--test operator' TEST_NAMES='restarts:: rollouts::'
 
-# For example: make interop TEST_NAMES=vault
-interop: tools ## Rotate keys under other people's programs (Linux on x86-64, with micromamba and Go)
-	cargo test --locked --test interop --test pods --test compatibility -- --ignored --skip capture:: --nocapture --test-threads=3 $(TEST_NAMES)
+model: ## Run the model check and the property test at their full size
+	MODEL_DEPTH=1 CASES=24 $(CARGO_TEST) --lib -- --include-ignored
 
-interop-quick: ## The same, for the programs that install and start in seconds
-	$(MAKE) interop TEST_NAMES='--skip airflow --skip rabbitmq --skip spring --skip gitops:: --skip argo_rollouts'
+interop: interop-quick ## Rotate keys under other people's programs (Linux on x86-64, with micromamba and Go)
+	$(CARGO_TEST) --test interop-slow -- --nocapture --test-threads=3 $(TEST_NAMES)
+
+# For example: make interop-quick TEST_NAMES=vault
+interop-quick: tools ## The same, for the programs that install and start in seconds
+	$(CARGO_TEST) --test commands --test compatibility --test consumers -- $(TEST_NAMES)
+	$(CARGO_TEST) --test interop -- --nocapture --test-threads=3 $(TEST_NAMES)
 
 # rustls turns this feature on in the full build. Asking for it in the library's builds too saves compiling AWS-LC again.
-LIBRARY := --no-default-features --features aws-lc-rs/prebuilt-nasm
+LIBRARY := --package keywheel --lib --no-default-features --features aws-lc-rs/prebuilt-nasm
 
-lint: ## Check the format of all code, and lint it
-	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
-	cargo clippy --locked $(LIBRARY) --lib --examples -- -D warnings
-	cargo clippy --locked $(LIBRARY) --features transit --lib -- -D warnings
+# --all-targets leaves out the suites that a bare `cargo test` does, so the kinds of target are named.
+lint: ## Check the format of all code, lint it, and build its docs
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --lib --bins --examples --benches --test '*' -- -D warnings
+	cargo clippy --locked $(LIBRARY) -- -D warnings
+	cargo clippy --locked $(LIBRARY) --features transit -- -D warnings
+	RUSTDOCFLAGS='-D warnings' cargo doc --locked --workspace --no-deps --document-private-items
 	hack/fuzz.sh lint
 	@command -v shellcheck > /dev/null || hack/apt.sh shellcheck
 	find . \( -name target -o -name node_modules -o -name .git \) -prune -o -name '*.sh' -print0 | xargs -0 shellcheck -x .ci/run
@@ -67,14 +69,14 @@ dist: ## Build what a release ships, into target/dist (Linux)
 e2e: ## Rotate keys under real pods on a one-node cluster (Linux, as root)
 	hack/e2e.sh
 
-install-check: tools dist ## Install from a release's files, the packaged crate and git, and run what each gives
-	cargo test --locked --test install -- --ignored --nocapture --test-threads=1 --skip upgrade::
+install-check: tools dist ## Install from a release's files, the packaged crates and git, and run what each gives
+	$(CARGO_TEST) --test install -- --nocapture --test-threads=1
 
-upgrade-check: tools ## Upgrade from each earlier release with live policies, and roll back
-	cargo test --locked --test install -- --ignored --nocapture --test-threads=1 upgrade::
+upgrade-check: tools ## Upgrade from each earlier release with live policies
+	$(CARGO_TEST) --test upgrade -- --nocapture --test-threads=1
 
 soak: tools ## Check both promises through thousands of rotations under random faults
-	hack/cargo-static.sh test --test soak -- --ignored --nocapture
+	hack/cargo-static.sh test --package cluster-tests --test soak -- --nocapture
 
 # BENCH_PARTS runs only those parts of benches/operator. For example: make bench BASELINE=../old/keywheel BENCH_PARTS=baseline
 bench: tools ## Measure speed and memory (Linux); BASELINE=path/to/keywheel adds a comparison with that binary

@@ -74,7 +74,7 @@ find_files() {
   while IFS= read -r -d '' file; do
     [ -f "$file" ] || continue
     files+=("$file")
-    [[ $file == tests/* ]] || sources+=("$file")
+    [[ $file == tests/* || $file == crates/cluster-tests/* || $file == crates/testkit/* ]] || sources+=("$file")
   done < "$work/list"
 }
 

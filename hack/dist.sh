@@ -27,7 +27,7 @@ buildah "${storage[@]}" build --quiet --pull-never --isolation=chroot --build-co
 buildah "${storage[@]}" push --quiet "$image" "docker-archive:$dist/$name.image.tar:$image"
 
 # Cargo.lock also has the crates of the tests and of other platforms, so the bill of materials is cut to those that are linked.
-cargo tree --locked --edges normal,no-proc-macro --prefix none --format '{p}' | awk '{print $1 "@" substr($2, 2)}' > "$work/linked"
+cargo tree --locked --package keywheel --edges normal,no-proc-macro --prefix none --format '{p}' | awk '{print $1 "@" substr($2, 2)}' > "$work/linked"
 SYFT_CHECK_FOR_APP_UPDATE=false SYFT_FILE_METADATA_SELECTION=none \
   syft scan file:Cargo.lock --quiet --source-name keywheel --source-version "$version" --output cyclonedx-json |
   jq --rawfile linked "$work/linked" '

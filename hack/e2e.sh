@@ -20,5 +20,5 @@ if [ -z "${KEYWHEEL_BINARY_DIR:-}" ]; then
   export KEYWHEEL_BINARY_DIR=$PWD/target/image
   hack/static-binary.sh "$KEYWHEEL_BINARY_DIR"
 fi
-cargo test --locked --test e2e --config "target.'cfg(unix)'.runner = ['$PWD/hack/node.sh']" \
-  -- --ignored --nocapture --test-threads=1 "$@"
+cargo test --locked --workspace --test e2e --config "target.'cfg(unix)'.runner = ['$PWD/hack/node.sh']" \
+  -- --nocapture --test-threads=1 "$@"

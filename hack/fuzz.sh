@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: hack/fuzz.sh [TARGET...]   fuzzes each target, or all of them, for FUZZ_SECONDS (default 40)
 #        hack/fuzz.sh build         only builds them
-#        hack/fuzz.sh lint          runs rustfmt and clippy on the code that only fuzzing builds
+#        hack/fuzz.sh lint          runs rustfmt and clippy on them
 # With FUZZ_OPTIMISE=1 the targets are optimised, which is worth its longer build for a run of minutes.
 # It needs a C++ compiler, for libFuzzer. Input that fails is saved in fuzz/artifacts/TARGET.
 set -euo pipefail
@@ -10,10 +10,7 @@ cp Cargo.lock fuzz/
 
 if [ "${1:-}" = lint ]; then
   cargo fmt --check --manifest-path fuzz/Cargo.toml
-  cargo clippy --locked --lib -- --cfg fuzzing -D warnings
-  # RUSTFLAGS would have every dependency checked again. The wrapper sets the flag for this crate alone.
-  RUSTC_WRAPPER=$PWD/fuzz/cfg-fuzzing.sh exec cargo clippy --manifest-path fuzz/Cargo.toml \
-    --target-dir "${CARGO_TARGET_DIR:-target}" --no-default-features -- -D warnings
+  exec cargo clippy --manifest-path fuzz/Cargo.toml --target-dir "${CARGO_TARGET_DIR:-target}" --no-default-features -- -D warnings
 fi
 
 version=0.13.2
@@ -21,7 +18,7 @@ root=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}/cargo-fuzz-$ver
 [ -x "$root/bin/cargo-fuzz" ] || cargo install --locked --debug --root "$root" "cargo-fuzz@$version"
 PATH=$root/bin:$PATH
 
-# Sanitizers need a nightly compiler, and the crate has no unsafe code for them to check.
+# Sanitizers need a nightly compiler, and keywheel has no unsafe code for them to check.
 options=(--dev --sanitizer none)
 [ -z "${FUZZ_OPTIMISE:-}" ] || options=(--release --debug-assertions --sanitizer none)
 [ "${1:-}" != build ] || exec cargo fuzz build "${options[@]}"

@@ -6,7 +6,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 envoy_version=1.40.0
-pins=$PWD/tests/serve/tools
+pins=$PWD/crates/cluster-tests/tests/serve/tools
 cache=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}
 
 install_envoy() {

@@ -9,4 +9,4 @@ crd=$(cargo run --quiet --locked -- crd)
 printf '%s\n' "$crd" | tee crds/jwtsecretpolicies.yaml > charts/keywheel/files/jwtsecretpolicies.yaml
 manifests=$(hack/render-deploy.sh)
 printf '%s\n' "$manifests" > deploy/keywheel.yaml
-KEYWHEEL_UPDATE_DOCS=1 cargo test --quiet --locked --test docs reference::
+KEYWHEEL_UPDATE_DOCS=1 cargo test --quiet --locked --test manual

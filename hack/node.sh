@@ -143,7 +143,7 @@ trap 'tail -n 10 /var/log/*.log >&2' EXIT
 echo "Starting a one-node cluster" >&2
 start_containerd
 load_image keywheel "$hack/.."
-load_image app --build-context=busybox=/usr/bin "$hack/../tests/e2e/app"
+load_image app --build-context=busybox=/usr/bin "$hack/../crates/cluster-tests/tests/e2e/app"
 start_control_plane
 start_node
 trap remove_containers EXIT

@@ -24,8 +24,6 @@ pub use keywheel_token as token;
 
 #[cfg(feature = "operator")]
 mod cli;
-#[cfg(fuzzing)]
-pub mod fuzzing;
 #[cfg(feature = "operator")]
 mod local;
 #[cfg(feature = "operator")]

@@ -23,7 +23,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        targets: [lint audit, test unit demo, test-oldest, install-check upgrade-check, e2e]
+        targets: [lint audit, test model demo, test-oldest, install-check upgrade-check, e2e]
     env:
       REQUIRE_ADVISORIES: "1"
       TARGETS: ${{ matrix.targets }}
@@ -40,7 +40,7 @@ jobs:
       - uses: actions/cache@v4
         with:
           path: ~/.cache/keywheel
-          key: tools-${{ strategy.job-index }}-${{ hashFiles('hack/tool.sh', 'hack/tools/**', 'tests/*/tools/**') }}
+          key: tools-${{ strategy.job-index }}-${{ hashFiles('hack/tool.sh', 'hack/tools/**', 'crates/cluster-tests/tests/*/tools/**') }}
       - name: Install Rust
         run: rustup toolchain install 1.95 --profile minimal --component clippy,rustfmt && rustup default 1.95
       - name: Install the audit's tools

@@ -1,5 +1,3 @@
 #![no_main]
 
-use keywheel::fuzzing;
-
-libfuzzer_sys::fuzz_target!(init: fuzzing::seed("duration"), |input: &[u8]| fuzzing::duration(input));
+libfuzzer_sys::fuzz_target!(init: keywheel_fuzz::seed("duration"), |input: &[u8]| keywheel_fuzz::duration(input));

@@ -1,5 +1,3 @@
 #![no_main]
 
-use keywheel::fuzzing;
-
-libfuzzer_sys::fuzz_target!(init: fuzzing::seed("import"), |input: &[u8]| fuzzing::import(input));
+libfuzzer_sys::fuzz_target!(init: keywheel_fuzz::seed("import"), |input: &[u8]| keywheel_fuzz::import(input));

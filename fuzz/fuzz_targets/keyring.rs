@@ -1,5 +1,3 @@
 #![no_main]
 
-use keywheel::fuzzing;
-
-libfuzzer_sys::fuzz_target!(init: fuzzing::seed("keyring"), |input: &[u8]| fuzzing::keyring(input));
+libfuzzer_sys::fuzz_target!(init: keywheel_fuzz::seed("keyring"), |input: &[u8]| keywheel_fuzz::keyring(input));

@@ -1,5 +1,3 @@
 #![no_main]
 
-use keywheel::fuzzing;
-
-libfuzzer_sys::fuzz_target!(init: fuzzing::seed("recovery"), |input: &[u8]| fuzzing::recovery(input));
+libfuzzer_sys::fuzz_target!(init: keywheel_fuzz::seed("recovery"), |input: &[u8]| keywheel_fuzz::recovery(input));

@@ -1,5 +1,3 @@
 #![no_main]
 
-use keywheel::fuzzing;
-
-libfuzzer_sys::fuzz_target!(init: fuzzing::seed("template"), |input: &[u8]| fuzzing::template(input));
+libfuzzer_sys::fuzz_target!(init: keywheel_fuzz::seed("template"), |input: &[u8]| keywheel_fuzz::template(input));

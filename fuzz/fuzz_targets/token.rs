@@ -1,5 +1,3 @@
 #![no_main]
 
-use keywheel::fuzzing;
-
-libfuzzer_sys::fuzz_target!(init: fuzzing::seed("token"), |input: &[u8]| fuzzing::token(input));
+libfuzzer_sys::fuzz_target!(init: keywheel_fuzz::seed("token"), |input: &[u8]| keywheel_fuzz::token(input));

@@ -25,7 +25,7 @@ use zeroize::zeroize_bytes;
 pub use encoding::{Base64Bytes, SecretCodec};
 pub use generate::{GeneratedKey, HMAC_KEY_BYTES, KeyKind, MIN_NEW_SECRET_BYTES};
 pub use jwk::{Jwk, Jwks};
-#[cfg(fuzzing)]
+#[cfg(feature = "fuzzing")]
 pub use keyfile::invariants;
 pub use keyfile::{Extras, KeyFile, Shape, ShownKey, decode_text};
 pub use salvage::Salvage;

@@ -20,7 +20,6 @@ fn binary_in_image(dir: &Path, archive: &str) -> PathBuf {
 }
 
 #[test]
-#[ignore = "run by make install-check"]
 fn a_releases_files_install_and_rotate_keys() {
     let scratch = tempfile::tempdir().unwrap();
     let (dir, release) = (scratch.path(), concat!("keywheel-", env!("CARGO_PKG_VERSION")));

@@ -1,14 +1,16 @@
 //! Each way of installing, from outside the checkout, gives a keywheel that does the main job.
 
 mod dist;
-mod upgrade;
 
+use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use testkit::{Background, Namespace, Run, SYSTEM_NAMESPACE, namespace, repository, wait_until};
+use testkit::{Background, Namespace, Run, SYSTEM_NAMESPACE, items, namespace, repository, text, wait_until};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Cargo, run in `dir`. It keeps the proxy variables for its downloads, and reuses the tests' compiled dependencies.
 fn cargo(dir: &Path) -> Command {
@@ -52,20 +54,37 @@ fn rotate(ns: &Namespace, program: &Path) {
 }
 
 #[test]
-#[ignore = "run by make install-check"]
-fn the_packaged_crate_installs_and_rotates_keys() {
+fn the_packaged_crates_install_and_rotate_keys() {
     let dir = tempfile::tempdir().unwrap();
     let package = ["package", "--locked", "--no-verify", "--allow-dirty", "--target-dir"];
     cargo(&repository("")).args(package).arg(dir.path()).run().success();
-    let name = concat!("keywheel-", env!("CARGO_PKG_VERSION"));
-    Command::new("tar").arg("-xzf").arg(format!("package/{name}.crate")).current_dir(&dir).run().success();
-    install_and_rotate(dir.path(), &["--path", name]);
+
+    // The packages name each other as crates of the registry, so each is replaced by its own file.
+    let mut patches = String::from("[patch.crates-io]\n");
+    for entry in fs::read_dir(dir.path().join("package")).unwrap() {
+        let file = entry.unwrap().file_name().into_string().unwrap();
+        let Some(name) = file.strip_suffix(&format!("-{VERSION}.crate")) else { continue };
+        Command::new("tar").arg("-xzf").arg(format!("package/{file}")).current_dir(&dir).run().success();
+        if name != "keywheel" {
+            patches += &format!("{name}.path = '{name}-{VERSION}'\n");
+        }
+    }
+    fs::create_dir(dir.path().join(".cargo")).unwrap();
+    fs::write(dir.path().join(".cargo/config.toml"), patches).unwrap();
+
+    // This also writes the replacements into the package's Cargo.lock, and changes no other version.
+    let root = format!("keywheel-{VERSION}");
+    let metadata = cargo(&dir.path().join(&root)).args(["metadata", "--format-version=1"]).run().success();
+    let metadata: Value = serde_json::from_str(&metadata).unwrap();
+    let packages = items(&metadata["packages"]);
+    let ours: Vec<_> = packages.iter().filter(|package| text(&package["name"]).starts_with("keywheel")).collect();
+    assert!(ours.len() > 1 && ours.iter().all(|package| package["source"].is_null()), "{ours:?}");
+    install_and_rotate(dir.path(), &["--path", &root]);
 }
 
 #[test]
-#[ignore = "run by make install-check"]
 fn the_last_commit_installs_from_a_git_url_and_rotates_keys() {
     let dir = tempfile::tempdir().unwrap();
-    let url = format!("file://{}", env!("CARGO_MANIFEST_DIR"));
+    let url = format!("file://{}", repository("").display());
     install_and_rotate(dir.path(), &["--git", &url, "keywheel"]);
 }

@@ -8,7 +8,7 @@
 //! [`Shape`], and everything else that the file held is its [`Extras`]. Those two and some keys make a new file.
 
 mod asn1;
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod invariants;
 mod json;
 mod lines;

@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` run. It is built only with `--cfg fuzzing`, and a panic is a finding.
+//! What the targets in `fuzz_targets` run. A panic is a finding.
 
 use std::{
     collections::BTreeMap,
@@ -123,7 +123,7 @@ pub fn seed(target: &str) {
         ]),
         _ => panic!("there is no target {target}"),
     };
-    let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/corpus").join(target);
+    let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
     fs::create_dir_all(&corpus).expect("the corpus is writable");
     for (index, seed) in seeds.iter().enumerate() {
         fs::write(corpus.join(format!("seed-{index}")), seed).expect("the corpus is writable");

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 use testkit::{Cluster, Namespace, Operator, ROTATE, Run, SYSTEM_NAMESPACE, items, keywheel, wait_until};
 
-use super::release::{Release, SECOND};
+use crate::release::{Release, SECOND};
 
 const PLACEHOLDERS: &str = "region-eu";
 
@@ -73,7 +73,6 @@ fn rotate(owner: &Region, replica: &Region) {
 }
 
 #[test]
-#[ignore = "run by make upgrade-check"]
 fn an_upgrade_with_live_policies_and_replicas_changes_no_entry_and_restarts_nothing() {
     let release = Release::of(SECOND);
     let (us, eu) = (release.install(), release.install());

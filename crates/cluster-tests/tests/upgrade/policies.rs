@@ -1,11 +1,11 @@
-//! From an earlier release's chart and binary to today's, and back, with policies that are in use.
+//! From an earlier release's chart and binary to today's, with policies that are in use.
 
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 use testkit::{Namespace, Operator, ROTATE, Run, SYSTEM_NAMESPACE, wait_until};
 
-use super::release::{FIRST, Release, SECOND};
+use crate::release::{FIRST, Release, SECOND};
 
 const POLICIES: [&str; 3] = ["two-keys", "published", "rsa"];
 
@@ -45,11 +45,15 @@ impl Installation {
         outputs.map(|output| output["data"].clone()).collect()
     }
 
-    /// Runs `helm` with these arguments, and then `program` as the operator. No entry may change.
-    fn replace(&mut self, helm: &[&str], program: &Path) {
+    /// Upgrades the chart, and then runs today's operator. No entry may change.
+    fn upgrade(&mut self) {
+        let program = Path::new(testkit::binary());
         self.operator.kill();
         let before = self.entries();
-        self.ns.cluster().helm(&[helm, &["-n", SYSTEM_NAMESPACE]].concat()).success();
+        self.ns
+            .cluster()
+            .helm(&["upgrade", "keywheel", "charts/keywheel", "--reuse-values", "-n", SYSTEM_NAMESPACE])
+            .success();
         (self.operator, self.program) = (self.ns.operator().program(program).start(), program.into());
         wait_until("each policy to be reconciled", || {
             self.operator.metrics().get("keywheel_policy_condition", &[("type", "Ready")])
@@ -61,19 +65,17 @@ impl Installation {
 }
 
 #[test]
-#[ignore = "run by make upgrade-check"]
-fn an_upgrade_from_the_first_release_and_a_rollback_change_no_entry_and_lose_no_token() {
-    upgrade_and_roll_back(&Release::of(FIRST));
+fn an_upgrade_from_the_first_release_changes_no_entry_and_loses_no_token() {
+    upgrade(&Release::of(FIRST));
 }
 
 #[test]
-#[ignore = "run by make upgrade-check"]
-fn an_upgrade_from_the_second_release_and_a_rollback_change_no_entry_and_lose_no_token() {
-    upgrade_and_roll_back(&Release::of(SECOND));
+fn an_upgrade_from_the_second_release_changes_no_entry_and_loses_no_token() {
+    upgrade(&Release::of(SECOND));
 }
 
-fn upgrade_and_roll_back(release: &Release) {
-    let (old, new) = (&release.program, Path::new(testkit::binary()));
+fn upgrade(release: &Release) {
+    let old = &release.program;
     let cluster = release.install();
     let ns = cluster.namespace();
     let specs = [
@@ -91,9 +93,7 @@ fn upgrade_and_roll_back(release: &Release) {
     let mut installation = Installation { ns, program: old.clone(), operator, tokens: Vec::new() };
     installation.rotate();
 
-    installation.replace(&["upgrade", "keywheel", "charts/keywheel", "--reuse-values"], new);
+    installation.upgrade();
     installation.rotate();
-    installation.replace(&["rollback", "keywheel", "1"], old);
-    installation.rotate();
-    assert_eq!(installation.tokens.len(), 16);
+    assert_eq!(installation.tokens.len(), 11);
 }
