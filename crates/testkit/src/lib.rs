@@ -19,6 +19,8 @@ pub mod answer;
 pub mod cli;
 pub mod client;
 pub mod faults;
+pub mod fixture;
+pub mod imports;
 pub mod pods;
 pub mod program;
 pub mod release;
