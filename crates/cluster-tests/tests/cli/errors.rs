@@ -2,9 +2,9 @@
 
 use serde_json::json;
 use testkit::{
-    Cluster, Output, Run,
+    Cluster, Output,
     cli::{assert_says, run, running, user},
-    keywheel, namespace,
+    namespace,
 };
 
 const READERS: [&str; 5] = ["status auth", "history auth", "consumers auth", "sign auth", "verify auth a.b.c"];
@@ -17,11 +17,6 @@ fn each_fails(run: impl Fn(&str) -> Output, parts: &[&str]) {
         assert_eq!(output.status.code(), Some(1), "{output:?}");
         assert_says(&output.stderr, parts);
     }
-}
-
-#[test]
-fn with_no_kubeconfig_each_says_how_to_name_a_cluster() {
-    each_fails(|line| keywheel().args(line.split(' ')).run(), &["no cluster to talk to", "--kubeconfig"]);
 }
 
 #[test]

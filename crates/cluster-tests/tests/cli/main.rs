@@ -1,14 +1,12 @@
-//! The command line, as users run it: against a real cluster, and with none.
+//! The command line, as users run it against a real cluster.
 
 mod consumers;
 mod deploys;
 mod errors;
 mod files;
 mod kubeconfig;
-mod local;
 mod plan;
+mod plugin;
 mod refusals;
 mod requests;
-mod schedules;
-mod shell;
 mod tokens;

@@ -4,9 +4,9 @@ use std::thread;
 
 use serde_json::{Value, json};
 use testkit::{
-    Background, Run,
+    Background,
     cli::{accepts, assert_says, json_of, kid, last, run, running, sign, user},
-    hack, items, keywheel, wait_until,
+    items, keywheel, wait_until,
 };
 
 #[test]
@@ -129,26 +129,6 @@ fn revocations_at_the_same_time_all_land_and_a_full_list_is_pruned() {
         assert!(items(&list).iter().any(|entry| entry["kid"] == kid), "{kid}");
     }
     assert!(ns.accepted_kids("auth").iter().all(|kid| !kids.contains(kid)));
-}
-
-#[test]
-fn on_a_terminal_revoking_asks_first() {
-    hack("apt.sh").arg("bsdutils").run().success();
-    let (ns, _operator) = running(json!({"algorithm": "ES256"}));
-    let on_terminal = |arguments: &str, answer: &str| {
-        let mut script = ns.command("script");
-        script.env("KEYWHEEL", keywheel().get_program()).env("SHELL", "/bin/sh");
-        script.args(["-qec", &format!("\"$KEYWHEEL\" revoke auth {arguments}"), "/dev/null"]).run_with_input(answer)
-    };
-    let first = kid(&ns, "currentKid");
-    let declined = on_terminal(&first, "\n");
-    assert_says(&declined.stdout, &["[y/N]", "nothing was revoked"]);
-    declined.failure();
-    assert_eq!(ns.get("JwtSecretPolicy", "auth").unwrap()["spec"]["revoke"], Value::Null);
-
-    on_terminal(&first, "y\n").success();
-    assert!(!ns.accepted_kids("auth").contains(&first));
-    assert!(!on_terminal("--all --yes", "").success().contains("[y/N]"));
 }
 
 #[test]

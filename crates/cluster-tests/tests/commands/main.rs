@@ -1,1 +1,8 @@
-//! The tests of the command line, and of imports and edits, that need a program besides Kubernetes.
+//! The operator and the command line, in tests that need more than Kubernetes: Python, Go, Lua, `jq`, `age` or libfaketime.
+
+mod argocd_health;
+mod clock;
+mod import;
+mod runbook;
+mod schedules;
+mod terminal;

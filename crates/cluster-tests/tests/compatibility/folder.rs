@@ -6,14 +6,14 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use tempfile::TempDir;
 use testkit::{Run, keywheel};
 
 use crate::clock;
 
 /// A file in `tests/fixtures/SET/local`.
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 pub struct Folder {
     /// The time on keywheel's clock. Nothing falls due in the hour after it.
     pub time: Timestamp,
@@ -25,7 +25,7 @@ pub struct Folder {
 /// By relative path, so a directory sorts before what it holds.
 pub type Files = BTreeMap<String, File>;
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Deserialize)]
 #[serde(untagged)]
 pub enum File {
     Link { link: String },

@@ -2,10 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 use tempfile::NamedTempFile;
-use testkit::{Launch, Relay, items, repository, text, vault::Vault};
+use testkit::{Launch, Relay, repository, text, vault::Vault};
 
 /// Vault's own backup of each Transit key, by the key's name.
 pub type Backups = BTreeMap<String, String>;
@@ -52,21 +51,5 @@ impl KeyStore {
     pub fn variables(&self) -> Vec<(&'static str, &str)> {
         let Self::Running(vault) = self else { return Vec::new() };
         vec![("VAULT_ADDR", &vault.url), ("VAULT_TOKEN", &vault.root_token)]
-    }
-
-    pub fn back_up(&self) -> Backups {
-        let Self::Running(vault) = self else { return Backups::new() };
-        let back_up = |name: String| {
-            // Vault backs up only a key with these settings. They are taken out again, since keywheel's keys lack them.
-            let settings = json!({"exportable": true, "allow_plaintext_backup": true});
-            vault.request(&format!("POST transit/keys/{name}/config"), settings);
-            let backup = text(&vault.request(&format!("GET transit/backup/{name}"), json!({}))["data"]["backup"]);
-            let backup = String::from_utf8(BASE64_STANDARD.decode(backup).unwrap())
-                .unwrap()
-                .replace(r#""exportable":true"#, r#""exportable":false"#)
-                .replace(r#""allow_plaintext_backup":true"#, r#""allow_plaintext_backup":false"#);
-            (name, BASE64_STANDARD.encode(backup))
-        };
-        items(&vault.request("LIST transit/keys", json!({}))["data"]["keys"]).iter().map(text).map(back_up).collect()
     }
 }

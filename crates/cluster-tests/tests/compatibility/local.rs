@@ -6,9 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use serde_json::Value;
-use testkit::{Entries, items};
+use testkit::{Entries, fixture, items};
 
-use crate::fixture;
 use crate::folder::{self, Folder};
 
 /// Runs `check` on a fresh copy of each key family's folder.

@@ -1,10 +1,8 @@
 //! What users of earlier releases have goes on working: their key rings, Secrets and folders, and the names that they use.
 //!
-//! `tests/fixtures/README.md` describes the fixtures. The tests in `offline` need no Kubernetes and no other tool.
+//! `tests/fixtures/README.md` describes the fixtures. These tests need libfaketime, and one needs Vault.
 
-mod capture;
 mod clock;
-mod fixture;
 mod folder;
 mod key_store;
 mod proxy;
@@ -13,5 +11,4 @@ mod scene;
 mod checks;
 mod local;
 mod names;
-mod offline;
 mod upgrade;

@@ -3,9 +3,11 @@
 
 use regex_lite::Regex;
 use serde_json::{Value, json};
-use testkit::{Metrics, Namespace, Operator, items, namespace, text, wait_until};
-
-use crate::fixture::{Names, assert_names_remain};
+use testkit::{
+    Metrics, Namespace, Operator,
+    fixture::{Names, assert_names_remain},
+    items, namespace, text, wait_until,
+};
 
 #[test]
 fn routes_metrics_entries_labels_annotations_and_fields_of_output_remain() {
@@ -13,7 +15,7 @@ fn routes_metrics_entries_labels_annotations_and_fields_of_output_remain() {
 }
 
 /// Uses each feature that has a name of its own, and returns the names that were seen at work.
-pub fn in_use() -> Names {
+fn in_use() -> Names {
     let (ns, subscriber) = (namespace(), namespace());
     let operator = ns.operator().watch(subscriber.name()).start();
     let spec = json!({

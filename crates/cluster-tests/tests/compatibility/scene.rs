@@ -2,10 +2,10 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
-use testkit::{Cluster, Entries, Launch, Namespace, Operator, Request, items, text, wait_until};
+use testkit::{Cluster, Entries, Launch, Namespace, Operator, Request, text, wait_until};
 
 use crate::clock;
 use crate::key_store::{Backups, KeyStore};
@@ -20,16 +20,16 @@ pub const CREDENTIALS: &str = "owner";
 const KINDS: [&str; 5] = ["JwtSecretPolicy", "Secret", "ConfigMap", "Deployment", "Pod"];
 
 /// A file in `tests/fixtures/SET/cluster`.
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Scene {
     /// The time on the operator's clock. Nothing falls due in the hour after it.
     pub time: Timestamp,
     pub objects: Vec<Value>,
     /// The age key that opens the escrow.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub escrow_key: Option<String>,
-    #[serde(default, skip_serializing_if = "Backups::is_empty")]
+    #[serde(default)]
     pub vault: Backups,
 }
 
@@ -225,11 +225,5 @@ impl Stage {
         assert!(operator.wait().success());
         assert!(!operator.requests().is_empty(), "the audit log does not show this operator, so it proves nothing");
         operator.writes()
-    }
-
-    /// The states of the policy's keys, such as `Current Next Retired`.
-    pub fn states(&self) -> String {
-        let status = self.home.status(POLICY);
-        items(&status["keys"]).iter().map(|key| text(&key["state"])).collect::<Vec<_>>().join(" ")
     }
 }

@@ -3,10 +3,9 @@
 use std::sync::LazyLock;
 
 use serde_json::{Value, json};
-use testkit::{Cluster, policy_object, wait_until};
+use testkit::{Cluster, fixture, policy_object, wait_until};
 
 use crate::checks::*;
-use crate::fixture;
 use crate::key_store::{Backups, KeyStore};
 use crate::scene::{POLICY, Scene, Stage};
 
@@ -15,12 +14,16 @@ static CLUSTER: LazyLock<Cluster> = LazyLock::new(Cluster::without_controllers);
 
 /// A test for each scene of a set. One that is followed by `=> CHECK` has that in place of [`check`].
 macro_rules! scenes {
-    ($set:ident: $($(#[$attribute:meta])* $scene:ident $(=> $check:ident)?),* $(,)?) => {
-        pub mod $set {
+    ($set:ident: $($scene:ident $(=> $check:ident)?),* $(,)?) => {
+        mod $set {
             use super::*;
 
-            pub const SCENES: &[&str] = &[$(stringify!($scene)),*];
-            $(#[test] $(#[$attribute])* fn $scene() {
+            #[test]
+            fn every_captured_scene_has_a_test() {
+                assert_eq!(fixture::list(stringify!($set), "cluster"), [$(stringify!($scene).to_owned()),*].into());
+            }
+
+            $(#[test] fn $scene() {
                 let (set, scene) = (stringify!($set), stringify!($scene));
                 let chosen = [$($check as fn(Stage, &Scene),)? check][0];
                 chosen(Stage::new(&CLUSTER, set, scene), &fixture::load(set, "cluster", scene));
@@ -54,7 +57,6 @@ scenes! { v2:
     p256_imported_as_jwks,
     p256_replicated,
     ed25519_transit => check_while_vault_is_down,
-    #[ignore = "it needs Vault, which `make interop` installs"]
     p256_transit => check_with_vault,
 }
 

@@ -1,10 +1,6 @@
-//! The README, the manual and the example policies stay true to the product.
+//! The examples in the README and the manual work on a cluster. `tests/manual` checks the rest of those pages.
 
-mod labels;
-mod links;
 mod manifests;
-mod reference;
-mod security;
 
 /// The path and the text of each page in `docs/`, and of those beside the README.
 fn pages() -> Vec<(std::path::PathBuf, String)> {

@@ -1,9 +1,7 @@
 //! Requests and edits at awkward moments: no edit costs a valid token, and `keywheel revoke` claims only what is so.
 
-mod clock;
 mod deadlines;
 mod holders;
-mod offline;
 mod outages;
 mod revocations;
 mod specs;

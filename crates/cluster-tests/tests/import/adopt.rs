@@ -1,9 +1,7 @@
 //! `keywheel adopt` changes nothing, shows no key, and prints a policy and steps that work.
 
 use serde_json::{Value, json};
-use testkit::{repository, steps::*, tool};
-
-use crate::keys::*;
+use testkit::{imports::*, repository, steps::*, tool};
 
 pub fn adopt(api: &Api, secret: &str) -> String {
     api.keywheel(&["adopt", secret]).success()

@@ -2,9 +2,9 @@
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
-use testkit::{keywheel, steps::*};
+use testkit::{imports::*, keywheel, steps::*};
 
-use crate::{adopt::*, keys::*};
+use crate::adopt::*;
 
 const DAY: i64 = 86_400;
 

@@ -2,9 +2,7 @@
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE, Engine};
 use serde_json::{Value, json};
-use testkit::steps::*;
-
-use crate::keys::*;
+use testkit::{imports::*, steps::*};
 
 fn es256() -> Value {
     json!({"algorithm": "ES256"})

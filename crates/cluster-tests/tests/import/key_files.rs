@@ -2,9 +2,7 @@
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
-use testkit::steps::*;
-
-use crate::keys::*;
+use testkit::{imports::*, steps::*};
 
 fn algorithm(name: &str) -> Value {
     json!({"algorithm": name})
@@ -168,5 +166,32 @@ fn a_binary_secret_goes_through_the_base64_filters_and_through_no_other() {
         ns.import(name, with(template), &[("KEY", &secret)]);
         ns.because(name, "Stalled", "InvalidTemplate");
         assert!(!ns.entries(name).contains_key("OUT"));
+    }
+}
+
+#[test]
+fn what_no_command_could_convert_is_named_and_is_not_taken_for_a_secret() {
+    let (ns, _operator) = start();
+    let (key, curve) = (p256(), |name: &str| openssl(&format!("ecparam -genkey -name {name}"), ""));
+    let cases = [
+        ("p521", curve("secp521r1"), "P-521"),
+        ("bitcoin", curve("secp256k1"), "secp256k1"),
+        ("ed448", openssl("genpkey -algorithm ed448", ""), "Ed448"),
+        ("x25519", openssl("genpkey -algorithm x25519", ""), "for encryption"),
+        ("request", openssl("req -new -key /dev/stdin -subj /CN=app", &key), "certificate request"),
+        ("cut", body(&key)[..120].into(), "cut short"),
+        ("dashes", key.replace("-----", "\u{2014}"), "PEM is damaged"),
+        ("python", oct("a", &random_text()).to_string().replace('"', "'"), "not valid JSON"),
+        ("quoted", json!(random_text()).to_string(), "quotes"),
+        ("list", format!("{},{}", random_text(), random_text()), "a list of secrets"),
+        ("env", format!("JWT_SECRET={}", random_text()), "a file of settings"),
+        ("yaml", format!("jwt:\n  secret: {}\n", random_text()), "a file of settings"),
+        ("strings", json!([random_text()]).to_string(), "it is JSON"),
+    ];
+    for (name, file, _) in &cases {
+        ns.import(name, json!({}), &[("KEY", file.as_bytes())]);
+    }
+    for (name, _, says) in &cases {
+        assert_says(&ns.because(name, "Stalled", "ImportRefused"), &[says]);
     }
 }

@@ -1,9 +1,7 @@
 //! An entry that must match an imported key is kept in step with it, or named.
 
 use serde_json::json;
-use testkit::steps::*;
-
-use crate::keys::*;
+use testkit::{imports::*, steps::*};
 
 #[test]
 fn public_keys_and_self_signed_certificates_are_kept_in_step_and_never_get_a_secret() {

@@ -2,7 +2,6 @@
 
 mod transit;
 
-mod argocd;
 mod audit;
 mod budget;
 mod consent;

@@ -7,7 +7,9 @@ use tempfile::TempDir;
 use testkit::{
     Background, Output, Run,
     cli::{HEAD, assert_says},
-    command, eventually, items, keywheel, next_second, wait_until,
+    command, eventually, items, keywheel, next_second,
+    steps::{now, wait_past},
+    wait_until,
 };
 
 const FAST: &str = "{algorithm: ES256, ttl: 10m, propagationDelay: 1s, maxKeys: 1000, rotation: {interval: 1s}}";
@@ -377,4 +379,21 @@ fn a_mistyped_revocation_is_a_failure() {
     home.once(&[]).success();
     home.edit("{revoke: [{kid: typo}]}");
     assert_says(&home.once(&[]).failure(), &["knows no key"]);
+}
+
+#[test]
+fn after_a_pause_it_reads_the_file_before_it_rotates() {
+    let spec = |more: &str| format!("{{propagationDelay: 1s, rotation: {{interval: 4s}}, {more}}}");
+    let home = Home::with(&spec("ttl: 1h"));
+    let process = home.start(&[]);
+    // By now it has done its first work, and sleeps until the rotation.
+    wait_past(now() + 1);
+
+    process.signal("STOP");
+    let signer = home.kid();
+    home.edit(&spec("ttl: 2h, suspend: true"));
+    wait_past(now() + 4);
+    process.signal("CONT");
+    wait_until("the edit to be read", || home.read("keys/ttl") == "7200");
+    assert_eq!(home.kid(), signer);
 }

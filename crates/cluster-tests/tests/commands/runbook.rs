@@ -1,4 +1,4 @@
-//! The command line in a shell: as a plugin, with completions, in pipes, and as the runbook uses it.
+//! The runbook's commands, run as they are printed. They use `jq` and `age`.
 
 use std::fs;
 
@@ -7,75 +7,26 @@ use tempfile::TempDir;
 use testkit::{
     Api, Operator, Run,
     answer::{TAKE, paste},
-    cli::{HEAD, accepts, assert_says, kid, run, running, sign},
-    command, hack, keywheel, namespace, repository, tool,
+    cli::{accepts, assert_says, kid, run, running, sign},
+    hack, keywheel, namespace, repository, tool,
 };
 
-/// A directory to put on the PATH, with the binary under both of its names, and kubectl.
+/// A directory to put on the PATH, with keywheel and kubectl.
 fn bin() -> TempDir {
     let dir = TempDir::new().unwrap();
-    for name in ["keywheel", "kubectl-keywheel"] {
-        std::os::unix::fs::symlink(keywheel().get_program(), dir.path().join(name)).unwrap();
-    }
+    std::os::unix::fs::symlink(keywheel().get_program(), dir.path().join("keywheel")).unwrap();
     std::os::unix::fs::symlink(tool("kubectl"), dir.path().join("kubectl")).unwrap();
     dir
 }
 
-/// Runs a script in `dir`, which is also on its PATH.
-fn bash(mut bash: std::process::Command, dir: &TempDir, script: &str) -> String {
-    let path = format!("{}:{}", dir.path().display(), std::env::var("PATH").unwrap());
-    bash.current_dir(dir).env("PATH", path).args(["-euo", "pipefail", "-c", script]).run().success()
-}
-
-#[test]
-fn it_works_as_a_kubectl_plugin() {
-    let (ns, bin) = (namespace(), bin());
-    assert_says(&bash(ns.command("bash"), &bin, "kubectl keywheel rotate --help"), &["Usage: kubectl keywheel rotate"]);
-    assert_says(&bash(ns.command("bash"), &bin, "kubectl keywheel status -n default"), &["No policies"]);
-}
-
-#[test]
-fn bash_completes_commands_and_flags() {
-    let script = r#"source <(keywheel completions bash); set +eu
-        COMP_WORDS=(keywheel rol) COMP_CWORD=1; _keywheel keywheel rol keywheel; echo "${COMPREPLY[@]}"
-        COMP_WORDS=(keywheel revoke --gr) COMP_CWORD=2; _keywheel keywheel --gr revoke; echo "${COMPREPLY[@]}""#;
-    assert_eq!(bash(command("bash"), &bin(), script), "rollback\n--grace\n");
-}
-
-#[test]
-fn a_closed_pipe_ends_the_output_quietly() {
-    for line in ["crd", "completions zsh", "plan -f -"] {
-        let (_, writer) = std::io::pipe().unwrap();
-        let output = keywheel().args(line.split(' ')).stdout(writer).run_with_input(HEAD);
-        assert_eq!((output.status.code(), output.stderr.as_str()), (Some(0), ""));
-    }
-}
-
-/// The `sh` blocks of each part of the runbook that has any, by heading.
-fn runbook() -> Vec<(String, String)> {
+/// The `sh` blocks under a heading of the runbook.
+fn script(heading: &str) -> String {
     let page = fs::read_to_string(repository("docs/runbook.md")).unwrap();
-    let part = |text: &str| {
-        let heading = text.lines().next().unwrap().trim_start_matches(['#', ' ']).to_owned();
-        (heading, text.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect::<String>())
-    };
-    page.split("\n##").map(part).filter(|(_, script)| !script.is_empty()).collect()
+    let has_heading = |part: &&str| part.lines().next().unwrap().trim_start_matches(['#', ' ']) == heading;
+    let part = page.split("\n##").filter(has_heading).find(|part| part.contains("```sh\n")).unwrap();
+    part.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect()
 }
 
-/// The headings of the parts that tests follow, in the page's order. Those that take several clusters are in the `regions` tests.
-const FOLLOWED: [&str; 12] = [
-    "Revoke",
-    "Check",
-    "A provider's key",
-    "A bad rotation",
-    "Read the message",
-    "Confirm",
-    "Fail-over",
-    "If both were the owner for a time",
-    "Back up",
-    "Restore",
-    AFTER_GITOPS,
-    "After a recovery: claim",
-];
 const AFTER_GITOPS: &str = "Restore after GitOps has made the policy";
 
 /// Somebody who follows the runbook, with a directory to work in and the variables that the page asks for.
@@ -94,10 +45,10 @@ impl Reader {
 
     /// Runs the commands under a heading, and returns what they print.
     fn follow(&self, api: &Api, heading: &str) -> String {
-        let (_, script) = runbook().into_iter().find(|(it, _)| it == heading).unwrap();
+        let path = format!("{}:{}", self.dir.path().display(), std::env::var("PATH").unwrap());
         let mut shell = api.command("bash");
-        shell.env("KID", &self.kid).env("TOKEN", &self.token);
-        bash(shell, &self.dir, &script)
+        shell.env("KID", &self.kid).env("TOKEN", &self.token).env("PATH", path).current_dir(&self.dir);
+        shell.args(["-euo", "pipefail", "-c", &script(heading)]).run().success()
     }
 
     fn take_keys(&self, api: &Api) {
@@ -115,11 +66,6 @@ fn lose_everything(api: &Api, operator: &mut Operator) {
     operator.kill();
     api.kubectl(&["delete", "jsp/auth", "secret/auth", "secret/auth-keyring"]).success();
     operator.restart();
-}
-
-#[test]
-fn every_part_of_the_runbook_that_has_commands_is_followed_by_a_test() {
-    assert_eq!(runbook().into_iter().map(|(heading, _)| heading).collect::<Vec<_>>(), FOLLOWED);
 }
 
 #[test]

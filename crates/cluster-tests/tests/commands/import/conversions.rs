@@ -1,15 +1,23 @@
 //! A file that cannot be used is named, and the command in the message makes one that can.
 
-use serde_json::json;
-use testkit::{Run, command, hack, steps::*};
+use std::path::Path;
 
-use crate::keys::*;
+use serde_json::json;
+use testkit::{Run, command, hack, imports::*, steps::*};
+
+use super::python;
 
 /// Installs the Debian package that has `program`, unless that is on the PATH.
 fn require(program: &str, package: &str) {
     if !command("sh").args(["-c", &format!("command -v {program}")]).run().status.success() {
         hack("apt.sh").arg(package).run().success();
     }
+}
+
+/// [`convert`], with a `python3` on the PATH that has cryptography.
+fn convert_with_python(key: impl AsRef<[u8]>, script: &str) -> Vec<u8> {
+    let folder = Path::new(python().get_program()).parent().unwrap().to_owned();
+    convert(key, &format!("PATH='{}':$PATH\n{script}", folder.display()))
 }
 
 /// Follows the advice of each refusal until the import goes through, and returns the first message. `answers` is added to
@@ -29,7 +37,7 @@ fn follow_advice(
         ns.import(&policy, json!({"algorithm": algorithm}), &entries[usize::from(entry == "KEY")..]);
         if round < answers.len() {
             messages.push(ns.because(&policy, "Stalled", "ImportRefused"));
-            file = convert(&file, &format!("{} {answer}", messages[round].split('`').nth(1).unwrap()));
+            file = convert_with_python(&file, &format!("{} {answer}", messages[round].split('`').nth(1).unwrap()));
         }
     }
     ns.ready(name);
@@ -64,7 +72,7 @@ fn each_command_converts_a_private_key() {
         ("ssh-ed", "EdDSA", &ed, openssh.into(), vec![""], "an OpenSSH private key"),
     ];
     for (name, algorithm, key, make, answers, says) in cases {
-        assert_says(&follow_advice(&ns, name, algorithm, ("KEY", convert(key, &make)), &answers), &[says]);
+        assert_says(&follow_advice(&ns, name, algorithm, ("KEY", convert_with_python(key, &make)), &answers), &[says]);
         assert_eq!(ns.entries(name)["current.pub"], public(key), "{name}");
     }
 
@@ -95,34 +103,10 @@ fn each_command_converts_a_public_key() {
         ("compressed", "ES256", &ec, compressed.into(), 1, "a compressed EC public key"),
     ];
     for (name, algorithm, key, make, rounds, says) in cases {
-        assert_says(&follow_advice(&ns, name, "ES256", ("OLD", convert(key, &make)), &vec![""; rounds]), &[says]);
+        assert_says(
+            &follow_advice(&ns, name, "ES256", ("OLD", convert_with_python(key, &make)), &vec![""; rounds]),
+            &[says],
+        );
         assert!(ns.verifies(name, &token(key, algorithm, json!({}))), "{name}");
-    }
-}
-
-#[test]
-fn what_no_command_could_convert_is_named_and_is_not_taken_for_a_secret() {
-    let (ns, _operator) = start();
-    let (key, curve) = (p256(), |name: &str| openssl(&format!("ecparam -genkey -name {name}"), ""));
-    let cases = [
-        ("p521", curve("secp521r1"), "P-521"),
-        ("bitcoin", curve("secp256k1"), "secp256k1"),
-        ("ed448", openssl("genpkey -algorithm ed448", ""), "Ed448"),
-        ("x25519", openssl("genpkey -algorithm x25519", ""), "for encryption"),
-        ("request", openssl("req -new -key /dev/stdin -subj /CN=app", &key), "certificate request"),
-        ("cut", body(&key)[..120].into(), "cut short"),
-        ("dashes", key.replace("-----", "\u{2014}"), "PEM is damaged"),
-        ("python", oct("a", &random_text()).to_string().replace('"', "'"), "not valid JSON"),
-        ("quoted", json!(random_text()).to_string(), "quotes"),
-        ("list", format!("{},{}", random_text(), random_text()), "a list of secrets"),
-        ("env", format!("JWT_SECRET={}", random_text()), "a file of settings"),
-        ("yaml", format!("jwt:\n  secret: {}\n", random_text()), "a file of settings"),
-        ("strings", json!([random_text()]).to_string(), "it is JSON"),
-    ];
-    for (name, file, _) in &cases {
-        ns.import(name, json!({}), &[("KEY", file.as_bytes())]);
-    }
-    for (name, _, says) in &cases {
-        assert_says(&ns.because(name, "Stalled", "ImportRefused"), &[says]);
     }
 }

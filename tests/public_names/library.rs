@@ -24,9 +24,7 @@ use kube::{CustomResourceExt, Resource};
 use schemars::JsonSchema;
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
-
-use crate::fixture;
-use crate::scene::Scene;
+use testkit::fixture;
 
 /// Compiles if each type has these traits, and can be shared between threads.
 macro_rules! implement {
@@ -272,13 +270,14 @@ implement!(WaitingForWindow, ReplicaStatus, Holder: Display);
 fn the_api_types_read_each_captured_policy_and_write_it_back_whole() {
     let scenes = |set| fixture::list(set, "cluster").into_iter().map(move |name| (set, name));
     for (set, name) in fixture::SETS.into_iter().flat_map(scenes) {
-        let scene: Scene = fixture::load(set, "cluster", &name);
-        let policy: JwtSecretPolicy = serde_json::from_value(scene.policy().clone()).unwrap();
+        let scene: Value = fixture::load(set, "cluster", &name);
+        let captured = &scene["objects"][0];
+        let policy: JwtSecretPolicy = serde_json::from_value(captured.clone()).unwrap();
         let mut written = serde_json::to_value(&policy).unwrap();
         // The API server writes the number 2.0 as 2.
-        let factor = &scene.policy()["spec"]["retentionFactor"];
+        let factor = &captured["spec"]["retentionFactor"];
         assert_eq!(written["spec"]["retentionFactor"].as_f64(), factor.as_f64(), "{name}");
         written["spec"]["retentionFactor"] = factor.clone();
-        assert_eq!(&written, scene.policy(), "{name}");
+        assert_eq!(&written, captured, "{name}");
     }
 }

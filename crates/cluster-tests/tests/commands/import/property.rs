@@ -6,9 +6,9 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
-use testkit::{repository, steps::*};
+use testkit::{imports::*, repository, steps::*};
 
-use crate::keys::*;
+use super::python;
 
 /// Has the policies rotate at the same time, and waits for them all. It is forced, since many have too few slots.
 fn rotate_all(ns: &Namespace, names: &[String]) {
@@ -27,7 +27,7 @@ fn rotate_all(ns: &Namespace, names: &[String]) {
 fn an_import_is_refused_or_else_loses_nothing() {
     let (ns, operator) = start();
     let [seed, cases] = [("SEED", "1"), ("CASES", "60")].map(|(name, or)| std::env::var(name).unwrap_or(or.into()));
-    let script = repository("crates/cluster-tests/tests/import/apps.py");
+    let script = repository("crates/cluster-tests/tests/commands/import/apps.py");
     let mut apps: Vec<Value> =
         serde_json::from_str(&python().arg(&script).args(["make", &seed, &cases]).run().success()).unwrap();
     for app in &apps {

@@ -81,10 +81,10 @@ fn assert_names_all(page: &str, source: &str, pattern: &str) {
 
 #[test]
 fn every_reason_is_explained() {
-    assert_names_all("docs/troubleshooting.md", "src/api/reason.rs", r"(?m)^    ([A-Z]\w+),$");
+    assert_names_all("docs/troubleshooting.md", "crates/api/src/reason.rs", r"(?m)^    ([A-Z]\w+),$");
 }
 
 #[test]
 fn every_name_that_a_template_sees_is_explained() {
-    assert_names_all("docs/secret.md", "src/render/context.rs", r#""(\w+)"[,\]]"#);
+    assert_names_all("docs/secret.md", "crates/engine/src/render/context.rs", r#""(\w+)"[,\]]"#);
 }

@@ -2,9 +2,11 @@
 
 use regex_lite::Regex;
 use serde_json::Value;
-use testkit::{Run, items, keywheel, repository, text};
-
-use crate::fixture::{Names, assert_names_remain};
+use testkit::{
+    Run,
+    fixture::{Names, assert_names_remain},
+    items, keywheel, repository, text,
+};
 
 #[test]
 fn the_crd_keeps_its_names_fields_types_and_defaults() {
@@ -25,7 +27,7 @@ fn members(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
     object.as_object().into_iter().flatten()
 }
 
-pub fn crd() -> Names {
+fn crd() -> Names {
     let crd: Value = serde_saphyr::from_str(&keywheel().arg("crd").run().success()).unwrap();
     let spec = &crd["spec"];
     let mut names = Names::new();
@@ -67,7 +69,7 @@ fn add_schema(names: &mut Names, path: &str, schema: &Value, root: &Value) {
     }
 }
 
-pub fn chart() -> Names {
+fn chart() -> Names {
     fn add_values(names: &mut Names, path: &str, values: &Value) {
         for (name, value) in members(values) {
             names.insert(format!("{path}.{name}"));
@@ -85,7 +87,7 @@ pub fn chart() -> Names {
     names
 }
 
-pub fn commands() -> Names {
+fn commands() -> Names {
     let mut names = Names::new();
     add_command(&mut names, &[]);
     names

@@ -17,7 +17,8 @@ fn sources(folder: &Path) -> String {
 
 #[test]
 fn each_line_of_the_table_of_parties_names_a_test_that_exists() {
-    let (page, tests) = (read_to_string(repository("docs/security.md")).unwrap(), sources(&repository("tests")));
+    let page = read_to_string(repository("docs/security.md")).unwrap();
+    let tests = ["tests", "crates"].map(|folder| sources(&repository(folder))).concat();
     let table = page.split("## What each party can do").nth(1).unwrap().lines().filter(|line| line.starts_with('|'));
     let names: Vec<&str> = table.skip(2).map(|row| row.rsplit('`').nth(1).unwrap()).collect();
     assert!(names.len() > 10);

@@ -76,7 +76,7 @@ fn random_schedules() -> impl Iterator<Item = String> {
 fn cronjob_runs(schedules: &[String], zone: &str, after: Timestamp, count: usize) -> Vec<Option<Vec<i64>>> {
     let ask = |schedule| json!({"schedule": schedule, "zone": zone, "after": after.as_second(), "count": count});
     let mut go = Command::new("go");
-    go.args(["run", "-buildvcs=false", "."]).current_dir(repository("crates/cluster-tests/tests/cli/cronjob"));
+    go.args(["run", "-buildvcs=false", "."]).current_dir(repository("crates/cluster-tests/tests/commands/cronjob"));
     go.envs([("GOWORK", "off"), ("CGO_ENABLED", "0")]);
     serde_json::from_str(&go.run_with_input(schedules.iter().map(ask).collect::<Value>().to_string()).success())
         .unwrap()
@@ -170,6 +170,6 @@ fn the_parser_is_the_version_that_kubernetes_pins() {
         text.split_whitespace().skip_while(|word| *word != "github.com/robfig/cron/v3").nth(1).unwrap().to_owned()
     };
     for kubernetes in ["hack/tools/kubernetes", "hack/tools/kubernetes-1.30"] {
-        assert_eq!(version("crates/cluster-tests/tests/cli/cronjob"), version(kubernetes));
+        assert_eq!(version("crates/cluster-tests/tests/commands/cronjob"), version(kubernetes));
     }
 }
