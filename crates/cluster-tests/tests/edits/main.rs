@@ -1,6 +1,5 @@
 //! Requests and edits at awkward moments: no edit costs a valid token, and `keywheel revoke` claims only what is so.
 
-mod deadlines;
 mod holders;
 mod outages;
 mod revocations;

@@ -76,3 +76,18 @@ fn there_is_no_going_back_to_an_hmac_key_once_public_keys_are_shared() {
     assert_says(&ns.because("auth", "Stalled", "PinRefused"), &["HMAC", "public keys"]);
     assert_eq!(ns.entries("auth")["algorithm"], "ES256");
 }
+
+#[test]
+fn a_policy_that_is_made_again_with_lower_terms_and_loses_its_ring_keeps_the_deadline() {
+    let (ns, _operator) = start_with(json!({"ttl": "1h", "retentionFactor": 3, "propagationDelay": "10m"}));
+    let last_token = now() + 600 + 3600;
+    let (first, _) = ns.rotate("auth");
+    ns.delete(POLICY, "auth");
+    ns.policy("auth", json!({"ttl": "1s", "propagationDelay": "1s"}));
+    let deadline = || seconds(&items(&ns.seen("auth")["keys"]).last().unwrap()["expiresAt"]);
+    assert!(deadline() >= last_token);
+
+    ns.delete("Secret", "auth-keyring");
+    ns.await_event("auth", "KeyringRecovered");
+    assert!(deadline() >= last_token && ns.accepts("auth", &first));
+}

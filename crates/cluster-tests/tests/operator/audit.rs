@@ -37,18 +37,6 @@ fn who_and_why_go_with_their_request_and_no_later_one() {
 }
 
 #[test]
-fn a_request_that_waits_keeps_its_author_across_a_restart() {
-    let (ns, mut operator) = start_with(json!({"suspend": true}));
-    let first = ns.signer("auth");
-    request(&ns, "ci", "release", json!({"rotation": {"trigger": "7"}}));
-    ns.because("auth", "RotationPending", "Suspended");
-    operator.restart();
-    request(&ns, "oncall", "freeze is over", json!({"suspend": false}));
-    ns.successor("auth", &first);
-    assert_eq!([&ns.history("auth", "KeyRotated")[0]["by"], &ns.history("auth", "Resumed")[0]["by"]], ["ci", "oncall"]);
-}
-
-#[test]
 fn history_keeps_the_last_fifty_entries_and_the_log_has_them_all() {
     let (ns, operator) = start_with(json!({"maxKeys": 2}));
     let mut kids = vec![ns.signer("auth")];

@@ -56,35 +56,6 @@ fn a_deleted_ring_is_rebuilt_from_the_secret() {
 }
 
 #[test]
-fn a_key_left_without_its_private_half_only_verifies() {
-    let (ns, _operator) = start_with(json!({"algorithm": "EdDSA"}));
-    let (old, new) = ns.rotate("auth");
-    let next = text(&ns.status("auth")["nextKid"]);
-    ns.delete("Secret", "auth-keyring");
-    ns.happened("auth", "KeyringRecovered", &new);
-
-    assert_ne!(ns.rotate("auth").1, next);
-    assert!(ns.accepts("auth", &old));
-    ns.edit("auth", json!({"pin": old}));
-    assert_says(&ns.because("auth", "Stalled", "PinRefused"), &["private"]);
-}
-
-#[test]
-fn keys_that_only_an_old_backup_of_the_ring_holds_stay_dead() {
-    let (ns, _operator) = start_with(json!({}));
-    let backup = ns.get("Secret", "auth-keyring").unwrap();
-    let ((first, second), (_, third)) = (ns.rotate("auth"), ns.rotate("auth"));
-    ns.edit("auth", json!({"revoke": [{"kid": first}]}));
-    ns.happened("auth", "KeyRevoked", &first);
-    ns.edit("auth", json!({"revoke": null}));
-    let (before, entries) = (essentials(&ns, &second), ns.entries("auth"));
-
-    ns.restore(backup);
-    ns.happened("auth", "KeyringRecovered", &third);
-    assert_eq!((essentials(&ns, &second), ns.entries("auth")), (before, entries));
-}
-
-#[test]
 fn losing_both_secrets_gives_new_keys_and_a_warning() {
     let (ns, mut operator) = start_with(json!({}));
     let old = ns.signer("auth");

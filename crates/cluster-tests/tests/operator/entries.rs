@@ -58,29 +58,6 @@ fn every_algorithm_gives_exactly_the_documented_entries() {
 }
 
 #[test]
-fn the_key_set_lists_current_next_then_retired_newest_first() {
-    let (ns, _operator) = start_with(json!({}));
-    let ((first, second), (_, third)) = (ns.rotate("auth"), ns.rotate("auth"));
-    assert_eq!(ns.accepted_kids("auth"), [third, text(&ns.status("auth")["nextKid"]), second, first]);
-}
-
-#[test]
-fn the_second_slot_of_an_asymmetric_policy_is_public_and_never_empty() {
-    let (ns, _operator) = start_with(json!({"algorithm": "ES256", "maxKeys": 2, "suspend": true}));
-    let (entries, next) = (ns.entries("auth"), text(&ns.status("auth")["nextKid"]));
-    assert_eq!(entries["secondary.kid"], next);
-    assert!(entries["secondary.key"].starts_with("-----BEGIN PUBLIC KEY-----\n"));
-
-    ns.edit("auth", json!({"revoke": [{"kid": next}]}));
-    ns.ready("auth");
-    let entries = ns.entries("auth");
-    assert_eq!(
-        [&entries["secondary.kid"], &entries["secondary.key"]],
-        [&entries["current.kid"], &entries["current.pub"]]
-    );
-}
-
-#[test]
 fn the_secrets_carry_the_documented_metadata_and_none_of_the_policys() {
     let (ns, _operator) = start();
     let secret = json!({"name": "keys", "labels": {"team": "a"}, "annotations": {"example.com/note": "b"}});

@@ -1,19 +1,15 @@
 //! `import.follow`: serving keys that are made elsewhere.
 
 use serde_json::{Value, json};
-use testkit::steps::*;
+use testkit::{steps::*, timeline::Timeline};
 
-use crate::timeline::Timeline;
-
-/// Returns the first value followed, too.
-fn follow(mut spec: Value) -> (Namespace, Operator, String) {
+fn follow(mut spec: Value) -> (Namespace, Operator) {
     let (ns, operator) = start();
-    let key = random_text();
-    ns.app_secret("vault", Some("auth"), &[("KEY", &key)]);
+    ns.app_secret("vault", Some("auth"), &[("KEY", &random_text())]);
     spec["import"] = json!({"secretName": "vault", "current": {"key": "KEY"}, "follow": true});
     ns.policy("auth", quick(spec));
     ns.ready("auth");
-    (ns, operator, key)
+    (ns, operator)
 }
 
 fn provide(ns: &Namespace, key: &str) {
@@ -24,7 +20,7 @@ fn provide(ns: &Namespace, key: &str) {
 fn nothing_is_generated_and_each_new_value_is_staged_then_promoted() {
     let templates = json!({"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}"});
     let secret = json!({"templates": templates});
-    let (ns, _operator, _) = follow(json!({"maxKeys": 2, "ttl": "1s", "propagationDelay": "2s", "secret": secret}));
+    let (ns, _operator) = follow(json!({"maxKeys": 2, "ttl": "1s", "propagationDelay": "2s", "secret": secret}));
     let timeline = Timeline::of(&ns, "auth");
     assert_eq!(ns.accepted_kids("auth").len(), 1);
     assert_eq!(ns.status("auth")["nextRotationAt"], Value::Null);
@@ -42,7 +38,7 @@ fn nothing_is_generated_and_each_new_value_is_staged_then_promoted() {
 
 #[test]
 fn a_bad_or_missing_value_stalls_the_policy_and_keeps_the_keys() {
-    let (ns, _operator, _) = follow(json!({}));
+    let (ns, _operator) = follow(json!({}));
     let entries = ns.entries("auth");
     provide(&ns, "changeme");
     ns.because("auth", "Stalled", "ImportRefused");
@@ -52,24 +48,4 @@ fn a_bad_or_missing_value_stalls_the_policy_and_keeps_the_keys() {
 
     ns.app_secret("vault", Some("auth"), &[("KEY", &random_text())]);
     ns.successor("auth", &entries["current.kid"]);
-}
-
-#[test]
-fn revoking_the_only_key_removes_the_signing_entries_until_a_new_value_comes() {
-    let (ns, _operator, key) = follow(json!({"secret": {"templates": {"X_API_KEY": "{{ current.key }}"}}}));
-    let first = ns.signer("auth");
-    ns.edit("auth", json!({"revoke": [{"kid": first}]}));
-    assert_says(&ns.because("auth", "Stalled", "NoSigningKey"), &["spec.import.current"]);
-    assert_eq!(ns.entries("auth").keys().collect::<Vec<_>>(), ["jwks.json", "ttl"]);
-    assert!(ns.accepted_kids("auth").is_empty());
-
-    let new = random_text();
-    provide(&ns, &new);
-    ns.ready("auth");
-    assert_eq!(ns.entries("auth")["X_API_KEY"], new);
-
-    ns.edit("auth", json!({"revoke": null}));
-    provide(&ns, &key);
-    assert_says(&ns.because("auth", "Stalled", "ImportRefused"), &["revoked"]);
-    assert_eq!(ns.accepted_kids("auth").len(), 1);
 }

@@ -1,9 +1,7 @@
 //! Apps that Helm deploys: `docs/gitops.md` and the chart's part in `docs/migrating.md`.
 
 use serde_json::{Value, json};
-use testkit::{Output, steps::*, workload::Workload};
-
-use crate::timeline::Timeline;
+use testkit::{Output, steps::*, timeline::Timeline, workload::Workload};
 
 fn deploy(ns: &Namespace, flags: &[&str]) -> Output {
     let quick = "--set=replicas=1,keys.ttl=1s,keys.propagationDelay=1s,keys.minInterval=0s";

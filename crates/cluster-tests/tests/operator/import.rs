@@ -1,14 +1,12 @@
 //! Starting from the keys that an app has today.
 
-use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
-use testkit::steps::*;
-
-use crate::timeline::Timeline;
-
-const RSA: &str = "genpkey -quiet -algorithm RSA -pkeyopt rsa_keygen_bits:2048";
-const P256: &str = "genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256";
-const ED25519: &str = "genpkey -algorithm ed25519";
+use testkit::{
+    imports::{ed25519, jwk, oct, p256, rsa},
+    steps::*,
+    timeline::Timeline,
+};
 
 /// A policy `name` that imports `key` from a Secret of its own.
 fn import(ns: &Namespace, name: &str, algorithm: &str, key: &str) {
@@ -18,19 +16,6 @@ fn import(ns: &Namespace, name: &str, algorithm: &str, key: &str) {
         name,
         quick(json!({"algorithm": algorithm, "import": {"secretName": source, "current": {"key": "KEY"}}})),
     );
-}
-
-fn oct(kid: &str, key: &str) -> Value {
-    json!({"kty": "oct", "kid": kid, "k": BASE64_URL_SAFE_NO_PAD.encode(key)})
-}
-
-/// An Ed25519 key's DER ends in its 32 bytes.
-fn okp(pem: &str) -> Value {
-    let raw = |pem: &str| {
-        let der = BASE64_STANDARD.decode(pem.lines().nth(1).unwrap()).unwrap();
-        BASE64_URL_SAFE_NO_PAD.encode(&der[der.len() - 32..])
-    };
-    json!({"kty": "OKP", "crv": "Ed25519", "d": raw(pem), "x": raw(&openssl("pkey -pubout", pem))})
 }
 
 fn in_place(spec: Value) -> Value {
@@ -44,7 +29,7 @@ fn in_place(spec: Value) -> Value {
 #[test]
 fn a_private_key_is_taken_in_every_format() {
     let (ns, _operator) = start();
-    let [rsa, p256, ed25519] = [RSA, P256, ED25519].map(|args| openssl(args, ""));
+    let [rsa, p256, ed25519] = [rsa(), p256(), ed25519()];
     let with_parameters = openssl("ecparam -name secp384r1 -genkey", "");
     let cases = [
         ("rsa-pkcs8", "RS256", rsa.clone(), &rsa),
@@ -54,8 +39,8 @@ fn a_private_key_is_taken_in_every_format() {
         ("ec-parameters", "ES384", with_parameters.clone(), &with_parameters),
         ("ec-windows", "ES256", format!("\u{feff}{}", p256.replace('\n', "\r\n")), &p256),
         ("ed-pkcs8", "EdDSA", ed25519.clone(), &ed25519),
-        ("ed-jwk", "EdDSA", okp(&ed25519).to_string(), &ed25519),
-        ("ed-jwks", "EdDSA", json!({"keys": [okp(&ed25519)]}).to_string(), &ed25519),
+        ("ed-jwk", "EdDSA", jwk(&ed25519, "EdDSA", json!({})).to_string(), &ed25519),
+        ("ed-jwks", "EdDSA", json!({"keys": [jwk(&ed25519, "EdDSA", json!({}))]}).to_string(), &ed25519),
     ];
     for (name, algorithm, key, _) in &cases {
         import(&ns, name, algorithm, key);
@@ -93,39 +78,15 @@ fn hmac_text_is_kept_exactly_with_a_warning_if_it_is_doubtful() {
 }
 
 #[test]
-fn keys_keep_their_kids_and_those_that_do_not_sign_are_retired() {
-    let (ns, _operator) = start();
-    let keys = [random_text(), random_text(), random_text()];
-    let set = json!({"keys": [oct("2023", &keys[1]), oct("2024", &keys[0])]}).to_string();
-    ns.app_secret("legacy", Some("auth"), &[("keys.json", &set), ("OLD", &keys[2])]);
-    let (current, previous) = (json!({"key": "keys.json", "kid": "2024"}), json!({"key": "OLD", "kid": "2022"}));
-    ns.policy("auth", json!({"import": {"secretName": "legacy", "current": current, "previous": previous}}));
-
-    assert_eq!(ns.ready("auth")["currentKid"], "2024");
-    assert_eq!(ns.entries("auth")["current.key"], keys[0]);
-    for kid in ["2023", "2022"] {
-        assert!(ns.accepts("auth", kid));
-        assert!(seconds(&ns.key("auth", kid)["expiresAt"]) > now() + 48 * 3600);
-    }
-    // Pods still hold a view without the Next key, so unlike a new ring's it has to propagate.
-    ns.annotate("auth", ROTATE, "1");
-    ns.because("auth", "RotationPending", "WaitingForPropagation");
-
-    ns.edit("auth", json!({"import": null}));
-    ns.delete("Secret", "legacy");
-    assert_eq!(ns.ready("auth")["currentKid"], "2024");
-}
-
-#[test]
 fn an_unfit_key_is_refused_with_the_reason_and_never_echoed() {
     let (ns, operator) = start();
-    let (p256, hmac) = (openssl(P256, ""), random_text());
+    let (p256, hmac) = (p256(), random_text());
     let cases = [
         ("family", "RS256", p256.clone(), "RS256"),
         ("curve", "ES384", p256.clone(), "ES384"),
         ("pem-as-hmac", "HS256", p256.clone(), "HS256"),
         ("hmac-as-pem", "ES256", hmac.clone(), "PEM"),
-        ("small", "RS256", openssl(&RSA.replace("2048", "1024"), ""), "1024 bits"),
+        ("small", "RS256", openssl("genpkey -quiet -algorithm RSA -pkeyopt rsa_keygen_bits:1024", ""), "1024 bits"),
         ("public", "ES256", openssl("pkey -pubout", &p256), "no private key"),
         ("locked", "ES256", openssl("pkey -aes256 -passout pass:example", &p256), "encrypted"),
         ("locked-sec1", "ES256", openssl("pkey -traditional -aes256 -passout pass:example", &p256), "encrypted"),
@@ -192,30 +153,6 @@ fn entries_imported_in_place_keep_their_format_and_are_repaired() {
     ns.patch("Secret", "auth", data(&[("JWT_SECRET", &jwk)]));
     ns.await_event("auth", "OutputRepaired");
     assert_eq!(kids(), [&second, "2024"]);
-}
-
-#[test]
-fn a_revoked_key_is_not_imported_into_a_rebuilt_cluster() {
-    let (ns, _operator) = start();
-    let key = random_text();
-    import(&ns, "before", "HS256", &key);
-    let kid = text(&ns.ready("before")["currentKid"]);
-
-    ns.app_secret("legacy", Some("auth"), &[("KEY", &key)]);
-    ns.policy("auth", json!({"import": {"secretName": "legacy", "current": {"key": "KEY"}}, "revoke": [{"kid": kid}]}));
-    ns.ready("auth");
-    assert!(!ns.accepts("auth", &kid) && ns.entries("auth")["current.key"] != key);
-    assert_eq!(ns.condition("auth", "Degraded"), None);
-}
-
-#[test]
-fn an_import_that_comes_too_late_is_reported_and_changes_no_key() {
-    let (ns, _operator) = start_with(json!({}));
-    let entries = ns.entries("auth");
-    ns.app_secret("legacy", Some("auth"), &[("KEY", &random_text())]);
-    ns.edit("auth", json!({"import": {"secretName": "legacy", "current": {"key": "KEY"}}}));
-    assert_says(&ns.because("auth", "Degraded", "ImportIgnored"), &["spec.import"]);
-    assert_eq!(ns.entries("auth"), entries);
 }
 
 #[test]

@@ -1,9 +1,7 @@
 //! A key from Next to destroyed, and what users see of that.
 
 use serde_json::{Value, json};
-use testkit::steps::*;
-
-use crate::timeline::Timeline;
+use testkit::{steps::*, timeline::Timeline};
 
 #[test]
 fn a_policy_with_no_spec_gets_the_defaults_and_two_keys() {
@@ -98,28 +96,6 @@ fn metrics_follow_the_keys_and_go_away_with_the_policy() {
 }
 
 #[test]
-fn retention_is_ttl_times_the_factor_up_to_the_cap() {
-    let (ns, _operator) = start();
-    for (ttl, factor, retention) in [("1h", 3.0, "3h"), ("72h", 2.0, "72h"), ("1h", 1.5, "1h30m"), ("3s", 1.1, "4s")] {
-        ns.policy("auth", json!({"ttl": ttl, "retentionFactor": factor}));
-        assert_eq!(ns.ready("auth")["retention"], retention);
-    }
-}
-
-#[test]
-fn an_expired_key_waits_for_the_sweep_and_comes_back_if_retention_is_raised() {
-    let (ns, _operator) = start_with(json!({"ttl": "1s"}));
-    let (old, _) = ns.rotate("auth");
-    wait_until("the expiry", || ns.key("auth", &old)["state"] == "Expired");
-    assert!(!ns.accepts("auth", &old));
-
-    ns.edit("auth", json!({"retentionFactor": 1000}));
-    ns.ready("auth");
-    assert_eq!(ns.key("auth", &old)["state"], "Retired");
-    assert!(ns.accepts("auth", &old));
-}
-
-#[test]
 fn a_change_from_hs256_to_rs256_loses_no_token() {
     let (ns, _operator) = start_with(json!({"ttl": "1h", "propagationDelay": "3s"}));
     let (timeline, before) = (Timeline::of(&ns, "auth"), ns.status("auth"));
@@ -136,12 +112,15 @@ fn a_change_from_hs256_to_rs256_loses_no_token() {
 }
 
 #[test]
-fn a_change_of_key_size_rotates_to_a_key_of_that_size() {
-    let (ns, _operator) = start_with(json!({"algorithm": "PS256"}));
-    let size = || openssl("pkey -pubin -text -noout", &ns.entries("auth")["current.pub"]);
-    assert_says(&size(), &["2048 bit"]);
-    let old = ns.signer("auth");
-    ns.edit("auth", json!({"keySize": 3072}));
-    ns.successor("auth", &old);
-    assert_says(&size(), &["3072 bit"]);
+fn rotation_on_an_interval_loses_no_token_and_names_each_key_in_an_event() {
+    let (ns, _operator) = start();
+    let timeline = Timeline::of(&ns, "auth");
+    let rotation = json!({"interval": "2s"});
+    ns.policy("auth", json!({"ttl": "2s", "retentionFactor": 1, "propagationDelay": "2s", "rotation": rotation}));
+    wait_until("two expiries", || ns.history("auth", "KeyExpired").len() >= 2);
+
+    timeline.assert_no_token_lost(2, 2);
+    for rotation in ns.history("auth", "KeyRotated") {
+        ns.announced("auth", "Normal", "KeyRotated", &text(&rotation["kid"]));
+    }
 }

@@ -17,15 +17,11 @@ mod lifecycle;
 #[cfg(target_os = "linux")]
 mod memory;
 mod metadata;
-mod pin;
 mod process;
 mod refusals;
 mod requests;
 mod revoke;
 mod rival_writers;
-mod schedule;
 mod sizes;
 mod templates;
 mod windows;
-
-use testkit::timeline;

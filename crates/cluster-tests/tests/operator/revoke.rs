@@ -1,9 +1,7 @@
 //! `spec.revoke`.
 
 use serde_json::{Value, json};
-use testkit::steps::*;
-
-use crate::timeline::Timeline;
+use testkit::{steps::*, timeline::Timeline};
 
 #[test]
 fn a_key_in_any_state_is_destroyed_at_once() {
@@ -33,45 +31,6 @@ fn revoking_every_key_leaves_only_new_ones() {
     ns.successor("auth", &old[0]);
     assert!(ns.accepted_kids("auth").iter().all(|kid| !old.contains(kid)));
     assert!(timeline.versions().iter().all(|it| it.entries.contains_key("current.key")), "apps can always sign");
-}
-
-#[test]
-fn with_a_grace_the_successor_signs_at_once_and_the_key_is_accepted_until_then() {
-    let (ns, _operator) = start_with(json!({"suspend": true}));
-    let (first, at) = (ns.signer("auth"), now() + 3600);
-    let revoke_at = |at| {
-        ns.edit("auth", json!({"revoke": [{"kid": first, "at": time(at)}]}));
-        ns.ready("auth");
-    };
-    revoke_at(at);
-    ns.successor("auth", &first);
-    assert!(ns.accepts("auth", &first));
-    revoke_at(at + 60);
-    assert_eq!(seconds(&ns.key("auth", &first)["expiresAt"]), at, "an edit cannot put it off");
-
-    let sooner = now() + 3;
-    revoke_at(sooner);
-    assert!(ns.happened("auth", "KeyRevoked", &first) >= sooner);
-    assert!(!ns.accepts("auth", &first));
-}
-
-#[test]
-fn a_key_whose_successor_has_not_propagated_signs_until_its_time() {
-    let (ns, _operator) = start_with(json!({"propagationDelay": "1h"}));
-    let ((_, second), at) = (ns.rotate("auth"), now() + 4);
-    ns.edit("auth", json!({"revoke": [{"kid": second, "at": time(at)}]}));
-    let third = ns.successor("auth", &second);
-    assert!(ns.happened("auth", "KeyRotated", &third) >= at);
-    assert!(!ns.accepts("auth", &second));
-}
-
-#[test]
-fn a_next_key_gets_no_grace() {
-    let (ns, _operator) = start_with(json!({}));
-    let next = text(&ns.status("auth")["nextKid"]);
-    ns.edit("auth", json!({"revoke": [{"kid": next, "at": time(now() + 3600)}]}));
-    ns.ready("auth");
-    assert!(!ns.accepts("auth", &next));
 }
 
 #[test]

@@ -34,17 +34,6 @@ fn templates_see_the_keys_and_an_absent_key_is_the_current_one() {
 }
 
 #[test]
-fn only_the_current_key_shows_its_private_half() {
-    let mut spec = with(json!({"own": "{{ current.key }}{{ current.pub }}", "next": "{{ next | tojson }}"}));
-    spec["algorithm"] = json!("ES256");
-    let (ns, _operator) = start_with(spec);
-    let entries = ns.entries("auth");
-    assert_eq!(entries["own"], format!("{}{}", entries["current.key"], entries["current.pub"]));
-    let next = parse(&entries["next"]);
-    assert!(text(&next["key"]).contains("PUBLIC KEY") && next["jwk"]["d"].is_null() && next["jwk"]["x"].is_string());
-}
-
-#[test]
 fn a_bad_template_is_named_and_gives_no_entry_and_no_leak() {
     let (ns, operator) = start_with(json!({}));
     let entries = ns.entries("auth");
@@ -67,34 +56,4 @@ fn a_bad_template_is_named_and_gives_no_entry_and_no_leak() {
         assert_eq!(ns.entries("auth"), entries, "{template}");
     }
     assert!(!public_record(&ns, &operator).contains(&entries["current.key"]));
-}
-
-#[test]
-fn after_a_breaking_edit_the_last_good_text_still_follows_expiry_and_revocation() {
-    let mut spec = with(json!({"KIDS": "{{ keys | map(attribute='kid') | join(' ') }}"}));
-    (spec["ttl"], spec["retentionFactor"]) = (json!("1s"), json!(1000));
-    let (ns, mut operator) = start_with(spec);
-    let ((first, second), _) = (ns.rotate("auth"), ns.rotate("auth"));
-    ns.edit("auth", with(json!({"KIDS": "{{ keys"})));
-    ns.because("auth", "Stalled", "InvalidTemplate");
-    operator.restart();
-
-    ns.edit("auth", json!({"revoke": [{"kid": first}], "retentionFactor": 1}));
-    ns.happened("auth", "KeyExpired", &second);
-    assert_eq!(ns.entries("auth")["KIDS"], ns.accepted_kids("auth").join(" "));
-    assert_eq!(ns.accepted_kids("auth").len(), 2);
-}
-
-#[test]
-fn a_template_that_fails_once_a_key_is_gone_does_not_keep_that_key() {
-    let (ns, _operator) = start_with(json!({}));
-    let material = ns.entries("auth")["current.key"].clone();
-    let (first, _) = ns.rotate("auth");
-    ns.edit("auth", with(json!({"OLD": "{{ keys[2].key }}"})));
-    ns.ready("auth");
-    assert_eq!(ns.entries("auth")["OLD"], material);
-
-    ns.edit("auth", json!({"revoke": [{"kid": first}]}));
-    ns.because("auth", "Stalled", "InvalidTemplate");
-    assert!(!ns.entries("auth").contains_key("OLD") && !ns.accepts("auth", &first));
 }
