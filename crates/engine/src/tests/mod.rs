@@ -9,6 +9,7 @@ mod model;
 mod promises;
 mod reader;
 mod replicas;
+mod reported;
 mod requests;
 mod shapes;
 mod simulation;
