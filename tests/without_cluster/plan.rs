@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use testkit::{
     cli::{HEAD, assert_says, json_of, plan},
-    items,
+    items, repository,
 };
 
 fn times(plan: &Value, action: &str) -> Vec<String> {
@@ -102,5 +102,17 @@ fn what_the_api_server_takes_and_the_operator_stalls_on_exits_with_three() {
         let output = plan(format!("{HEAD}spec: {spec}"), &[]);
         assert_eq!(output.status.code(), Some(3), "{output:?}");
         assert_says(&output.stderr, &["Stalled", field]);
+    }
+}
+
+/// The suite `commands` compares the forecasts with this parser.
+#[test]
+fn the_cronjob_parser_is_the_version_that_kubernetes_pins() {
+    let version = |module: &str| {
+        let text = std::fs::read_to_string(repository(module).join("go.mod")).unwrap();
+        text.split_whitespace().skip_while(|word| *word != "github.com/robfig/cron/v3").nth(1).unwrap().to_owned()
+    };
+    for kubernetes in ["hack/tools/kubernetes", "hack/tools/kubernetes-1.30"] {
+        assert_eq!(version("crates/cluster-tests/tests/commands/cronjob"), version(kubernetes));
     }
 }

@@ -1,6 +1,6 @@
 //! Random schedules, put to both `plan` and the parser that Kubernetes uses for a CronJob. `SEED` and `CASES` vary them.
 
-use std::{fs::read_to_string, process::Command};
+use std::process::Command;
 
 use croner::parser::{CronParser, Seconds};
 use jiff::{
@@ -161,15 +161,4 @@ fn a_schedule_means_what_it_means_to_a_cronjob() {
     }
     println!("{same} as a CronJob, {moved} across a change of the clocks, {extended} beyond it, {refused} refused");
     assert!(same > 200 && [moved, extended, refused].iter().all(|count| *count > 20), "too few cases of some kind");
-}
-
-#[test]
-fn the_parser_is_the_version_that_kubernetes_pins() {
-    let version = |module: &str| {
-        let text = read_to_string(repository(module).join("go.mod")).unwrap();
-        text.split_whitespace().skip_while(|word| *word != "github.com/robfig/cron/v3").nth(1).unwrap().to_owned()
-    };
-    for kubernetes in ["hack/tools/kubernetes", "hack/tools/kubernetes-1.30"] {
-        assert_eq!(version("crates/cluster-tests/tests/commands/cronjob"), version(kubernetes));
-    }
 }

@@ -4,6 +4,7 @@ mod transit;
 
 mod audit;
 mod budget;
+mod competing_writers;
 mod consent;
 mod damage;
 mod deletion;
@@ -21,7 +22,6 @@ mod process;
 mod refusals;
 mod requests;
 mod revoke;
-mod rival_writers;
 mod sizes;
 mod templates;
 mod windows;
