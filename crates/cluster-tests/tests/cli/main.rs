@@ -3,7 +3,6 @@
 mod consumers;
 mod deploys;
 mod errors;
-mod files;
 mod kubeconfig;
 mod plan;
 mod plugin;
