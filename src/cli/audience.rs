@@ -14,7 +14,7 @@ use super::cluster::Cluster;
 
 /// What could be found of those that read a policy's outputs.
 #[derive(Default)]
-pub struct Seen {
+pub struct FoundAudience {
     pub outputs: BTreeMap<Id, Role>,
     /// The pods that read any of them.
     pub pods: Vec<Pod>,
@@ -37,13 +37,13 @@ impl std::fmt::Display for LeftOut {
     }
 }
 
-pub async fn find(cluster: &Cluster, policy: &Policy) -> Seen {
-    let mut seen = Seen::pods_of(cluster, policy).await;
+pub async fn find(cluster: &Cluster, policy: &Policy) -> FoundAudience {
+    let mut seen = FoundAudience::pods_of(cluster, policy).await;
     seen.add_workloads(cluster).await;
     seen
 }
 
-impl Seen {
+impl FoundAudience {
     /// The outputs and their pods. Its audience lacks what only the workloads show.
     pub async fn pods_of(cluster: &Cluster, policy: &Policy) -> Self {
         let mut seen = Self::default();

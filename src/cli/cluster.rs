@@ -48,7 +48,7 @@ pub fn refused(error: &anyhow::Error, code: u16) -> bool {
 }
 
 #[derive(Deserialize)]
-struct List<T> {
+struct ItemList<T> {
     items: Vec<T>,
 }
 
@@ -149,7 +149,7 @@ impl Cluster {
     /// The pods of a namespace that have not finished.
     pub async fn pods(&self, namespace: &str) -> Result<Vec<Pod>> {
         let request = requests(Kind::Pod, namespace).list(&ListParams::default().fields(Pod::UNFINISHED))?;
-        Ok(self.call(self.client.request::<List<Pod>>(request)).await?.items)
+        Ok(self.call(self.client.request::<ItemList<Pod>>(request)).await?.items)
     }
 
     /// An object of this namespace, as one of the engine's own types.
@@ -167,7 +167,7 @@ impl Cluster {
 
     pub async fn list_in<T: DeserializeOwned>(&self, namespace: &str, kind: Kind) -> Result<Vec<T>> {
         let request = requests(kind, namespace).list(&ListParams::default())?;
-        Ok(self.call(self.client.request::<List<T>>(request)).await?.items)
+        Ok(self.call(self.client.request::<ItemList<T>>(request)).await?.items)
     }
 
     /// Sends a JSON merge patch.

@@ -39,7 +39,7 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Show a policy's keys on a timeline and what happens next, or list the policies
-    Status(status::Status),
+    Status(status::StatusOptions),
     /// Show what happened to the keys, who asked and why
     History(status::History),
     /// List the pods that use the keys, and which of them are stale
@@ -47,7 +47,7 @@ enum Command {
     /// Sign with a new key, as soon as that is safe
     Rotate(request::Rotate),
     /// Stop accepting keys, for good
-    Revoke(request::Revoke),
+    Revoke(request::RevokeOptions),
     /// Sign with an earlier key again, and rotate no further until `resume`
     Rollback(request::Rollback),
     /// Stop rotating. Keys still expire, and can be revoked

@@ -5,20 +5,20 @@ use std::{collections::BTreeSet, path::PathBuf, process::ExitCode};
 use anyhow::Result;
 use jiff::Timestamp;
 use keywheel_api::{
-    Duration, HistoryEntry, JwtSecretPolicy, KeyState, KeyStatus, KeyStore,
+    Duration, HistoryEntry, JwtSecretPolicy,
     names::condition,
     reason::{Reason, stalled},
 };
 use keywheel_engine::{Audience, SlotRule, assumed_imported_entries, resource::Policy};
 use keywheel_keys::{GeneratedKey, KeyKind};
-use keywheel_ring::{Key, Retirement, Ring, Settings, UnixTime};
+use keywheel_ring::{Ring, Settings, UnixTime};
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::{
     policy::status_of,
     screen::{Output, inline, note},
-    simulation::{Event, Simulation, events_table},
+    simulation::{SimulatedEvent, Simulation, events_table},
 };
 use crate::manifest::{self, Manifest};
 
@@ -47,7 +47,7 @@ fn time(text: &str) -> Result<Timestamp, &'static str> {
 struct Forecast {
     name: String,
     settings: Option<Settings>,
-    events: Vec<Event>,
+    events: Vec<SimulatedEvent>,
     stalls: Vec<String>,
     notes: Vec<String>,
 }
@@ -74,42 +74,38 @@ fn forecast(policy: &JwtSecretPolicy, start: UnixTime, rotations: usize) -> Resu
     let mut simulated = Policy::from(policy);
     let imported = assumed_imported_entries(&simulated);
     let spec = &mut simulated.validated;
-    let (settings, live) = (spec.settings, status_of(policy).current_kid.is_some());
+    let (settings, live) = (spec.settings(), status_of(policy).current_kid.is_some());
     let mut notes = Vec::new();
     let mut remark = |applies: bool, text: &str| notes.extend(applies.then(|| text.to_owned()));
-    let is_followed = spec.follows;
-    let is_replica = std::mem::take(&mut spec.is_replica);
+    let is_followed = spec.follows();
+    let is_replica = spec.is_replica();
     remark(is_replica, "A replica's keys follow its owner's. This is what its own spec would do after a fail-over.");
-    remark(spec.follows, "Keys are followed: each new value of spec.import.current is a rotation.");
-    remark(spec.imports && !spec.follows && !live, "The first key stands for the one in spec.import.");
+    remark(spec.follows(), "Keys are followed: each new value of spec.import.current is a rotation.");
+    remark(spec.imports() && !spec.follows() && !live, "The first key stands for the one in spec.import.");
     let retention = settings.map(|settings| Duration::from_seconds(settings.retention).to_string());
     remark(
         live && status_of(policy).retention != retention,
         "Retention differs from the status, which does not say what ttl the live keys signed under: their deadlines may differ.",
     );
     remark(!imported.is_empty(), "The file does not show the imported entries, so each is taken to have one key.");
-    remark(spec.suspend, "spec.suspend is true, so nothing rotates.");
-    remark(spec.pin.is_some(), "spec.pin is set, so nothing rotates.");
+    remark(spec.suspend(), "spec.suspend is true, so nothing rotates.");
+    remark(spec.pin().is_some(), "spec.pin is set, so nothing rotates.");
 
     let jitter = policy.spec.rotation.as_ref().and_then(|rotation| rotation.jitter.as_ref());
-    let (has_jitter, delay) = (jitter.is_some_and(|it| it.seconds() > 0), Duration::from_seconds(spec.delay));
+    let (has_jitter, delay) = (jitter.is_some_and(|it| it.seconds() > 0), Duration::from_seconds(spec.delay()));
     remark(has_jitter, &format!("spec.rotation.jitter delays this policy by {delay}."));
     remark(
         has_jitter && policy.namespace().is_none(),
         "In a cluster that delay depends on the namespace: set metadata.namespace to see it.",
     );
     let windows = policy.spec.rotation.as_ref().map_or(&[][..], |rotation| &rotation.windows);
-    let needed = spec.delay + policy.spec.propagation_delay.seconds() + 1;
+    let needed = spec.delay() + policy.spec.propagation_delay.seconds() + 1;
     remark(
         !windows.is_empty() && windows.iter().all(|window| window.duration.seconds() <= needed),
         "No window is open for longer than propagationDelay, so a key that is staged in one signs only in a later one.",
     );
 
-    // The file does not have the keys that it imports, so generated keys stand in for them. A pinned key is known only
-    // from a status. Where the run cannot follow or pin, suspending it gives the same result: nothing rotates.
-    spec.suspend |= spec.follows || (spec.pin.is_some() && !live);
-    spec.pin.take_if(|_| !live);
-    (spec.imports, spec.follows) = (false, false);
+    spec.adapt_to_forecast(live);
     let mut run = Simulation::new(simulated, start);
     run.reconcile()?;
     if !imported.is_empty() {
@@ -157,60 +153,26 @@ fn one_key_warning(policy: &Policy, ring: &Ring) -> Option<String> {
 /// Swaps a new ring's keys for stand-ins with the kids and times in the policy's status.
 fn continue_from_status(run: &mut Simulation, policy: &JwtSecretPolicy) -> Result<()> {
     let (Some(mut ring), status) = (run.ring().cloned(), status_of(policy)) else { return Ok(()) };
-    let settings = ring.settings;
-    (ring.current, ring.next) = (None, None);
-    ring.created_at = policy.creation_timestamp().map_or(ring.created_at, |at| at.0.into());
-    ring.rotated_at = status.last_rotation_at.as_ref().map_or(ring.rotated_at, |at| at.0.into());
-    // The serials only have to differ from each other, and from those of the keys that the run will make.
-    let keys = status.keys.iter().zip(1 << 40..);
-    for (listed, serial) in keys.flat_map(|(key, serial)| key.names().map(move |name| (name, serial))) {
-        let former = listed.other_kids.iter().filter(|other| other.state == KeyState::Expired);
-        ring.former_kids.extend(former.map(|other| (other.kid.clone(), serial)));
-        let bits = listed.algorithm.is_rsa().then(|| settings.kind.bits.unwrap_or(2048));
-        // The status does not say where a key is kept, so each is taken to be where the spec wants it.
-        let store = if listed.algorithm.is_hmac() { KeyStore::Secret } else { settings.kind.store };
-        let kind = KeyKind { store, ..KeyKind::new(listed.algorithm, bits) };
-        let key = Key { serial, ..stand_in(run, &listed, kind, &settings)? };
-        match listed.state {
-            // If the file names another algorithm, the planner then sees that as the edit that it is.
-            KeyState::Current => (ring.current, ring.settings.kind) = (Some(key), kind),
-            KeyState::Next if ring.is_current_key(&key) => ring.new_names.push(key),
-            KeyState::Next => ring.next = Some(key),
-            KeyState::Retired => ring.retired.push(key),
-            KeyState::Expired => ring.expired.push(key),
-        }
-    }
+    let created_at = policy.creation_timestamp().map(|at| at.0.into());
+    ring.backdate(created_at, status.last_rotation_at.as_ref().map(|at| at.0.into()));
+    ring.assume_keys(&status.keys, |kind| sample(run, kind))?;
     let is = |entry: &HistoryEntry, action| Reason::parse(&entry.action) == Some(action);
     let last_removal = status.history.iter().rfind(|it| is(it, Reason::KeyRevoked) || is(it, Reason::KeyExpired));
     if let Some(revocation) = last_removal.filter(|it| is(it, Reason::KeyRevoked)) {
         ring.resume_flush(revocation.at.0.into());
     }
     if status.is_true(condition::ROTATION_PENDING) && policy.spec.pin.is_none() {
-        run.policy.validated.rotate = Some("the request that is pending".into());
+        run.policy.validated.ask_for_rotation("the request that is pending");
     }
     run.start_from(ring)?;
     run.reconcile()
 }
 
-fn stand_in(run: &mut Simulation, listed: &KeyStatus, kind: KeyKind, settings: &Settings) -> Result<Key> {
-    let [activated_at, retired_at, expires_at] =
-        [&listed.activated_at, &listed.retired_at, &listed.expires_at].map(|at| Some(UnixTime::from(at.as_ref()?.0)));
-    // The status does not have the key's longest ttl, but it can be worked out from the deadline that it gave.
-    let kept = retired_at.zip(expires_at).map(|(from, until)| until.0 - from.0 - i64::from(settings.propagation_delay));
+/// Material for a stand-in, which is in Transit if `kind` is.
+fn sample(run: &mut Simulation, kind: KeyKind) -> Result<GeneratedKey> {
     let sample = run.keys.sample(kind)?;
-    let name = (!kind.store.is_secret()).then(|| format!("{}sample", run.policy.validated.transit_prefix));
-    let GeneratedKey { material, transit, .. } =
-        name.and_then(|name| GeneratedKey::in_transit(kind, &sample.material, name)).unwrap_or(sample);
-    Ok(Key {
-        transit,
-        delivered_at: Some(listed.created_at.0.into()),
-        activated_at,
-        longest_ttl: kept.and_then(|kept| kept.try_into().ok()).unwrap_or(settings.ttl),
-        retirement: retired_at.map(|at| Retirement::Confirmed { at }),
-        expired_at: expires_at.filter(|_| listed.state == KeyState::Expired),
-        revoked_at: expires_at.filter(|_| listed.state == KeyState::Current),
-        ..Key::new(listed.kid.clone(), listed.algorithm, material, 0, listed.created_at.0.into())
-    })
+    let name = (!kind.store.is_secret()).then(|| format!("{}sample", run.policy.validated.transit_prefix()));
+    Ok(name.and_then(|name| GeneratedKey::in_transit(kind, &sample.material, name)).unwrap_or(sample))
 }
 
 impl Forecast {

@@ -71,7 +71,7 @@ fn read_ring(bytes: &[u8]) -> Result<Ring> {
     ensure!(!is_cut_off, "it is cut off; fetch the whole of {} again", entry::ESCROW);
     let not_a_ring = |_| anyhow!("it is not a key ring; take the entry {} of the escrow, and {DECRYPT}", entry::ESCROW);
     let ring = Ring::from_json(text.as_bytes()).and_then(State::of).map_err(not_a_ring)?.ring;
-    ensure!(ring.accepted().all(|(_, key)| key.material.check().is_ok()), "a key in it is damaged; use another copy");
+    ensure!(ring.accepted().all(|(_, key)| key.material().check().is_ok()), "a key in it is damaged; use another copy");
     Ok(ring)
 }
 
@@ -81,7 +81,7 @@ impl Options {
         let ring = read_ring(manifest::read(&self.filename)?.expose()).context(unchanged)?;
         let cluster = Cluster::connect(connection).await?;
         let here = format!("{}/{}", cluster.namespace, self.policy);
-        if let Some(own) = ring.identity.as_ref().map(|identity| &identity.policy) {
+        if let Some(own) = ring.identity().map(|identity| &identity.policy) {
             let (wanted, own) = (self.from.as_ref().unwrap_or(&here), inline(own));
             ensure!(
                 *wanted == own,
@@ -130,8 +130,8 @@ impl Options {
         }
         if !keys.is_empty() {
             let row = |key: &&Key| {
-                let thumbprint = or_dash(key.material.derived_kid(KidFormat::Thumbprint));
-                [key.kid.clone(), key.algorithm.to_string(), thumbprint]
+                let thumbprint = or_dash(key.material().derived_kid(KidFormat::Thumbprint));
+                [key.kid().to_owned(), key.algorithm().to_string(), thumbprint]
             };
             let keys = table(["KID", "ALG", "THUMBPRINT"], keys.iter().map(row));
             note(format!("The file has keys that {} has never had, as far as it can tell:\n{keys}", self.policy));
@@ -196,9 +196,9 @@ impl Options {
             let keyring: Object = cluster.get(Kind::Secret, &names::keyring(&self.policy)).await?;
             let ring = keyring.entry(entry::KEYRING).filter(|_| keyring.entry(entry::RESTORE).is_none());
             let status = status_of(&cluster.policy(&self.policy).await?);
-            let is_reported = |ring: &Ring| match (&ring.identity, &status.keyring) {
+            let is_reported = |ring: &Ring| match (ring.identity(), &status.keyring) {
                 (Some(ring_id), Some(reported)) => {
-                    reported.id == ring_id.id && reported.revision.unsigned_abs() >= ring.revision
+                    reported.id == ring_id.id && reported.revision.unsigned_abs() >= ring.revision()
                 }
                 (identity, _) => identity.is_none(),
             };
@@ -226,20 +226,20 @@ impl Options {
 fn outcome(file: &Ring, restored: &Ring) -> String {
     let row = |(_, key): (KeyState, &Key)| {
         let is_revoked = || {
-            let fingerprint = key.material.fingerprint();
-            restored.revoked_at(&key.kid).is_some()
+            let fingerprint = key.material().fingerprint();
+            restored.revoked_at(key.kid()).is_some()
                 || restored.revoked_fingerprints(Timestamp::now().into()).any(|it| *it == fingerprint)
         };
-        let result = match restored.find(&key.kid) {
-            Some((_, own)) if own.material.fingerprint() != key.material.fingerprint() => {
+        let result = match restored.find(key.kid()) {
+            Some((_, own)) if own.material().fingerprint() != key.material().fingerprint() => {
                 "left out: another key has its kid".into()
             }
             Some((state, _)) if state != KeyState::Expired => format!("accepted, as {state}"),
             _ if is_revoked() => "left out: it is revoked".into(),
             _ => "left out: it has expired".into(),
         };
-        [key.kid.clone(), result]
+        [key.kid().to_owned(), result]
     };
-    let signer = restored.current.as_ref().map_or("no key", |key| &key.kid);
+    let signer = restored.current().map_or("no key", |key| key.kid());
     format!("{}\nDone: {} signs.", table(["KID", "RESULT"], file.accepted().map(row)), inline(signer))
 }

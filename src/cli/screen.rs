@@ -18,11 +18,11 @@ pub use keywheel_plumbing::escape::inline;
 pub struct Output {
     /// Print for a program instead of a person
     #[arg(short, long, value_enum, value_name = "FORMAT")]
-    output: Option<Format>,
+    output: Option<PrintFormat>,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Format {
+enum PrintFormat {
     Json,
     Yaml,
 }
@@ -35,7 +35,7 @@ impl Output {
             None => say(text),
             // Control characters are printed as `\u` escapes, which YAML understands only inside double quotes. Data
             // that has any is printed as JSON instead, which is valid YAML and quotes every string.
-            Some(Format::Yaml) if escape_controls(&json) == json => say(serde_saphyr::to_string(data)?.trim_end()),
+            Some(PrintFormat::Yaml) if escape_controls(&json) == json => say(serde_saphyr::to_string(data)?.trim_end()),
             Some(_) => say(json),
         }
     }

@@ -13,7 +13,7 @@ use super::screen::{or_dash, table};
 pub struct Simulation {
     pub policy: Policy,
     pub now: UnixTime,
-    pub events: Vec<Event>,
+    pub events: Vec<SimulatedEvent>,
     /// How the last reconcile ended.
     pub step: Step,
     pub keys: SampleKeys,
@@ -22,7 +22,7 @@ pub struct Simulation {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Event {
+pub struct SimulatedEvent {
     #[serde(flatten)]
     pub record: Record,
     /// How many keys are accepted once everything in that second has happened.
@@ -81,7 +81,7 @@ impl Simulation {
     /// Goes on as if the ring had been imported in place, from these entries.
     pub fn add_imported_entries(&mut self, entries: BTreeMap<String, AdoptedEntry>) -> Result<()> {
         let Some(mut ring) = self.ring().cloned() else { return Ok(()) };
-        ring.adopted = entries;
+        ring.assume_imported_entries(entries);
         self.store = MemoryStore::with_state(&self.policy, &State::of(ring)?, self.now.timestamp());
         self.reconcile()
     }
@@ -99,7 +99,7 @@ impl Simulation {
             Err(Failure::Interrupted { .. }) => bail!("the keys never stop changing at {}", self.now),
         };
         let accepted_keys = self.ring().map_or(0, Ring::accepted_count);
-        self.events.extend(outcome.changes.records.into_iter().map(|record| Event { record, accepted_keys }));
+        self.events.extend(outcome.changes.records.into_iter().map(|record| SimulatedEvent { record, accepted_keys }));
         Ok(())
     }
 
@@ -113,8 +113,8 @@ impl Simulation {
     }
 }
 
-pub fn events_table(events: &[Event]) -> String {
-    let row = |Event { record, accepted_keys }: &Event| {
+pub fn events_table(events: &[SimulatedEvent]) -> String {
+    let row = |SimulatedEvent { record, accepted_keys }: &SimulatedEvent| {
         let (kid, reason) = (or_dash(record.kid.as_ref()), or_dash(record.reason.as_ref()));
         [record.at.to_string(), record.action.to_string(), kid, accepted_keys.to_string(), reason]
     };

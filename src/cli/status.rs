@@ -18,7 +18,7 @@ use super::{
 const OVERDUE_AFTER_SECONDS: i64 = 30;
 
 #[derive(Debug, clap::Args)]
-pub struct Status {
+pub struct StatusOptions {
     /// The policy [default: list them all]
     #[arg(value_parser = policy_name)]
     policy: Option<String>,
@@ -38,7 +38,7 @@ pub struct History {
     output: Output,
 }
 
-impl Status {
+impl StatusOptions {
     pub async fn run(self, connection: &Connection) -> Result<()> {
         let cluster = Cluster::connect(connection).await?;
         if let Some(name) = &self.policy {

@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-use super::{disk::Directory, reconcile::Delivery};
+use super::{disk::Directory, reconcile::DeliveredEntries};
 
 /// The file that stores the digest of the entries for which the command last succeeded.
 const LAST_SUCCESS_FILE: &str = "signalled";
@@ -52,7 +52,7 @@ impl<'a> Hook<'a> {
 
     /// Reaps the command if it has ended, and otherwise starts it if it is owed. Returns whether it has just succeeded.
     /// This never blocks on the command.
-    pub fn poll(&mut self, delivery: &Delivery) -> Result<bool> {
+    pub fn poll(&mut self, delivery: &DeliveredEntries) -> Result<bool> {
         if self.reap()? {
             return Ok(true);
         }
@@ -60,7 +60,7 @@ impl<'a> Hook<'a> {
     }
 
     /// Starts the command if it has not yet succeeded for `delivery`, and no retry delay is running.
-    fn start_if_owed(&mut self, delivery: &Delivery) -> Result<()> {
+    fn start_if_owed(&mut self, delivery: &DeliveredEntries) -> Result<()> {
         let is_new = self.digest != delivery.digest;
         if self.child.is_some() || (!is_new && self.started.elapsed() < self.retry_delay) {
             return Ok(());
@@ -84,7 +84,7 @@ impl<'a> Hook<'a> {
     }
 
     /// Like [`Self::poll`], but waits for the command to end.
-    pub async fn finish(&mut self, delivery: &Delivery) -> Result<bool> {
+    pub async fn finish(&mut self, delivery: &DeliveredEntries) -> Result<bool> {
         let mut has_succeeded = self.poll(delivery)?;
         while self.child.is_some() {
             tokio::time::sleep(Duration::from_millis(10)).await;

@@ -18,7 +18,7 @@ use keywheel_plumbing::{Logging, escape::inline, shutdown};
 
 pub use volume::Stamp;
 
-use self::{disk::Directory, hook::Hook, reconcile::Directories, source::Source, volume::Volume};
+use self::{disk::Directory, hook::Hook, reconcile::Directories, source::PolicyFile, volume::EntryFolder};
 
 /// How often the policy file, the clock and the command are looked at.
 const TICK: Duration = Duration::from_millis(250);
@@ -56,14 +56,14 @@ pub struct Options {
 impl Options {
     pub async fn run(self) -> Result<()> {
         self.logging.start();
-        let mut source = Source::open(self.filename.clone(), self.policy.clone());
+        let mut source = PolicyFile::open(self.filename.clone(), self.policy.clone());
         // With nothing to fall back on, a bad file leaves no directory behind.
         if let Some(error) = source.error().filter(|_| !self.dir.exists()) {
             bail!("{error}");
         }
         let (entries, state) = self.lock_directories()?;
         let mut hook = self.exec.map(|command| Hook::new(command, &entries, &state));
-        let mut directories = Directories::new(Volume::new(&entries), &state, hook.is_some());
+        let mut directories = Directories::new(EntryFolder::new(&entries), &state, hook.is_some());
         let mut outcome = directories.reconcile(source.in_force(&state)?)?;
         if self.once {
             if let Some(hook) = &mut hook {

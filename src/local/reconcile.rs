@@ -17,7 +17,7 @@ use super::{
     disk::Directory,
     hook, ignore,
     source::LocalPolicy,
-    volume::{Stamp, Volume},
+    volume::{EntryFolder, Stamp},
 };
 
 /// The engine is shown this entry when an entry's link is missing or blocked, so that readers cannot see it. No policy
@@ -25,7 +25,7 @@ use super::{
 const BROKEN_LINK: &str = "..broken-link";
 
 pub struct Directories<'a> {
-    volume: Volume<'a>,
+    volume: EntryFolder<'a>,
     keyring: &'a Directory,
     /// Whether a command tells the app of each change.
     has_command: bool,
@@ -35,26 +35,26 @@ pub struct Directories<'a> {
     current_kid: Option<String>,
 }
 
-pub struct Outcome {
-    pub delivery: Delivery,
+pub struct FolderOutcome {
+    pub delivery: DeliveredEntries,
     pub wake: Option<UnixTime>,
     /// Why the policy needs a person.
     pub stall: Option<String>,
 }
 
 /// The entries that are in the directory.
-pub struct Delivery {
+pub struct DeliveredEntries {
     pub digest: String,
     pub kid: String,
 }
 
 impl<'a> Directories<'a> {
-    pub fn new(volume: Volume<'a>, keyring: &'a Directory, has_command: bool) -> Self {
+    pub fn new(volume: EntryFolder<'a>, keyring: &'a Directory, has_command: bool) -> Self {
         Self { volume, keyring, has_command, reported: Vec::new(), current_kid: None }
     }
 
     /// Everything is read from the disk each time, so a reconcile after a crash is like any other.
-    pub fn reconcile(&mut self, source: &LocalPolicy) -> Result<Outcome> {
+    pub fn reconcile(&mut self, source: &LocalPolicy) -> Result<FolderOutcome> {
         let mut policy = source.policy();
         policy.status.current_kid = self.current_kid.clone();
         let mut reconciler = Reconciler::new(self.observe(policy.clone())?, Timestamp::now());
@@ -83,8 +83,8 @@ impl<'a> Directories<'a> {
     fn observe(&self, policy: Policy) -> Result<Observed> {
         let mut observed = Observed::new(policy, random_id());
         observed.transit.is_unconfigured = true;
-        observed.outputs.secret.object = self.read_secret(&observed.policy)?;
-        observed.outputs.secret.display_name = Some(self.volume.path().display().to_string());
+        let path = self.volume.path().display().to_string();
+        observed.outputs.secret = Output::in_folder(&observed.policy, path, self.read_secret(&observed.policy)?);
         observed.keyring = Ok(self.keyring.read(entry::KEYRING)?.map(|ring| keyring_secret(&observed.policy, &ring)));
         if self.has_command {
             observed.signalled_app = Some(SignalledApp { told_of: hook::last_success(self.keyring) });
@@ -137,7 +137,7 @@ impl<'a> Directories<'a> {
     }
 
     /// Logs the findings that are new, and says what the directory now holds.
-    fn conclude(&mut self, step: &Step) -> Result<Outcome> {
+    fn conclude(&mut self, step: &Step) -> Result<FolderOutcome> {
         let Some(state @ State { ring, rendered }) = step.state.as_deref() else {
             let messages: Vec<&str> = step.findings.iter().map(|finding| finding.message.as_str()).collect();
             bail!("no keys were made: {}", messages.join("; "));
@@ -164,9 +164,9 @@ impl<'a> Directories<'a> {
         let stall = stall.or(findings.iter().find(|it| it.reason == Reason::UnknownKid).map(Finding::to_string));
         self.reported = findings;
         let digest = state.entries_digest();
-        let kid = ring.current.as_ref().map(|key| key.kid.clone()).unwrap_or_default();
+        let kid = ring.current().map(|key| key.kid().to_owned()).unwrap_or_default();
         self.current_kid = Some(kid.clone());
-        Ok(Outcome { delivery: Delivery { digest, kid }, wake: step.upcoming.wake, stall })
+        Ok(FolderOutcome { delivery: DeliveredEntries { digest, kid }, wake: step.upcoming.wake, stall })
     }
 }
 

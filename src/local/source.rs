@@ -55,22 +55,22 @@ impl LocalPolicy {
     }
 }
 
-type Reading = Result<SecretBytes, String>;
+type FileReading = Result<SecretBytes, String>;
 
-pub struct Source {
+pub struct PolicyFile {
     path: PathBuf,
     name: Option<String>,
     /// Standard input and pipes can be read only once.
     rereadable: bool,
     /// The contents that were last acted on.
-    taken: Reading,
+    taken: FileReading,
     /// The contents that were last read.
-    seen: Reading,
+    seen: FileReading,
     in_force: Option<LocalPolicy>,
     error: Option<String>,
 }
 
-impl Source {
+impl PolicyFile {
     pub fn open(path: PathBuf, name: Option<String>) -> Self {
         let rereadable = path != std::path::Path::new("-") && (path.is_file() || !path.exists());
         let taken = manifest::read(&path).map_err(|error| format!("{error:#}"));

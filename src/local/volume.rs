@@ -39,14 +39,14 @@ impl Stamp {
 }
 
 /// What the present version holds.
-pub struct Contents {
+pub struct FolderContents {
     pub entries: Entries,
     pub stamp: Option<Stamp>,
 }
 
-pub struct Volume<'a>(&'a Directory);
+pub struct EntryFolder<'a>(&'a Directory);
 
-impl<'a> Volume<'a> {
+impl<'a> EntryFolder<'a> {
     pub fn new(directory: &'a Directory) -> Self {
         Self(directory)
     }
@@ -55,7 +55,7 @@ impl<'a> Volume<'a> {
         self.0.path()
     }
 
-    pub fn read(&self) -> Result<Contents> {
+    pub fn read(&self) -> Result<FolderContents> {
         self.0.keep()?;
         let read = || {
             let mut entries = Entries::new();
@@ -68,7 +68,7 @@ impl<'a> Volume<'a> {
             io::Result::Ok(entries)
         };
         let entries = read().with_context(|| format!("cannot read {}", self.path().display()))?;
-        Ok(Contents { entries, stamp: Stamp::read(self.path()) })
+        Ok(FolderContents { entries, stamp: Stamp::read(self.path()) })
     }
 
     /// The names among `entries` under which somebody else has a file.

@@ -43,24 +43,24 @@ pub fn parse_extended(text: &str) -> Result<Cron, String> {
 }
 
 /// The five fields, if a CronJob takes every one of them.
-fn fields(text: &str) -> Option<[Field; 5]> {
+fn fields(text: &str) -> Option<[CronField; 5]> {
     let [minute, hour, day, month, weekday] = text.split_whitespace().collect::<Vec<_>>()[..] else { return None };
     Some([
-        Field::parse(minute, 0..=59, &[])?,
-        Field::parse(hour, 0..=23, &[])?,
-        Field::parse(day, 1..=31, &[])?,
-        Field::parse(month, 1..=12, &MONTHS)?,
-        Field::parse(weekday, 0..=6, &WEEKDAYS)?,
+        CronField::parse(minute, 0..=59, &[])?,
+        CronField::parse(hour, 0..=23, &[])?,
+        CronField::parse(day, 1..=31, &[])?,
+        CronField::parse(month, 1..=12, &MONTHS)?,
+        CronField::parse(weekday, 0..=6, &WEEKDAYS)?,
     ])
 }
 
 #[derive(Default)]
-struct Field {
+struct CronField {
     values: BTreeSet<i64>,
     is_unrestricted: bool,
 }
 
-impl Field {
+impl CronField {
     /// `names` stand for the values of `range`, in order.
     fn parse(text: &str, range: RangeInclusive<i64>, names: &[&str]) -> Option<Self> {
         let value = |word: &str| {

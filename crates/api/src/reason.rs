@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Reason {
-    // History, and Events. Rings store these, so an older release could not open a ring that had a new one.
+    // History, and Events. Rings store these by name, so none may be renamed or removed.
     KeysCreated,
     KeyStaged,
     KeyRotated,

@@ -19,12 +19,12 @@ use super::{
 };
 use crate::{
     render::{has_fixed_slots, template_slots},
-    resource::{Id, Policy},
+    resource::Id,
 };
 
 /// What a decision depends on, besides what was observed.
 #[derive(Clone, Copy)]
-pub(crate) struct Progress<'a> {
+pub(crate) struct ReconcileProgress<'a> {
     pub stored: Option<&'a State>,
     pub imported: Option<&'a Imported>,
     pub generated_keys: &'a [GeneratedKey],
@@ -48,19 +48,22 @@ struct Assessment {
 }
 
 impl Observed {
-    pub(crate) fn decide(&self, progress: Progress, now: Timestamp) -> Result<Step, Finding> {
-        let Progress { stored, imported, generated_keys, look, .. } = progress;
+    pub(crate) fn decide(&self, progress: ReconcileProgress, now: Timestamp) -> Result<Step, Finding> {
+        let ReconcileProgress { stored, imported, generated_keys, look, .. } = progress;
         let mut spec = self.policy.validated.clone();
-        spec.revoke_all_is_spent = self.was_revoked_by_first_release();
         let mut conflicts = self.conflicts(stored, now.into());
         let assessment = stored.map(|state| self.assess(state, &conflicts, progress, now)).unwrap_or_default();
         let (resolution, revocations) = self.answer(&mut conflicts, stored.map(|state| &state.ring)).unzip();
-        spec.revoke.extend(revocations.into_iter().flatten());
-        spec.revoke.extend(stored.iter().flat_map(|state| self.revocations_under_other_kids(&conflicts, &state.ring)));
-        spec.findings.splice(0..0, self.conflict_finding(&conflicts, stored.is_some()));
-        spec.findings.extend(self.findings.iter().cloned());
-        spec.findings.extend(self.outputs.iter().filter_map(|it| it.finding(stored, self.own_outputs_were_written())));
-        match spec.is_replica {
+        spec.add_revocations(revocations.into_iter().flatten());
+        spec.add_revocations(
+            stored.iter().flat_map(|state| self.revocations_under_other_kids(&conflicts, &state.ring)),
+        );
+        if let Some(finding) = self.conflict_finding(&conflicts, stored.is_some()) {
+            spec.report_first(finding);
+        }
+        spec.report_all(self.findings.iter().cloned());
+        spec.report_all(self.outputs.iter().filter_map(|it| it.finding(stored, self.own_outputs_were_written())));
+        match spec.is_replica() {
             true => self.check_owner(stored.map(|state| &state.ring), &mut spec),
             false => self.check_transit(stored.map(|state| &state.ring), &mut spec),
         }
@@ -68,15 +71,15 @@ impl Observed {
             self.inherit_revocations(&mut spec);
         }
         if let Some(state) = stored {
-            spec.findings.extend(self.escrow_finding(&state.ring));
+            spec.report_all(self.escrow_finding(&state.ring));
             let refused = |it: &Output| it.metadata_findings(&self.policy, state, self.own_outputs_were_written());
-            spec.findings.extend(self.outputs.iter().flat_map(refused));
+            spec.report_all(self.outputs.iter().flat_map(refused));
             self.limit_growth(&state.ring, &mut spec);
             self.check_family(&state.ring, &mut spec);
         }
         // A ring is made only for a Secret that can take its keys, and not while older keys may still be wanted.
         if stored.is_none() && (self.outputs.secret.refusal.is_some() || !conflicts.is_empty()) {
-            return Ok(Step::without_ring(spec.findings));
+            return Ok(Step::without_ring(spec.findings().to_vec()));
         }
 
         let delivery = self.delivery(progress, &assessment, &conflicts);
@@ -97,7 +100,7 @@ impl Observed {
         }
         // A restart goes into the same write as the keys that cause it, so that a crash cannot lose it.
         let deferred = self.plan_restarts(&assessment, stored, state, now);
-        state.ring.gaps = assessment.gaps;
+        state.ring.record_gaps(assessment.gaps);
         step.one_key_workloads = assessment.one_key_workloads;
         self.remember(state, stored, &conflicts, look, now.into());
         self.trim_to_fit(&mut state.ring);
@@ -114,13 +117,13 @@ impl Observed {
         Ok(step)
     }
 
-    fn assess(&self, state: &State, conflicts: &[Conflict], progress: Progress, now: Timestamp) -> Assessment {
+    fn assess(&self, state: &State, conflicts: &[Conflict], progress: ReconcileProgress, now: Timestamp) -> Assessment {
         let gaps = self.track_gaps(state, conflicts, progress.look, (progress.started, now));
         let survey = progress.look.map(|look| self.survey(look, state, &gaps)).unwrap_or_default();
         let pods = progress.look.map(|look| (look, &survey, gaps.as_slice()));
-        let (ring, mut workloads) = (&state.ring, self.track_workloads(&state.ring.workloads, state, pods, now));
+        let (ring, mut workloads) = (&state.ring, self.track_workloads(state.ring.workloads(), state, pods, now));
         let is_urgent = |consumer: &Consumer| breaks_a_promise(consumer, &survey, ring);
-        let deferred = self.defer_restarts((&ring.workloads, &mut workloads), ring, now.into(), is_urgent);
+        let deferred = self.defer_restarts((ring.workloads(), &mut workloads), ring, now.into(), is_urgent);
         let judge_slots = |look| {
             let (rule, audience) = (SlotRule::of(&self.policy, ring), self.audience(look));
             (rule.shortages(&audience), rule.one_key_workloads(&audience))
@@ -150,11 +153,11 @@ impl Observed {
         let mut deferred = self.defer_restarts((old, &mut workloads), &planned.ring, now.into(), reads_changed_keys);
         deferred.extend(earlier.clone());
         deferred.retain(|id, _| workloads.get(&id.key()).is_none_or(|record| record.restart.is_none()));
-        planned.ring.workloads = workloads;
+        planned.ring.record_workloads(workloads);
         deferred
     }
 
-    fn delivery(&self, progress: Progress, assessment: &Assessment, conflicts: &[Conflict]) -> Delivery {
+    fn delivery(&self, progress: ReconcileProgress, assessment: &Assessment, conflicts: &[Conflict]) -> Delivery {
         let (attempted, verdicts) = (progress.delivery_attempted, || assessment.survey.verdicts());
         let takes_time = self.consumers.iter().any(|consumer| consumer.blocks_rotation)
             || self.has_replicas()
@@ -183,7 +186,7 @@ impl Observed {
             ..Delivery::default()
         };
         let Some(state) = progress.stored else { return delivery };
-        if self.policy.validated.serves_keys || self.has_replicas() || self.policy.validated.is_replica {
+        if self.policy.validated.serves_keys() || self.has_replicas() || self.policy.validated.is_replica() {
             delivery.has_fixed_slots = self.has_fixed_slots(&state.ring);
         }
         delivery.escrow_is_behind = self.escrow_is_behind(state);
@@ -225,32 +228,32 @@ impl Observed {
     ) {
         if let Some(stored) = stored {
             track_former_entries(stored, state, now);
-            state.ring.put_back = self.track_put_back(stored, now);
+            state.ring.record_put_back(self.track_put_back(stored, now));
         }
-        state.ring.claims = self.track_claims(stored, &state.ring);
+        state.ring.record_claims(self.track_claims(stored, &state.ring));
         let ring = &mut state.ring;
         if self.outputs.awaited().all(|output| output.failure.is_none()) {
-            ring.conflicts.retain(|name, _| conflicts.iter().any(|conflict| conflict.name == *name));
+            ring.retain_conflicts(|name| conflicts.iter().any(|conflict| conflict.name == name));
         }
         for conflict in conflicts.iter().filter(|conflict| conflict.is_ahead) {
             let serial = stored.map_or(0, |stored| stored.ring.last_serial());
-            ring.conflicts.entry(conflict.name.clone()).or_insert(serial);
+            ring.open_conflict(conflict.name.clone(), serial);
         }
-        if stored.is_some_and(|stored| stored.ring.conflicts != ring.conflicts) {
+        if stored.is_some_and(|stored| stored.ring.conflicts() != ring.conflicts()) {
             state.rendered.summary = Summary::of(ring).to_json();
         }
-        ring.replica_placeholders = self.track_replica_placeholders(ring);
+        ring.record_replica_placeholders(self.track_replica_placeholders(ring));
         let copies = self.track_copies(ring);
-        ring.copies.retain(|copy| copies.contains(copy));
+        ring.retain_copies(&copies);
         // The rest can wait until the ring is stored for another reason. A ring of the first release has no id, and its
         // copies wait too, so that an upgrade causes no write.
-        let has_new_copy = ring.identity.is_some() && ring.copies != copies;
-        let lacks_id = ring.identity.is_none() && (self.policy.spec.escrow.is_some() || self.has_replicas());
+        let has_new_copy = ring.identity().is_some() && *ring.copies() != copies;
+        let lacks_id = ring.identity().is_none() && (self.policy.spec.escrow.is_some() || self.has_replicas());
         if stored.is_none_or(|stored| stored.ring != *ring) || self.has_moved(ring) || has_new_copy || lacks_id {
             self.identify(ring);
-            ring.copies = copies;
+            ring.record_copies(copies);
             if let Some(look) = look {
-                prune_gaps(&mut ring.gaps, look, now);
+                prune_gaps(ring, look, now);
             }
         }
     }
@@ -267,27 +270,19 @@ impl Observed {
         revocations.chain(deadlines).map(|at| at.max(now + 1)).min()
     }
 
-    /// `keywheel revoke --all` lists the kids in the spec as well as setting an annotation. An operator of the first release
-    /// acts on the list and leaves the annotation, which must not revoke the keys of the day when it is upgraded.
-    fn was_revoked_by_first_release(&self) -> bool {
-        let Policy { status, spec, .. } = &self.policy;
-        let is_first_release_status = status.observed_generation.is_some() && status.keyring.is_none();
-        is_first_release_status && self.policy.is_observed() && !spec.revoke.is_empty()
-    }
-
     pub(crate) fn has_fixed_slots(&self, ring: &Ring) -> bool {
-        has_fixed_slots(ring.templates.values().chain(self.policy.validated.templates.values()), &ring.adopted)
+        has_fixed_slots(ring.templates().values().chain(self.policy.validated.templates().values()), ring.adopted())
     }
 
     /// The accepted kids that `serve` would leave out because the status lacks them, if it goes by the status at all.
     fn unreported_kids(&self, ring: &Ring) -> Option<BTreeSet<String>> {
         let status = &self.policy.status;
-        if !self.policy.validated.serves_keys || status.keys.iter().all(|key| key.thumbprint.is_none()) {
+        if !self.policy.validated.serves_keys() || status.keys.iter().all(|key| key.thumbprint.is_none()) {
             return None;
         }
         let names = status.keys.iter().flat_map(KeyStatus::names).filter(|name| name.state != KeyState::Expired);
         let reported: BTreeSet<String> = names.map(|name| name.kid).collect();
-        Some(ring.accepted().map(|(_, key)| key.kid.clone()).filter(|kid| !reported.contains(kid)).collect())
+        Some(ring.accepted().map(|(_, key)| key.kid().to_owned()).filter(|kid| !reported.contains(kid)).collect())
     }
 
     /// Whether the status or an output shows that the policy has had keys before.
@@ -299,8 +294,8 @@ impl Observed {
 
 /// The keys that the templates show together, if they could be too few. Most policies are ruled out without parsing any.
 fn limited_template_slots(ring: &Ring) -> Slots {
-    let may_be_limited = ring.templates.values().any(|text| text.contains("secondary") || text.contains("previous"));
-    let templates = ring.templates.values().filter(|_| may_be_limited && !ring.settings.is_two_key());
+    let may_be_limited = ring.templates().values().any(|text| text.contains("secondary") || text.contains("previous"));
+    let templates = ring.templates().values().filter(|_| may_be_limited && !ring.settings().is_two_key());
     // A template that lists every key serves its own app, and does nothing for the apps that read the others.
     templates.map(|text| template_slots(text)).filter(|slots| !slots.all).fold(Slots::NONE, |all, slots| all | slots)
 }

@@ -19,14 +19,14 @@ impl Observed {
             || self.policy.status.conditions.iter().any(|condition| condition.message.contains(PODS_UNAVAILABLE))
             || self.restarts_need_pods(ring)
             // A workload has just been labelled.
-            || planned.workloads.keys().any(|key| !ring.workloads.contains_key(key))
+            || planned.workloads().keys().any(|key| !ring.workloads().contains_key(key))
             // An output has just become right again.
-            || planned.gaps.iter().any(|gap| gap.until.is_some() && !ring.gaps.contains(gap))
+            || planned.gaps().iter().any(|gap| gap.until.is_some() && !ring.gaps().contains(gap))
     }
 
     /// Whether the status is behind `ring`. The reconcile that changed the ring may then have ended before its look.
     pub(crate) fn may_have_missed_a_look(&self, ring: &Ring) -> bool {
-        ring.history.last().map(Record::entry).as_ref() != self.policy.status.history.last()
+        ring.history().last().map(Record::entry).as_ref() != self.policy.status.history.last()
     }
 
     /// One list for each namespace that rotation waits for.

@@ -88,7 +88,10 @@ impl Observed {
         for output in &mut self.outputs.others {
             output.prepared = match output.role {
                 Role::Escrow => output.escrow_entries(&self.policy, &state.ring),
-                Role::Replica => Some(for_replicas.get_or_insert_with(|| state.replica_entries()).clone()),
+                Role::Replica => {
+                    let entries = for_replicas.get_or_insert_with(|| state.replica_entries()).clone();
+                    Some(output.keeping_equal_snapshot(entries))
+                }
                 _ => None,
             };
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use jiff::Timestamp;
-use keywheel_ring::{FormerEntry, Gap, GapKind, Ring, Slots, UnixTime};
+use keywheel_ring::{Gap, GapKind, Ring, UnixTime};
 
 use super::{Observed, Output, Role, State, identity::Conflict, pods::PodLook, was_filled};
 use crate::{
@@ -13,7 +13,6 @@ use crate::{
 
 /// These keep the ring inside a Secret's size limit.
 const MAX_GAPS: usize = 32;
-const MAX_FORMER_ENTRIES: usize = 32;
 pub(crate) const MAX_COPIES: usize = 512;
 /// A kubelet reports a container's start well within this many seconds, so a look that much later has missed none.
 const REPORTING_DELAY: u32 = 600;
@@ -28,7 +27,7 @@ impl Observed {
         look: Option<&PodLook>,
         (started, now): (Timestamp, Timestamp),
     ) -> Vec<Gap> {
-        let mut gaps = state.ring.gaps.clone();
+        let mut gaps = state.ring.gaps().to_vec();
         let is_open_in = |gap: &Gap, output: &Output| gap.until.is_none() && gap.output == Some(output.id.key());
         for output in self.outputs.awaited().filter(|output| output.object.as_ref().is_some_and(was_filled)) {
             if output.is_up_to_date(&state.rendered) {
@@ -68,7 +67,7 @@ impl Observed {
         let is_remembered = |output: &&Output| match output.role {
             Role::SharedSecret | Role::SharedPublic | Role::Replica => true,
             Role::Published => {
-                ring.copies.contains(&output.id.key()) || output.is_stamped_by(ring) && has_our_keys(output)
+                ring.copies().contains(&output.id.key()) || output.is_stamped_by(ring) && has_our_keys(output)
             }
             Role::Unlabelled => output.failure.is_some() || has_our_keys(output) || output.is_stamped_by(ring),
             _ => false,
@@ -79,7 +78,7 @@ impl Observed {
     /// The remembered copies that are not among the outputs, in namespaces that `spec.share` still names.
     pub(crate) fn missing_copies(&self, ring: &Ring) -> Vec<Id> {
         let is_named = |id: &Id| Role::of_placeholder(&self.policy, id).is_some_and(Role::blocks_rotation);
-        let copies = ring.copies.iter().filter_map(|key| Id::from_key(key, &[Kind::Secret, Kind::ConfigMap]));
+        let copies = ring.copies().iter().filter_map(|key| Id::from_key(key, &[Kind::Secret, Kind::ConfigMap]));
         copies.filter(|id| is_named(id) && self.outputs.iter().all(|output| output.id != *id)).collect()
     }
 }
@@ -88,7 +87,7 @@ impl Output {
     /// Whether it is as the operator left it, at an earlier revision of `ring`.
     pub(crate) fn is_only_late(&self, ring: &Ring) -> bool {
         let was_edited = self.object.as_ref().is_some_and(|object| object.metadata.edited_at().is_some());
-        self.revision().is_some_and(|revision| revision < ring.revision) && !self.is_misplaced() && !was_edited
+        self.revision().is_some_and(|revision| revision < ring.revision()) && !self.is_misplaced() && !was_edited
     }
 }
 
@@ -97,7 +96,7 @@ fn opening(output: &Output, ring: &Ring, is_in_conflict: bool, now: Timestamp) -
     let (key, edited_at) =
         (Some(output.id.key()), output.object.as_ref().and_then(|object| object.metadata.edited_at()));
     if output.is_only_late(ring) && !is_in_conflict {
-        let from = ring.changed_at.unwrap_or(ring.created_at);
+        let from = ring.changed_at().unwrap_or(ring.created_at());
         return Gap { kind: GapKind::Late, output: key, from: Some(from), until: None, noticed: from.timestamp() };
     }
     let from = edited_at.or(output.written_at()).filter(|_| !is_in_conflict);
@@ -107,7 +106,7 @@ fn opening(output: &Output, ring: &Ring, is_in_conflict: bool, now: Timestamp) -
 /// The gap left by this reconcile's own write, if that landed in a later second than its decision. It is worth a write of
 /// the ring only if there are pods that could have started in between.
 fn slow_write(output: &Output, ring: &Ring, look: Option<&PodLook>, started: Timestamp) -> Option<Gap> {
-    let from = ring.changed_at.filter(|at| *at >= started.into())?;
+    let from = ring.changed_at().filter(|at| *at >= started.into())?;
     let until = output.written_at().filter(|at| *at > from)?;
     look?.pods.iter().any(|pod| pod.sources().contains(&output.id)).then(|| Gap {
         kind: GapKind::Late,
@@ -127,31 +126,26 @@ fn two_closed(gaps: &[Gap]) -> Option<(usize, usize)> {
 }
 
 /// Forgets the gaps in which no container that is still there can have started.
-pub(crate) fn prune_gaps(gaps: &mut Vec<Gap>, look: &PodLook, now: UnixTime) {
+pub(crate) fn prune_gaps(ring: &mut Ring, look: &PodLook, now: UnixTime) {
     if look.unseen || look.failure.is_some() {
         return;
     }
     let oldest = look.pods.iter().map(|pod| pod.created_at()).min().unwrap_or(now);
-    gaps.retain(|gap| gap.until.is_none_or(|until| until + REPORTING_DELAY >= oldest));
+    ring.retain_gaps(|gap| gap.until.is_none_or(|until| until + REPORTING_DELAY >= oldest));
 }
 
 /// Remembers what each entry showed that `new` has dropped, or in which it shows other keys.
 pub(crate) fn track_former_entries(old: &State, new: &mut State, now: UnixTime) {
     let slots =
-        |state: &State, name: &str| entry_slots(name, &state.ring.templates, &state.ring.adopted).unwrap_or_default();
+        |state: &State, name: &str| entry_slots(name, state.ring.templates(), state.ring.adopted()).unwrap_or_default();
+    let mut former = Vec::new();
     for name in old.rendered.entries.keys() {
         let is_dropped = !new.rendered.entries.contains_key(name);
         let is_edited =
-            old.ring.templates.get(name) != new.ring.templates.get(name) && slots(old, name) != slots(new, name);
+            old.ring.templates().get(name) != new.ring.templates().get(name) && slots(old, name) != slots(new, name);
         if is_dropped || is_edited {
-            let earlier = new.ring.former_entries.get(name).map_or(Slots::NONE, |entry| entry.slots);
-            new.ring.former_entries.insert(name.clone(), FormerEntry { slots: slots(old, name) | earlier, until: now });
+            former.push((name.clone(), slots(old, name)));
         }
     }
-    let entries = &mut new.ring.former_entries;
-    while entries.len() > MAX_FORMER_ENTRIES
-        && let Some(oldest) = entries.iter().min_by_key(|(_, entry)| entry.until).map(|(name, _)| name.clone())
-    {
-        entries.remove(&oldest);
-    }
+    new.ring.note_former_entries(former, now);
 }

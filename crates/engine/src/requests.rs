@@ -23,9 +23,9 @@ impl Observed {
         self.add_annotated_revocations();
         // The admission policy does not look at the copy on a Secret.
         let Policy { meta, validated, .. } = &mut self.policy;
-        let given = [validated.request_id.as_deref(), validated.requested_by.as_deref()];
+        let given = [validated.request_id(), validated.requested_by()];
         let is_on_policy = [REQUEST_ID, REQUESTED_BY].map(|name| meta.annotation(name)) == given;
-        validated.names_are_checked = self.names_are_checked && is_on_policy;
+        validated.set_names_are_checked(self.names_are_checked && is_on_policy);
     }
 
     fn add_annotated_revocations(&mut self) {
@@ -40,13 +40,11 @@ impl Observed {
             ValidatedSpec::of(&policy.meta.namespace, &policy.meta.name, annotations, &policy.spec),
         );
         let is_own_new =
-            own.revoke_all.as_ref().is_some_and(|(value, _)| policy.status.observed_revoke_all.as_ref() != Some(value));
-        if copy.revoke_all.is_some() && !is_own_new {
-            own.revoke_all = copy.revoke_all;
+            own.revoke_all().is_some_and(|(value, _)| policy.status.observed_revoke_all.as_ref() != Some(value));
+        if !is_own_new {
+            own.take_revoke_all_from(&copy);
         }
-        if own.request_id.is_none() {
-            (own.request_id, own.requested_by, own.reason) = (copy.request_id, copy.requested_by, copy.reason);
-        }
+        own.take_requester_from(copy);
     }
 }
 
@@ -69,13 +67,15 @@ fn add_revocations(spec: &mut ValidatedSpec, annotations: &BTreeMap<String, Stri
                 "the annotation {name} is not a list like spec.revoke, so nothing was revoked for it; remove it, and \
                  run `keywheel revoke` again"
             ));
-            if !spec.findings.contains(&finding) {
-                spec.findings.push(finding);
+            if !spec.findings().contains(&finding) {
+                spec.report(finding);
             }
             continue;
         };
-        let listed: HashSet<String> = spec.revoke.iter().map(|(kid, _)| kid.clone()).collect();
-        spec.annotated_kids.extend(entries.iter().map(|entry| entry.kid.clone()).filter(|kid| !listed.contains(kid)));
-        spec.revoke.extend(entries.into_iter().map(|entry| (entry.kid, entry.at.map(|at| at.0.into()))));
+        let listed: HashSet<String> = spec.revoke().iter().map(|(kid, _)| kid.clone()).collect();
+        for entry in entries.iter().filter(|entry| !listed.contains(&entry.kid)) {
+            spec.vouch_for(entry.kid.clone());
+        }
+        spec.add_revocations(entries.into_iter().map(|entry| (entry.kid, entry.at.map(|at| at.0.into()))));
     }
 }

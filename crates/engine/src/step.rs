@@ -1,6 +1,6 @@
 //! One step: plan the next ring, and render it into entries.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use keywheel_api::{
     Holder, ReplicaStatus, Unclaimed,
@@ -65,7 +65,7 @@ pub struct Step {
 impl Step {
     /// Whether a rotation, here or at the owner, waits for an app whose pods have too few slots.
     pub fn waits_for_slots(&self) -> bool {
-        let is_replica = self.state.as_ref().is_some_and(|state| state.ring.replica.is_some());
+        let is_replica = self.state.as_ref().is_some_and(|state| state.ring.replica().is_some());
         let findings = if is_replica { &self.findings } else { self.upcoming.waiting.as_slice() };
         findings.iter().any(|finding| finding.reason == Reason::TooFewSlots)
     }
@@ -80,11 +80,13 @@ pub(crate) fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Fi
     let (mut spec, mut delivery) = (Cow::Borrowed(inputs.spec), Cow::Borrowed(inputs.delivery));
     let mut ring = stored.map(|stored| stored.ring.clone());
     if let Some((ring, stored)) = ring.as_mut().zip(stored) {
-        accept_templates(ring, inputs.spec).into_iter().for_each(|failure| spec.to_mut().findings.push(failure));
+        accept_templates(ring, inputs.spec).into_iter().for_each(|failure| spec.to_mut().report(failure));
         // A new or edited template may be the first to show the Next key to some app, so that key's wait starts again.
-        if ring.templates.iter().any(|(name, text)| stored.ring.templates.get(name) != Some(text)) {
+        if ring.templates().iter().any(|(name, text)| stored.ring.templates().get(name) != Some(text)) {
             let delivery = delivery.to_mut();
-            delivery.missing_kids.extend(ring.next.iter().chain(&ring.new_names).map(|next| next.kid.clone()));
+            delivery
+                .missing_kids
+                .extend(ring.next().into_iter().chain(ring.new_names()).map(|next| next.kid().to_owned()));
             delivery.complete = false;
         }
     }
@@ -96,10 +98,10 @@ pub(crate) fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Fi
     // If a template fails on the planned keys, the plan is made again with the policy Stalled. A rotation then waits
     // until the template is mended, while expiries and revocations go ahead.
     let failures = step.state.as_ref().map(|state| state.rendered.failures.clone()).unwrap_or_default();
-    if failures.is_empty() || stalled(&spec.findings) {
+    if failures.is_empty() || stalled(spec.findings()) {
         return Ok(step);
     }
-    spec.to_mut().findings.extend(failures);
+    spec.to_mut().report_all(failures);
     attempt(&spec)
 }
 
@@ -107,11 +109,11 @@ pub(crate) fn advance(stored: Option<&State>, inputs: Inputs) -> Result<Step, Fi
 /// good text, so that its entry goes on following revocations. Returns the failures.
 fn accept_templates(ring: &mut Ring, spec: &ValidatedSpec) -> Vec<Finding> {
     add_certificates(ring, spec);
-    let mut accepted = std::mem::take(&mut ring.templates);
-    accepted.retain(|name, _| spec.templates.contains_key(name));
+    let mut accepted = ring.replace_templates(BTreeMap::new());
+    accepted.retain(|name, _| spec.templates().contains_key(name));
     let mut failures = Vec::new();
     let mut templates = Templates::new(ring);
-    for (name, text) in &spec.templates {
+    for (name, text) in spec.templates() {
         if accepted.get(name) != Some(text) {
             match templates.render(name, text) {
                 Ok(_) => drop(accepted.insert(name.clone(), text.clone())),
@@ -119,14 +121,14 @@ fn accept_templates(ring: &mut Ring, spec: &ValidatedSpec) -> Vec<Finding> {
             }
         }
     }
-    ring.templates = accepted;
+    ring.replace_templates(accepted);
     failures
 }
 
 /// Keys get certificates only if a template or an imported entry may show them, so that other rings stay small.
 fn add_certificates(ring: &mut Ring, spec: &ValidatedSpec) {
-    let is_in_entry = ring.adopted.values().filter_map(AdoptedEntry::shape).any(Shape::has_certificates);
-    if is_in_entry || ring.templates.values().chain(spec.templates.values()).any(|text| uses_certificates(text)) {
+    let is_in_entry = ring.adopted().values().filter_map(AdoptedEntry::shape).any(Shape::has_certificates);
+    if is_in_entry || ring.templates().values().chain(spec.templates().values()).any(|text| uses_certificates(text)) {
         ring.add_certificates();
     }
 }
@@ -142,20 +144,18 @@ fn render_plan(stored: Option<&State>, plan: Plan, inputs: Inputs) -> Result<Ste
             let State { mut ring, mut rendered } = State::of(ring)?;
             let changed = rendered.entries != stored.rendered.entries;
             if changed || rendered.summary != stored.rendered.summary {
-                ring.revision += 1;
+                ring.revise();
                 if changed {
-                    ring.changed_at = Some(UnixTime::from(inputs.now));
+                    ring.note_changed_entries(UnixTime::from(inputs.now));
                 }
-                if ring.has_undelivered_rotation() {
-                    ring.estimate_revision = Some(ring.revision);
-                }
+                ring.note_estimates();
                 rendered.summary = Summary::of(&ring).to_json();
             }
             Some(Box::new(State { ring, rendered }))
         }
         (Some(mut ring), None) => {
             findings.extend(accept_templates(&mut ring, inputs.spec));
-            ring.revision += 1;
+            ring.revise();
             Some(Box::new(State::of(ring)?))
         }
     };

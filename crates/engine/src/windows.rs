@@ -47,7 +47,7 @@ impl Observed {
 fn may_predate_a_revocation(consumer: &Consumer, records: &Workloads, ring: &Ring) -> bool {
     let started = consumer.last_restart(records).map(UnixTime::from).max(consumer.workload.metadata.creation_timestamp);
     !records.contains_key(&consumer.id.key())
-        && ring.history.iter().any(|record| record.action == Reason::KeyRevoked && Some(record.at) >= started)
+        && ring.history().iter().any(|record| record.action == Reason::KeyRevoked && Some(record.at) >= started)
 }
 
 /// Whether a pod of `consumer` accepts a removed key, may be refusing valid tokens, or will have its own refused when
@@ -58,14 +58,15 @@ pub(crate) fn breaks_a_promise(consumer: &Consumer, survey: &Survey, ring: &Ring
         !verdict.removed.is_empty()
             || verdict.unknown
             || verdict.lacks_current.is_some()
-            || (verdict.retired_signer.is_some() && ring.settings.max_hold.is_some())
+            || (verdict.retired_signer.is_some() && ring.settings().max_hold.is_some())
     })
 }
 
 /// Whether `planned` has other kids than `stored`, or another signer. The planner has then found that this cannot wait.
 pub(crate) fn changes_keys(stored: Option<&Ring>, planned: &Ring) -> bool {
-    stored
-        .is_none_or(|stored| stored.accepted().map(|(_, key)| &key.kid).ne(planned.accepted().map(|(_, key)| &key.kid)))
+    stored.is_none_or(|stored| {
+        stored.accepted().map(|(_, key)| key.kid()).ne(planned.accepted().map(|(_, key)| key.kid()))
+    })
 }
 
 impl Step {

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Action, Observed, Output, Role, State, restart::Sources};
+use super::{Action, Observed, Output, Role, State, restart::ReadableOutputs};
 
 /// The policy's own outputs come first, so that no other namespace can delay them. Each stage's restarts follow its
 /// outputs, because pods must not restart before what they read is there.
@@ -42,7 +42,7 @@ impl Observed {
         match (stage, state) {
             (Stage::AwaitedRestarts | Stage::OtherRestarts, None) => Vec::new(),
             (Stage::AwaitedRestarts | Stage::OtherRestarts, Some(state)) => {
-                let sources = Sources::new(&self.outputs, state);
+                let sources = ReadableOutputs::new(&self.outputs, state);
                 let consumers =
                     self.consumers.iter().filter(|it| it.blocks_rotation == (stage == Stage::AwaitedRestarts));
                 consumers.filter_map(|consumer| self.restart_action(consumer, &sources, now)).collect()

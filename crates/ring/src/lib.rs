@@ -3,11 +3,14 @@
 //! A [`Ring`] is the only state. [`plan`] takes it, the policy's [`ValidatedSpec`], what is known of [`Delivery`] and the
 //! time, and gives the ring that should replace it. The field names of these types are the stored format.
 
+mod accessors;
 mod imports;
 mod keys;
 mod planning;
 mod storage;
 mod terms;
+#[cfg(test)]
+mod tests;
 mod time;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,8 +18,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use keywheel_api::KeyState;
 use serde::{Deserialize, Serialize};
 
-pub use imports::adopted::{AdoptedEntry, Format, KeptEntry, Slot};
-pub use imports::source::{Imported, Source, name_of};
+pub use imports::adopted::{AdoptedEntry, EntryFormat, EntrySlot, KeptEntry};
+pub use imports::source::{ImportSource, Imported, name_of};
 pub use keys::key::Key;
 pub use keys::retirement::Retirement;
 pub use keys::slots::{Shortage, Slots};
@@ -25,6 +28,7 @@ pub use planning::plan::{Inputs, KeysNeeded, Plan, plan};
 pub use planning::resolution::{FoundKey, Resolution};
 pub use planning::upcoming::Upcoming;
 pub use storage::claims::Claims;
+pub use storage::earlier_releases::is_earlier_form_of;
 pub use storage::format::damaged;
 pub use storage::history::{MAX_NOTE_LENGTH, MAX_RECORDS, Record};
 pub use storage::past::{FormerEntry, Gap, GapKind, PutBack};
@@ -49,39 +53,39 @@ pub struct Ring {
     version: u32,
     /// A ring of the first release has none until it next changes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub identity: Option<Identity>,
+    identity: Option<Identity>,
     /// Counts the changes that show in an output. Each output carries it, which tells whether the output is behind or
     /// ahead of the ring.
-    pub revision: u64,
-    pub created_at: UnixTime,
+    revision: u64,
+    created_at: UnixTime,
     /// The last promotion, from which the schedule counts.
-    pub rotated_at: UnixTime,
+    rotated_at: UnixTime,
     /// When the bytes of any entry last changed. It is absent until they first do.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub changed_at: Option<UnixTime>,
+    changed_at: Option<UnixTime>,
     /// The last revision that went out with an estimated retirement time. Every later revision has the real time.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub estimate_revision: Option<u64>,
-    pub origin: Origin,
+    estimate_revision: Option<u64>,
+    origin: Origin,
     /// The last valid settings, so that keys still expire under a spec that has become invalid.
     #[serde(rename = "terms")]
-    pub settings: Settings,
+    settings: Settings,
 
     /// Absent only when a revocation has left no successor.
-    pub current: Option<Key>,
-    pub next: Option<Key>,
+    current: Option<Key>,
+    next: Option<Key>,
     /// The Current key under each kid that is published and has yet to sign, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub new_names: Vec<Key>,
+    new_names: Vec<Key>,
     /// Newest first. The kids that the Current key signed under earlier are here too, while their tokens can live.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub retired: Vec<Key>,
+    retired: Vec<Key>,
     /// Newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub expired: Vec<Key>,
     /// The kids that the ring's keys no longer have, each with its key's serial, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub former_kids: Vec<(String, u64)>,
+    former_kids: Vec<(String, u64)>,
     /// Verifiers may still have a key that was removed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     flush: Option<Flush>,
@@ -100,47 +104,47 @@ pub struct Ring {
     next_is_owed: bool,
     /// It is there while the ring follows another cluster's, and until a fail-over is complete.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub replica: Option<Replica>,
+    replica: Option<Replica>,
 
     /// The last text of each template that rendered.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub templates: BTreeMap<String, String>,
+    templates: BTreeMap<String, String>,
     /// The entries that were imported in place, which the app still reads.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub adopted: BTreeMap<String, AdoptedEntry>,
+    adopted: BTreeMap<String, AdoptedEntry>,
     /// What those entries held besides their signing keys.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub kept: BTreeMap<String, KeptEntry>,
+    kept: BTreeMap<String, KeptEntry>,
     /// What each restarted workload runs with, by `kind/namespace/name`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub workloads: BTreeMap<String, WorkloadRecord>,
+    workloads: BTreeMap<String, WorkloadRecord>,
 
     /// The named subscribers' copies and the published ConfigMap, once they have been filled, by `kind/namespace/name`.
     /// Others may edit their labels and annotations, so this is the only way to know that they may still have keys.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub copies: BTreeSet<String>,
+    copies: BTreeSet<String>,
     /// The UID of each replica's placeholder that `share.replicas` has yet to name, by `kind/namespace/name`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub replica_placeholders: BTreeMap<String, String>,
+    replica_placeholders: BTreeMap<String, String>,
     /// The names of the open conflicts with outputs that are ahead of this ring. They are remembered because the ring's
     /// revision goes on growing, and would in time make those outputs seem to be behind.
     /// Each has the serial of the last key that the ring had when the conflict began.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub conflicts: BTreeMap<String, u64>,
+    conflicts: BTreeMap<String, u64>,
     /// Oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub gaps: Vec<Gap>,
+    gaps: Vec<Gap>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub former_entries: BTreeMap<String, FormerEntry>,
+    former_entries: BTreeMap<String, FormerEntry>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub put_back: Option<PutBack>,
+    put_back: Option<PutBack>,
     /// It is absent until the ring has something outside the cluster, and in the rings of earlier releases.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub claims: Option<Claims>,
+    claims: Option<Claims>,
 
     /// Oldest first.
-    #[serde(with = "storage::history")]
-    pub history: Vec<Record>,
+    #[serde(deserialize_with = "storage::earlier_releases::read_history")]
+    history: Vec<Record>,
 }
 
 /// What tells a ring from every other, whatever is copied or restored where.
@@ -203,10 +207,6 @@ impl Ring {
 
     pub fn last_serial(&self) -> u64 {
         self.serial
-    }
-
-    pub fn note_conflict(&mut self, name: String) {
-        self.conflicts.entry(name).or_insert(self.serial);
     }
 
     /// How many keys are accepted. A key counts once, however many kids it has.

@@ -14,7 +14,7 @@ use jiff::Timestamp;
 use keywheel_ring::{SigningTimes, UnixTime};
 
 use super::{
-    reply::{DISCOVERY, JWKS, Reply},
+    reply::{DISCOVERY, JWKS, PreparedReply},
     served::ServedKeys,
     source::{PublicKeys, Publication},
     tokens::Tokens,
@@ -36,7 +36,7 @@ impl NamespacedName {
 }
 
 #[derive(Default)]
-pub struct Sources {
+pub struct ReplyInputs {
     policies: BTreeMap<NamespacedName, Publication>,
     config_maps: BTreeMap<NamespacedName, PublicKeys>,
     served: BTreeMap<NamespacedName, ServedKeys>,
@@ -44,7 +44,7 @@ pub struct Sources {
     tokens: BTreeMap<NamespacedName, Arc<Tokens>>,
 }
 
-impl Sources {
+impl ReplyInputs {
     /// The keys in a policy's ConfigMap. The policy must name the ConfigMap, the ConfigMap must be labelled for that
     /// policy, and both must be in the same namespace.
     fn published(&self, policy: &NamespacedName) -> Option<&PublicKeys> {
@@ -69,14 +69,14 @@ impl Sources {
 }
 
 /// One of the two inputs of a reply: a policy's [`Publication`], or a ConfigMap's [`PublicKeys`].
-pub trait Source: PartialEq + Sized {
-    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self>;
+pub trait ReplyInput: PartialEq + Sized {
+    fn map_in(sources: &mut ReplyInputs) -> &mut BTreeMap<NamespacedName, Self>;
     /// The policy whose replies depend on this source. `name` is the name of the object that the source came from.
     fn policy(&self, name: &NamespacedName) -> NamespacedName;
 }
 
-impl Source for Publication {
-    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self> {
+impl ReplyInput for Publication {
+    fn map_in(sources: &mut ReplyInputs) -> &mut BTreeMap<NamespacedName, Self> {
         &mut sources.policies
     }
 
@@ -85,8 +85,8 @@ impl Source for Publication {
     }
 }
 
-impl Source for PublicKeys {
-    fn map_in(sources: &mut Sources) -> &mut BTreeMap<NamespacedName, Self> {
+impl ReplyInput for PublicKeys {
+    fn map_in(sources: &mut ReplyInputs) -> &mut BTreeMap<NamespacedName, Self> {
         &mut sources.config_maps
     }
 
@@ -96,9 +96,9 @@ impl Source for PublicKeys {
 }
 
 pub struct Catalog {
-    sources: Mutex<Sources>,
+    sources: Mutex<ReplyInputs>,
     /// The replies, keyed by the exact request path. Paths are not normalised, so no other spelling can reach a reply.
-    replies: RwLock<HashMap<String, Reply>>,
+    replies: RwLock<HashMap<String, PreparedReply>>,
     verifiers: RwLock<HashMap<String, Arc<Verifier>>>,
     synced: AtomicBool,
     /// No reply is out of date before this Unix time.
@@ -158,7 +158,7 @@ impl Catalog {
     }
 
     /// Records what an object now contributes, if anything.
-    pub fn set<S: Source>(&self, name: &NamespacedName, source: Option<S>) {
+    pub fn set<S: ReplyInput>(&self, name: &NamespacedName, source: Option<S>) {
         let mut sources = self.sources.lock().unwrap_or_else(PoisonError::into_inner);
         let map = S::map_in(&mut sources);
         if map.get(name) == source.as_ref() {
@@ -175,11 +175,11 @@ impl Catalog {
     }
 
     /// The names of the objects that currently provide a source of type `S`.
-    pub fn names<S: Source>(&self) -> Vec<NamespacedName> {
+    pub fn names<S: ReplyInput>(&self) -> Vec<NamespacedName> {
         S::map_in(&mut self.sources.lock().unwrap_or_else(PoisonError::into_inner)).keys().cloned().collect()
     }
 
-    fn rebuild(&self, sources: &mut Sources, policy: &NamespacedName) {
+    fn rebuild(&self, sources: &mut ReplyInputs, policy: &NamespacedName) {
         sources.choose_keys(policy, Timestamp::now().into());
         if let Some(until) = sources.served.get(policy).and_then(|keys| keys.valid_until) {
             self.next_deadline.fetch_min(until.0, Ordering::Release);
@@ -188,7 +188,7 @@ impl Catalog {
         self.rebuild_verifier(sources, policy);
     }
 
-    fn rebuild_verifier(&self, sources: &mut Sources, policy: &NamespacedName) {
+    fn rebuild_verifier(&self, sources: &mut ReplyInputs, policy: &NamespacedName) {
         let path = format!("/{}/{}{VERIFY}", policy.namespace, policy.name);
         let tokens = || sources.tokens.get(policy).cloned().unwrap_or_default();
         let (joined, times) = (sources.join(policy), sources.signing_times(policy));
@@ -206,10 +206,10 @@ impl Catalog {
         };
     }
 
-    fn rebuild_replies(&self, sources: &Sources, policy: &NamespacedName) {
+    fn rebuild_replies(&self, sources: &ReplyInputs, policy: &NamespacedName) {
         let joined = sources.join(policy);
-        let jwks = joined.map(|(publication, keys)| Reply::jwks(publication, keys));
-        let discovery = joined.map(|(publication, keys)| Reply::discovery(publication, keys));
+        let jwks = joined.map(|(publication, keys)| PreparedReply::jwks(publication, keys));
+        let discovery = joined.map(|(publication, keys)| PreparedReply::discovery(publication, keys));
         tracing::debug!(namespace = policy.namespace, policy = policy.name, served = jwks.is_some(), "updated");
 
         let mut replies = self.replies.write().unwrap_or_else(PoisonError::into_inner);

@@ -10,13 +10,13 @@ use std::{
 use http::Request;
 use kube::{Client, client::Body};
 
-pub struct Contact {
+pub struct LastContact {
     started: Instant,
     /// When a watch of each collection last began.
     opened: Mutex<HashMap<String, Instant>>,
 }
 
-impl Contact {
+impl LastContact {
     pub fn new() -> Arc<Self> {
         Arc::new(Self { started: Instant::now(), opened: Mutex::default() })
     }

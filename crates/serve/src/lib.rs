@@ -28,7 +28,7 @@ use keywheel_plumbing::{
 };
 use tokio::net::TcpListener;
 
-use self::{catalog::Catalog, contact::Contact, metrics::Metrics};
+use self::{catalog::Catalog, contact::LastContact, metrics::ServeMetrics};
 pub use self::{roster::Roster, served::ServedKeys};
 
 /// The worker threads are capped because a pod with no CPU limit sees every core of its node, and each thread costs
@@ -78,7 +78,7 @@ async fn serve(connection: &Connection, options: Options) -> Result<()> {
     let files = options.tls_cert_file.zip(options.tls_private_key_file);
     let tls =
         files.map(|(certificate, private_key)| tls::acceptor(tls::Files { certificate, private_key })).transpose()?;
-    let (contact, crowd) = (Contact::new(), Crowd::new(limits(options.max_connections as usize)));
+    let (contact, crowd) = (LastContact::new(), Crowd::new(limits(options.max_connections as usize)));
     let client = contact.observe(watch::client(connection.config().await?));
     let socket = bind(options.http_addr, "--http-addr").await?;
     let mut tls_socket = None;
@@ -90,7 +90,7 @@ async fn serve(connection: &Connection, options: Options) -> Result<()> {
     if let Some(address) = options.metrics_addr {
         let socket = bind(address, "--metrics-addr").await?;
         tracing::info!(address = %socket.local_addr()?, "listening for metrics");
-        let metrics = Metrics { catalog: catalog.clone(), contact, crowd: crowd.clone() };
+        let metrics = ServeMetrics { catalog: catalog.clone(), contact, crowd: crowd.clone() };
         tokio::spawn(listener::serve(socket, metrics::routes(metrics), std::future::pending()));
     }
     tracing::info!(address = %socket.local_addr()?, version = env!("CARGO_PKG_VERSION"), "listening");

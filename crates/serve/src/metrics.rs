@@ -12,22 +12,22 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{catalog::Catalog, contact::Contact};
+use super::{catalog::Catalog, contact::LastContact};
 
-pub struct Metrics {
+pub struct ServeMetrics {
     pub catalog: Arc<Catalog>,
-    pub contact: Arc<Contact>,
+    pub contact: Arc<LastContact>,
     /// The connections of the public ports.
     pub crowd: Arc<Crowd>,
 }
 
-impl fmt::Debug for Metrics {
+impl fmt::Debug for ServeMetrics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Metrics")
+        f.write_str("ServeMetrics")
     }
 }
 
-impl Collector for Metrics {
+impl Collector for ServeMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let mut gauge = |name, help, value: f64| {
             encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
@@ -42,7 +42,7 @@ impl Collector for Metrics {
     }
 }
 
-impl Metrics {
+impl ServeMetrics {
     fn encode_shed(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let help = "Connections that were closed to stay within the limits, by reason.";
         let mut family =
@@ -67,7 +67,7 @@ impl Metrics {
     }
 }
 
-pub fn routes(metrics: Metrics) -> impl Routes {
+pub fn routes(metrics: ServeMetrics) -> impl Routes {
     let mut registry = Registry::default();
     registry.register_collector(Box::new(metrics));
     let registry = Arc::new(registry);

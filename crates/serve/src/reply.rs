@@ -10,7 +10,7 @@ use super::{served::ServedKeys, source::Publication};
 pub const JWKS: &str = "/.well-known/jwks.json";
 pub const DISCOVERY: &str = "/.well-known/openid-configuration";
 
-pub struct Reply {
+pub struct PreparedReply {
     etag: HeaderValue,
     headers: HeaderMap,
     body: Bytes,
@@ -21,7 +21,7 @@ fn max_age(publication: &Publication, keys: &ServedKeys) -> u32 {
     if keys.lacks_signer { 0 } else { publication.max_age }
 }
 
-impl Reply {
+impl PreparedReply {
     pub fn jwks(publication: &Publication, keys: &ServedKeys) -> Self {
         Self::new(keys.jwks.clone(), max_age(publication, keys))
     }

@@ -25,7 +25,7 @@ const MAX_CACHE_SECONDS: u32 = 30;
 #[derive(Clone, Default, Deserialize)]
 #[serde(default)]
 pub struct RawObject {
-    metadata: Meta,
+    metadata: SourceMeta,
     spec: Value,
     status: Roster,
     data: BTreeMap<String, String>,
@@ -33,7 +33,7 @@ pub struct RawObject {
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-struct Meta {
+struct SourceMeta {
     namespace: String,
     name: String,
     resource_version: String,

@@ -31,12 +31,12 @@ pub struct Files {
     pub private_key: PathBuf,
 }
 
-type Contents = [SecretBytes; 2];
+type PemPair = [SecretBytes; 2];
 
 #[derive(Debug)]
-struct Certificate(ArcSwap<CertifiedKey>);
+struct ServerCertificate(ArcSwap<CertifiedKey>);
 
-impl ResolvesServerCert for Certificate {
+impl ResolvesServerCert for ServerCertificate {
     fn resolve(&self, _: ClientHello) -> Option<Arc<CertifiedKey>> {
         Some(self.0.load_full())
     }
@@ -45,7 +45,7 @@ impl ResolvesServerCert for Certificate {
 /// Reads the files, and starts a thread that keeps the acceptor up to date with them.
 pub fn acceptor(files: Files) -> Result<TlsAcceptor> {
     let contents = files.read()?;
-    let certificate = Arc::new(Certificate(ArcSwap::from_pointee(files.parse(&contents)?)));
+    let certificate = Arc::new(ServerCertificate(ArcSwap::from_pointee(files.parse(&contents)?)));
     let mut config = ServerConfig::builder_with_provider(default_provider().into())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
@@ -56,11 +56,11 @@ pub fn acceptor(files: Files) -> Result<TlsAcceptor> {
 }
 
 impl Files {
-    fn follow(&self, certificate: &Certificate, mut in_use: Contents) {
+    fn follow(&self, certificate: &ServerCertificate, mut in_use: PemPair) {
         let (mut last_error, mut has_warned) = (None, false);
         loop {
             std::thread::sleep(POLL_INTERVAL);
-            let renew = |contents: Contents| {
+            let renew = |contents: PemPair| {
                 if contents != in_use {
                     certificate.0.store(self.parse(&contents)?.into());
                     tracing::info!(file = %self.certificate.display(), "the renewed TLS certificate is in use");
@@ -78,12 +78,12 @@ impl Files {
         }
     }
 
-    fn read(&self) -> Result<Contents> {
+    fn read(&self) -> Result<PemPair> {
         Ok([read("--tls-cert-file", &self.certificate)?, read("--tls-private-key-file", &self.private_key)?])
     }
 
     /// The parser's errors are left out, because they can quote a line of the key.
-    fn parse(&self, [certificate, private_key]: &Contents) -> Result<CertifiedKey> {
+    fn parse(&self, [certificate, private_key]: &PemPair) -> Result<CertifiedKey> {
         let (certificate_file, key_file) = (self.certificate.display(), self.private_key.display());
         let chain: Result<Vec<_>, _> =
             CertificateDer::pem_slice_iter(decode_text(certificate.expose()).as_bytes()).collect();

@@ -19,7 +19,7 @@ use keywheel_plumbing::{
 use kube::{Client, api::ApiResource, runtime::watcher::Event};
 use tokio::sync::oneshot;
 
-use self::claims::Claims;
+use self::claims::NamedConfigMaps;
 use super::{
     catalog::{Catalog, NamespacedName},
     source::{Publication, RawObject},
@@ -36,7 +36,8 @@ pub fn client(config: Config) -> Client {
 pub async fn start(client: Client, namespaces: BTreeSet<String>, catalog: Arc<Catalog>) {
     let everywhere = namespaces.is_empty().then_some(None);
     let namespaces: Vec<_> = namespaces.into_iter().map(Some).chain(everywhere).collect();
-    let feed = Arc::new(Feed { client, catalog: catalog.clone(), claims: Mutex::new(Claims::new(catalog.clone())) });
+    let feed =
+        Arc::new(Feed { client, catalog: catalog.clone(), claims: Mutex::new(NamedConfigMaps::new(catalog.clone())) });
     // The policies come first, because only the ConfigMaps that they name are kept.
     join_all(namespaces.iter().map(|namespace| feed.clone().watch_policies(namespace.clone()))).await;
     join_all(namespaces.iter().map(|namespace| feed.clone().watch_config_maps(namespace.clone()))).await;
@@ -50,7 +51,7 @@ pub async fn start(client: Client, namespaces: BTreeSet<String>, catalog: Arc<Ca
 struct Feed {
     client: Client,
     catalog: Arc<Catalog>,
-    claims: Mutex<Claims>,
+    claims: Mutex<NamedConfigMaps>,
 }
 
 impl Feed {
@@ -121,7 +122,7 @@ impl Feed {
         Watch { client, resource, namespace, selector, seconds: WATCH_SECONDS, on_failure }
     }
 
-    fn claims(&self) -> MutexGuard<'_, Claims> {
+    fn claims(&self) -> MutexGuard<'_, NamedConfigMaps> {
         self.claims.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Error, Result, anyhow, bail, ensure};
 use keywheel_api::shell::word;
 
 use super::{
-    entry::{Content, Entry, Role},
+    entry::{Content, Purpose, SecretEntry},
     token::Token,
 };
 
@@ -16,11 +16,15 @@ const MAX_LISTED: usize = 12;
 const MAX_STORED_TOKENS: usize = 64;
 
 /// The tokens in the Secret, each with the entry that it is in.
-pub fn stored_tokens<'a>(entries: &'a [Entry]) -> impl Iterator<Item = (&'a str, &'a Token)> {
+pub fn stored_tokens<'a>(entries: &'a [SecretEntry]) -> impl Iterator<Item = (&'a str, &'a Token)> {
     entries.iter().flat_map(|entry| entry.tokens().iter().map(|token| (entry.name, token))).take(MAX_STORED_TOKENS)
 }
 
-pub fn signing_entry<'a>(entries: &'a [Entry<'a>], key: Option<&str>, given: &[Token]) -> Result<&'a Entry<'a>> {
+pub fn signing_entry<'a>(
+    entries: &'a [SecretEntry<'a>],
+    key: Option<&str>,
+    given: &[Token],
+) -> Result<&'a SecretEntry<'a>> {
     if let Some(key) = key {
         return named(entries, key);
     }
@@ -30,17 +34,17 @@ pub fn signing_entry<'a>(entries: &'a [Entry<'a>], key: Option<&str>, given: &[T
     }
     ensure!(given.is_empty() || !likely.is_empty(), "{}", not_signed("any of the Secret's entries"));
     let proven: Vec<&str> = likely.iter().map(|entry| entry.name).collect();
-    let roles: Vec<(Role, &Entry)> = entries.iter().map(|entry| (entry.role(entries), entry)).collect();
+    let roles: Vec<(Purpose, &SecretEntry)> = entries.iter().map(|entry| (entry.role(entries), entry)).collect();
     // A token in the Secret may be for some other purpose than the app's own are, so it does not outweigh a name.
     if given.is_empty() {
-        let is_likely = |role: Role| role == Role::Signs || (role == Role::BareKey && proven.is_empty());
+        let is_likely = |role: Purpose| role == Purpose::Signs || (role == Purpose::BareKey && proven.is_empty());
         let others = roles.iter().filter(|(role, entry)| is_likely(*role) && !proven.contains(&entry.name));
         likely.extend(others.map(|(_, entry)| *entry));
     }
-    let has_rival = roles.iter().any(|(role, _)| matches!(role, Role::Unknown | Role::AllPurpose));
+    let has_rival = roles.iter().any(|(role, _)| matches!(role, Purpose::Unknown | Purpose::AllPurpose));
     match likely[..] {
         [only] if only.danger(entries).is_some() => Err(question(&roles, &proven)),
-        [only] if proven.is_empty() && only.role(entries) == Role::BareKey && has_rival => {
+        [only] if proven.is_empty() && only.role(entries) == Purpose::BareKey && has_rival => {
             Err(question(&roles, &proven))
         }
         [only] => Ok(only),
@@ -48,7 +52,7 @@ pub fn signing_entry<'a>(entries: &'a [Entry<'a>], key: Option<&str>, given: &[T
     }
 }
 
-fn named<'a>(entries: &'a [Entry<'a>], key: &str) -> Result<&'a Entry<'a>> {
+fn named<'a>(entries: &'a [SecretEntry<'a>], key: &str) -> Result<&'a SecretEntry<'a>> {
     // The argument is not repeated, in case it is the key itself.
     let Some(entry) = entries.iter().find(|entry| entry.name == key) else {
         let names: Vec<String> = entries.iter().take(4 * MAX_LISTED).map(|entry| word(entry.name)).collect();
@@ -60,10 +64,10 @@ fn named<'a>(entries: &'a [Entry<'a>], key: &str) -> Result<&'a Entry<'a>> {
 }
 
 /// The entries that sign such tokens. A token of an older key stands for the entry that has taken over from it.
-fn signers<'a>(entries: &'a [Entry<'a>], tokens: &[&Token]) -> Vec<&'a Entry<'a>> {
-    let has_signed = |entry: &&Entry| tokens.iter().any(|token| entry.signature_of(token).is_some());
+fn signers<'a>(entries: &'a [SecretEntry<'a>], tokens: &[&Token]) -> Vec<&'a SecretEntry<'a>> {
+    let has_signed = |entry: &&SecretEntry| tokens.iter().any(|token| entry.signature_of(token).is_some());
     let (older, newer): (Vec<_>, Vec<_>) = entries.iter().filter(has_signed).partition(|entry| entry.words.is_older());
-    let signs = |entry: &&Entry| {
+    let signs = |entry: &&SecretEntry| {
         newer.iter().any(|signer| signer.name == entry.name)
             || older.iter().any(|signer| signer.words.is_akin_to(&entry.words))
     };
@@ -78,10 +82,10 @@ pub fn not_signed(by: &str) -> String {
 }
 
 /// Asks for `--key`, and says what is known of each entry that could be the answer.
-fn question(roles: &[(Role, &Entry)], proven: &[&str]) -> Error {
-    let is_proven = |entry: &Entry| proven.contains(&entry.name);
+fn question(roles: &[(Purpose, &SecretEntry)], proven: &[&str]) -> Error {
+    let is_proven = |entry: &SecretEntry| proven.contains(&entry.name);
     let mut candidates: Vec<_> =
-        roles.iter().filter(|(role, entry)| *role != Role::Other || is_proven(entry)).collect();
+        roles.iter().filter(|(role, entry)| *role != Purpose::Other || is_proven(entry)).collect();
     candidates.sort_by_key(|(role, entry)| (!is_proven(entry), *role));
     if candidates.is_empty() {
         return anyhow!(
@@ -90,13 +94,13 @@ fn question(roles: &[(Role, &Entry)], proven: &[&str]) -> Error {
             roles.len()
         );
     }
-    let line = |(role, entry): &&(Role, &Entry)| {
+    let line = |(role, entry): &&(Purpose, &SecretEntry)| {
         let what = match (role, is_proven(entry)) {
-            (Role::AllPurpose | Role::Encrypts, true) => "signed a token, but may also encrypt stored data",
+            (Purpose::AllPurpose | Purpose::Encrypts, true) => "signed a token, but may also encrypt stored data",
             (_, true) => "signed a token",
-            (Role::AllPurpose, _) => "may encrypt stored data, as a secret of this name often does",
-            (Role::Encrypts, _) => "may encrypt stored data, going by its name",
-            (Role::Signs, _) => "looks like a signing key",
+            (Purpose::AllPurpose, _) => "may encrypt stored data, as a secret of this name often does",
+            (Purpose::Encrypts, _) => "may encrypt stored data, going by its name",
+            (Purpose::Signs, _) => "looks like a signing key",
             _ if matches!(entry.content, Content::Text) => "is a secret that could be for anything",
             _ => "is a private key that could be for anything",
         };

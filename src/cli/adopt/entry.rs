@@ -8,7 +8,7 @@ use keywheel_keys::{
 
 use super::{names::Words, token::Token};
 
-pub struct Entry<'a> {
+pub struct SecretEntry<'a> {
     pub name: &'a str,
     pub bytes: &'a SecretBytes,
     pub words: Words,
@@ -31,7 +31,7 @@ pub enum Content {
 
 /// What an entry is taken for while no token shows more.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
+pub enum Purpose {
     /// It is a private JWK, or it is named as the key of JWTs.
     Signs,
     /// A private key whose name says nothing.
@@ -56,7 +56,7 @@ pub enum Signature {
     Trimmed,
 }
 
-impl<'a> Entry<'a> {
+impl<'a> SecretEntry<'a> {
     pub fn read(secret: &str, name: &'a str, bytes: &'a SecretBytes) -> Self {
         let (words, text) = (Words::of(name), decode_text(bytes.expose()));
         let content = match (KeyFile::read(bytes.expose()), Token::find_all(bytes.expose())) {
@@ -86,41 +86,41 @@ impl<'a> Entry<'a> {
     }
 
     /// Why it may be what some stored data is encrypted with, if it may. `beside` is all of the Secret's entries.
-    pub fn danger(&self, beside: &[Entry]) -> Option<Role> {
+    pub fn danger(&self, beside: &[SecretEntry]) -> Option<Purpose> {
         // Django and Flask take older keys under this name, so an app that has it is made to rotate its secret.
         let has_fallbacks =
             beside.iter().any(|other| other.words.has(&["fallbacks"]) && other.words.is_akin_to(&self.words));
         match &self.content {
             Content::Keys(file) if file.keys.iter().any(|key| key.material.can_sign() && key.is_marked()) => None,
-            _ if self.full_name.says_it_encrypts() => Some(Role::Encrypts),
-            Content::Text if self.words.is_all_purpose() && !has_fallbacks => Some(Role::AllPurpose),
+            _ if self.full_name.says_it_encrypts() => Some(Purpose::Encrypts),
+            Content::Text if self.words.is_all_purpose() && !has_fallbacks => Some(Purpose::AllPurpose),
             _ => None,
         }
     }
 
-    pub fn role(&self, beside: &[Entry]) -> Role {
+    pub fn role(&self, beside: &[SecretEntry]) -> Purpose {
         let name = &self.full_name;
         if !self.can_sign() || self.words.is_older() {
-            return Role::Other;
+            return Purpose::Other;
         }
         if matches!(self.content, Content::Text) {
             let is_named = name.says_it_signs_tokens() && name.ends_in_key();
             let is_plausible = (name.mentions_key() || name.says_it_encrypts()) && self.is_fit_secret();
             return match self.danger(beside) {
-                _ if !is_named && !is_plausible => Role::Other,
+                _ if !is_named && !is_plausible => Purpose::Other,
                 Some(danger) => danger,
-                None if is_named || self.words.is_all_purpose() => Role::Signs,
-                None => Role::Unknown,
+                None if is_named || self.words.is_all_purpose() => Purpose::Signs,
+                None => Purpose::Unknown,
             };
         }
         match self.danger(beside) {
             Some(danger) => danger,
-            None if name.is_foreign() => Role::Unknown,
-            None if name.says_it_signs_tokens() || self.file().is_some_and(KeyFile::is_jwk) => Role::Signs,
-            None if !self.words.is_bare() => Role::Unknown,
-            None if self.algorithm_named_in(beside).is_some() => Role::Signs,
-            None if self.has_certificate_in(beside) => Role::Unknown,
-            None => Role::BareKey,
+            None if name.is_foreign() => Purpose::Unknown,
+            None if name.says_it_signs_tokens() || self.file().is_some_and(KeyFile::is_jwk) => Purpose::Signs,
+            None if !self.words.is_bare() => Purpose::Unknown,
+            None if self.algorithm_named_in(beside).is_some() => Purpose::Signs,
+            None if self.has_certificate_in(beside) => Purpose::Unknown,
+            None => Purpose::BareKey,
         }
     }
 
@@ -130,14 +130,14 @@ impl<'a> Entry<'a> {
         parse(self.bytes.expose(), expected).is_ok()
     }
 
-    fn has_certificate_in(&self, entries: &[Entry]) -> bool {
+    fn has_certificate_in(&self, entries: &[SecretEntry]) -> bool {
         let own = || self.file().into_iter().flat_map(|file| &file.keys).map(|key| key.material.public());
-        let mut keys = entries.iter().filter_map(Entry::file).flat_map(|file| &file.keys);
+        let mut keys = entries.iter().filter_map(SecretEntry::file).flat_map(|file| &file.keys);
         keys.any(|key| key.has_certificate() && own().any(|own| own == key.material.public()))
     }
 
     /// An entry such as `JWT_ALGORITHM` that names an algorithm for this entry's kind of key.
-    pub fn algorithm_named_in<'b>(&self, entries: &'b [Entry]) -> Option<(&'b str, Algorithm)> {
+    pub fn algorithm_named_in<'b>(&self, entries: &'b [SecretEntry]) -> Option<(&'b str, Algorithm)> {
         entries.iter().find_map(|entry| {
             let text = str::from_utf8(entry.bytes.expose()).ok()?.trim();
             let algorithm: Algorithm = serde_json::from_value(text.into()).ok()?;

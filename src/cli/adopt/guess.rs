@@ -13,8 +13,8 @@ use keywheel_keys::{
 
 use super::{
     choice::{not_signed, signing_entry, stored_tokens},
-    entry::{Entry, Signature},
-    lifetime::Signed,
+    entry::{SecretEntry, Signature},
+    lifetime::SignedToken,
     token::Token,
 };
 
@@ -33,13 +33,13 @@ impl Guess {
     pub fn of(secret: &Object, key: Option<&str>, given: &[Token]) -> Result<Self> {
         let data = secret.entries();
         let entries: Vec<_> =
-            data.iter().map(|(name, bytes)| Entry::read(&secret.metadata.name, name, bytes)).collect();
+            data.iter().map(|(name, bytes)| SecretEntry::read(&secret.metadata.name, name, bytes)).collect();
         let (spec, (facts, notes, warnings)) =
             (JwtSecretPolicySpec { suspend: true, ..Default::default() }, Default::default());
         let mut guess = Self { spec, facts, notes, warnings };
         let entry = signing_entry(&entries, key, given)?;
-        let stored = stored_tokens(&entries).map(|(entry, token)| Signed { token, entry: Some(entry) });
-        let mut tokens: Vec<_> = given.iter().map(|token| Signed { token, entry: None }).chain(stored).collect();
+        let stored = stored_tokens(&entries).map(|(entry, token)| SignedToken { token, entry: Some(entry) });
+        let mut tokens: Vec<_> = given.iter().map(|token| SignedToken { token, entry: None }).chain(stored).collect();
 
         let proof = tokens.iter().find_map(|signed| Some((signed, entry.signature_of(signed.token)?)));
         guess.note_choice(entry, &entries, key.is_some() || proof.is_some());
@@ -62,7 +62,7 @@ impl Guess {
         Ok(guess)
     }
 
-    fn note_choice(&mut self, entry: &Entry, entries: &[Entry], is_known_to_sign: bool) {
+    fn note_choice(&mut self, entry: &SecretEntry, entries: &[SecretEntry], is_known_to_sign: bool) {
         let name = entry.name;
         if entry.danger(entries).is_some() {
             self.warnings.push(format!(
@@ -79,9 +79,9 @@ impl Guess {
     /// Sets the algorithm and the encoding, and returns `spec.import.current` with the key that signs.
     fn current(
         &mut self,
-        entry: &Entry,
-        entries: &[Entry],
-        proof: Option<(&Signed, Signature)>,
+        entry: &SecretEntry,
+        entries: &[SecretEntry],
+        proof: Option<(&SignedToken, Signature)>,
     ) -> Result<(ImportEntry, Material)> {
         let name = entry.name;
         let encoding = match proof {
@@ -124,7 +124,7 @@ impl Guess {
         &mut self,
         name: &str,
         Contents { file, keys }: &Contents,
-        proof: Option<(&Signed, Signature)>,
+        proof: Option<(&SignedToken, Signature)>,
     ) -> Result<(usize, bool)> {
         let mut signers: Vec<usize> = (0..keys.len()).filter(|index| keys[*index].material.can_sign()).collect();
         let is_allowed = |index: &usize| file.as_ref().is_none_or(|file| file.keys[*index].is_allowed_to_sign());
@@ -136,7 +136,7 @@ impl Guess {
             ([], _) => bail!("cannot import {name}: it has no private key to sign with"),
             ([only], _) => Ok((*only, false)),
             // A token in the Secret may be years old.
-            (_, Some((Signed { entry: None, .. }, Signature::Key(place)))) if signers.contains(&place) => {
+            (_, Some((SignedToken { entry: None, .. }, Signature::Key(place)))) if signers.contains(&place) => {
                 self.notes
                     .push(format!("Of the {count} private keys in {name}, the one that signed --token still signs."));
                 Ok((place, true))
@@ -166,7 +166,7 @@ impl Guess {
     }
 
     /// The encoding that an entry's name gives, as in `JWT_SECRET_BASE64`.
-    fn encoding(&mut self, entry: &Entry) -> HmacEncoding {
+    fn encoding(&mut self, entry: &SecretEntry) -> HmacEncoding {
         let (name, words) = (entry.name, &entry.words);
         let is_named = |encoding: &HmacEncoding| match encoding {
             HmacEncoding::Hex => words.has(&["hex"]),
@@ -181,7 +181,7 @@ impl Guess {
         named.unwrap_or_default()
     }
 
-    fn kid(&mut self, entries: &[Entry]) -> Option<String> {
+    fn kid(&mut self, entries: &[SecretEntry]) -> Option<String> {
         let entry = entries.iter().find(|entry| is_kid_entry(entry))?;
         let kid = str::from_utf8(entry.bytes.expose()).ok()?.trim();
         is_printable_kid(kid, entries).then(|| {
@@ -193,17 +193,17 @@ impl Guess {
     /// An entry that is named as an older key, or else a set that has the signing key's public half and more.
     fn previous_entry<'a>(
         &mut self,
-        current: &Entry,
+        current: &SecretEntry,
         signer: &Material,
-        entries: &'a [Entry<'a>],
-    ) -> Option<&'a Entry<'a>> {
+        entries: &'a [SecretEntry<'a>],
+    ) -> Option<&'a SecretEntry<'a>> {
         let others = || entries.iter().filter(|entry| entry.name != current.name && entry.tokens().is_empty());
-        let is_older = |entry: &&Entry| entry.words.is_older() && entry.words.is_akin_to(&current.words);
-        let lists_more = |entry: &&Entry| {
+        let is_older = |entry: &&SecretEntry| entry.words.is_older() && entry.words.is_akin_to(&current.words);
+        let lists_more = |entry: &&SecretEntry| {
             let keys = entry.file().map_or(&[][..], |file| &file.keys);
             keys.len() > 1 && keys.iter().any(|key| key.material.fingerprint() == signer.fingerprint())
         };
-        let mut found: Vec<&Entry> = others().filter(is_older).collect();
+        let mut found: Vec<&SecretEntry> = others().filter(is_older).collect();
         // Of a key and its public half, the key comes first. An import keeps the other in step with it.
         found.sort_by_key(|entry| entry.words.has(&["public", "pub", "crt", "cert"]));
         found.extend(others().filter(lists_more));
@@ -218,13 +218,13 @@ impl Guess {
     }
 }
 
-fn is_kid_entry(entry: &Entry) -> bool {
+fn is_kid_entry(entry: &SecretEntry) -> bool {
     entry.words.is_kid() && !entry.words.is_older() && !entry.words.is_foreign() && entry.tokens().is_empty()
 }
 
 /// Whether a policy may have `kid`. A policy is not secret, so a kid that is part of a secret entry stays out of it.
-fn is_printable_kid(kid: &str, entries: &[Entry]) -> bool {
-    let has_it = |entry: &Entry| kid.len() >= 16 && String::from_utf8_lossy(entry.bytes.expose()).contains(kid);
+fn is_printable_kid(kid: &str, entries: &[SecretEntry]) -> bool {
+    let has_it = |entry: &SecretEntry| kid.len() >= 16 && String::from_utf8_lossy(entry.bytes.expose()).contains(kid);
     let is_secret = entries.iter().any(|entry| !entry.words.is_kid() && entry.can_sign() && has_it(entry));
     (1..=MAX_KID_LENGTH).contains(&kid.chars().count()) && !is_secret
 }

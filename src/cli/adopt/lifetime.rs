@@ -11,13 +11,13 @@ const LONGEST_TTL: u32 = 3_650 * DAY;
 const USUAL_INTERVAL_DAYS: u32 = 30;
 
 /// A token that one of the imported keys has signed.
-pub struct Signed<'a> {
+pub struct SignedToken<'a> {
     pub token: &'a Token,
     /// The entry that it is in. It is absent if the token came from `--token`.
     pub entry: Option<&'a str>,
 }
 
-impl Signed<'_> {
+impl SignedToken<'_> {
     fn name(&self) -> String {
         self.entry.map_or("--token".into(), |entry| format!("the token in {entry}"))
     }
@@ -32,10 +32,10 @@ impl Signed<'_> {
 }
 
 impl Guess {
-    pub(super) fn fit_ttl(&mut self, tokens: &[Signed], now: Timestamp) {
+    pub(super) fn fit_ttl(&mut self, tokens: &[SignedToken], now: Timestamp) {
         let usual = self.spec.ttl.seconds();
         // Only a token that a person has chosen, and that shows its whole life, is a reason to go below the default.
-        let may_set = |signed: &Signed, seconds: u32| {
+        let may_set = |signed: &SignedToken, seconds: u32| {
             seconds > usual || (signed.entry.is_none() && signed.token.issued_at.is_some())
         };
         let lifetimes = tokens.iter().filter_map(|signed| Some((signed.lifetime(now)?, signed)));
@@ -59,7 +59,7 @@ impl Guess {
     }
 }
 
-fn warning(signed: &Signed, now: Timestamp) -> Option<String> {
+fn warning(signed: &SignedToken, now: Timestamp) -> Option<String> {
     let name = signed.name();
     let end = signed.token.expires_at.map(|at| Timestamp::from_second(at.max(0)).unwrap_or(Timestamp::MAX));
     Some(match end {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use keywheel_api::{JwtSecretPolicySpec, shell::word};
-use keywheel_ring::{Shortage, Slot};
+use keywheel_ring::{EntrySlot, Shortage};
 use serde_json::to_string as quoted;
 
 use super::{readers::Readers, steps::steps, trial::Trial};
@@ -12,9 +12,9 @@ const WIDTH: usize = 100;
 const MAX_SHORTAGES: usize = 5;
 
 /// A comment: some prose, and then lines to copy.
-pub struct Item(pub String, pub Vec<String>);
+pub struct Comment(pub String, pub Vec<String>);
 
-impl<T: AsRef<str>> From<T> for Item {
+impl<T: AsRef<str>> From<T> for Comment {
     fn from(text: T) -> Self {
         Self(text.as_ref().to_owned(), Vec::new())
     }
@@ -26,20 +26,20 @@ pub fn manifest(trial: &Trial, readers: &Readers, waits_for: &[Shortage]) -> Res
     let mut lines = vec![format!("# A policy for the keys in the Secret {secret}. Nothing has been changed yet.")];
     let waits =
         waits_for.iter().take(MAX_SHORTAGES).map(|shortage| format!("Rotation will wait: {}.", shortage.message));
-    let warnings = waits.chain(trial.warnings.iter().chain(&readers.unseen).cloned()).map(Item::from).collect();
+    let warnings = waits.chain(trial.warnings.iter().chain(&readers.unseen).cloned()).map(Comment::from).collect();
     section(&mut lines, "Found", found(trial, readers), false);
-    section(&mut lines, "Guessed, so check these", trial.guesses.iter().map(Item::from).collect(), false);
+    section(&mut lines, "Guessed, so check these", trial.guesses.iter().map(Comment::from).collect(), false);
     section(&mut lines, "Warnings", warnings, false);
     section(&mut lines, "Steps", steps(trial, readers, !waits_for.is_empty()), true);
     lines.extend(policy(trial)?);
     Ok(lines.join("\n"))
 }
 
-fn section(lines: &mut Vec<String>, title: &str, items: Vec<Item>, is_numbered: bool) {
+fn section(lines: &mut Vec<String>, title: &str, items: Vec<Comment>, is_numbered: bool) {
     if !items.is_empty() {
         lines.extend(["#".into(), format!("# {title}:")]);
     }
-    for (number, Item(text, commands)) in (1..).zip(items) {
+    for (number, Comment(text, commands)) in (1..).zip(items) {
         let mut line = if is_numbered { format!("#  {number}.") } else { "#   -".into() };
         // Names and kids are other people's text, and a line break in one would end the comment. A run of spaces could
         // indent the rest as a command is.
@@ -54,17 +54,19 @@ fn section(lines: &mut Vec<String>, title: &str, items: Vec<Item>, is_numbered: 
     }
 }
 
-fn found(trial: &Trial, readers: &Readers) -> Vec<Item> {
+fn found(trial: &Trial, readers: &Readers) -> Vec<Comment> {
     let (import, ring) = (trial.import(), &trial.ring);
     let entries = trial.entries().into_iter().map(|name| {
-        let slot = ring.adopted.get(name).map(|entry| entry.slot);
-        match (&ring.current, ring.retired_keys().count()) {
+        let slot = ring.adopted().get(name).map(|entry| entry.slot);
+        match (ring.current(), ring.retired_keys().count()) {
             (Some(key), _) if name == import.current.key => {
-                format!("{name} has the signing key: {}, kid {}.", key.material.family(), word(&key.kid))
+                format!("{name} has the signing key: {}, kid {}.", key.material().family(), word(key.kid()))
             }
-            (_, 0) if slot == Some(Slot::Secondary) => format!("{name} is for another accepted key, and has none yet."),
+            (_, 0) if slot == Some(EntrySlot::Secondary) => {
+                format!("{name} is for another accepted key, and has none yet.")
+            }
             _ if import.previous.as_ref().is_some_and(|it| it.key == name)
-                && ring.retired.is_empty()
+                && ring.retired().is_empty()
                 && slot.is_none() =>
             {
                 format!("{name} has no other key to accept.")
@@ -81,7 +83,7 @@ fn found(trial: &Trial, readers: &Readers) -> Vec<Item> {
     });
     let none =
         (readers.found.is_empty() && readers.unseen.is_empty()).then(|| "No workload here reads the keys.".into());
-    entries.chain(trial.facts.clone()).chain(workloads).chain(none).map(Item::from).collect()
+    entries.chain(trial.facts.clone()).chain(workloads).chain(none).map(Comment::from).collect()
 }
 
 pub fn interval(spec: &JwtSecretPolicySpec) -> Option<String> {

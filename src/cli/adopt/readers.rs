@@ -9,12 +9,12 @@ use crate::cli::cluster::{Cluster, refused};
 
 #[derive(Default)]
 pub struct Readers {
-    pub found: Vec<Reader>,
+    pub found: Vec<ReadingWorkload>,
     /// What could not be listed, and why.
     pub unseen: Vec<String>,
 }
 
-pub struct Reader {
+pub struct ReadingWorkload {
     pub kind: String,
     pub name: String,
     /// It takes a key from its environment or through a `subPath`, and so reads it only when it starts.
@@ -31,7 +31,7 @@ impl Readers {
             uses.filter(|it| it.entry.is_none_or(|entry| entries.contains(&entry))).map(|it| it.via != Via::Mount).max()
         };
         let reader = |id: Id, workload: &Workload| {
-            Some(Reader {
+            Some(ReadingWorkload {
                 reads_once: reads_once(workload.uses())?,
                 kind: id.kind.to_string(),
                 name: id.name().into(),
@@ -63,7 +63,7 @@ impl Readers {
                     Err(error) => readers.unseen.push(format!("The Rollout {name} was not looked at: {error:#}")),
                 }
             }
-            let other = || Reader { kind: kind.into(), name: name.into(), reads_once, unlabelled: None };
+            let other = || ReadingWorkload { kind: kind.into(), name: name.into(), reads_once, unlabelled: None };
             readers.found.push(found.unwrap_or_else(other));
         }
         readers

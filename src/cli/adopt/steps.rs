@@ -4,16 +4,16 @@ use keywheel_api::validate::is_entry_name;
 use keywheel_engine::{grant_command, restart_label_command};
 
 use super::{
-    print::{Item, interval},
+    print::{Comment, interval},
     readers::Readers,
     trial::Trial,
 };
 
 /// `waits` says that the operator would hold back every rotation, for want of a second key.
-pub fn steps(trial: &Trial, readers: &Readers, waits: bool) -> Vec<Item> {
+pub fn steps(trial: &Trial, readers: &Readers, waits: bool) -> Vec<Comment> {
     let (name, namespace) = (&trial.policy.meta.name, &trial.policy.meta.namespace);
     let mut steps = labels(trial, readers);
-    steps.push(Item(
+    steps.push(Comment(
         "Apply this file. The policy is suspended, so no key changes. If the app issues JWTs, check a live one.".into(),
         vec![format!("keywheel verify {name} \"$TOKEN\" -n {namespace}")],
     ));
@@ -29,18 +29,18 @@ pub fn steps(trial: &Trial, readers: &Readers, waits: bool) -> Vec<Item> {
     steps
 }
 
-fn labels(trial: &Trial, readers: &Readers) -> Vec<Item> {
+fn labels(trial: &Trial, readers: &Readers) -> Vec<Comment> {
     let mut steps = Vec::new();
     if let Some(source) = trial.policy.import_source_id().filter(|_| trial.needs_label) {
         let text = "Let the policy use the Secret. If a chart or manifest defines it, put the label there too.";
-        steps.push(Item(text.into(), vec![grant_command(&trial.policy, &source)]));
+        steps.push(Comment(text.into(), vec![grant_command(&trial.policy, &source)]));
     }
     let unlabelled = || readers.found.iter().filter(|reader| reader.unlabelled.is_some());
     let commands = unlabelled().flat_map(|reader| &reader.unlabelled).map(restart_label_command);
     if unlabelled().next().is_some() {
         let exception = " One that mounts the keys needs no label if it reads its files again as they change.";
         let exception = if unlabelled().any(|reader| !reader.reads_once) { exception } else { "" };
-        steps.push(Item(
+        steps.push(Comment(
             format!("Let keywheel restart the workloads when their keys change.{exception}"),
             commands.collect(),
         ));
@@ -49,11 +49,12 @@ fn labels(trial: &Trial, readers: &Readers) -> Vec<Item> {
 }
 
 /// For an import in place.
-fn hand_over(trial: &Trial) -> Vec<Item> {
+fn hand_over(trial: &Trial) -> Vec<Comment> {
     let entries = trial.entries().join(" and ");
-    let mut steps = vec![Item::from(format!("Stop your chart or pipeline from writing {entries}, and deploy that."))];
+    let mut steps =
+        vec![Comment::from(format!("Stop your chart or pipeline from writing {entries}, and deploy that."))];
     if trial.has_only_a_private_key() {
-        steps.push(Item::from(
+        steps.push(Comment::from(
             "Have all that verifies these tokens, the app included, take its keys from jwks.json in this Secret. keywheel \
              cannot see a verifier that has its own copy of the public key.",
         ));
@@ -62,9 +63,9 @@ fn hand_over(trial: &Trial) -> Vec<Item> {
 }
 
 /// For an import into a new Secret.
-fn move_over(trial: &Trial) -> Vec<Item> {
+fn move_over(trial: &Trial) -> Vec<Comment> {
     let (old, new) = (&trial.import().secret_name, trial.policy.secret_id());
-    vec![Item::from(format!(
+    vec![Comment::from(format!(
         "Move every signer and verifier from the Secret {old} to the Secret {}. Signers read current.key, and verifiers \
          jwks.json. An app that cannot needs spec.secret.templates for its entries.",
         new.name()
@@ -72,7 +73,7 @@ fn move_over(trial: &Trial) -> Vec<Item> {
 }
 
 /// The app's code comes first. An entry that the app is given and ignores would pass for a second key.
-fn second_key(trial: &Trial, interval: &str) -> [Item; 2] {
+fn second_key(trial: &Trial, interval: &str) -> [Comment; 2] {
     let entry = trial.name_for_second_key();
     let template = format!("    {entry:?}: \"{{{{ secondary.key }}}}\"");
     let mut fields = vec!["secret:".to_owned()];
@@ -80,7 +81,7 @@ fn second_key(trial: &Trial, interval: &str) -> [Item; 2] {
     fields.extend(["  templates:".into(), template]);
     [
         format!("Change the app to also accept tokens of the key in {entry}, if that is set, and deploy it.").into(),
-        Item(
+        Comment(
             format!(
                 "Only then add this to spec, apply it, and give {entry} to the pods that verify. The keys then rotate \
                  every {interval}."
@@ -93,7 +94,7 @@ fn second_key(trial: &Trial, interval: &str) -> [Item; 2] {
 impl Trial {
     /// Whether the app's one entry is a private key. Its verifiers then get the public half from somewhere else.
     fn has_only_a_private_key(&self) -> bool {
-        let mut entries = self.ring.adopted.values();
+        let mut entries = self.ring.adopted().values();
         matches!((entries.next(), entries.next()), (Some(only), None) if !only.hmac && !only.slots().all)
     }
 

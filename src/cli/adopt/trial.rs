@@ -13,7 +13,7 @@ use keywheel_engine::{
     resource::{Meta, Object, Policy},
 };
 use keywheel_keys::KeyKind;
-use keywheel_ring::{Ring, Shortage, Slot};
+use keywheel_ring::{EntrySlot, Ring, Shortage};
 
 use super::{guess::Guess, lifetime::fit_interval, with_suffix, writers::other_writer};
 
@@ -63,7 +63,7 @@ impl Trial {
         let ring = attempt(&spec).map_err(|refusal| anyhow!(refusal))?;
         let shortages = SlotRule::of(&Policy::new(meta.clone(), spec.clone()), &ring).shortages(&Audience::default());
         fit_interval(&mut spec, shortages.first().map(|shortage| shortage.room));
-        for record in ring.history.iter().filter(|record| record.action == Reason::ImportWarning) {
+        for record in ring.history().iter().filter(|record| record.action == Reason::ImportWarning) {
             let (kid, text) = (record.kid.as_deref().unwrap_or_default(), record.reason.as_deref().unwrap_or_default());
             warnings.push(format!("About the key {}: {text}.", word(kid)));
         }
@@ -91,15 +91,16 @@ impl Trial {
     pub fn entries(&self) -> Vec<&str> {
         let named = [Some(&self.import().current), self.import().previous.as_ref()];
         let mut names: Vec<&str> = named.into_iter().flatten().map(|entry| entry.key.as_str()).collect();
-        let beside: Vec<&str> = self.ring.adopted.keys().map(String::as_str).filter(|it| !names.contains(it)).collect();
+        let beside: Vec<&str> =
+            self.ring.adopted().keys().map(String::as_str).filter(|it| !names.contains(it)).collect();
         names.extend(beside);
         names
     }
 }
 
 fn is_for_two_keys(ring: &Ring) -> bool {
-    let entries = || ring.adopted.values();
-    entries().any(|entry| entry.slot == Slot::Secondary) && !entries().any(|entry| entry.slots().all)
+    let entries = || ring.adopted().values();
+    entries().any(|entry| entry.slot == EntrySlot::Secondary) && !entries().any(|entry| entry.slots().all)
 }
 
 /// The ring that the operator would make, or why it would make none.

@@ -16,7 +16,7 @@ use serde_json::json;
 
 use self::state::{Facts, Judge};
 use super::{
-    audience::{self, LeftOut, Seen},
+    audience::{self, FoundAudience, LeftOut},
     cluster::Cluster,
     policy::policy_name,
     screen::{Output, inline, note, or_dash, table},
@@ -34,7 +34,7 @@ pub struct Options {
 
 /// One container's use of one output.
 #[derive(Serialize)]
-pub struct Consumer {
+pub struct ContainerUse {
     pub namespace: String,
     pub pod: String,
     container: String,
@@ -56,15 +56,15 @@ pub struct Consumer {
 
 /// The consumers that could be found.
 #[derive(Default)]
-pub struct Found {
-    pub consumers: Vec<Consumer>,
+pub struct FoundConsumers {
+    pub consumers: Vec<ContainerUse>,
     /// What could not be read, each with whether only `"*"` lets it in.
     pub left_out: Vec<(String, bool)>,
 }
 
-impl Found {
+impl FoundConsumers {
     /// `shortage_of` takes the place of a pod in `seen`.
-    fn among(seen: &mut Seen, facts: &Facts, shortage_of: impl Fn(usize) -> Option<String>) -> Result<Self> {
+    fn among(seen: &mut FoundAudience, facts: &Facts, shortage_of: impl Fn(usize) -> Option<String>) -> Result<Self> {
         let mut left_out = Vec::new();
         for unread in std::mem::take(&mut seen.left_out) {
             match unread {
@@ -75,8 +75,8 @@ impl Found {
         let (judge, pods) = (facts.judge(), seen.pods.iter().enumerate());
         let mut consumers: Vec<_> =
             pods.flat_map(|(place, pod)| consumers_in(pod, seen, &judge, shortage_of(place).as_ref())).collect();
-        let order = |consumer: &Consumer| {
-            let Consumer { namespace, pod, container, source, via, entry, .. } = consumer;
+        let order = |consumer: &ContainerUse| {
+            let ContainerUse { namespace, pod, container, source, via, entry, .. } = consumer;
             ([namespace, pod, container, source].map(String::clone), *via, entry.clone())
         };
         consumers.sort_by_cached_key(order);
@@ -84,7 +84,7 @@ impl Found {
         Ok(Self { consumers, left_out })
     }
 
-    pub fn with_warnings(self) -> Vec<Consumer> {
+    pub fn with_warnings(self) -> Vec<ContainerUse> {
         self.left_out.iter().for_each(|(what, _)| note(format!("warning: {what}")));
         self.consumers
     }
@@ -101,8 +101,8 @@ impl Options {
         let why = |shortage: Shortage| facts.waits_for(&shortage).then_some(shortage.message);
         let waits: Vec<String> = rule.shortages(&seen.audience).into_iter().filter_map(why).collect();
         let consumers =
-            Found::among(&mut seen, &facts, |place| why(rule.shortage_of(&readers[place])?))?.with_warnings();
-        let row = |it: &Consumer| {
+            FoundConsumers::among(&mut seen, &facts, |place| why(rule.shortage_of(&readers[place])?))?.with_warnings();
+        let row = |it: &ContainerUse| {
             let entry = or_dash(it.entry.as_deref().or(Some("(all)")));
             [&it.namespace, &it.pod, &it.container, &it.source, it.via, &entry, it.state].map(str::to_owned)
         };
@@ -129,11 +129,11 @@ impl Options {
 
 /// Finds every container that uses one of the policy's outputs. Failing to list the pods of the policy's own namespace
 /// is an error. Any other namespace that cannot be read is left out.
-pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<Found> {
-    Found::among(&mut Seen::pods_of(cluster, &policy.into()).await, &Facts::of(policy), |_| None)
+pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<FoundConsumers> {
+    FoundConsumers::among(&mut FoundAudience::pods_of(cluster, &policy.into()).await, &Facts::of(policy), |_| None)
 }
 
-fn consumers_in(pod: &Pod, seen: &Seen, judge: &Judge, too_few_slots: Option<&String>) -> Vec<Consumer> {
+fn consumers_in(pod: &Pod, seen: &FoundAudience, judge: &Judge, too_few_slots: Option<&String>) -> Vec<ContainerUse> {
     let (namespace, now) = (&pod.metadata.namespace, Timestamp::now());
     let mut consumers = Vec::new();
     for container in pod.spec.containers() {
@@ -141,7 +141,7 @@ fn consumers_in(pod: &Pod, seen: &Seen, judge: &Judge, too_few_slots: Option<&St
             let output = Id::new(usage.store.into(), namespace, usage.name);
             let Some(role) = seen.outputs.get(&output) else { continue };
             let (verdict, state) = judge.state(pod, container, &output, &usage, now);
-            consumers.push(Consumer {
+            consumers.push(ContainerUse {
                 namespace: namespace.clone(),
                 pod: pod.metadata.name.clone(),
                 container: container.0.name.clone(),

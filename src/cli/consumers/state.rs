@@ -66,12 +66,12 @@ impl Facts {
         SlotRule::new(
             policy,
             &KeyFacts {
-                templates: &policy.validated.templates,
+                templates: policy.validated.templates(),
                 imported: adopted,
                 max_keys: owners_max_keys.unwrap_or(policy.spec.max_keys.unsigned_abs() as usize),
                 signer_is_hmac,
                 successor_is_hmac: is_hmac(KeyState::Next).unwrap_or(signer_is_hmac),
-                is_followed: policy.validated.follows,
+                is_followed: policy.validated.follows(),
             },
         )
     }
@@ -90,7 +90,7 @@ impl Facts {
     pub fn judge(&self) -> Judge<'_> {
         let inspector = Inspector {
             timeline: Timeline::of(&self.status),
-            templates: &self.policy.validated.templates,
+            templates: self.policy.validated.templates(),
             adopted: &self.adopted,
             former_entries: &NO_FORMER_ENTRIES,
             gaps: &[],

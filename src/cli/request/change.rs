@@ -39,7 +39,7 @@ pub enum Request {
 }
 
 /// The edit of a policy that carries out a [`Request`].
-pub struct Change {
+pub struct PolicyEdit {
     /// A merge patch of the spec.
     pub spec: Value,
     /// The annotation that triggers the request when it gets a new value, if the request needs one.
@@ -68,20 +68,20 @@ pub struct Goal {
 }
 
 impl Request {
-    pub fn change(&self, policy: &JwtSecretPolicy) -> Result<Change> {
+    pub fn change(&self, policy: &JwtSecretPolicy) -> Result<PolicyEdit> {
         refuse_replica(policy)?;
         let builder = ChangeBuilder { name: policy.name_any(), status: status_of(policy), policy };
         match self {
             Self::Rotate { force, grace } => builder.rotate(*force, grace.as_ref()),
             Self::Revoke { kids, grace } => builder.revoke(kids.as_deref(), grace.as_ref()),
             Self::Rollback(kid) => builder.roll_back(kid.as_deref()),
-            Self::Suspend => Ok(Change::new(json!({"suspend": true}), "suspend rotation".into())),
-            Self::Resume => Ok(Change::new(json!({"suspend": false, "pin": null}), "resume rotation".into())),
+            Self::Suspend => Ok(PolicyEdit::new(json!({"suspend": true}), "suspend rotation".into())),
+            Self::Resume => Ok(PolicyEdit::new(json!({"suspend": false, "pin": null}), "resume rotation".into())),
         }
     }
 }
 
-impl Change {
+impl PolicyEdit {
     fn new(spec: Value, summary: String) -> Self {
         Self { spec, annotation: None, goal: Goal::default(), urgent: false, summary, warnings: Vec::new() }
     }
@@ -111,7 +111,7 @@ impl ChangeBuilder<'_> {
         Ok(())
     }
 
-    fn rotate(&self, force: bool, grace: Option<&Duration>) -> Result<Change> {
+    fn rotate(&self, force: bool, grace: Option<&Duration>) -> Result<PolicyEdit> {
         let (name, spec) = (&self.name, &self.policy.spec);
         self.require_keys()?;
         if let Some(kid) = &spec.pin {
@@ -134,7 +134,7 @@ impl ChangeBuilder<'_> {
         }
 
         let summary = if force { "rotate now" } else { "rotate as soon as that is safe" };
-        let mut change = Change::new(json!({}), summary.into());
+        let mut change = PolicyEdit::new(json!({}), summary.into());
         if grace.is_some() {
             change = self.revocation(self.status.current_kid.iter().cloned().collect(), grace)?;
             change.summary = format!("{summary}, and {}", change.summary);
@@ -145,7 +145,7 @@ impl ChangeBuilder<'_> {
         Ok(change)
     }
 
-    fn revoke(&self, kids: Option<&[String]>, grace: Option<&Duration>) -> Result<Change> {
+    fn revoke(&self, kids: Option<&[String]>, grace: Option<&Duration>) -> Result<PolicyEdit> {
         self.require_keys()?;
         let ring_kids = || self.status.keys.iter().map(|key| &key.kid);
         let known = |kid: &String| {
@@ -168,13 +168,13 @@ impl ChangeBuilder<'_> {
         Ok(change)
     }
 
-    fn revocation(&self, kids: Vec<String>, grace: Option<&Duration>) -> Result<Change> {
+    fn revocation(&self, kids: Vec<String>, grace: Option<&Duration>) -> Result<PolicyEdit> {
         let (name, spec) = (&self.name, &self.policy.spec);
         let grace = grace.map(Duration::seconds).filter(|seconds| *seconds > 0);
         let deadline = grace.map(|seconds| UnixTime::from(Timestamp::now()) + seconds);
         let when = deadline.map_or("now".into(), |at| format!("at {at}"));
         let patch = json!({"revoke": self.revoke_list(&kids, deadline)?});
-        let mut change = Change::new(patch, format!("revoke {} {when}", list_kids(&kids)));
+        let mut change = PolicyEdit::new(patch, format!("revoke {} {when}", list_kids(&kids)));
         let kids = self.with_other_kids(kids);
 
         if accepted(&self.status).any(|key| key.algorithm.is_hmac() && !kids.contains(&key.kid)) {
@@ -238,7 +238,7 @@ impl ChangeBuilder<'_> {
         !imported && self.status.key_named(kid).is_none()
     }
 
-    fn roll_back(&self, kid: Option<&str>) -> Result<Change> {
+    fn roll_back(&self, kid: Option<&str>) -> Result<PolicyEdit> {
         let (name, spec) = (&self.name, &self.policy.spec);
         self.require_keys()?;
         ensure!(
@@ -262,6 +262,6 @@ impl ChangeBuilder<'_> {
         };
         let summary = format!("sign with {}, and rotate no further until `keywheel resume {name}`", inline(&key.kid));
         let goal = Goal { signer: Some(key.kid.clone()), ..Goal::default() };
-        Ok(Change { goal, ..Change::new(json!({"pin": key.kid}), summary) })
+        Ok(PolicyEdit { goal, ..PolicyEdit::new(json!({"pin": key.kid}), summary) })
     }
 }

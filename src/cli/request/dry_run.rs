@@ -13,20 +13,20 @@ use keywheel_engine::{Audience, SlotRule, resource::Policy};
 use keywheel_ring::{Key, Ring, Shortage, UnixTime};
 use kube::ResourceExt;
 
-use super::change::{Change, Goal};
+use super::change::{Goal, PolicyEdit};
 use crate::cli::{
     audience,
     cluster::Cluster,
     policy::status_of,
     screen::{inline, note, say},
-    simulation::{Event, Simulation, events_table},
+    simulation::{SimulatedEvent, Simulation, events_table},
 };
 
 /// A long grace on a fast schedule could take very many steps, so the run stops after these.
 const MAX_STEPS: usize = 2000;
 const MAX_EVENTS_SHOWN: usize = 40;
 
-pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &Change) -> Result<()> {
+pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &PolicyEdit) -> Result<()> {
     let name = patched.name_any();
     let keyring = names::keyring(&name);
     let (entries, _) = cluster.secret(&keyring).await.with_context(|| {
@@ -85,61 +85,62 @@ fn is_over(run: &Simulation, goal: &Goal) -> bool {
             .signer
             .as_ref()
             .is_none_or(|kid| ring.key_named(kid).is_some_and(|(state, _)| state == KeyState::Current))
-        && ring.accepted().all(|(_, key)| !goal.revoked.contains(&key.kid))
+        && ring.accepted().all(|(_, key)| goal.revoked.iter().all(|kid| kid != key.kid()))
 }
 
-fn changes_signer(event: &&Event) -> bool {
+fn changes_signer(event: &&SimulatedEvent) -> bool {
     matches!(event.record.action, Reason::KeyRotated | Reason::RolledBack)
 }
 
 /// Describes the tokens that would still be valid when `key` stops being accepted.
-fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[Event]) -> Option<String> {
-    let ends = |event: &&Event| {
+fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[SimulatedEvent]) -> Option<String> {
+    let ends = |event: &&SimulatedEvent| {
         matches!(event.record.action, Reason::KeyRevoked | Reason::KeyExpired)
             && event
                 .record
                 .kid
                 .as_ref()
                 .and_then(|kid| before.key_named(kid))
-                .is_some_and(|it| it.1.serial == key.serial)
+                .is_some_and(|it| it.1.serial() == key.serial())
     };
     let end = events.iter().find(ends)?.record.at;
     let stop = match state {
         KeyState::Current => events.iter().find(changes_signer).map_or(end, |event| event.record.at),
-        _ => key.retired_at(&before.settings)?.min(end),
+        _ => key.retired_at(before.settings())?.min(end),
     };
-    let oldest_alive = UnixTime(end.0 - i64::from(key.longest_ttl));
+    let oldest_alive = UnixTime(end.0 - i64::from(key.longest_ttl()));
     // An imported key was already signing before it entered the ring.
-    let from = key.activated_at.filter(|_| !key.imported).map_or(oldest_alive, |at| at.max(oldest_alive));
+    let from = key.activated_at().filter(|_| !key.imported()).map_or(oldest_alive, |at| at.max(oldest_alive));
     (oldest_alive < stop)
-        .then(|| format!("Tokens that {} signed from {from} to {stop} would stop verifying at {end}.", key.kid))
+        .then(|| format!("Tokens that {} signed from {from} to {stop} would stop verifying at {end}.", key.kid()))
 }
 
 /// Describes the apps that would refuse tokens because the signing key changes without waiting for them.
-fn short_apps(before: &Ring, shortages: &[Shortage], events: &[Event]) -> Vec<String> {
+fn short_apps(before: &Ring, shortages: &[Shortage], events: &[SimulatedEvent]) -> Vec<String> {
     let Some(change) = events.iter().position(|event| changes_signer(&event)) else { return Vec::new() };
-    let removes_or_returns =
-        |event: &&Event| matches!(event.record.action, Reason::KeyExpired | Reason::KeyRevoked | Reason::RolledBack);
+    let removes_or_returns = |event: &&SimulatedEvent| {
+        matches!(event.record.action, Reason::KeyExpired | Reason::KeyRevoked | Reason::RolledBack)
+    };
     let gone: Vec<&String> =
         events[..=change].iter().filter(removes_or_returns).filter_map(|event| event.record.kid.as_ref()).collect();
     // The tokens of a revoked signer are given up anyway.
-    if before.current.as_ref().is_none_or(|key| gone.contains(&&key.kid)) {
+    if before.current().is_none_or(|key| gone.iter().any(|kid| *kid == key.kid())) {
         return Vec::new();
     }
-    let serial_of = |kid: &&String| Some(before.key_named(kid)?.1.serial);
-    let mut retired: BTreeSet<u64> = before.retired_keys().map(|key| key.serial).collect();
+    let serial_of = |kid: &&String| Some(before.key_named(kid)?.1.serial());
+    let mut retired: BTreeSet<u64> = before.retired_keys().map(|key| key.serial()).collect();
     gone.iter().filter_map(serial_of).for_each(|serial| _ = retired.remove(&serial));
     let short = shortages.iter().filter(|shortage| shortage.blocks(retired.len()));
     short.map(|shortage| format!("Valid tokens would be refused: {}.", shortage.message)).collect()
 }
 
 /// Describes the risk from a key that would sign before every consumer has it.
-fn early_signer(before: &Ring, events: &[Event], start: UnixTime) -> Option<String> {
+fn early_signer(before: &Ring, events: &[SimulatedEvent], start: UnixTime) -> Option<String> {
     let record = &events.iter().find(changes_signer)?.record;
     let kid = record.kid.as_ref()?;
     let staged = events.iter().find(|event| event.record.kid.as_ref() == Some(kid)).map(|event| event.record.at);
-    let delivered = before.find(kid).map_or(staged, |(_, key)| key.delivered_at).unwrap_or(start);
-    let safe = delivered + before.settings.propagation_delay;
+    let delivered = before.find(kid).map_or(staged, |(_, key)| key.delivered_at()).unwrap_or(start);
+    let safe = delivered + before.settings().propagation_delay;
     (record.at < safe)
         .then(|| format!("New tokens of {kid} could be refused until {safe}, by consumers yet to see it."))
 }

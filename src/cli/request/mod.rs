@@ -19,7 +19,7 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use self::{
-    change::{Change, Request},
+    change::{PolicyEdit, Request},
     safeguard::Safeguard,
     wait::Waiter,
 };
@@ -73,7 +73,7 @@ pub struct Rotate {
 }
 
 #[derive(Debug, clap::Args)]
-pub struct Revoke {
+pub struct RevokeOptions {
     #[command(flatten)]
     target: Target,
     /// The keys, as `status` lists them
@@ -130,7 +130,7 @@ impl Rotate {
     }
 }
 
-impl Revoke {
+impl RevokeOptions {
     pub async fn run(self, connection: &Connection) -> Result<()> {
         let kids = (!self.all).then_some(self.kids);
         self.target.request(connection, Request::Revoke { kids, grace: self.grace }, self.yes).await
@@ -209,10 +209,10 @@ impl Target {
         &self,
         cluster: &Cluster,
         mut policy: JwtSecretPolicy,
-        (request, proposed): (&Request, &Change),
+        (request, proposed): (&Request, &PolicyEdit),
         id: &str,
         by: Option<&str>,
-    ) -> Result<(Change, JwtSecretPolicy, Option<Safeguard>)> {
+    ) -> Result<(PolicyEdit, JwtSecretPolicy, Option<Safeguard>)> {
         for attempt in 0..MAX_ATTEMPTS {
             let change = request.change(&policy)?;
             if matches!(request, Request::Rotate { .. }) && change.goal.revoked != proposed.goal.revoked {
@@ -243,7 +243,7 @@ impl Target {
 }
 
 /// Asks the user to confirm a revocation. If standard input is not a terminal, nobody can answer, so it goes ahead.
-fn confirm_revocation(Change { summary, .. }: &Change) -> Result<()> {
+fn confirm_revocation(PolicyEdit { summary, .. }: &PolicyEdit) -> Result<()> {
     let question =
         format!("This will {summary}.\nTokens of a revoked key are refused, and it cannot be undone. Go on?");
     ensure!(confirm(&question)? != Some(false), "nothing was revoked");

@@ -20,10 +20,7 @@ impl Goal {
     /// Whether `status` shows that each revoked key has gone, or has the deadline that was asked for.
     pub fn is_stored(&self, status: &JwtSecretPolicyStatus) -> bool {
         let mut still_in_ring = status.keys.iter().filter(|key| key.kids().any(|kid| self.revoked.contains(kid)));
-        // An operator of the first release never says that it has seen `--all`. It is known by its status, which does
-        // not name the ring.
-        let has_seen_all =
-            self.revoke_all.is_none() || self.revoke_all == status.observed_revoke_all || status.keyring.is_none();
+        let has_seen_all = self.revoke_all.is_none() || self.revoke_all == status.observed_revoke_all;
         has_seen_all
             && still_in_ring
                 .all(|key| key.expires_at.as_ref().zip(self.deadline).is_some_and(|(at, by)| at.0 <= by.timestamp()))
@@ -70,7 +67,7 @@ impl Holders {
         }
     }
 
-    fn add<'a>(&mut self, consumers: impl Iterator<Item = &'a consumers::Consumer>, goal: &Goal) {
+    fn add<'a>(&mut self, consumers: impl Iterator<Item = &'a consumers::ContainerUse>, goal: &Goal) {
         for consumer in consumers.filter(|it| goal.is_held(it.verdict.removed.iter(), it.verdict.unknown)) {
             let list = if consumer.is_wildcard { &mut self.wildcard } else { &mut self.pods };
             let pod = format!("Pod {}/{}", consumer.namespace, consumer.pod);

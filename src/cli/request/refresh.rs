@@ -20,7 +20,7 @@ const MAX_CONCURRENT_PATCHES: usize = 16;
 /// The reply to a patch. Decoding a whole pod would add megabytes to the binary.
 #[derive(Clone, Debug, serde::Deserialize, Resource)]
 #[resource(inherit = k8s_openapi::api::core::v1::Pod)]
-struct Pod {
+struct PatchedPod {
     metadata: ObjectMeta,
 }
 
@@ -37,7 +37,8 @@ pub async fn refresh(cluster: &Cluster, policy: &JwtSecretPolicy) {
         consumers.iter().filter(|it| (it.via == "mount") == mounts).map(|it| (&it.namespace, &it.pod)).collect()
     };
     let patch = json!({"metadata": {"annotations": {annotation::REFRESH: Timestamp::now()}}});
-    let patches = pods(true).into_iter().map(|(namespace, pod)| cluster.merge::<Pod>(namespace, pod, &patch, false));
+    let patches =
+        pods(true).into_iter().map(|(namespace, pod)| cluster.merge::<PatchedPod>(namespace, pod, &patch, false));
     let results: Vec<_> = stream::iter(patches).buffer_unordered(MAX_CONCURRENT_PATCHES).collect().await;
     let failures: Vec<_> = results.iter().filter_map(|it| it.as_ref().err()).filter(|it| !refused(it, 404)).collect();
     if let done @ 1.. = results.iter().flatten().count() {

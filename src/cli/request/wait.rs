@@ -196,7 +196,7 @@ impl<'a> Waiter<'a> {
         if !met && pending.is_some_and(|it| is_one_of(&it.reason, &[Suspended, Pinned])) {
             bail!("{} has since been suspended or pinned; the request waits for `keywheel resume`", self.name);
         }
-        if met && self.removes_keys() && self.status.keyring.is_some() {
+        if met && self.removes_keys() {
             return self.holder_blocker(degraded.or(stalled).map(|it| it.message.as_str()));
         }
         let failing = degraded.filter(|it| is_one_of(&it.reason, &[OutputFailed, KeyringUnavailable]));
@@ -256,7 +256,7 @@ impl<'a> Waiter<'a> {
     fn outcome(&self) -> String {
         let revoked = match (&self.goal.revoked[..], self.goal.deadline) {
             ([], _) => String::new(),
-            (kids, None) if self.waits_for_pods && self.status.keyring.is_some() => {
+            (kids, None) if self.waits_for_pods => {
                 format!(" No output holds {}. Nor does any pod that read it once.", list_kids(kids))
             }
             (kids, None) => format!(" No output holds {}.", list_kids(kids)),

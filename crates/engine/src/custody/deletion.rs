@@ -48,7 +48,7 @@ impl Copies {
     pub fn emptied(&self, placeholder: Object) -> Option<Object> {
         let meta = &placeholder.metadata;
         let subscribes = meta.label(label::FROM).is_some() && meta.policy().as_ref() == Some(&self.policy);
-        let written_from = crate::identity::Stamp::of(&placeholder).map(|stamp| stamp.ring.id);
+        let written_from = crate::identity::OutputStamp::of(&placeholder).map(|stamp| stamp.ring.id);
         let is_refilled = written_from.zip(self.ring_id.as_ref()).is_some_and(|(theirs, own)| theirs != *own);
         let can_be_emptied = subscribes && !is_refilled && was_filled(&placeholder) && !placeholder.is_immutable();
         can_be_emptied.then(|| crate::output::without_keys(placeholder))

@@ -81,7 +81,7 @@ impl Foreign {
 
 impl Observed {
     fn claims_here<'a>(&self, ring: &'a Ring) -> Option<&'a Claims> {
-        ring.claims.as_ref().filter(|claims| Some(&claims.installation) == self.installation.id())
+        ring.claims().filter(|claims| Some(&claims.installation) == self.installation.id())
     }
 
     /// Whether the Transit key of this name is this installation's to delete.
@@ -98,12 +98,12 @@ impl Observed {
     /// The claims to store with the `planned` ring.
     pub(crate) fn track_claims(&self, stored: Option<&State>, planned: &Ring) -> Option<Claims> {
         let has_outside_things =
-            planned.uses_transit() || planned.replica.is_some() || !self.transit_names().is_empty();
-        let Some(id) = self.installation.id().filter(|_| has_outside_things) else { return planned.claims.clone() };
+            planned.uses_transit() || planned.replica().is_some() || !self.transit_names().is_empty();
+        let Some(id) = self.installation.id().filter(|_| has_outside_things) else { return planned.claims().cloned() };
         let fresh = || Claims { installation: id.clone(), ..Claims::default() };
-        let mut claims = match stored.map(|stored| &stored.ring) {
-            Some(ring @ Ring { claims: None, .. }) => self.presume_claims(ring, fresh()),
-            Some(ring @ Ring { claims: Some(theirs), .. }) => self.claims_here(ring).cloned().unwrap_or_else(|| {
+        let mut claims = match stored.map(|stored| (&stored.ring, stored.ring.claims())) {
+            Some((ring, None)) => self.presume_claims(ring, fresh()),
+            Some((ring, Some(theirs))) => self.claims_here(ring).cloned().unwrap_or_else(|| {
                 let acknowledger = theirs.yields_to.as_ref().unwrap_or(&theirs.installation);
                 Claims { yields_to: Some(acknowledger.clone()), ..fresh() }
             }),
@@ -112,7 +112,7 @@ impl Observed {
         let names = self.known_transit_names(planned);
         claims.transit.retain(|name| names.contains(name));
         match self.owner.acknowledger() {
-            _ if !self.policy.validated.is_replica => (claims.replaces, claims.yields_to) = (None, None),
+            _ if !self.policy.validated.is_replica() => (claims.replaces, claims.yields_to) = (None, None),
             Some(other) if other == *id => (claims.replaces, claims.yields_to) = (None, None),
             Some(other) if claims.replaces.as_ref() != Some(&other) => claims.yields_to = Some(other),
             _ => {}
@@ -132,13 +132,16 @@ impl Observed {
     fn presume_claims(&self, ring: &Ring, mut claims: Claims) -> Claims {
         let Some(meta) = self.keyring().map(|keyring| &keyring.metadata) else { return claims };
         let Some(born) = meta.creation_timestamp.filter(|_| meta.edited_at().is_none()) else { return claims };
-        let is_original = ring.created_at + CREATION_TOLERANCE >= born;
-        let is_young = |created_at: UnixTime| created_at >= born || (is_original && created_at == ring.created_at);
+        let is_original = ring.created_at() + CREATION_TOLERANCE >= born;
+        let is_young = |created_at: UnixTime| created_at >= born || (is_original && created_at == ring.created_at());
         let listed = self.transit_names().used;
-        let young = ring.keys().filter(|(_, key)| is_young(key.created_at)).filter_map(|(_, key)| key.transit.clone());
+        let young = ring
+            .keys()
+            .filter(|(_, key)| is_young(key.created_at()))
+            .filter_map(|(_, key)| key.transit().map(str::to_owned));
         claims.transit =
             young.filter(|name| listed.contains(name) && last_word(name).len() == UNMARKED_LENGTH).collect();
-        if ring.replica.is_some() && is_original {
+        if ring.replica().is_some() && is_original {
             claims.replaces = Some(String::new());
         }
         claims
@@ -151,7 +154,7 @@ impl Observed {
 
     fn foreign(&self, ring: &Ring, claims: &Claims) -> Foreign {
         // A replica deletes no Transit key, whoever made it.
-        if self.policy.validated.is_replica {
+        if self.policy.validated.is_replica() {
             return Foreign { acknowledger: claims.yields_to.clone(), ..Foreign::default() };
         }
         let mut transit = self.known_transit_names(ring);
@@ -163,7 +166,7 @@ impl Observed {
     pub(crate) fn report_claims(&self, step: &mut Step) {
         let Some(State { ring, .. }) = step.state.as_deref() else { return };
         if let Installation::Unknown(why) = &self.installation
-            && (ring.uses_transit() || ring.replica.is_some())
+            && (ring.uses_transit() || ring.replica().is_some())
         {
             let message = format!("{why}. Until then it deletes no Transit key, and a replica acknowledges nothing");
             step.findings.push(Reason::NotClaimed.because(message));

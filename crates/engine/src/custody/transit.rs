@@ -65,7 +65,7 @@ impl Observed {
         let bytes = self.keyring().and_then(|keyring| keyring.entry(entry::TRANSIT_NAMES));
         let mut names: TransitNames = bytes.and_then(|it| serde_json::from_slice(it.expose()).ok()).unwrap_or_default();
         for list in [&mut names.reserved, &mut names.used] {
-            list.retain(|name| is_transit_name(&self.policy.validated.transit_prefix, name));
+            list.retain(|name| is_transit_name(self.policy.validated.transit_prefix(), name));
         }
         // Another installation may yet make a key under a name that it has reserved.
         names.mark_used(names.reserved.clone().into_iter().filter(|name| !self.installation.has_marked(name)));
@@ -75,9 +75,9 @@ impl Observed {
     /// The names to store beside `ring`. One that `was_rebuilt` may be from a backup, and so may the names that are stored
     /// as reserved, whose keys could since have been used and revoked.
     pub(crate) fn transit_names_with(&self, ring: &Ring, was_rebuilt: bool) -> TransitNames {
-        let (mut names, prefix) = (self.transit_names(), &self.policy.validated.transit_prefix);
+        let (mut names, prefix) = (self.transit_names(), self.policy.validated.transit_prefix());
         names.mark_used(ring.transit_names().into_iter().filter(|name| is_transit_name(prefix, name)).cloned());
-        if was_rebuilt || ring.settings.kind.store.is_secret() {
+        if was_rebuilt || ring.settings().kind.store.is_secret() {
             names.mark_used(names.reserved.clone());
         }
         names
@@ -87,7 +87,7 @@ impl Observed {
     pub(crate) fn new_transit_name(&self, names: &TransitNames) -> String {
         let version = self.keyring().map_or("", |keyring| &keyring.metadata.resource_version);
         let parts = [self.new_ring_id.as_str(), version].into_iter().chain(names.reserved.iter().map(String::as_str));
-        let (prefix, mark) = (&self.policy.validated.transit_prefix, self.installation.mark());
+        let (prefix, mark) = (self.policy.validated.transit_prefix(), self.installation.mark());
         format!("{prefix}{}{mark}", digest(parts.map(str::as_bytes)))
     }
 
@@ -109,28 +109,26 @@ impl Observed {
 
     /// Adds what is wrong with Transit to `spec`, and takes out of it what Transit cannot give.
     pub(crate) fn check_transit(&self, ring: Option<&Ring>, spec: &mut ValidatedSpec) {
-        let is_wanted = spec.settings.is_some_and(|settings| !settings.kind.store.is_secret());
+        let is_wanted = spec.settings().is_some_and(|settings| !settings.kind.store.is_secret());
         if !is_wanted && !ring.is_some_and(Ring::uses_transit) && self.transit_names().is_empty() {
             return;
         }
-        let signs_there = ring.and_then(|ring| ring.current.as_ref()).is_some_and(|key| key.transit.is_some());
+        let signs_there = ring.and_then(|ring| ring.current()).is_some_and(|key| key.transit().is_some());
         for (name, _) in
-            spec.templates.clone().iter().filter(|(_, text)| (is_wanted || signs_there) && shows_private_key(text))
+            spec.templates().clone().iter().filter(|(_, text)| (is_wanted || signs_there) && shows_private_key(text))
         {
             if is_wanted {
-                spec.settings = None;
-                spec.findings.push(Reason::InvalidTemplate.because(format!(
+                spec.refuse_settings();
+                spec.report(Reason::InvalidTemplate.because(format!(
                     "spec.secret.templates[{:?}]: it shows the private key, which never leaves Transit; use current.pub or \
                     current.transit, or keyStore: Secret",
                     clip(name, 253)
                 )));
             }
             // On the way back from Transit, such a template waits for the first key that it can show.
-            match ring.and_then(|ring| ring.templates.get(name)) {
-                _ if !signs_there => None,
-                Some(last_good) => spec.templates.insert(name.clone(), last_good.clone()),
-                None => spec.templates.remove(name),
-            };
+            if signs_there && let Some(ring) = ring {
+                spec.hold_back_template(name, ring);
+            }
         }
         self.report_vault(ring, spec, is_wanted);
     }
@@ -139,28 +137,27 @@ impl Observed {
         let TransitHealth { is_unconfigured, failure, missing } = &self.transit;
         let fix = "have its administrator set --transit-addr, which is the chart's transit.address";
         if *is_unconfigured && is_wanted {
-            spec.settings = None;
-            spec.findings
-                .push(Reason::TransitNotConfigured.because(format!("spec.keyStore: the operator has no Vault; {fix}")));
+            spec.refuse_settings();
+            spec.report(
+                Reason::TransitNotConfigured.because(format!("spec.keyStore: the operator has no Vault; {fix}")),
+            );
         } else if *is_unconfigured {
             let message = format!("the operator has no Vault, so it cannot delete the policy's Transit keys; {fix}");
-            spec.findings.push(Reason::TransitUnavailable.because(message));
+            spec.report(Reason::TransitUnavailable.because(message));
         }
-        spec.findings.extend(failure.iter().map(|why| {
+        spec.report_all(failure.iter().map(|why| {
             Reason::TransitUnavailable.because(format!("{why}. Until then no Transit key is made or deleted"))
         }));
-        let signers = ring.into_iter().flat_map(|ring| ring.current.iter().chain(&ring.next));
-        for (key, name) in
-            signers.filter_map(|key| Some((key, key.transit.as_ref().filter(|it| missing.contains(*it))?)))
-        {
+        let signers = ring.into_iter().flat_map(|ring| ring.current().into_iter().chain(ring.next()));
+        for (key, name) in signers.filter_map(|key| Some((key, key.transit().filter(|it| missing.contains(*it))?))) {
             let (policy, namespace) = (self.policy.id.name(), self.policy.id.namespace());
             let fix = match ring.is_some_and(|ring| ring.is_current_key(key)) {
                 true => format!("keywheel rotate {policy} -n {namespace} --force"),
-                false => revoke_command(namespace, policy, &key.kid),
+                false => revoke_command(namespace, policy, key.kid()),
             };
-            spec.findings.push(Reason::TransitKeyMissing.because(format!(
+            spec.report(Reason::TransitKeyMissing.because(format!(
                 "Vault has no key {name}, so nobody can sign with {}; restore it in Vault, or run: {fix}",
-                key.kid
+                key.kid()
             )));
         }
     }
@@ -171,8 +168,8 @@ impl Outcome {
     /// if the ring is not known.
     pub fn transit_signers(&self) -> Option<Vec<String>> {
         let ring = &self.result.as_ref().ok()?.state.as_ref()?.ring;
-        let signers = ring.current.iter().chain(&ring.next).filter(|_| ring.replica.is_none());
-        let names = signers.filter_map(|key| key.transit.clone());
-        Some(names.filter(|name| is_transit_name(&self.observed.policy.validated.transit_prefix, name)).collect())
+        let signers = ring.current().into_iter().chain(ring.next()).filter(|_| ring.replica().is_none());
+        let names = signers.filter_map(|key| key.transit().map(str::to_owned));
+        Some(names.filter(|name| is_transit_name(self.observed.policy.validated.transit_prefix(), name)).collect())
     }
 }

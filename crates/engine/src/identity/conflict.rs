@@ -69,7 +69,8 @@ impl Observed {
         let name = conflict_name(output);
         let is_same_ring = ring.is_some_and(|ring| output.is_from(ring));
         let is_ahead = is_same_ring
-            && ring.is_some_and(|ring| output.revision() > Some(ring.revision) || ring.conflicts.contains_key(&name));
+            && ring
+                .is_some_and(|ring| output.revision() > Some(ring.revision()) || ring.conflicts().contains_key(&name));
         if (is_same_ring && !is_ahead) || ring.is_some_and(|ring| ring.has_resolved(&name)) {
             return None;
         }
@@ -79,12 +80,15 @@ impl Observed {
         let fingerprints: BTreeSet<String> = output.fingerprints().into_values().collect();
         // A key that the ring made after the conflict began is one that the output never had, not one that it dropped.
         let is_dropped = |ring: &Ring, key: &Key| {
-            let is_owed = !output.role.is_public() || !key.algorithm.is_hmac();
-            let is_there = kids.contains(&key.kid) || fingerprints.contains(&key.material.fingerprint());
-            is_owed && !is_there && ring.conflicts.get(&name).is_none_or(|serial| key.serial <= *serial)
+            let is_owed = !output.role.is_public() || !key.algorithm().is_hmac();
+            let is_there = kids.contains(key.kid()) || fingerprints.contains(&key.material().fingerprint());
+            is_owed && !is_there && ring.conflicts().get(&name).is_none_or(|serial| key.serial() <= *serial)
         };
         let dropped = ring.filter(|_| is_ahead && !kids.is_empty()).into_iter().flat_map(|ring| {
-            ring.accepted().filter(|(_, key)| is_dropped(ring, key)).map(|(_, key)| key.kid.clone()).collect::<Vec<_>>()
+            ring.accepted()
+                .filter(|(_, key)| is_dropped(ring, key))
+                .map(|(_, key)| key.kid().to_owned())
+                .collect::<Vec<_>>()
         });
         let dropped: Vec<String> = dropped.collect();
         let has_unknown_key = live.iter().any(|kid| ring.is_none_or(|ring| !ring.accepts(kid)));
@@ -105,10 +109,10 @@ impl Observed {
         let agreed_now = now.agreed_with(self.server_now);
         let has_expired = |ring: &Ring, kid: &str| match ring.find(kid) {
             Some((state, _)) => state == KeyState::Expired,
-            None => ring.history.iter().any(|it| it.action == Reason::KeyExpired && it.kid.as_deref() == Some(kid)),
+            None => ring.history().iter().any(|it| it.action == Reason::KeyExpired && it.kid.as_deref() == Some(kid)),
         };
         let is_revoked = |kid: &String| {
-            self.policy.validated.revoke.iter().any(|(revoked, at)| revoked == kid && at.is_none_or(|at| at <= now))
+            self.policy.validated.revoke().iter().any(|(revoked, at)| revoked == kid && at.is_none_or(|at| at <= now))
                 || ring.is_some_and(|ring| ring.revoked_at(kid).is_some_and(|at| at <= now))
         };
         // A key that is revoked under one kid is revoked under all.
@@ -130,9 +134,9 @@ impl Observed {
     pub(crate) fn revocations_under_other_kids(&self, conflicts: &[Conflict], ring: &Ring) -> Revocations {
         let outputs = self.outputs.iter().filter(|output| conflicts.iter().any(|it| it.output == output.id));
         let revocation = |(kid, fingerprint): (String, String)| {
-            let (_, at) = self.policy.validated.revoke.iter().find(|(revoked, _)| *revoked == kid)?;
-            let (_, key) = ring.keys().find(|(_, key)| key.material.fingerprint() == fingerprint)?;
-            Some((key.kid.clone(), *at))
+            let (_, at) = self.policy.validated.revoke().iter().find(|(revoked, _)| *revoked == kid)?;
+            let (_, key) = ring.keys().find(|(_, key)| key.material().fingerprint() == fingerprint)?;
+            Some((key.kid().to_owned(), *at))
         };
         outputs.flat_map(Output::fingerprints).filter_map(revocation).collect()
     }

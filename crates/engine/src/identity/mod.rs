@@ -1,6 +1,6 @@
 //! Tells a ring and its outputs from those of any other, so that no restore or copy can destroy a key or bring one back.
 //!
-//! Each ring has a random id. Each output carries a [`Stamp`] with that id, with its policy, and with its own namespace and
+//! Each ring has a random id. Each output carries a [`OutputStamp`] with that id, with its policy, and with its own namespace and
 //! name. A copy of an object keeps the stamp of the original, which gives it away.
 
 mod conflict;
@@ -22,15 +22,15 @@ use crate::resource::{Id, Object};
 const MAX_ID_LENGTH: usize = 64;
 
 #[derive(PartialEq)]
-pub(crate) struct Stamp {
+pub(crate) struct OutputStamp {
     pub ring: Identity,
     /// The object that it was written to, as `namespace/name`.
     pub object: String,
 }
 
-impl Stamp {
+impl OutputStamp {
     pub fn new(ring: &Ring, output: &Id) -> Option<Self> {
-        Some(Self { ring: ring.identity.clone()?, object: output.path().into() })
+        Some(Self { ring: ring.identity().cloned()?, object: output.path().into() })
     }
 
     pub fn of(object: &Object) -> Option<Self> {
@@ -44,19 +44,19 @@ impl Stamp {
     }
 }
 
-impl fmt::Display for Stamp {
+impl fmt::Display for OutputStamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {} {}", self.ring.id, self.ring.policy, self.object)
     }
 }
 
 impl Output {
-    pub(crate) fn stamp(&self) -> Option<Stamp> {
-        Stamp::of(self.object.as_ref()?)
+    pub(crate) fn stamp(&self) -> Option<OutputStamp> {
+        OutputStamp::of(self.object.as_ref()?)
     }
 
     pub(crate) fn is_stamped_by(&self, ring: &Ring) -> bool {
-        self.stamp().is_some_and(|stamp| Some(&stamp.ring) == ring.identity.as_ref())
+        self.stamp().is_some_and(|stamp| Some(&stamp.ring) == ring.identity())
     }
 
     /// Whether its contents were written for another object, and then copied here.
@@ -66,13 +66,13 @@ impl Output {
 
     /// Whether it was written from `ring`, at any revision.
     pub(crate) fn is_from(&self, ring: &Ring) -> bool {
-        match (self.stamp().zip(ring.identity.as_ref()), self.summary()) {
+        match (self.stamp().zip(ring.identity()), self.summary()) {
             // `kubectl apply` of another ring's Secret leaves the stamp as it was, if that Secret has none.
             (Some((stamp, identity)), summary) => {
-                stamp.ring == *identity && summary.is_none_or(|summary| summary.created == ring.created_at)
+                stamp.ring == *identity && summary.is_none_or(|summary| summary.created == ring.created_at())
             }
             // The first release had no ids. Its rings are told apart by when they were created, or else by their keys.
-            (None, Some(summary)) => summary.created == ring.created_at && !self.is_misplaced(),
+            (None, Some(summary)) => summary.created == ring.created_at() && !self.is_misplaced(),
             (None, None) => !self.is_misplaced() && self.kids().iter().any(|kid| ring.has_seen(kid)),
         }
     }
@@ -81,11 +81,10 @@ impl Output {
 impl Observed {
     /// Whether `ring` belongs to another policy, as after a restore into another namespace.
     pub(crate) fn has_moved(&self, ring: &Ring) -> bool {
-        ring.identity.as_ref().is_some_and(|identity| identity.policy != self.policy.id.path())
+        ring.identity().is_some_and(|identity| identity.policy != self.policy.id.path())
     }
 
-    /// The id that `ring` had when it was last seen here. A ring has none after a rollback to the first release, and none in
-    /// a backup that is older than its id.
+    /// The id that `ring` had when it was last seen here. A backup that is older than the id has none.
     pub(crate) fn former_identity(&self, ring: &Ring) -> Option<Identity> {
         let (secret, status, policy) = (&self.outputs.secret, &self.policy.status, self.policy.id.path());
         let from_status = || {
@@ -104,8 +103,8 @@ impl Observed {
     /// Gives `ring` an id if it has none, and a new one if it has moved here. The original may still be in use, and the
     /// two must not be taken for one ring.
     pub(crate) fn identify(&self, ring: &mut Ring) {
-        if ring.identity.is_none() || self.has_moved(ring) {
-            ring.identity = Some(Identity { id: self.new_ring_id.clone(), policy: self.policy.id.path().into() });
+        if ring.identity().is_none() || self.has_moved(ring) {
+            ring.identify_as(Identity { id: self.new_ring_id.clone(), policy: self.policy.id.path().into() });
         }
     }
 }

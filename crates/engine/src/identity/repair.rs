@@ -17,20 +17,20 @@ impl Output {
     /// Whether it has a key that `ring` does not accept, and not just because its last write is late.
     fn has_strangers_key(&self, ring: &Ring) -> bool {
         let fingerprints = self.fingerprints();
-        self.kids().iter().any(|kid| match ring.accepted().find(|(_, key)| key.kid == *kid) {
-            Some((_, key)) => fingerprints.get(kid) != Some(&key.material.fingerprint()),
+        self.kids().iter().any(|kid| match ring.accepted().find(|(_, key)| key.kid() == *kid) {
+            Some((_, key)) => fingerprints.get(kid) != Some(&key.material().fingerprint()),
             None => !ring.knows(kid) || !self.is_only_late(ring),
         })
     }
 
     /// What its repair undoes, if it seems to be from a later revision of `ring`.
     fn put_back(&self, ring: &Ring, now: UnixTime) -> Option<PutBack> {
-        if self.revision() <= Some(ring.revision) || !self.is_from(ring) {
+        if self.revision() <= Some(ring.revision()) || !self.is_from(ring) {
             return None;
         }
         let kids = self.kids();
-        let lacked = ring.accepted().filter(|(_, key)| !key.algorithm.is_hmac() && !kids.contains(&key.kid));
-        let lacked: Vec<String> = lacked.map(|(_, key)| key.kid.clone()).take(MAX_KIDS_SHOWN).collect();
+        let lacked = ring.accepted().filter(|(_, key)| !key.algorithm().is_hmac() && !kids.contains(key.kid()));
+        let lacked: Vec<String> = lacked.map(|(_, key)| key.kid().to_owned()).take(MAX_KIDS_SHOWN).collect();
         let unknown = kids.iter().filter(|kid| !ring.knows(kid)).count();
         (!lacked.is_empty() || unknown > 0).then(|| PutBack {
             output: self.to_string(),
@@ -58,7 +58,7 @@ impl Observed {
     pub(crate) fn track_put_back(&self, stored: &State, now: UnixTime) -> Option<PutBack> {
         let ring = &stored.ring;
         let found = self.wrong_public_outputs(stored).find_map(|output| output.put_back(ring, now));
-        match (found, ring.put_back.clone()) {
+        match (found, ring.put_back().cloned()) {
             (Some(found), Some(known)) if (&found.output, &found.kids) == (&known.output, &known.kids) => Some(known),
             (None, Some(known)) if now < reported_until(&known, ring) => Some(known),
             (found, _) => found,
@@ -67,13 +67,13 @@ impl Observed {
 }
 
 fn reported_until(put_back: &PutBack, ring: &Ring) -> UnixTime {
-    put_back.at + ring.settings.propagation_delay.saturating_mul(REPORTED_DELAYS)
+    put_back.at + ring.settings().propagation_delay.saturating_mul(REPORTED_DELAYS)
 }
 
 impl Step {
     pub(crate) fn report_put_back(&mut self, now: UnixTime) {
         let Some(State { ring, .. }) = self.state.as_deref() else { return };
-        let Some(put_back @ PutBack { output, kids, unknown, .. }) = &ring.put_back else { return };
+        let Some(put_back @ PutBack { output, kids, unknown, .. }) = ring.put_back() else { return };
         let mut changes = Vec::new();
         if !kids.is_empty() {
             let kids: Vec<String> = kids.iter().map(|kid| clip(kid, 128)).collect();

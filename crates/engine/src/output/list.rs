@@ -7,7 +7,7 @@ use super::{
     managed::{was_emptied_for, was_filled, was_filled_for},
 };
 use crate::{
-    identity::Stamp,
+    identity::OutputStamp,
     metadata::has_right_owner,
     resource::{Id, Kind, Object, Policy},
 };
@@ -44,7 +44,7 @@ impl OutputList {
                 // An escrow that the spec no longer names is not emptied, since it may be the last copy of some keys.
                 continue;
             }
-            let stamp = Stamp::of(&object);
+            let stamp = OutputStamp::of(&object);
             if stamp.as_ref().is_some_and(|stamp| stamp.is_for_another_name(&id)) {
                 // It is somebody's copy of an output, such as a backup, and is left alone.
                 continue;
@@ -58,7 +58,7 @@ impl OutputList {
             } else if let Some(role) = Role::of_placeholder(policy, &id) {
                 let is_for_replica = role == Role::Replica
                     || (role == Role::SharedSecret && object.metadata.label(label::REPLICA) == Some("true"));
-                if is_for_replica && policy.validated.is_replica {
+                if is_for_replica && policy.validated.is_replica() {
                     // A replica has no replicas. It may have placeholders ready for the day that it becomes the owner.
                     others.extend(was_filled(&object).then_some((id, Role::Withdrawn)));
                 } else {

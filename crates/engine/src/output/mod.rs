@@ -59,7 +59,7 @@ pub struct Output {
     /// The entries that it should have, if those are not just what the stored ring renders to.
     pub(crate) prepared: Option<Entries>,
     /// What to call it in messages, if it is not really a Kubernetes object.
-    pub display_name: Option<String>,
+    pub(crate) display_name: Option<String>,
 }
 
 impl Output {
@@ -78,6 +78,16 @@ impl Output {
             prepared: None,
             display_name: None,
         }
+    }
+
+    /// The policy's Secret, where a folder stands in for it. `object` is what [`Self::secret_with`] made of its files.
+    pub fn in_folder(policy: &Policy, path: String, object: Option<Object>) -> Self {
+        Self { object, display_name: Some(path), ..Self::new(policy, policy.secret_id(), Role::Secret, None) }
+    }
+
+    /// Records that another writer keeps undoing the writes to it, and whether they pause for that.
+    pub fn contest(&mut self, is_paused: bool) {
+        (self.is_contested, self.is_postponed) = (true, is_paused);
     }
 
     /// The output that a read gave.
@@ -187,7 +197,7 @@ impl Output {
     pub fn was_damaged(&self, state: &State, was_delivered: bool) -> bool {
         let was_up_to_date = match self.revision() {
             Some(_) if self.is_misplaced() => true,
-            Some(revision) => revision == state.ring.revision && !self.role.is_emptied(),
+            Some(revision) => revision == state.ring.revision() && !self.role.is_emptied(),
             None => self.role.is_own() && was_delivered,
         };
         was_up_to_date && !self.is_up_to_date(&state.rendered)
@@ -200,14 +210,17 @@ impl Output {
 
     /// Adds what it lacks of `state` to `delivery`, given that it is not up to date.
     pub fn add_shortfall(&self, state: &State, delivery: &mut Delivery) {
-        if self.revision().is_none_or(|revision| revision >= state.ring.revision) || !self.is_from(&state.ring) {
+        if self.revision().is_none_or(|revision| revision >= state.ring.revision()) || !self.is_from(&state.ring) {
             // It is new, was deleted or was edited, so there is no telling what its consumers have seen.
             return delivery.mark_all_missing(&state.ring);
         }
         let kids = self.kids();
-        let owed =
-            state.ring.accepted().map(|(_, key)| key).filter(|key| !self.role.is_public() || !key.algorithm.is_hmac());
-        delivery.missing_kids.extend(owed.map(|key| key.kid.clone()).filter(|kid| !kids.contains(kid)));
+        let owed = state
+            .ring
+            .accepted()
+            .map(|(_, key)| key)
+            .filter(|key| !self.role.is_public() || !key.algorithm().is_hmac());
+        delivery.missing_kids.extend(owed.map(|key| key.kid().to_owned()).filter(|kid| !kids.contains(kid)));
         delivery.complete = false;
     }
 
@@ -226,9 +239,9 @@ impl Output {
         }
         let is_ours = |name: &String| {
             managed.as_ref().is_some_and(|managed| managed.entries.contains(name))
-                || (self.role == Role::Secret && state.ring.adopted.contains_key(name))
+                || (self.role == Role::Secret && state.ring.adopted().contains_key(name))
                 // Whoever may edit the ConfigMap may edit that list too, and must not be able to prevent a repair.
-                || (self.role == Role::Published && state.ring.copies.contains(&self.id.key()))
+                || (self.role == Role::Published && state.ring.copies().contains(&self.id.key()))
         };
         let wanted = self.wanted_entries(&state.rendered).iter().filter(|(name, _)| !is_ours(name));
         let taken = wanted

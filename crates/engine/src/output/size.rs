@@ -25,20 +25,19 @@ impl Output {
         // What its consumers have never had is left out first: new templates, and then keys that have yet to sign.
         let write = |ring: &Ring| self.update(policy, &State::of(ring.clone()).ok()?, was_written).filter(fits);
         let mut ring = state.ring.clone();
-        ring.templates.retain(|name, _| self.entry(name).is_some());
+        ring.retain_templates(|name| self.entry(name).is_some());
         if let Some(object) = write(&ring) {
             return Some(object);
         }
-        ring.next.take_if(|key| !kids.contains(&key.kid));
-        ring.new_names.retain(|key| kids.contains(&key.kid));
+        ring.withhold_staged_kids(&kids);
         // A template's entry then goes, the largest first. Leaving it as it was would leave the key in it.
         loop {
             if let Some(object) = write(&ring) {
                 return Some(object);
             }
             let size = |name: &&String| self.entry(name).map(|bytes| bytes.expose().len());
-            let largest = ring.templates.keys().max_by_key(size)?.clone();
-            ring.templates.remove(&largest);
+            let largest = ring.templates().keys().max_by_key(size)?.clone();
+            ring.retain_templates(|name| name != largest);
         }
     }
 

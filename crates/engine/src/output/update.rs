@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     State,
-    identity::Stamp,
+    identity::OutputStamp,
     metadata::{Metadata, set_owner},
     resource::{Object, Policy},
     storage::escrow::escrow_annotation,
@@ -76,7 +76,7 @@ impl Output {
         let managed = Managed { owner, entries, labels, annotations };
         // The escrow has no revision, because most revisions do not change it.
         let has_revision = !managed.entries.is_empty() && self.role != Role::Escrow;
-        meta.set_annotation(annotation::REVISION, has_revision.then(|| state.ring.revision.to_string()));
+        meta.set_annotation(annotation::REVISION, has_revision.then(|| state.ring.revision().to_string()));
         let sealed = self.prepared.as_ref().filter(|_| self.role == Role::Escrow).and_then(|it| it.get(entry::ESCROW));
         meta.set_annotation(annotation::ESCROW, sealed.map(|sealed| escrow_annotation(policy, &state.ring, sealed)));
         meta.set_annotation(annotation::SIGNING_TIMES, self.signing_times(policy, &state.ring));
@@ -88,7 +88,7 @@ impl Output {
         }
         // An output of the first release gets its stamp when it is written for another reason, so an upgrade writes nothing.
         if self.object.as_ref() != Some(&object) || self.stamp().is_some() {
-            let stamp = Stamp::new(&state.ring, &self.id).filter(|_| !self.role.is_emptied());
+            let stamp = OutputStamp::new(&state.ring, &self.id).filter(|_| !self.role.is_emptied());
             object.metadata.set_annotation(annotation::STAMP, stamp.map(|stamp| stamp.to_string()));
         }
         (self.object.as_ref() != Some(&object)).then_some(object)
@@ -107,7 +107,7 @@ impl Output {
     /// What `serve` needs to tell a suspect token. It goes into the same write as the keys, so that the two always agree.
     fn signing_times(&self, policy: &Policy, ring: &Ring) -> Option<String> {
         policy.spec.publish.as_ref().filter(|_| self.role == Role::Published)?.verify.as_ref()?;
-        Some(SigningTimes::of(&Summary::of(ring), Some(ring.settings.propagation_delay)).to_json())
+        Some(SigningTimes::of(&Summary::of(ring), Some(ring.settings().propagation_delay)).to_json())
     }
 
     fn owner(&self, policy: &Policy, old: &Managed) -> Option<Owner> {

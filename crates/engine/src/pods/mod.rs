@@ -85,16 +85,16 @@ impl Observed {
         }
         let inspector = Inspector {
             timeline: Timeline::of(&key_status(ring, &Upcoming::default(), "")),
-            templates: &ring.templates,
-            adopted: &ring.adopted,
-            former_entries: &ring.former_entries,
+            templates: ring.templates(),
+            adopted: ring.adopted(),
+            former_entries: ring.former_entries(),
             gaps,
-            propagation_delay: ring.settings.propagation_delay,
+            propagation_delay: ring.settings().propagation_delay,
         };
         for pod in &look.pods {
             let consumer = self.consumers.iter().find(|consumer| consumer.owns(pod));
             // Of two restarts in one second, the first does not show that a pod has what the second was for.
-            let latest = consumer.and_then(|consumer| consumer.last_restart(&ring.workloads));
+            let latest = consumer.and_then(|consumer| consumer.last_restart(ring.workloads()));
             let is_overtaken =
                 |own: &Timestamp| latest.is_some_and(|it| it > *own && it.as_second() == own.as_second());
             let restart = restart_of(pod, &self.policy.id).filter(|own| !is_overtaken(own));

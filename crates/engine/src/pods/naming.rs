@@ -56,16 +56,16 @@ impl Survey {
 /// such wait if a token may be being refused, or is going to be.
 fn named_at(group: &PodGroup, stale_since: UnixTime, ring: &Ring) -> UnixTime {
     let verdict = &group.verdict;
-    let mut at = stale_since + ring.settings.propagation_delay;
+    let mut at = stale_since + ring.settings().propagation_delay;
     if !group.has_running_stale_pod {
         // Pods that are shutting down are the end of an ordinary rollout, unless they take very long.
-        at =
-            at.max(group.drained_at.unwrap_or(at).min(stale_since + ROLLOUT_TIMEOUT) + ring.settings.propagation_delay);
+        at = at
+            .max(group.drained_at.unwrap_or(at).min(stale_since + ROLLOUT_TIMEOUT) + ring.settings().propagation_delay);
     } else if verdict.lacks_current.is_some() || verdict.unknown {
         at = stale_since;
     }
     let signer = verdict.retired_signer.as_ref().and_then(|kid| ring.find(kid));
-    signer.and_then(|(_, key)| key.hold_limit(&ring.settings)).map_or(at, |limit| at.min(limit))
+    signer.and_then(|(_, key)| key.hold_limit(ring.settings())).map_or(at, |limit| at.min(limit))
 }
 
 fn problem(holder: &Holder) -> String {

@@ -23,8 +23,8 @@ use keywheel_keys::GeneratedKey;
 use keywheel_ring::{Imported, KeysNeeded, Ring, UnixTime};
 
 use super::{
-    Action, Failure, Observed, Outcome, Output, State, Step, decide::Progress, import, look::is_urgent, pods::PodLook,
-    writes::Stage,
+    Action, Failure, Observed, Outcome, Output, State, Step, decide::ReconcileProgress, import, look::is_urgent,
+    pods::PodLook, writes::Stage,
 };
 use crate::resource::Id;
 use crate::{custody::transit::TransitNames, reporting::outcome::Changes, storage::keyring::OpenedRing};
@@ -48,7 +48,7 @@ pub struct Reconciler {
     keyring_lacks_metadata: bool,
     /// An output of the present stage is to be written again, with less metadata.
     repeats_stage: bool,
-    phase: Phase,
+    phase: ReconcilePhase,
     /// How many times the ring has been delivered in this reconcile.
     round: usize,
     started: Timestamp,
@@ -68,7 +68,7 @@ enum Look {
 }
 
 #[derive(Clone)]
-enum Phase {
+enum ReconcilePhase {
     /// Read what only the opened ring shows to be needed.
     Inspect,
     Plan,
@@ -87,8 +87,8 @@ enum Phase {
         unchanged: Option<Step>,
     },
     /// The names of the Transit keys are to be stored, or are being stored. The other phase follows.
-    StoreNames(TransitNames, Box<Phase>),
-    AwaitNames(Box<Phase>),
+    StoreNames(TransitNames, Box<ReconcilePhase>),
+    AwaitNames(Box<ReconcilePhase>),
     /// All is delivered, so the Transit keys that have left the ring can be deleted.
     Delete(Step),
     AwaitDeletion(Step),
@@ -100,8 +100,8 @@ impl Reconciler {
         let mut observed = observed.into();
         observed.read_requests();
         let (ring, phase) = match observed.open_ring(now) {
-            Ok(ring) => (ring, Phase::Inspect),
-            Err(failure) => (OpenedRing::Absent, Phase::Done(Err(failure))),
+            Ok(ring) => (ring, ReconcilePhase::Inspect),
+            Err(failure) => (OpenedRing::Absent, ReconcilePhase::Done(Err(failure))),
         };
         if let Some(state) = ring.state() {
             observed.recognise_replicas(&state.ring);
@@ -116,7 +116,7 @@ impl Reconciler {
             Look::IfNeeded
         };
         let (imported, generated_keys, wake, changes) = Default::default();
-        let opened_revision = if let OpenedRing::Stored(state) = &ring { Some(state.ring.revision) } else { None };
+        let opened_revision = if let OpenedRing::Stored(state) = &ring { Some(state.ring.revision()) } else { None };
         Self {
             observed,
             ring,
@@ -140,26 +140,32 @@ impl Reconciler {
     /// must be given up with [`Self::give_up`].
     pub fn next_actions(&mut self, now: Timestamp) -> Option<Vec<Action>> {
         loop {
-            let (phase, actions) = match replace(&mut self.phase, Phase::Plan) {
-                Phase::Inspect => (Phase::Plan, self.reads()),
-                Phase::Plan | Phase::AwaitPods => self.plan(now),
-                Phase::Store(step) => self.store(step, now),
-                Phase::Deliver { done, unchanged } => match self.stage_after(done) {
+            let (phase, actions) = match replace(&mut self.phase, ReconcilePhase::Plan) {
+                ReconcilePhase::Inspect => (ReconcilePhase::Plan, self.reads()),
+                ReconcilePhase::Plan | ReconcilePhase::AwaitPods => self.plan(now),
+                ReconcilePhase::Store(step) => self.store(step, now),
+                ReconcilePhase::Deliver { done, unchanged } => match self.stage_after(done) {
                     Some(stage) => {
                         let writes = self.observed.writes(stage, self.state(), now);
                         (
-                            Phase::Deliver { done: Some(stage), unchanged: unchanged.filter(|_| writes.is_empty()) },
+                            ReconcilePhase::Deliver {
+                                done: Some(stage),
+                                unchanged: unchanged.filter(|_| writes.is_empty()),
+                            },
                             writes,
                         )
                     }
                     None => (self.end_round(unchanged), Vec::new()),
                 },
-                Phase::StoreNames(names, then) => self.store_names(&names, then),
-                Phase::Delete(step) => self.delete_transit_keys(step),
-                Phase::AwaitKeys(_) | Phase::AwaitStore(_) | Phase::AwaitNames(_) | Phase::AwaitDeletion(_) => {
+                ReconcilePhase::StoreNames(names, then) => self.store_names(&names, then),
+                ReconcilePhase::Delete(step) => self.delete_transit_keys(step),
+                ReconcilePhase::AwaitKeys(_)
+                | ReconcilePhase::AwaitStore(_)
+                | ReconcilePhase::AwaitNames(_)
+                | ReconcilePhase::AwaitDeletion(_) => {
                     panic!("the last action was not answered")
                 }
-                done @ Phase::Done(_) => {
+                done @ ReconcilePhase::Done(_) => {
                     self.phase = done;
                     return None;
                 }
@@ -180,10 +186,10 @@ impl Reconciler {
     pub fn finish(self) -> Outcome {
         let mut changes = self.changes;
         if let OpenedRing::Stored(state) = self.ring {
-            changes.earlier_history.get_or_insert(state.ring.history);
+            changes.earlier_history.get_or_insert_with(|| state.ring.into_history());
         }
         let result = match self.phase {
-            Phase::Done(result) => result,
+            ReconcilePhase::Done(result) => result,
             _ => Err(Failure::Interrupted { wake: self.wake }),
         };
         Outcome { observed: self.observed, changes, result }
@@ -200,11 +206,11 @@ impl Reconciler {
         source.into_iter().chain(copies.map(Action::ReadCopy)).chain(workloads.into_iter().flatten()).collect()
     }
 
-    fn plan(&mut self, now: Timestamp) -> (Phase, Vec<Action>) {
+    fn plan(&mut self, now: Timestamp) -> (ReconcilePhase, Vec<Action>) {
         if let Some(reads) = self.read_owners(&[], &[]) {
-            return (Phase::AwaitPods, reads);
+            return (ReconcilePhase::AwaitPods, reads);
         }
-        let progress = Progress {
+        let progress = ReconcileProgress {
             stored: self.state(),
             imported: self.imported.as_ref(),
             generated_keys: &self.generated_keys,
@@ -214,7 +220,7 @@ impl Reconciler {
         };
         let step = match self.observed.decide(progress, now) {
             Ok(step) => step,
-            Err(finding) => return (Phase::Done(Err(finding.into())), Vec::new()),
+            Err(finding) => return (ReconcilePhase::Done(Err(finding.into())), Vec::new()),
         };
         self.wake = step.upcoming.wake;
         if self.should_look(&step, now) {
@@ -222,7 +228,7 @@ impl Reconciler {
             // What a Rollout says of its restart is compared with its pods, so the list must not be the older of the two.
             let is_compared = self.state().is_some_and(|state| self.observed.has_restarting_rollout(&state.ring));
             return (
-                Phase::AwaitPods,
+                ReconcilePhase::AwaitPods,
                 self.observed.pod_lists(is_compared || matches!(before, Look::WantedAfterWrite)),
             );
         }
@@ -230,15 +236,15 @@ impl Reconciler {
         if step.records.is_empty()
             && let Some(reads) = self.read_owners(&step.holders, &step.one_key_workloads)
         {
-            return (Phase::AwaitPods, reads);
+            return (ReconcilePhase::AwaitPods, reads);
         }
-        let Some(needed) = step.keys_needed else { return (Phase::Store(step), Vec::new()) };
+        let Some(needed) = step.keys_needed else { return (ReconcilePhase::Store(step), Vec::new()) };
         let count = needed.count - self.generated_keys.iter().filter(|key| key.kind == needed.kind).count();
         let needed = KeysNeeded { count, ..needed };
         if !needed.kind.store.is_secret() {
             return self.create_transit_keys(step, needed);
         }
-        (Phase::AwaitKeys(step), vec![Action::GenerateKeys(needed)])
+        (ReconcilePhase::AwaitKeys(step), vec![Action::GenerateKeys(needed)])
     }
 
     /// The reads of the workloads that the pods lead to, once those have been listed, if any are left to make.
@@ -261,7 +267,7 @@ impl Reconciler {
             && ![Stage::OwnOutputs, Stage::NamedSubscribers].into_iter().any(has_writes)
     }
 
-    fn store(&mut self, step: Step, now: Timestamp) -> (Phase, Vec<Action>) {
+    fn store(&mut self, step: Step, now: Timestamp) -> (ReconcilePhase, Vec<Action>) {
         let changed = self.changed_ring(&step);
         if let Some(Err(why)) = changed.map(|ring| ring.check()) {
             // Storing it would leave a ring that no later reconcile can open.
@@ -278,13 +284,13 @@ impl Reconciler {
                 }
                 // Even a write that reports a failure may have landed, so its keys are never used again.
                 self.generated_keys.clear();
-                (Phase::AwaitStore(step), vec![Action::StoreRing(self.observed.policy.keyring_id(), object)])
+                (ReconcilePhase::AwaitStore(step), vec![Action::StoreRing(self.observed.policy.keyring_id(), object)])
             }
             // A restart may have been waiting for the look that this round took.
             None if self.round > 0 && !self.state().is_some_and(|it| self.observed.has_put_off_restart(it, now)) => {
-                (Phase::Delete(step), Vec::new())
+                (ReconcilePhase::Delete(step), Vec::new())
             }
-            None => (Phase::Deliver { done: None, unchanged: Some(step) }, Vec::new()),
+            None => (ReconcilePhase::Deliver { done: None, unchanged: Some(step) }, Vec::new()),
         }
     }
 
@@ -296,20 +302,22 @@ impl Reconciler {
 
     /// `unchanged` is the round's step, if the round wrote nothing. Planning again would then give the same step, unless
     /// the ring has a rotation that has yet to learn that its delivery was attempted.
-    fn end_round(&mut self, unchanged: Option<Step>) -> Phase {
+    fn end_round(&mut self, unchanged: Option<Step>) -> ReconcilePhase {
         self.round += 1;
         match unchanged {
-            Some(step) if !self.state().is_some_and(|it| it.ring.has_undelivered_rotation()) => Phase::Delete(step),
-            _ if self.round == MAX_ROUNDS => Phase::Done(Err(Failure::Interrupted { wake: self.wake })),
-            _ => Phase::Plan,
+            Some(step) if !self.state().is_some_and(|it| it.ring.has_undelivered_rotation()) => {
+                ReconcilePhase::Delete(step)
+            }
+            _ if self.round == MAX_ROUNDS => ReconcilePhase::Done(Err(Failure::Interrupted { wake: self.wake })),
+            _ => ReconcilePhase::Plan,
         }
     }
 
     fn interrupt(&mut self) {
-        self.phase = Phase::Done(Err(Failure::Interrupted { wake: self.wake }));
+        self.phase = ReconcilePhase::Done(Err(Failure::Interrupted { wake: self.wake }));
     }
 }
 
-fn blocked(message: String) -> Phase {
-    Phase::Done(Err(Reason::KeyringUnavailable.because(message).into()))
+fn blocked(message: String) -> ReconcilePhase {
+    ReconcilePhase::Done(Err(Reason::KeyringUnavailable.because(message).into()))
 }

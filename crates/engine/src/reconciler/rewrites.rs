@@ -16,7 +16,7 @@ impl Reconciler {
             Some(revision) if revision == opened => {
                 self.damaged_outputs.contains(&output.id)
                     || (self.observed.policy.is_observed()
-                        && self.state().is_some_and(|state| state.ring.revision == opened))
+                        && self.state().is_some_and(|state| state.ring.revision() == opened))
             }
             // It may be behind only because the last write to it failed.
             Some(_) if output.role.blocks_rotation() => manager.is_some(),

@@ -3,7 +3,7 @@
 use std::ops::BitOr;
 
 use keywheel_api::names::entry;
-use keywheel_ring::{AdoptedEntry, Slot, Slots};
+use keywheel_ring::{AdoptedEntry, EntrySlot, Slots};
 
 use super::probe::{Fields, Probe};
 
@@ -42,7 +42,7 @@ impl Capacity {
 
     pub fn of_imported(entry: &AdoptedEntry) -> Self {
         let Slots { signs, secondary, all, .. } = entry.slots();
-        let current = entry.slot == Slot::Current;
+        let current = entry.slot == EntrySlot::Current;
         let mixes_families = all && entry.shape().is_some_and(|shape| shape.has_kids() && shape.has_private_keys());
         let retired = if all { usize::MAX } else { 0 };
         Self {

@@ -32,19 +32,19 @@ pub fn check_cost(text: &str) -> Result<(), &'static str> {
         }
     }
     let Ok(template) = parse(text, "", Default::default()) else { return Ok(()) };
-    Bindings(NUMERIC_NAMES.into_iter().map(|name| (name, Shape::NUMBER)).collect()).statement(&template)
+    Bindings(NUMERIC_NAMES.into_iter().map(|name| (name, ValueShape::NUMBER)).collect()).statement(&template)
 }
 
 /// What is known of a value before it is computed.
 #[derive(Clone, Copy)]
-struct Shape {
+struct ValueShape {
     /// An upper bound on how many shared values this value contains. Fuel was charged only once for each of them,
     /// however often it is repeated.
     copies: u32,
     is_number: bool,
 }
 
-impl Shape {
+impl ValueShape {
     const NUMBER: Self = Self { copies: 0, is_number: true };
     const LITERAL: Self = Self { copies: 0, is_number: false };
     const ONE: Self = Self { copies: 1, is_number: false };
@@ -67,7 +67,7 @@ type Checked<T> = Result<T, &'static str>;
 
 /// For each variable, a shape that covers every value that it has been given. Scopes are ignored, which can only
 /// overestimate.
-struct Bindings<'a>(HashMap<&'a str, Shape>);
+struct Bindings<'a>(HashMap<&'a str, ValueShape>);
 
 impl<'a> Bindings<'a> {
     fn statements(&mut self, statements: &[Stmt<'a>]) -> Checked<()> {
@@ -86,7 +86,7 @@ impl<'a> Bindings<'a> {
                 self.statements(&it.false_body)
             }
             Stmt::ForLoop(it) if !it.recursive => {
-                self.bind(&it.target, self.shape(&it.iter)?.or(Shape::ONE))?;
+                self.bind(&it.target, self.shape(&it.iter)?.or(ValueShape::ONE))?;
                 self.together(&it.filter_expr)?;
                 self.statements(&it.body)?;
                 self.statements(&it.else_body)
@@ -95,12 +95,13 @@ impl<'a> Bindings<'a> {
         }
     }
 
-    fn bind(&mut self, target: &Expr<'a>, shape: Shape) -> Checked<()> {
+    fn bind(&mut self, target: &Expr<'a>, shape: ValueShape) -> Checked<()> {
         let items = match target {
             Expr::Var(it) => {
                 // Outside this binding's scope, a name from the template's context keeps its original value, so its
                 // shape must cover that value too.
-                let first = if KEY_NAMES.contains(&it.id) || OTHER_NAMES.contains(&it.id) { Shape::ONE } else { shape };
+                let first =
+                    if KEY_NAMES.contains(&it.id) || OTHER_NAMES.contains(&it.id) { ValueShape::ONE } else { shape };
                 let known = self.0.entry(it.id).or_insert(first);
                 *known = known.or(shape);
                 return Ok(());
@@ -109,21 +110,21 @@ impl<'a> Bindings<'a> {
             Expr::Tuple(it) => &it.items,
             _ => return Err("only a plain name can be set"),
         };
-        items.iter().try_for_each(|item| self.bind(item, shape.or(Shape::ONE)))
+        items.iter().try_for_each(|item| self.bind(item, shape.or(ValueShape::ONE)))
     }
 
     /// The shape of a value that may contain all of `parts`.
-    fn together<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Checked<Shape>
+    fn together<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Checked<ValueShape>
     where
         'a: 'e,
     {
-        parts.into_iter().try_fold(Shape::LITERAL, |all, part| all.and(self.shape(part)?))
+        parts.into_iter().try_fold(ValueShape::LITERAL, |all, part| all.and(self.shape(part)?))
     }
 
-    fn shape(&self, expr: &Expr<'a>) -> Checked<Shape> {
+    fn shape(&self, expr: &Expr<'a>) -> Checked<ValueShape> {
         match expr {
-            Expr::Var(it) => Ok(self.0.get(it.id).copied().unwrap_or(Shape::ONE)),
-            Expr::Const(it) => Ok(if it.value.is_number() { Shape::NUMBER } else { Shape::LITERAL }),
+            Expr::Var(it) => Ok(self.0.get(it.id).copied().unwrap_or(ValueShape::ONE)),
+            Expr::Const(it) => Ok(if it.value.is_number() { ValueShape::NUMBER } else { ValueShape::LITERAL }),
             Expr::List(it) => self.container(&it.items),
             Expr::Tuple(it) => self.container(&it.items),
             Expr::Map(it) => self.container(it.keys.iter().chain(&it.values)),
@@ -139,12 +140,12 @@ impl<'a> Bindings<'a> {
             // never be freed.
             Expr::Call(_) => Err("the only function is range; use a filter instead"),
             Expr::UnaryOp(it) => self.shape(&it.expr).map(|shape| match it.op {
-                UnaryOpKind::Neg => Shape::NUMBER,
+                UnaryOpKind::Neg => ValueShape::NUMBER,
                 UnaryOpKind::Not => shape,
             }),
             Expr::IfExpr(it) => {
                 self.shape(&it.test_expr)?;
-                let otherwise = it.false_expr.as_ref().map_or(Ok(Shape::ONE), |expr| self.shape(expr))?;
+                let otherwise = it.false_expr.as_ref().map_or(Ok(ValueShape::ONE), |expr| self.shape(expr))?;
                 Ok(self.shape(&it.true_expr)?.or(otherwise))
             }
             Expr::Filter(it) => {
@@ -152,16 +153,16 @@ impl<'a> Bindings<'a> {
                 if it.name == "map" && !it.args.iter().all(|arg| matches!(argument(arg), Expr::Const(_))) {
                     return Err("map takes only literal arguments");
                 }
-                let shape = self.together(it.args.iter().map(argument).chain(&it.expr))?.or(Shape::ONE);
+                let shape = self.together(it.args.iter().map(argument).chain(&it.expr))?.or(ValueShape::ONE);
                 let counts = ["int", "length", "unix"].contains(&it.name) && it.args.is_empty();
-                Ok(if counts { Shape::NUMBER } else { shape })
+                Ok(if counts { ValueShape::NUMBER } else { shape })
             }
             Expr::BinOp(it) => {
                 let (left, right) = (self.shape(&it.left)?, self.shape(&it.right)?);
                 match it.op {
-                    BinOpKind::Mul | BinOpKind::Add if left.is_number && right.is_number => Ok(Shape::NUMBER),
+                    BinOpKind::Mul | BinOpKind::Add if left.is_number && right.is_number => Ok(ValueShape::NUMBER),
                     BinOpKind::Mul => Err("* is for numbers only; put `| int` after a value to say that it is one"),
-                    BinOpKind::Sub | BinOpKind::Div | BinOpKind::FloorDiv | BinOpKind::Pow => Ok(Shape::NUMBER),
+                    BinOpKind::Sub | BinOpKind::Div | BinOpKind::FloorDiv | BinOpKind::Pow => Ok(ValueShape::NUMBER),
                     BinOpKind::Add | BinOpKind::Concat => left.and(right),
                     _ => Ok(left.or(right)),
                 }
@@ -171,11 +172,11 @@ impl<'a> Bindings<'a> {
 
     /// The shape of a list, tuple or map. It counts as at least one value even if it has only literals, because it
     /// could otherwise be doubled without limit.
-    fn container<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Checked<Shape>
+    fn container<'e>(&self, parts: impl IntoIterator<Item = &'e Expr<'a>>) -> Checked<ValueShape>
     where
         'a: 'e,
     {
-        Ok(self.together(parts)?.or(Shape::ONE))
+        Ok(self.together(parts)?.or(ValueShape::ONE))
     }
 }
 

@@ -42,7 +42,8 @@ pub struct PublicJwks(Entries);
 
 impl PublicJwks {
     fn of(ring: &Ring) -> Self {
-        let public = |(_, key): (_, &Key)| Some(Jwk::public(key.material.public()?).named(&key.kid, key.algorithm));
+        let public =
+            |(_, key): (_, &Key)| Some(Jwk::public(key.material().public()?).named(key.kid(), key.algorithm()));
         Self(Entries::from([(entry::JWKS.into(), json(&Jwks { keys: ring.accepted().filter_map(public).collect() }))]))
     }
 
@@ -55,7 +56,7 @@ pub fn render(ring: &Ring) -> Result<Rendered, Finding> {
     let mut entries = standard_entries(ring).map_err(|why| damaged("a key in the key ring", why))?;
     let mut failures = Vec::new();
     let mut templates = Templates::new(ring);
-    for (name, text) in &ring.templates {
+    for (name, text) in ring.templates() {
         match templates.render(name, text) {
             Ok(bytes) => drop(entries.insert(name.clone(), bytes)),
             Err(failure) => failures.push(failure),
@@ -68,28 +69,28 @@ fn standard_entries(ring: &Ring) -> Result<Entries, KeyError> {
     let mut entries = Entries::new();
     let mut put = |name: &str, bytes: SecretBytes| entries.insert(name.into(), bytes);
     put(entry::JWKS, json(&jwks(ring)));
-    put(entry::TTL, ring.settings.ttl.to_string().into());
-    for (name, entry) in &ring.adopted {
+    put(entry::TTL, ring.settings().ttl.to_string().into());
+    for (name, entry) in ring.adopted() {
         if let Some(bytes) = adopted::render(ring, name, entry)? {
             put(name, bytes);
         }
     }
-    let Some(current) = &ring.current else { return Ok(entries) };
+    let Some(current) = ring.current() else { return Ok(entries) };
     let secondary = ring.secondary().map_or(current, |(_, key)| key);
-    if let Some(name) = &current.transit {
-        put(entry::CURRENT_TRANSIT, name.as_str().into());
+    if let Some(name) = current.transit() {
+        put(entry::CURRENT_TRANSIT, name.into());
     } else {
         put(entry::CURRENT_JWK, json(&signing_jwk(current)));
         put(entry::CURRENT_KEY, current.signing_text()?);
     }
-    put(entry::CURRENT_KID, current.kid.as_str().into());
-    put(entry::ALGORITHM, current.algorithm.to_string().into());
-    if !current.algorithm.is_hmac() {
+    put(entry::CURRENT_KID, current.kid().into());
+    put(entry::ALGORITHM, current.algorithm().to_string().into());
+    if !current.algorithm().is_hmac() {
         put(entry::CURRENT_PUB, current.verifying_text()?);
     }
-    if ring.settings.is_two_key() {
+    if ring.settings().is_two_key() {
         put(entry::SECONDARY_KEY, secondary.verifying_text()?);
-        put(entry::SECONDARY_KID, secondary.kid.as_str().into());
+        put(entry::SECONDARY_KID, secondary.kid().into());
     }
     Ok(entries)
 }
@@ -99,11 +100,11 @@ fn jwks(ring: &Ring) -> Jwks {
 }
 
 fn signing_jwk(key: &Key) -> Jwk {
-    Jwk::signing(&key.material).named(&key.kid, key.algorithm)
+    Jwk::signing(key.material()).named(key.kid(), key.algorithm())
 }
 
 fn verifying_jwk(key: &Key) -> Jwk {
-    Jwk::verifying(&key.material).named(&key.kid, key.algorithm)
+    Jwk::verifying(key.material()).named(key.kid(), key.algorithm())
 }
 
 fn json(value: &impl Serialize) -> SecretBytes {

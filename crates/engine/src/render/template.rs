@@ -94,7 +94,7 @@ impl<'a> Templates<'a> {
             ));
         }
         let context = match self.would_list_public_key_as_secret(text) {
-            true => context(self.ring, |key| key.algorithm.is_hmac()),
+            true => context(self.ring, |key| key.algorithm().is_hmac()),
             false => self.context.get_or_init(|| context(self.ring, |_| true)).clone(),
         };
         let output = SecretBytes::from(template.render(context).map_err(|error| explain(&error))?);
@@ -109,9 +109,9 @@ impl<'a> Templates<'a> {
     /// An app that signs with an HMAC secret takes each bare key in a list for another one. Its list has no asymmetric keys.
     fn would_list_public_key_as_secret(&self, text: &str) -> bool {
         let ring = self.ring;
-        ring.current.as_ref().is_some_and(|key| key.algorithm.is_hmac())
-            && ring.accepted().any(|(_, key)| !key.algorithm.is_hmac())
-            && Probe::of(text, ring.settings.max_keys).lists_bare_text()
+        ring.current().is_some_and(|key| key.algorithm().is_hmac())
+            && ring.accepted().any(|(_, key)| !key.algorithm().is_hmac())
+            && Probe::of(text, ring.settings().max_keys).lists_bare_text()
     }
 }
 

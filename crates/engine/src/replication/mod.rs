@@ -5,7 +5,7 @@
 //! owner, nothing is delivered until that has come.
 //!
 //! `owner` and `replica` are the two sides, and `placeholders` has the replicas that the spec has yet to name. The rules for a
-//! replica's keys are in `ring/replica.rs`.
+//! replica's keys are in `keywheel-ring`.
 
 mod acknowledgement;
 mod owner;

@@ -7,7 +7,7 @@ use keywheel_api::{
     shell::revoke_command,
 };
 use keywheel_keys::digest;
-use keywheel_ring::{Delivery, Ring, Shortage, UnixTime};
+use keywheel_ring::{Delivery, Ring, Shortage, UnixTime, is_earlier_form_of};
 
 use super::acknowledgement::Acknowledgement;
 use crate::{Observed, Output, Role, State, Step, render::Entries, reporting::holders::MAX_HOLDERS};
@@ -29,6 +29,18 @@ impl State {
     pub(crate) fn replica_entries(&self) -> Entries {
         let mut entries = self.rendered.entries.clone();
         entries.insert(entry::SNAPSHOT.into(), self.ring.snapshot().to_json());
+        entries
+    }
+}
+
+impl Output {
+    /// `entries`, with this placeholder's own snapshot if an earlier release wrote the same one in other bytes.
+    pub(crate) fn keeping_equal_snapshot(&self, mut entries: Entries) -> Entries {
+        if let Some((wanted, found)) = entries.get_mut(entry::SNAPSHOT).zip(self.entry(entry::SNAPSHOT))
+            && is_earlier_form_of(&found, wanted)
+        {
+            *wanted = found;
+        }
         entries
     }
 }
@@ -61,8 +73,8 @@ impl Observed {
             delivery.replica_flushes |= answer.flush;
             delivery.has_fixed_slots |= answer.fixed_slots;
             delivery.complete &= is_current && answer.delivered;
-            let kids = ring.accepted().map(|(_, key)| &key.kid);
-            delivery.missing_kids.extend(kids.filter(|kid| !answer.kids.contains(*kid)).cloned());
+            let kids = ring.accepted().map(|(_, key)| key.kid());
+            delivery.missing_kids.extend(kids.filter(|kid| !answer.kids.contains(*kid)).map(str::to_owned));
             delivery.signing_kids.extend(answer.signers);
             delivery.pods_lack.extend(answer.lacks);
             delivery.shortages.extend(answer.room.map(|room| Shortage {
@@ -79,9 +91,9 @@ impl Observed {
     /// Gives `planned` a new revision if only its snapshot has changed. A placeholder that has the ring's revision and
     /// other contents would seem to have been edited.
     pub(crate) fn revise_for_replicas(&self, stored: &Ring, planned: &mut Ring) {
-        let is_unrevised_change = self.has_replicas() && planned.revision == stored.revision && *planned != *stored;
+        let is_unrevised_change = self.has_replicas() && planned.revision() == stored.revision() && *planned != *stored;
         if is_unrevised_change && planned.snapshot() != stored.snapshot() {
-            planned.revision += 1;
+            planned.revise();
         }
     }
 
@@ -97,7 +109,7 @@ impl Observed {
             let behind_since = (!lacks.is_empty()).then(|| since.into());
             let status = ReplicaStatus { namespace: namespace.into(), name: name.into(), behind_since, lacks };
             step.findings.extend(region.divergence(self, ring));
-            let reported_at = since + ring.settings.propagation_delay.max(MIN_REPORTED_LAG_SECONDS);
+            let reported_at = since + ring.settings().propagation_delay.max(MIN_REPORTED_LAG_SECONDS);
             if status.behind_since.is_some() {
                 step.holders.push(holder);
                 if reported_at <= now {
@@ -129,14 +141,21 @@ impl Region<'_> {
         let mut removed_kids: Vec<String> = revoked.chain(&answer.removed).filter(is_removed).cloned().collect();
         removed_kids.sort_unstable();
         removed_kids.dedup();
-        let mut signers = ring.current.iter().chain(&ring.next).chain(&ring.new_names).map(|key| &key.kid);
+        let mut signers = ring.current().into_iter().chain(ring.next()).chain(ring.new_names()).map(|key| key.kid());
         Holder {
             kind: Holder::REPLICA.into(),
             namespace: self.placeholder.id.namespace().into(),
             name: self.placeholder.id.name().into(),
             removed_kids,
-            signing_kid: ring.retired.iter().map(|key| &key.kid).find(|kid| answer.signers.contains(*kid)).cloned(),
-            missing_kid: signers.find(|kid| !answer.kids.contains(*kid) || answer.lacks.contains(*kid)).cloned(),
+            signing_kid: ring
+                .retired()
+                .iter()
+                .map(|key| key.kid())
+                .find(|kid| answer.signers.contains(*kid))
+                .map(str::to_owned),
+            missing_kid: signers
+                .find(|kid| !answer.kids.contains(*kid) || answer.lacks.contains(*kid))
+                .map(str::to_owned),
             // A replica that has not answered the latest snapshot may have keys from any snapshot since its last answer.
             unknown_keys: !self.is_current || answer.unknown,
             pods: if self.is_current { answer.pods } else { Vec::new() },

@@ -20,7 +20,7 @@ impl Output {
     }
 
     fn is_unnamed_replica_of(&self, ring: &Ring) -> bool {
-        self.uid().is_some_and(|uid| ring.replica_placeholders.get(&self.id.key()) == Some(uid))
+        self.uid().is_some_and(|uid| ring.replica_placeholders().get(&self.id.key()) == Some(uid))
     }
 }
 
@@ -30,14 +30,14 @@ impl Observed {
     /// Their namespaces are in `share.secret` for their sake, and may have other policies' placeholders, which those replicas'
     /// tokens can relabel. So no new subscriber is let in there.
     pub(crate) fn recognise_replicas(&mut self, ring: &Ring) {
-        if self.policy.validated.is_replica {
+        if self.policy.validated.is_replica() {
             return;
         }
         let known = self.track_replica_placeholders(ring);
         let unnamed: Vec<Id> = known.keys().filter_map(|key| Id::from_key(key, &[Kind::Secret])).collect();
         let is_newcomer = |output: &Output| {
             unnamed.iter().any(|replica| replica.namespace() == output.id.namespace())
-                && !ring.copies.contains(&output.id.key())
+                && !ring.copies().contains(&output.id.key())
         };
         for output in self.outputs.others.iter_mut().filter(|output| output.role == Role::SharedSecret) {
             if output.is_unnamed_replica_of(ring) {
@@ -53,7 +53,7 @@ impl Observed {
     /// while. It is forgotten when the spec names it, when another object has its name, or when `share.secret` no longer has
     /// its namespace.
     pub(crate) fn track_replica_placeholders(&self, ring: &Ring) -> BTreeMap<String, String> {
-        let mut remembered = ring.replica_placeholders.clone();
+        let mut remembered = ring.replica_placeholders().clone();
         remembered.retain(|key, uid| {
             let Some(id) = Id::from_key(key, &[Kind::Secret]) else { return false };
             let replaces_it = |output: &Output| output.id == id && output.uid().is_some_and(|other| other != uid);

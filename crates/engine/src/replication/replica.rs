@@ -39,14 +39,14 @@ pub struct Credentials {
 #[derive(Clone, Default)]
 pub struct OwnerView {
     /// It is absent while the placeholder cannot be read.
-    pub snapshot: Option<Arc<Snapshot>>,
+    pub snapshot: Option<Arc<OwnerSnapshot>>,
     /// The acknowledgement that is on the placeholder.
     pub acknowledged: Option<String>,
     /// Why the placeholder cannot be read or answered.
     pub failure: Option<Finding>,
 }
 
-pub struct Snapshot {
+pub struct OwnerSnapshot {
     ring: Ring,
     digest: String,
 }
@@ -118,7 +118,7 @@ impl OwnerView {
         let snapshot = match before.snapshot.clone().filter(|known| known.digest == digest) {
             Some(known) => known,
             None => match Ring::from_snapshot(bytes.expose()) {
-                Ok(ring) => Arc::new(Snapshot { ring, digest }),
+                Ok(ring) => Arc::new(OwnerSnapshot { ring, digest }),
                 Err(why) => return unusable(format!("has a {} that cannot be used: {why}", entry::SNAPSHOT)),
             },
         };
@@ -141,19 +141,21 @@ impl Observed {
             (Reason::parse(&degraded.reason)? == Reason::OwnerUnreachable)
                 .then(|| Reason::OwnerUnreachable.because(message))
         };
-        spec.findings.splice(0..0, self.owner.failure.clone().or_else(last_known));
-        let signer = self.owner_ring().or(ring).and_then(|ring| ring.current.as_ref());
-        if self.policy.spec.publish.is_some() && signer.is_some_and(|key| key.algorithm.is_hmac()) {
+        if let Some(failure) = self.owner.failure.clone().or_else(last_known) {
+            spec.report_first(failure);
+        }
+        let signer = self.owner_ring().or(ring).and_then(|ring| ring.current());
+        if self.policy.spec.publish.is_some() && signer.is_some_and(|key| key.algorithm().is_hmac()) {
             let message =
                 format!("spec.publish: the owner's {} in its spec, or remove spec.publish", messages::PUBLISH_HMAC);
-            spec.findings.push(Reason::InvalidSpec.because(message));
+            spec.report(Reason::InvalidSpec.because(message));
         }
         // `serve` goes by the spec when it tells verifiers how long to cache the keys.
         let served = self.policy.spec.publish.as_ref().filter(|publish| publish.issuer.is_some());
         let cached = served.map(|it| it.max_age.as_ref().unwrap_or(&self.policy.spec.propagation_delay).seconds());
-        let delay = self.owner_ring().or(ring).map(|ring| ring.settings.propagation_delay);
+        let delay = self.owner_ring().or(ring).map(|ring| ring.settings().propagation_delay);
         if let Some(delay) = delay.filter(|delay| cached > Some(*delay)).map(Duration::from_seconds) {
-            spec.findings.push(Reason::InvalidSpec.because(format!(
+            spec.report(Reason::InvalidSpec.because(format!(
                 "spec.propagationDelay: verifiers could cache the published keys for longer than the owner waits; set it \
                  to the owner's, which is {delay}"
             )));
@@ -183,10 +185,12 @@ impl Observed {
             return;
         };
         let (owner, own) = (&snapshot.ring, || ring.accepted().map(|(_, key)| key));
-        let extra: Vec<&String> =
-            own().filter(|key| key.activated_at.is_some() && !owner.accepts(&key.kid)).map(|key| &key.kid).collect();
-        let only_here = |kid: &&String| ring.revoked_at(kid).is_some() && owner.revoked_at(kid).is_none();
-        let revoked: Vec<&String> = owner.accepted().map(|(_, key)| &key.kid).filter(only_here).collect();
+        let extra: Vec<&str> = own()
+            .filter(|key| key.activated_at().is_some() && !owner.accepts(key.kid()))
+            .map(|key| key.kid())
+            .collect();
+        let only_here = |kid: &&str| ring.revoked_at(kid).is_some() && owner.revoked_at(kid).is_none();
+        let revoked: Vec<&str> = owner.accepted().map(|(_, key)| key.kid()).filter(only_here).collect();
         step.findings.extend(self.divergence(extra.first().copied(), revoked.first().copied()));
         if stored != Some(ring) || !(delivery.pods_known || delivery.pods_unavailable) {
             return;
@@ -195,7 +199,7 @@ impl Observed {
         let holders = || step.holders.iter().filter(|holder| !holder.wildcard);
         let only_pods = holders().all(|holder| !holder.is_output());
         let pods = holders().filter(|_| only_pods).flat_map(|holder| holder.pods.clone());
-        let signers = delivery.signing_kids.iter().chain(ring.current.iter().map(|key| &key.kid));
+        let signers = delivery.signing_kids.iter().map(String::as_str).chain(ring.current().map(|key| key.kid()));
         let answer = Acknowledgement {
             by,
             replaces,
@@ -204,20 +208,20 @@ impl Observed {
             reached_signers: delivery.reached_signers && delivery.signers_known && ring.is_in_step(),
             flush: self.policy.validated.asks_for_flushes(),
             fixed_slots: delivery.has_fixed_slots,
-            kids: own().map(|key| key.kid.clone()).filter(|kid| !delivery.missing_kids.contains(kid)).collect(),
-            signers: signers.filter(|kid| ring.accepts(kid)).cloned().collect(),
+            kids: own().map(|key| key.kid().to_owned()).filter(|kid| !delivery.missing_kids.contains(kid)).collect(),
+            signers: signers.filter(|kid| ring.accepts(kid)).map(str::to_owned).collect(),
             lacks: delivery.pods_lack.clone(),
             removed: holders().flat_map(|holder| holder.removed_kids.clone()).collect(),
             unknown: delivery.pods_unavailable || holders().any(|holder| may_hold_any_key(holder, &step.holders)),
             pods: pods.take(MAX_PODS_OF_A_HOLDER).collect(),
             extra: extra.len(),
-            revoked: revoked.into_iter().cloned().collect(),
+            revoked: revoked.into_iter().map(str::to_owned).collect(),
             room: delivery.shortages.iter().map(|shortage| shortage.room).min(),
         };
         step.acknowledgement = Some(answer.to_json());
     }
 
-    fn divergence(&self, extra: Option<&String>, revoked: Option<&String>) -> Option<Finding> {
+    fn divergence(&self, extra: Option<&str>, revoked: Option<&str>) -> Option<Finding> {
         let problem = match (revoked, extra) {
             (Some(kid), _) => format!("{kid} was revoked here and stays so, but the owner still accepts it"),
             (_, kid) => format!("{} has signed here, and the owner lacks it, so other regions refuse its tokens", kid?),

@@ -54,7 +54,7 @@ impl Observed {
                 .extend(self.policy.status.holders.iter().filter(|it| !it.is_output() && !it.is_replica()).cloned());
         } else if let Some((_, survey)) = pods {
             let is_restarting =
-                |id: &Id| self.consumers.iter().any(|it| it.id == *id && it.is_restarting(&ring.workloads));
+                |id: &Id| self.consumers.iter().any(|it| it.id == *id && it.is_restarting(ring.workloads()));
             let owners = survey.stale_owners(ring, |id| is_restarting(id) || deferred.contains_key(id));
             let (named, later): (Vec<_>, Vec<_>) =
                 owners.iter().filter_map(|it| it.finding.clone()).partition(|(at, _)| *at <= now);
@@ -67,7 +67,7 @@ impl Observed {
         step.stale_consumers = count_stale_consumers(&step.holders);
 
         // The list is cut, so it starts with those that a revocation which was just made is waiting for.
-        let recency = |kid: &String| ring.history.iter().rposition(|record| record.kid.as_ref() == Some(kid));
+        let recency = |kid: &String| ring.history().iter().rposition(|record| record.kid.as_ref() == Some(kid));
         for holder in &mut step.holders {
             holder.removed_kids.sort_by_cached_key(|kid| Reverse(recency(kid)));
             holder.removed_kids.truncate(MAX_KIDS_OF_A_HOLDER);
@@ -110,7 +110,7 @@ fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Op
         // Anyone can write anything in an object that is not trusted, so only the policy's own kids count there.
         None => !ring.accepts_key_named(kid) && (output.role.is_trusted() || ring.knows(kid)),
     };
-    let current = ring.current.as_ref().filter(|key| !output.role.is_public() || !key.algorithm.is_hmac());
+    let current = ring.current().filter(|key| !output.role.is_public() || !key.algorithm().is_hmac());
     let holder = Holder {
         kind: output.id.kind.to_string(),
         namespace: output.id.namespace().into(),
@@ -119,7 +119,7 @@ fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Op
         removed_kids: kids.iter().filter(is_removed).map(|kid| clip(kid, MAX_KID_LENGTH)).collect(),
         signing_kid: output.signing_kid().filter(|kid| is_retired(ring, kid)),
         missing_kid: current
-            .map(|key| key.kid.clone())
+            .map(|key| key.kid().to_owned())
             .filter(|kid| !kids.is_empty() && !kids.contains(kid) && !output.role.is_emptied()),
         unknown_keys: output.refusal.is_some()
             || (output.failure.is_some() && kids.is_empty() && output.may_have_keys()),
@@ -130,7 +130,7 @@ fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Op
 }
 
 fn is_retired(ring: &Ring, kid: &str) -> bool {
-    ring.retired.iter().any(|key| key.kid == kid)
+    ring.retired().iter().any(|key| key.kid() == kid)
 }
 
 /// Names a copy that keywheel may no longer write, once it has fallen behind in a way that matters to a token.

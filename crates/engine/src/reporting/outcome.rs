@@ -78,10 +78,10 @@ pub struct Notice {
 impl Changes {
     /// Notes that the ring `after`, with these new `records`, has been stored in the place of `before`.
     pub(crate) fn ring_stored(&mut self, before: OpenedRing, records: Vec<Record>, after: &State) {
-        let settings = &after.ring.settings;
+        let settings = after.ring.settings();
         self.outputs_changed |= match before.state() {
             Some(before) => before.rendered.entries != after.rendered.entries,
-            None => after.ring.origin != Origin::Generated,
+            None => after.ring.origin() != Origin::Generated,
         };
         for record in records.iter().filter(|record| record.action == Reason::KeyExpired) {
             let retired_at = || before.state()?.ring.find(record.kid.as_ref()?)?.1.retired_at(settings);
@@ -89,9 +89,9 @@ impl Changes {
         }
         let history = match before {
             OpenedRing::Absent => Vec::new(),
-            OpenedRing::Stored(state) => state.ring.history,
+            OpenedRing::Stored(state) => state.ring.into_history(),
             OpenedRing::Unsaved { state, new_records, .. } => {
-                let mut history = state.ring.history;
+                let mut history = state.ring.into_history();
                 self.records.extend(history.drain(history.len().saturating_sub(new_records)..));
                 history
             }
@@ -101,7 +101,7 @@ impl Changes {
     }
 
     pub(crate) fn announce(&mut self, reason: Reason, what: &str, state: &State, written: &Meta) {
-        let signer = state.ring.current.as_ref().map_or("no key", |key| &key.kid);
+        let signer = state.ring.current().map_or("no key", |key| key.kid());
         let finding = reason.because(format!("{what}; {signer} signs"));
         self.notices.push(Notice { finding, resource_version: written.resource_version.clone() });
     }
@@ -118,7 +118,7 @@ impl Outcome {
 
     /// What a replica should tell its owner now. `serve` goes by the status, so nothing is delivered to it without that.
     pub fn acknowledgement(&self, status_is_written: bool) -> Option<&str> {
-        if self.observed.policy.validated.serves_keys && !status_is_written {
+        if self.observed.policy.validated.serves_keys() && !status_is_written {
             return None;
         }
         self.result.as_ref().ok()?.acknowledgement.as_deref()
@@ -140,7 +140,7 @@ impl Outcome {
         }
         match &self.result {
             Ok(step) if is_waiting(step) => Some(NextLook::AfterBackoff),
-            Ok(step) if self.observed.policy.validated.is_replica && !step.pods_unseen => Some(NextLook::Routine),
+            Ok(step) if self.observed.policy.validated.is_replica() && !step.pods_unseen => Some(NextLook::Routine),
             _ => None,
         }
     }

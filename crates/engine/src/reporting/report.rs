@@ -55,7 +55,7 @@ impl Outcome {
                 replicas: step.replicas.clone(),
                 unclaimed: step.unclaimed.clone(),
                 pods_unseen: step.pods_unseen,
-                observed_revoke_all: policy.validated.revoke_all.clone().map(|(value, _)| value),
+                observed_revoke_all: policy.validated.revoke_all().map(|(value, _)| value.clone()),
                 ..key_status(&state.ring, &step.upcoming, outputs.secret.id.name())
             },
             None => policy.status.clone(),
@@ -91,17 +91,17 @@ fn delays_keys(finding: &Finding) -> bool {
 
 fn gauges(step: &Step) -> Option<Gauges> {
     let ring = &step.state.as_ref()?.ring;
-    let last_loss = ring.history.iter().rfind(|record| record.action == Reason::KeysLost).map(|record| record.at);
+    let last_loss = ring.history().iter().rfind(|record| record.action == Reason::KeysLost).map(|record| record.at);
     let lag =
         |it: &ReplicaStatus| (format!("{}/{}", it.namespace, it.name), it.behind_since.as_ref().map(|at| at.0.into()));
     Some(Gauges {
         replicas: step.replicas.iter().map(lag).collect(),
         accepted_keys: ring.accepted_count().try_into().ok(),
         overdue_keys: step.overdue_keys.try_into().unwrap_or(u32::MAX),
-        rotated_at: Some(ring.rotated_at),
+        rotated_at: Some(ring.rotated_at()),
         rotation_due_at: step.upcoming.due,
         next_expiry_at: ring.accepted().filter_map(|(state, key)| ring.deadline(state, key)).min(),
-        keys_lost_at: (ring.origin == Origin::Replacement).then_some(ring.created_at).max(last_loss),
+        keys_lost_at: (ring.origin() == Origin::Replacement).then_some(ring.created_at()).max(last_loss),
         held_since: ring.oldest_hold().map(|(_, since)| since),
         stale_consumers: step.stale_consumers.try_into().unwrap_or(u32::MAX),
     })

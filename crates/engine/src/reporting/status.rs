@@ -17,19 +17,16 @@ const MAX_MESSAGE_LENGTH: usize = 2048;
 pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSecretPolicyStatus {
     JwtSecretPolicyStatus {
         secret_name: Some(secret_name.to_owned()),
-        retention: Some(Duration::from_seconds(ring.settings.retention).to_string()),
-        current_kid: ring.current.as_ref().map(|key| key.kid.clone()),
-        next_kid: ring.next.as_ref().map(|key| key.kid.clone()),
-        last_rotation_at: Some(ring.rotated_at.into()),
+        retention: Some(Duration::from_seconds(ring.settings().retention).to_string()),
+        current_kid: ring.current().map(|key| key.kid().to_owned()),
+        next_kid: ring.next().map(|key| key.kid().to_owned()),
+        last_rotation_at: Some(ring.rotated_at().into()),
         next_rotation_at: upcoming.rotation.map(Into::into),
         waiting_for_window: upcoming.waiting_for_window(),
         accepted_keys: i32::try_from(ring.accepted_count()).ok(),
         keys: keys(ring),
-        history: ring.history.iter().map(Record::entry).collect(),
-        keyring: ring
-            .identity
-            .as_ref()
-            .map(|it| KeyringStatus { id: it.id.clone(), revision: ring.revision.cast_signed() }),
+        history: ring.history().iter().map(Record::entry).collect(),
+        keyring: ring.identity().map(|it| KeyringStatus { id: it.id.clone(), revision: ring.revision().cast_signed() }),
         ..JwtSecretPolicyStatus::default()
     }
 }
@@ -38,10 +35,10 @@ pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSec
 fn keys(ring: &Ring) -> Vec<KeyStatus> {
     let (mut keys, mut places) = (Vec::<KeyStatus>::new(), BTreeMap::new());
     for (state, key) in ring.keys() {
-        let (kid, created_at) = (key.kid.clone(), key.created_at.into());
+        let (kid, created_at) = (key.kid().to_owned(), key.created_at().into());
         let [activated_at, retired_at, expires_at] =
-            [key.activated_at, key.retired_at(&ring.settings), ring.deadline(state, key)].map(|at| Some(at?.into()));
-        let place = *places.entry(key.serial).or_insert(keys.len());
+            [key.activated_at(), key.retired_at(ring.settings()), ring.deadline(state, key)].map(|at| Some(at?.into()));
+        let place = *places.entry(key.serial()).or_insert(keys.len());
         match keys.get_mut(place) {
             Some(first) => {
                 let created_at = Some(created_at);
@@ -50,18 +47,18 @@ fn keys(ring: &Ring) -> Vec<KeyStatus> {
             None => keys.push(KeyStatus {
                 kid,
                 state,
-                algorithm: key.algorithm,
-                thumbprint: key.material.derived_kid(KidFormat::Thumbprint),
+                algorithm: key.algorithm(),
+                thumbprint: key.material().derived_kid(KidFormat::Thumbprint),
                 created_at,
                 activated_at,
                 retired_at,
                 expires_at,
-                revoked_at: key.revoked_at.map(Into::into),
+                revoked_at: key.revoked_at().map(Into::into),
                 other_kids: Vec::new(),
             }),
         }
     }
-    for (kid, place) in ring.former_kids.iter().filter_map(|(kid, serial)| Some((kid.clone(), places.get(serial)?))) {
+    for (kid, place) in ring.former_kids().iter().filter_map(|(kid, serial)| Some((kid.clone(), places.get(serial)?))) {
         let (state, (created_at, activated_at, retired_at, expires_at)) = (KeyState::Expired, Default::default());
         keys[*place].other_kids.push(OtherKid { kid, state, created_at, activated_at, retired_at, expires_at });
     }

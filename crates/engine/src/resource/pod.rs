@@ -20,7 +20,7 @@ use super::{
 pub struct Pod {
     pub metadata: PodMeta,
     pub spec: PodSpec,
-    status: Status,
+    status: PodStatus,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -46,7 +46,7 @@ struct OwnerReference {
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-struct Status {
+struct PodStatus {
     phase: String,
     container_statuses: Vec<ContainerStatus>,
     init_container_statuses: Vec<ContainerStatus>,

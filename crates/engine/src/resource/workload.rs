@@ -19,8 +19,8 @@ use super::{
 #[serde(default)]
 pub struct Workload {
     pub metadata: Meta,
-    spec: Spec,
-    status: Status,
+    spec: WorkloadSpec,
+    status: WorkloadStatus,
     /// A PodTemplate has its template here, and has no spec.
     #[serde(skip_serializing)]
     template: Option<Box<Template>>,
@@ -31,7 +31,7 @@ pub struct Workload {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-struct Spec {
+struct WorkloadSpec {
     replicas: i32,
     paused: bool,
     template: Template,
@@ -80,7 +80,7 @@ struct RollingUpdate {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-struct Status {
+struct WorkloadStatus {
     #[serde(deserialize_with = "generation")]
     observed_generation: i64,
     #[serde(alias = "currentNumberScheduled")]

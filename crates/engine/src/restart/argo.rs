@@ -11,7 +11,7 @@
 use jiff::Timestamp;
 use keywheel_ring::{Restart, Ring, UnixTime};
 
-use super::{Consumer, Pods, Sources};
+use super::{Consumer, Pods, ReadableOutputs};
 use crate::{
     Observed,
     pods::PodLook,
@@ -34,7 +34,12 @@ impl Consumer {
 
     /// The `spec.restartAt` that carries out `restart`. The API server dates pods in whole seconds by its own clock, so this
     /// is the next second on that clock, and is after the outputs were written however late that was.
-    pub(super) fn next_restart_at(&self, restart: &Restart, sources: &Sources, server_now: UnixTime) -> UnixTime {
+    pub(super) fn next_restart_at(
+        &self,
+        restart: &Restart,
+        sources: &ReadableOutputs,
+        server_now: UnixTime,
+    ) -> UnixTime {
         let present = self.workload.restart_at();
         if let Some(first) = restart.restart_at {
             return present.unwrap_or(first).clamp(first, first + MAX_RESUMES) + 1;

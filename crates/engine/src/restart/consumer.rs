@@ -7,7 +7,7 @@ use keywheel_api::{
 };
 use keywheel_ring::{GapKind, Restart, Ring, UnixTime, WorkloadRecord};
 
-use super::{Pods, ROLLOUT_TIMEOUT, Sources, Workloads, reads::Read};
+use super::{Pods, ROLLOUT_TIMEOUT, ReadableOutputs, Workloads, reads::WorkloadRead};
 use crate::{
     Action, Outputs, RequestError,
     resource::{Id, Kind, Pod, Workload},
@@ -65,12 +65,12 @@ impl Consumer {
     }
 
     pub(super) fn restart<'a>(&self, ring: &'a Ring) -> Option<&'a Restart> {
-        ring.workloads.get(&self.id.key())?.restart.as_ref()
+        ring.workloads().get(&self.id.key())?.restart.as_ref()
     }
 
     /// What its pods are taken to run with, when the ring has no record of this read: what the output has now. If the
     /// entry is missing and no pod is available, the pods are waiting for it, and will start with its first value.
-    fn assumed_digest(&self, read: &Read) -> Option<String> {
+    fn assumed_digest(&self, read: &WorkloadRead) -> Option<String> {
         let object = read.output.object.as_ref();
         let is_missing = object.is_none_or(|object| read.entry.is_some_and(|entry| object.entry(entry).is_none()));
         (!is_missing || self.workload.is_serving()).then(|| read.actual())
@@ -79,7 +79,7 @@ impl Consumer {
     /// The restart that a workload needs when it is first seen. If it is from before the entries last changed, and has
     /// not been restarted since, its pods may run with any older keys.
     fn first_restart(&self, ring: &Ring, now: Timestamp) -> Option<Restart> {
-        let changed_at = ring.changed_at?;
+        let changed_at = ring.changed_at()?;
         match self.mark() {
             _ if self.since > Some(changed_at) => None,
             Some(mark) if UnixTime::from(mark) >= changed_at => Some(Restart { begun: true, ..Restart::new(mark) }),
@@ -99,7 +99,7 @@ impl Consumer {
     pub(super) fn track(
         &self,
         old: &Workloads,
-        sources: &Sources,
+        sources: &ReadableOutputs,
         pods: Pods,
         now: Timestamp,
     ) -> Option<(String, WorkloadRecord)> {
@@ -127,7 +127,7 @@ impl Consumer {
             // from a damaged output since it was decided.
             let last = self.last_restart(old);
             let last_repair = gaps.iter().filter(|gap| gap.kind != GapKind::Late).map(|gap| gap.noticed).max();
-            let last_change = ring.changed_at.unwrap_or(ring.created_at);
+            let last_change = ring.changed_at().unwrap_or(ring.created_at());
             if last < last_repair || (record.restart.is_none() && last.map(UnixTime::from) < Some(last_change)) {
                 // A repair is dated in the future if the clock has since been set back.
                 record.restart = Some(Restart::new(last_repair.map_or(now, |at| at.max(now))));
@@ -167,7 +167,7 @@ impl Consumer {
 
     /// The restart to carry out, once the stored ring calls for one and the outputs that it reads are written.
     /// `server_now` is the time on the API server's clock.
-    pub(super) fn restart_action(&self, sources: &Sources, server_now: UnixTime) -> Option<Action> {
+    pub(super) fn restart_action(&self, sources: &ReadableOutputs, server_now: UnixTime) -> Option<Action> {
         let restart = self.restart(&sources.state.ring).filter(|restart| !restart.begun && self.failure.is_none())?;
         let is_written = sources.reads_of(self).iter().all(|read| read.actual() == read.wanted());
         (is_written && !sources.has_failed_for(self)).then(|| Action::RestartWorkload {

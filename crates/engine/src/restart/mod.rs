@@ -15,7 +15,7 @@ use keywheel_api::{names::label, reason::Reason};
 use keywheel_ring::{Gap, Ring, WorkloadRecord};
 
 pub use consumer::Consumer;
-pub(crate) use reads::Sources;
+pub(crate) use reads::ReadableOutputs;
 pub(crate) use search::Search;
 
 use super::{
@@ -67,7 +67,7 @@ pub fn limit_workloads(outputs: &Outputs, readers: impl Fn(&Id) -> Vec<Id>) -> (
 impl Observed {
     /// What the ring should record of each workload, given its `old` records, if its entries are those of `state`.
     pub(crate) fn track_workloads(&self, old: &Workloads, state: &State, pods: Pods, now: Timestamp) -> Workloads {
-        let sources = Sources::new(&self.outputs, state);
+        let sources = ReadableOutputs::new(&self.outputs, state);
         let tracked = self.consumers.iter().filter_map(|consumer| consumer.track(old, &sources, pods, now));
         tracked.chain(self.search.unread_records(old)).collect()
     }
@@ -98,10 +98,16 @@ impl Observed {
     /// Whether the restart of a Deployment at zero has been waiting for the pods, and can now be carried out.
     pub(crate) fn has_put_off_restart(&self, state: &State, now: Timestamp) -> bool {
         let mut put_off = self.consumers.iter().filter(|it| it.may_lend_its_template() && !it.was_restarted);
-        put_off.any(|consumer| self.restart_action(consumer, &Sources::new(&self.outputs, state), now).is_some())
+        put_off
+            .any(|consumer| self.restart_action(consumer, &ReadableOutputs::new(&self.outputs, state), now).is_some())
     }
 
-    pub(crate) fn restart_action(&self, consumer: &Consumer, sources: &Sources, now: Timestamp) -> Option<Action> {
+    pub(crate) fn restart_action(
+        &self,
+        consumer: &Consumer,
+        sources: &ReadableOutputs,
+        now: Timestamp,
+    ) -> Option<Action> {
         if consumer.may_lend_its_template() && (consumer.is_template_only || !self.search.is_complete()) {
             return None;
         }
@@ -119,7 +125,7 @@ impl Observed {
         let stuck = self.consumers.iter().filter_map(|consumer| consumer.stuck_at(ring)).filter(|at| *at > now.into());
         step.upcoming.wake = stuck.chain(step.upcoming.wake).min();
 
-        let awaited = self.consumers.iter().find(|consumer| consumer.is_awaited(&ring.workloads));
+        let awaited = self.consumers.iter().find(|consumer| consumer.is_awaited(ring.workloads()));
         if let Some((waiting, consumer)) = step.upcoming.waiting.as_mut().zip(awaited)
             && waiting.reason == Reason::WaitingForDelivery
         {

@@ -8,14 +8,14 @@ use super::Consumer;
 use crate::{Output, Outputs, State, render::Rendered, resource::pod_spec::Use};
 
 /// The outputs that workloads can read, with what they should have in them.
-pub struct Sources<'a> {
+pub struct ReadableOutputs<'a> {
     pub state: &'a State,
     /// Each output, with the entries in which another writer has put something else, once those are needed.
     outputs: Vec<(&'a Output, OnceCell<Vec<&'a str>>)>,
 }
 
 /// One thing that a workload reads: an entry of an output, or all of its entries.
-pub(super) struct Read<'a> {
+pub(super) struct WorkloadRead<'a> {
     pub output: &'a Output,
     pub entry: Option<&'a str>,
     /// The operator will never write these entries, so they must not hold up a restart for the others.
@@ -23,7 +23,7 @@ pub(super) struct Read<'a> {
     rendered: &'a Rendered,
 }
 
-impl<'a> Sources<'a> {
+impl<'a> ReadableOutputs<'a> {
     pub fn new(outputs: &'a Outputs, state: &'a State) -> Self {
         Self {
             state,
@@ -39,13 +39,13 @@ impl<'a> Sources<'a> {
     }
 
     /// What `consumer` reads of the policy's entries.
-    pub(super) fn reads_of<'b>(&'b self, consumer: &'b Consumer) -> Vec<Read<'b>> {
+    pub(super) fn reads_of<'b>(&'b self, consumer: &'b Consumer) -> Vec<WorkloadRead<'b>> {
         let rendered = &self.state.rendered;
         let read = |Use { store, name, entry, .. }: Use<'b>| {
             let id = consumer.id.beside(store.into(), name);
             let (output, conflicts) = self.outputs.iter().find(|(output, _)| output.id == id)?;
             let entries = output.wanted_entries(rendered);
-            entry.map_or(!entries.is_empty(), |entry| entries.contains_key(entry)).then(|| Read {
+            entry.map_or(!entries.is_empty(), |entry| entries.contains_key(entry)).then(|| WorkloadRead {
                 output,
                 entry,
                 conflicts: conflicts.get_or_init(|| output.conflicts(self.state, true)),
@@ -56,7 +56,7 @@ impl<'a> Sources<'a> {
     }
 }
 
-impl Read<'_> {
+impl WorkloadRead<'_> {
     /// Its key in [`keywheel_ring::WorkloadRecord::reads`].
     pub fn name(&self) -> String {
         format!("{}{}", if self.output.role.is_public() { "public/" } else { "" }, self.entry.unwrap_or("*"))

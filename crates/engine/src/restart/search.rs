@@ -84,7 +84,7 @@ impl Search {
 impl Observed {
     /// Asks for the workloads that the ring has a record of, and that the caller did not find.
     pub(crate) fn read_remembered_workloads(&mut self, ring: &Ring) -> Vec<Action> {
-        let ids = ring.workloads.keys().filter_map(|key| Id::from_key(key, &Kind::WORKLOADS));
+        let ids = ring.workloads().keys().filter_map(|key| Id::from_key(key, &Kind::WORKLOADS));
         // Whoever can edit the ring must not be able to have the operator read workloads just anywhere.
         let ids = ids.filter(|id| self.outputs.awaited().any(|output| output.id.namespace() == id.namespace()));
         let leads = ids.map(|id| (id, Lead { was_labelled: true, oldest_pod: None })).collect();
@@ -154,6 +154,6 @@ impl Observed {
     /// Whether a restart is under way whose progress no watch will report.
     pub(crate) fn has_unwatched_restart(&self, ring: &Ring) -> bool {
         let is_watched = |it: &Consumer| !it.is_rollout() && it.workload.metadata.label(label::RESTART) == Some("true");
-        self.consumers.iter().any(|it| !is_watched(it) && it.is_restarting(&ring.workloads))
+        self.consumers.iter().any(|it| !is_watched(it) && it.is_restarting(ring.workloads()))
     }
 }

@@ -14,7 +14,7 @@ pub(crate) use audience::only_signs;
 pub use audience::{Audience, Reader};
 
 use keywheel_api::names::{annotation, entry};
-use keywheel_ring::{AdoptedEntry, Format, Ring, Shortage, Slot};
+use keywheel_ring::{AdoptedEntry, EntryFormat, EntrySlot, Ring, Shortage};
 
 use self::{audience::Read, lack::Lack};
 use crate::{
@@ -52,19 +52,19 @@ type EntryNames<'a> = BTreeSet<&'a str>;
 
 impl SlotRule {
     pub fn of(policy: &Policy, ring: &Ring) -> Self {
-        let successor_is_hmac = ring.next.as_ref().map_or(ring.settings.kind.algorithm, |key| key.algorithm).is_hmac();
+        let successor_is_hmac = ring.next().map_or(ring.settings().kind.algorithm, |key| key.algorithm()).is_hmac();
         // A replica does not know its owner's spec, but only a followed key is imported as the Next key.
         let owner_follows =
-            ring.replica.is_some() && ring.next.iter().chain(&ring.current).take(1).any(|key| key.imported);
+            ring.replica().is_some() && ring.next().into_iter().chain(ring.current()).take(1).any(|key| key.imported());
         Self::new(
             policy,
             &KeyFacts {
-                templates: &ring.templates,
-                imported: &ring.adopted,
-                max_keys: ring.settings.max_keys,
-                signer_is_hmac: ring.current.as_ref().map_or(successor_is_hmac, |key| key.algorithm.is_hmac()),
+                templates: ring.templates(),
+                imported: ring.adopted(),
+                max_keys: ring.settings().max_keys,
+                signer_is_hmac: ring.current().map_or(successor_is_hmac, |key| key.algorithm().is_hmac()),
                 successor_is_hmac,
-                is_followed: policy.validated.follows || owner_follows,
+                is_followed: policy.validated.follows() || owner_follows,
             },
         )
     }
@@ -194,8 +194,9 @@ fn is_signs_only(annotations: &BTreeMap<String, String>) -> bool {
 pub fn assumed_imported_entries(policy: &Policy) -> BTreeMap<String, AdoptedEntry> {
     let is_in_place = policy.import_source_id() == Some(policy.secret_id());
     let imports = policy.spec.import.iter().filter(|import| is_in_place && !import.follow);
-    let entries = imports
-        .flat_map(|import| [(import.previous.as_ref(), Slot::Secondary), (Some(&import.current), Slot::Current)]);
-    let adopt = |slot| AdoptedEntry::new(slot, Format::Text, policy.spec.algorithm.is_hmac());
+    let entries = imports.flat_map(|import| {
+        [(import.previous.as_ref(), EntrySlot::Secondary), (Some(&import.current), EntrySlot::Current)]
+    });
+    let adopt = |slot| AdoptedEntry::new(slot, EntryFormat::Text, policy.spec.algorithm.is_hmac());
     entries.filter_map(|(entry, slot)| Some((entry?.key.clone(), adopt(slot)))).collect()
 }

@@ -25,15 +25,15 @@ pub(crate) fn escrow_annotation(policy: &Policy, ring: &Ring, sealed: &SecretByt
     let keys = ring.accepted().map(|(state, key)| {
         // Deadlines are left out, because a restore can work them out. It cannot know when a hold ended, so the escrow is
         // written again when one begins or ends.
-        format!("{state} {} {} {}", key.kid, key.can_sign(), key.retirement.is_some_and(Retirement::is_held))
+        format!("{state} {} {} {}", key.kid(), key.can_sign(), key.retirement().is_some_and(Retirement::is_held))
     });
     let revocations = ring.revocations().iter().map(|revocation| format!("{} {}", revocation.kid, revocation.at));
     let mut recipients: Vec<String> = policy.spec.escrow.iter().flat_map(|it| it.recipients.clone()).collect();
     recipients.sort_unstable();
-    let identity = ring.identity.iter().map(|identity| identity.id.clone());
+    let identity = ring.identity().into_iter().map(|identity| identity.id.clone());
     let contents: Vec<String> = keys.chain(revocations).chain(recipients).chain(identity).collect();
     let contents = digest(contents.iter().map(String::as_bytes).chain([sealed.expose()]));
-    let signers = ring.current.iter().chain(&ring.next).map(|key| kid_digest(&key.kid));
+    let signers = ring.current().into_iter().chain(ring.next()).map(|key| kid_digest(key.kid()));
     [contents].into_iter().chain(signers).collect::<Vec<_>>().join(" ")
 }
 
@@ -61,7 +61,7 @@ impl Output {
         }
         let Some(annotation) = self.escrow_annotation() else { return !self.is_stamped_by(ring) };
         let known = || {
-            let past = ring.history.iter().flat_map(|record| &record.kid);
+            let past = ring.history().iter().flat_map(|record| &record.kid);
             ring.all_kids().map(|(kid, _)| kid).chain(ring.revocations().iter().map(|it| &it.kid)).chain(past)
         };
         !annotation.split(' ').skip(1).all(|signer| known().any(|kid| kid_digest(kid) == signer))

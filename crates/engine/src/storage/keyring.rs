@@ -100,18 +100,20 @@ impl Observed {
         let (secret, old) = (&self.outputs.secret, stored.as_ref().map(|state| &state.ring));
         let is_ahead = secret.object.as_ref().is_some_and(was_filled)
             && old.map_or(!secret.is_misplaced(), |ring| {
-                secret.revision() > Some(ring.revision) && self.may_rebuild(ring)
+                secret.revision() > Some(ring.revision()) && self.may_rebuild(ring)
             });
         let (mut ring, revision) = match (is_ahead, old) {
             (true, _) => (self.rebuild(old, now)?, secret.revision().unwrap_or(0)),
-            (false, Some(ring)) => (ring.clone(), ring.revision),
+            (false, Some(ring)) => (ring.clone(), ring.revision()),
             (false, None) => return Ok(OpenedRing::Absent),
         };
-        if ring.identity.is_none() {
-            ring.identity = self.former_identity(&ring);
+        if ring.identity().is_none()
+            && let Some(identity) = self.former_identity(&ring)
+        {
+            ring.identify_as(identity);
         }
         let new_records = usize::from(is_ahead) + self.catch_up_with_status(&mut ring, revision, now);
-        if let Some(stored) = stored.as_ref().filter(|stored| stored.ring.revision == ring.revision) {
+        if let Some(stored) = stored.as_ref().filter(|stored| stored.ring.revision() == ring.revision()) {
             self.take_edits(stored, &mut ring, now);
         }
         match stored {
@@ -126,17 +128,18 @@ impl Observed {
     /// Takes in what the app's owner has changed in imported entries, beside their signing keys.
     fn take_edits(&self, stored: &State, ring: &mut Ring, now: UnixTime) {
         let secret = &self.outputs.secret;
-        if stored.ring.kept.is_empty() || secret.revision() != Some(ring.revision) {
+        if stored.ring.kept().is_empty() || secret.revision() != Some(ring.revision()) {
             return;
         }
         let mut was_edited = false;
-        for name in stored.ring.kept.keys().filter(|_| secret.is_from(&stored.ring) && !secret.is_misplaced()) {
+        for name in stored.ring.kept().keys().filter(|_| secret.is_from(&stored.ring) && !secret.is_misplaced()) {
             if let Some((written, found)) = stored.rendered.entries.get(name).zip(secret.entry(name)) {
                 was_edited |= ring.take_edit(name, written, &found);
             }
         }
         if was_edited {
-            (ring.revision, ring.changed_at) = (ring.revision + 1, Some(now));
+            ring.revise();
+            ring.note_changed_entries(now);
         }
     }
 
@@ -154,13 +157,14 @@ impl Observed {
         let Ok(OpenedRing::Unsaved { mut state, new_records, .. }) = self.correct(None, now) else {
             return Err(finding.into());
         };
-        if let Some(record) = state.ring.history.first_mut() {
-            record.reason = Some(format!("the key ring was damaged, and is kept in {}", entry::DAMAGED_KEYRING));
-        }
+        state
+            .ring
+            .explain_oldest_record(format!("the key ring was damaged, and is kept in {}", entry::DAMAGED_KEYRING));
         let (ring, spec) = (&state.ring, &self.policy.validated);
         let revocations =
-            spec.revoke.iter().filter(|(kid, _)| ring.accepts_key_named(kid)).map(|(_, at)| at.unwrap_or(now));
-        let all = spec.revoke_all.iter().filter(|_| ring.has_new_revoke_all(spec)).map(|(_, at)| at.unwrap_or(now));
+            spec.revoke().iter().filter(|(kid, _)| ring.accepts_key_named(kid)).map(|(_, at)| at.unwrap_or(now));
+        let all =
+            spec.revoke_all().into_iter().filter(|_| ring.has_new_revoke_all(spec)).map(|(_, at)| at.unwrap_or(now));
         let summary = self.outputs.secret.summary();
         let deadlines = summary.iter().flat_map(|summary| summary.deadlines()).map(|(_, at)| at);
         match revocations.chain(all).chain(deadlines).min() {
@@ -171,9 +175,9 @@ impl Observed {
 
     fn rebuild(&self, stale: Option<&Ring>, now: UnixTime) -> Result<Ring, Finding> {
         let (spec, secret) = (&self.policy.validated, &self.outputs.secret);
-        let Some(settings) = spec.settings.or(stale.map(|ring| ring.settings)) else {
+        let Some(settings) = spec.settings().or(stale.map(|ring| *ring.settings())) else {
             let invalid = Reason::InvalidSpec.because("the spec must be valid before the key ring can be rebuilt");
-            return Err(spec.findings.first().cloned().unwrap_or(invalid));
+            return Err(spec.findings().first().cloned().unwrap_or(invalid));
         };
         let rebuilt = secret.summary().and_then(|summary| recover(summary, &secret.entries(), stale, settings, now));
         let mut ring = rebuilt.ok_or_else(|| {
@@ -185,7 +189,9 @@ impl Observed {
         if let Some(written) = secret.written_at() {
             ring.correct_for_late_write(secret.revision(), written);
         }
-        ring.identity = secret.stamp().map(|stamp| stamp.ring).or(ring.identity);
+        if let Some(stamp) = secret.stamp() {
+            ring.identify_as(stamp.ring);
+        }
         self.raise_revision(&mut ring, secret.revision().unwrap_or(0), 0);
         Ok(ring)
     }
@@ -196,9 +202,9 @@ impl Observed {
         let is_believed = |output: &&Output| !output.role.is_public() && output.is_from(ring);
         let own: Vec<&Output> = self.outputs.awaited().filter(is_believed).collect();
         for ahead in own.iter().filter(|output| output.revision() > Some(revision)) {
-            ring.note_conflict(conflict_name(ahead));
+            ring.open_conflict(conflict_name(ahead), ring.last_serial());
         }
-        ring.revision = own.into_iter().filter_map(Output::revision).fold(revision.max(at_least), u64::max) + 1;
+        ring.revise_after(own.into_iter().filter_map(Output::revision).fold(revision.max(at_least), u64::max));
     }
 
     /// A new Secret for the ring, with nothing in it. It has no owner, which could be refused.
@@ -226,7 +232,7 @@ impl Observed {
         // Whatever ring is stored now was planned with the restored one.
         object.remove_entry(entry::RESTORE);
         // A replica deletes no Transit key, so it has no use for their names.
-        if let Some(ring) = new.filter(|ring| ring.replica.is_none()) {
+        if let Some(ring) = new.filter(|ring| ring.replica().is_none()) {
             self.transit_names_with(ring, matches!(opened, OpenedRing::Unsaved { .. })).write_to(&mut object);
         }
         if let OpenedRing::Unsaved { damaged: Some(bytes), .. } = opened {

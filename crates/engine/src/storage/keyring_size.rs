@@ -21,10 +21,9 @@ impl Observed {
             return;
         }
         if growth > 0 {
-            let kept = ring.templates.iter().filter(|(name, _)| spec.templates.contains_key(*name));
-            spec.templates = kept.map(|(name, text)| (name.clone(), text.clone())).collect();
+            spec.hold_back_templates(ring);
         }
-        spec.findings.push(Reason::KeyringFull.because(format!(
+        spec.report(Reason::KeyringFull.because(format!(
             "{} has no room for more keys or templates, since the end of its 1 MiB is kept for revocations: {}",
             self.policy.keyring_id(),
             causes(keyring, growth)
@@ -38,9 +37,7 @@ impl Observed {
             return;
         };
         let others = keyring.data_size() - size_of(keyring, entry::KEYRING) - size_of(keyring, entry::DAMAGED_KEYRING);
-        while ring.history.len() > 1 && others + ring.to_json().expose().len() > Object::MAX_DATA_SIZE {
-            ring.history.remove(0);
-        }
+        ring.shorten_history_to_fit(Object::MAX_DATA_SIZE.saturating_sub(others));
     }
 
     /// Why `keyring` cannot be stored, if it is too large.
@@ -54,10 +51,10 @@ impl Observed {
 
 /// How many bytes the spec's templates would add to `ring`.
 fn template_growth(ring: &Ring, spec: &ValidatedSpec) -> usize {
-    if spec.templates == ring.templates {
+    if spec.templates() == ring.templates() {
         return 0;
     }
-    let [old, new] = [&ring.templates, &spec.templates].map(|templates| {
+    let [old, new] = [ring.templates(), spec.templates()].map(|templates| {
         let has_certificates = templates.values().any(|text| uses_certificates(text));
         let certificates = if has_certificates { ring.keys().count() * CERTIFICATE_SIZE } else { 0 };
         serde_json::json!(templates).to_string().len() + certificates

@@ -11,8 +11,8 @@ impl Observed {
         let entries =
             self.policy.status.history.iter().filter(|it| Reason::parse(&it.action) == Some(Reason::KeyRevoked));
         for kid in entries.filter_map(|entry| entry.kid.clone()) {
-            spec.revoke.push((kid.clone(), None));
-            spec.annotated_kids.insert(kid);
+            spec.add_revocations([(kid.clone(), None)]);
+            spec.vouch_for(kid);
         }
     }
 
@@ -21,7 +21,7 @@ impl Observed {
     pub(crate) fn catch_up_with_status(&self, ring: &mut Ring, revision: u64, now: UnixTime) -> usize {
         let status = &self.policy.status;
         let is_same_ring =
-            status.keyring.as_ref().map(|theirs| ring.identity.as_ref().is_some_and(|ours| theirs.id == ours.id));
+            status.keyring.as_ref().map(|theirs| ring.identity().is_some_and(|ours| theirs.id == ours.id));
         let status_revision = status.keyring.as_ref().map_or(0, |keyring| keyring.revision.unsigned_abs().min(1 << 53));
         let is_ahead = is_same_ring == Some(true) && status_revision > revision;
 
@@ -38,19 +38,20 @@ impl Observed {
             }
             Some(_) => None,
         };
-        let dead: Vec<_> = ring.accepted().filter_map(|(_, key)| Some((key.kid.clone(), dead_at(&key.kid)?))).collect();
+        let dead: Vec<_> =
+            ring.accepted().filter_map(|(_, key)| Some((key.kid().to_owned(), dead_at(key.kid())?))).collect();
         dead.iter().for_each(|(kid, at)| ring.revoke(kid, *at, now));
 
         let mut records = 0;
         if is_ahead {
             self.accept_later_kids(ring, now);
-            self.raise_revision(ring, revision, status_revision.max(ring.revision));
+            self.raise_revision(ring, revision, status_revision.max(ring.revision()));
             ring.note(Reason::KeyringRecovered, "the key ring was older than the policy's status", now);
             records += 1;
         }
         // A ring that replaced lost keys has recorded that loss itself.
-        let is_replacement = ring.origin == Origin::Replacement
-            && Some(ring.created_at) >= status.last_rotation_at.as_ref().map(|at| at.0.into());
+        let is_replacement = ring.origin() == Origin::Replacement
+            && Some(ring.created_at()) >= status.last_rotation_at.as_ref().map(|at| at.0.into());
         if is_ahead || (is_same_ring == Some(false) && !is_replacement) {
             records += self.record_lost_keys(ring, now);
         }
@@ -79,11 +80,11 @@ impl Observed {
             return 0;
         };
         let cause = format!("a restore replaced the key ring and its Secret, and neither has {}", lost.kid);
-        if ring.history.iter().any(|record| record.reason.as_ref() == Some(&cause)) {
+        if ring.history().iter().any(|record| record.reason.as_ref() == Some(&cause)) {
             return 0;
         }
         ring.note(Reason::KeysLost, &cause, now);
-        ring.gaps.push(Gap {
+        ring.add_gap(Gap {
             kind: GapKind::Damaged,
             output: None,
             from: None,

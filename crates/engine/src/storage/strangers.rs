@@ -35,36 +35,36 @@ impl Remains {
     }
 
     fn accepts(&self, key: &Key) -> bool {
-        let thumbprint = key.material.derived_kid(KidFormat::Thumbprint);
+        let thumbprint = key.material().derived_kid(KidFormat::Thumbprint);
         let in_status =
             self.status.keys.iter().any(|known| {
                 thumbprint.is_some() && known.thumbprint == thumbprint && known.state != KeyState::Expired
             });
-        let in_ring = self.ring.as_ref().and_then(|ring| ring.find_by_material(&key.material));
+        let in_ring = self.ring.as_ref().and_then(|ring| ring.find_by_material(key.material()));
         in_status
             || in_ring.is_some_and(|(state, _)| state != KeyState::Expired)
-            || self.in_secret.contains(&key.material.fingerprint())
+            || self.in_secret.contains(&key.material().fingerprint())
     }
 
     pub fn strangers_in<'a>(&'a self, file: &'a Ring, now: UnixTime) -> Strangers<'a> {
         let own = self.ring.as_ref();
         let stays_out = |key: &Key| {
-            own.is_some_and(|own| own.revoked_fingerprints(now).any(|revoked| *revoked == key.material.fingerprint()))
+            own.is_some_and(|own| own.revoked_fingerprints(now).any(|revoked| *revoked == key.material().fingerprint()))
         };
         let keys = file.offered_to(own, now).map(|(_, key)| key).filter(|key| !self.accepts(key) && !stays_out(key));
         let is_revoked_there = |key: &&Key| {
-            let fingerprint = Some(key.material.fingerprint());
+            let fingerprint = Some(key.material().fingerprint());
             let is_named =
-                |kid: &str| own.and_then(|own| own.key_named(kid)).is_some_and(|(_, it)| it.serial == key.serial);
+                |kid: &str| own.and_then(|own| own.key_named(kid)).is_some_and(|(_, it)| it.serial() == key.serial());
             file.revocations()
                 .iter()
                 .any(|revocation| is_named(&revocation.kid) || revocation.fingerprint == fingerprint)
         };
         let unrevoked =
-            own.into_iter().flat_map(Ring::accepted).map(|(_, key)| key).filter(|key| key.revoked_at.is_none());
+            own.into_iter().flat_map(Ring::accepted).map(|(_, key)| key).filter(|key| key.revoked_at().is_none());
         Strangers {
             keys: keys.collect(),
-            revoked: unrevoked.filter(is_revoked_there).map(|key| key.kid.clone()).collect(),
+            revoked: unrevoked.filter(is_revoked_there).map(|key| key.kid().to_owned()).collect(),
         }
     }
 }

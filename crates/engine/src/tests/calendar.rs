@@ -84,15 +84,15 @@ impl WindowWatch {
             let revoked = records.iter().rposition(|record| record.action == Reason::KeyRevoked).unwrap();
             let staged_before = records[..revoked].iter().filter(|record| record.action == Reason::KidStaged).count();
             self.after_revocation.extend(kids(Reason::KidStaged).take(staged_before + 1));
-        } else if has(Reason::KeyExpired) && before.new_names.iter().all(|it| self.after_expiry.contains(&it.kid)) {
+        } else if has(Reason::KeyExpired) && before.new_names().iter().all(|it| self.after_expiry.contains(it.kid())) {
             self.after_expiry.extend(kids(Reason::KidStaged));
         }
 
         let now = rig.now.as_second();
-        let is_urgent = witness.forcing || before.current.as_ref().is_none_or(|key| witness.is_revoked(&key.kid));
+        let is_urgent = witness.forcing || before.current().is_none_or(|key| witness.is_revoked(key.kid()));
         for record in records.iter().filter(|_| !self.calendar.is_open(now) && !is_urgent) {
             let kid = record.kid.clone().unwrap_or_default();
-            let was_retired = before.retired.iter().find(|key| key.kid == kid);
+            let was_retired = before.retired().iter().find(|key| key.kid() == kid);
             let is_allowed = match (record.action, was_retired) {
                 (Reason::KeyRotated, _) => false,
                 (Reason::RolledBack, _) => was_retired.is_some() || has(Reason::KeyringRecovered),
@@ -100,11 +100,11 @@ impl WindowWatch {
                 (Reason::KeyStaged | Reason::KidStaged, _) => {
                     [Reason::KeyRevoked, Reason::KeyExpired, Reason::RolledBack].into_iter().any(has)
                 }
-                (Reason::KeyPruned, _) => before.next.as_ref().is_none_or(|next| next.kid != kid),
+                (Reason::KeyPruned, _) => before.next().is_none_or(|next| next.kid() != kid),
                 // Its window has been missed, or comes too late.
                 (Reason::KeyExpired | Reason::KidDropped, Some(key)) if !witness.is_revoked(&kid) => {
-                    let due = key.expires_at(&before.settings).unwrap().0.min(now);
-                    let limit = key.last_signs_at(&before.settings).unwrap().0 + MAX_RETENTION;
+                    let due = key.expires_at(before.settings()).unwrap().0.min(now);
+                    let limit = key.last_signs_at(before.settings()).unwrap().0 + MAX_RETENTION;
                     self.calendar.is_open(due) || self.calendar.start(due) + JITTER > limit
                 }
                 _ => true,
@@ -116,13 +116,13 @@ impl WindowWatch {
     /// For a moment at which the operator has had its chance. With no fault and no pod, only propagation can be waited for.
     pub fn check_revocations(&self, rig: &Rig) {
         let ring = rig.ring();
-        let replaces_signer = ring.current.as_ref().is_some_and(|key| key.revoked_at.is_some());
-        assert!(!replaces_signer || ring.next.is_some() || ring.accepted_count() >= ring.settings.max_keys);
-        let new_kids = ring.new_names.iter().filter(|name| self.after_revocation.contains(&name.kid));
-        let successor = ring.next.iter().filter(|_| replaces_signer);
+        let replaces_signer = ring.current().is_some_and(|key| key.revoked_at().is_some());
+        assert!(!replaces_signer || ring.next().is_some() || ring.accepted_count() >= ring.settings().max_keys);
+        let new_kids = ring.new_names().iter().filter(|name| self.after_revocation.contains(name.kid()));
+        let successor = ring.next().into_iter().filter(|_| replaces_signer);
         for key in new_kids.chain(successor).filter(|_| !rig.output_fails && rig.pods.is_empty()) {
-            let is_ready = key.propagated_at(&ring.settings).is_some_and(|at| at <= rig.now.into());
-            assert!(!is_ready, "a revocation is waiting at {} for {} to sign", rig.now, key.kid);
+            let is_ready = key.propagated_at(ring.settings()).is_some_and(|at| at <= rig.now.into());
+            assert!(!is_ready, "a revocation is waiting at {} for {} to sign", rig.now, key.kid());
         }
     }
 }

@@ -28,7 +28,15 @@ fn each_version_opens_whole_renders_the_same_bytes_and_is_rebuilt_from_its_secre
 fn assert_opens_whole(text: &str, secret: &Value) {
     let ring = Ring::from_json(text.as_bytes()).unwrap();
     let stored: Value = serde_json::from_slice(ring.to_json().expose()).unwrap();
-    assert_eq!(stored, serde_json::from_str::<Value>(text).unwrap());
+    let mut expected: Value = serde_json::from_str(text).unwrap();
+    expected["version"] = json!(2);
+    for record in expected["history"].as_array_mut().unwrap() {
+        if record.as_object_mut().unwrap().remove("kidOnly").is_some() {
+            let real = json!({"KeyStaged": "KidStaged", "KeyRotated": "KeyRenamed", "KeyPruned": "KidDropped"});
+            record["action"] = real[record["action"].as_str().unwrap()].clone();
+        }
+    }
+    assert_eq!(stored, expected);
 
     let rendered = State::of(ring).unwrap().rendered;
     let text =
@@ -44,11 +52,11 @@ fn entries_of(secret: &Value) -> Entries {
 
 fn assert_is_rebuilt(ring: &Ring, secret: &Value) {
     let summary = Summary::from_json(secret["summary"].as_str().unwrap()).unwrap();
-    let rebuilt = recover(summary, &entries_of(secret), None, ring.settings, ring.rotated_at).unwrap();
-    assert_eq!(rebuilt.current.as_ref().unwrap().material, ring.current.as_ref().unwrap().material);
-    assert_eq!((rebuilt.transit_names(), &rebuilt.replica), (ring.transit_names(), &ring.replica));
-    for key in &ring.retired {
-        assert_eq!(rebuilt.find(&key.kid).unwrap().1.expires_at(&ring.settings), key.expires_at(&ring.settings));
+    let rebuilt = recover(summary, &entries_of(secret), None, *ring.settings(), ring.rotated_at()).unwrap();
+    assert_eq!(rebuilt.current().unwrap().material(), ring.current().unwrap().material());
+    assert_eq!((rebuilt.transit_names(), rebuilt.replica()), (ring.transit_names(), ring.replica()));
+    for key in ring.retired() {
+        assert_eq!(rebuilt.find(key.kid()).unwrap().1.expires_at(ring.settings()), key.expires_at(ring.settings()));
     }
 }
 

@@ -30,11 +30,7 @@ fn after_a_revocation(more: Value) -> (Rig, String) {
 }
 
 fn new_kids(rig: &Rig) -> Vec<String> {
-    rig.ring().new_names.iter().map(|name| name.kid.clone()).collect()
-}
-
-fn version(rig: &Rig) -> Value {
-    serde_json::from_slice::<Value>(rig.keyring.as_ref().unwrap().expose()).unwrap()["version"].take()
+    rig.ring().new_names().iter().map(|name| name.kid().to_owned()).collect()
 }
 
 #[test]
@@ -46,7 +42,7 @@ fn an_expiry_publishes_a_second_kid_in_the_same_write_and_it_signs_after_three_t
     let [second] = &new_kids(&rig)[..] else { panic!("{:?}", new_kids(&rig)) };
     let since_the_rotation = rig.writes.iter().filter(|write| write.kids().contains(&signer));
     assert!(since_the_rotation.into_iter().all(|write| write.kids().contains(&first) != write.kids().contains(second)));
-    assert_eq!((rig.current(), rig.ring().accepted_count(), version(&rig)), (signer.clone(), 2, json!(2)));
+    assert_eq!((rig.current(), rig.ring().accepted_count()), (signer.clone(), 2));
 
     rig.run(3 * DELAY);
     assert_eq!(rig.times(Reason::KeyRenamed), [rig.times(Reason::KeyExpired)[0] + 1 + 3 * DELAY]);
@@ -57,7 +53,7 @@ fn an_expiry_publishes_a_second_kid_in_the_same_write_and_it_signs_after_three_t
     rig.run(DAY);
     assert_eq!(rig.times(Reason::KidDropped), [rig.times(Reason::KeyRenamed)[0] + 1 + DELAY + HOUR]);
     assert_eq!([Reason::KidStaged, Reason::KeyExpired].map(|reason| rig.times(reason).len()), [1, 1]);
-    assert_eq!((rig.writes.last().unwrap().kids(), version(&rig)), (vec![second.clone(), rig.next()], json!(1)));
+    assert_eq!(rig.writes.last().unwrap().kids(), [second.clone(), rig.next()]);
 }
 
 #[test]
@@ -230,7 +226,7 @@ fn an_app_with_a_fixed_kid_gets_a_new_key_and_no_second_kid() {
 fn turning_it_off_drops_a_kid_that_has_yet_to_sign() {
     let (mut rig, signer) = after_a_revocation(json!({}));
     rig.edit(json!({"publish": {}}));
-    assert_eq!((rig.writes.last().unwrap().kids(), version(&rig)), (vec![signer, rig.next()], json!(1)));
+    assert_eq!(rig.writes.last().unwrap().kids(), [signer, rig.next()]);
 }
 
 #[test]

@@ -21,7 +21,7 @@ fn retention_is_ttl_times_the_factor_as_typed_rounded_up_and_capped() {
         ("72h", 1000.0, 72 * HOUR),
     ] {
         let rig = Rig::new(json!({"ttl": ttl, "retentionFactor": factor}));
-        assert_eq!(i64::from(rig.ring().settings.retention), seconds, "{ttl} x {factor}");
+        assert_eq!(i64::from(rig.ring().settings().retention), seconds, "{ttl} x {factor}");
     }
 }
 
@@ -179,8 +179,8 @@ fn raising_retention_brings_back_an_unswept_key_if_there_is_room_but_a_clock_jum
 fn at_most_a_hundred_expired_keys_wait_for_the_sweep() {
     let mut rig = daily(json!({"cleanupInterval": "3650d"}));
     rig.run(103 * DAY + 3 * HOUR);
-    assert_eq!((rig.ring().expired.len(), rig.times(Reason::KeyPruned).len()), (100, 3));
-    assert_eq!(rig.ring().history.len(), 50);
+    assert_eq!((rig.ring().expired().len(), rig.times(Reason::KeyPruned).len()), (100, 3));
+    assert_eq!(rig.ring().history().len(), 50);
 }
 
 #[test]
@@ -230,7 +230,7 @@ fn a_two_key_policy_stalls_rather_than_cross_between_hmac_and_asymmetric() {
     rig.edit(json!({"algorithm": "ES256"}));
     rig.run(3 * DAY);
     assert_eq!(rig.findings(), [Reason::InvalidSpec]);
-    assert!(rig.ring().keys().all(|(_, key)| key.algorithm == Algorithm::HS256));
+    assert!(rig.ring().keys().all(|(_, key)| key.algorithm() == Algorithm::HS256));
 }
 
 #[test]

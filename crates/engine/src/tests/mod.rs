@@ -214,7 +214,7 @@ impl Rig {
     }
 
     fn next(&self) -> String {
-        self.ring().next.as_ref().unwrap().kid.clone()
+        self.ring().next().unwrap().kid().to_owned()
     }
 
     fn accepts(&self, kid: &str) -> bool {

@@ -58,7 +58,7 @@ impl Region {
         let mut observed = self.store.observe(Policy::new(meta, serde_json::from_value(self.spec.clone()).unwrap()));
         (observed.new_ring_id, observed.installation) = (self.name.into(), Installation::of_uid(self.name));
         match self.placeholder.clone() {
-            _ if observed.policy.validated.is_replica => observed.owner = self.view.clone(),
+            _ if observed.policy.validated.is_replica() => observed.owner = self.view.clone(),
             Some(it) => {
                 observed.outputs.others.push(Output::new(&observed.policy, placeholder_id(), Role::Replica, Some(it)))
             }
@@ -233,7 +233,7 @@ fn a_replica_signs_under_each_new_kid_that_flushes_its_owners_verifiers() {
         now = step.upcoming.wake.unwrap().timestamp();
     }
     let ring = replica.reconcile(now, false).unwrap().state.unwrap().ring;
-    assert!(ring.history.iter().filter(|record| record.action == Reason::KeyRenamed).count() > 2);
+    assert!(ring.history().iter().filter(|record| record.action == Reason::KeyRenamed).count() > 2);
 }
 
 #[test]
@@ -279,4 +279,26 @@ fn a_replicas_summary_has_the_owners_propagation_delay() {
     let mut replica = Region::new("b", json!({"replicaOf": replica_of()}), now);
     let delay = |step: Step| Summary::of(&step.state.unwrap().ring).owners_propagation_delay();
     assert_eq!(owner.settle(&mut replica, now).map(delay), [None, Some(3600)]);
+}
+
+#[test]
+fn a_snapshot_in_the_first_format_stays_as_it_is_until_the_keys_change() {
+    let now = Timestamp::from_second(START).unwrap();
+    let mut owner = Region::new("a", json!({}), now);
+    let mut replica = Region::new("b", json!({"replicaOf": replica_of()}), now);
+    owner.settle(&mut replica, now);
+    let snapshot = |owner: &Region| {
+        let bytes = owner.placeholder.as_ref().unwrap().entry(entry::SNAPSHOT).unwrap();
+        String::from_utf8(bytes.expose().to_vec()).unwrap()
+    };
+    let earlier = snapshot(&owner).replace(r#"{"version":2"#, r#"{"version":1"#);
+    assert_ne!(earlier, snapshot(&owner));
+    owner.placeholder.as_mut().unwrap().set_entry(entry::SNAPSHOT, &earlier.as_str().into());
+
+    owner.settle(&mut replica, now);
+    assert_eq!((snapshot(&owner), replica.kids()), (earlier, owner.kids()));
+
+    owner.annotations.insert(annotation::FORCE_ROTATE.into(), "now".into());
+    owner.settle(&mut replica, now);
+    assert!(snapshot(&owner).starts_with(r#"{"version":2"#));
 }

@@ -109,9 +109,9 @@ fn certificates_and_private_halves_never_change_even_when_the_ring_is_lost() {
     ] {
         let secret = json!({"templates": {"A": text}, "privateKeys": "All"});
         let mut rig = Rig::new(json!({"algorithm": "ES256", "secret": secret}));
-        let first = rig.ring().current.clone().unwrap();
+        let first = rig.ring().current().cloned().unwrap();
         rig.annotate(&[("rotate", "1")]);
-        assert!(first.certificate.is_some() && rig.ring().retired[0].certificate == first.certificate);
+        assert!(first.certificate().is_some() && rig.ring().retired()[0].certificate() == first.certificate());
         let before = rig.entry("A");
         rig.keyring = None;
         rig.jump(HOUR);
@@ -123,10 +123,10 @@ fn certificates_and_private_halves_never_change_even_when_the_ring_is_lost() {
 fn a_key_without_its_private_half_still_gets_a_certificate() {
     let mut rig = Rig::new(json!({"algorithm": "EdDSA"}));
     rig.annotate(&[("rotate", "1")]);
-    assert_eq!(rig.ring().retired[0].certificate, None);
+    assert_eq!(rig.ring().retired()[0].certificate(), None);
     rig.keyring = None;
     rig.edit(json!({"secret": {"templates": {"A": "{{ previous.cert }}"}}}));
-    let (key, certificate) = (&rig.ring().retired[0].material, pem::parse(rig.entry("A")).unwrap());
+    let (key, certificate) = (rig.ring().retired()[0].material(), pem::parse(rig.entry("A")).unwrap());
     assert!(!key.can_sign() && key.is_in_certificate(certificate.contents()));
 }
 

@@ -254,7 +254,7 @@ fn no_change_of_family_is_made_while_a_template_shows_bare_keys() {
             assert!(rig.step().findings[0].message.contains("templates[\"B\"]"));
             rig.annotate(&[("revoke-all", "1")]);
             rig.run(40 * DAY);
-            assert!(rig.ring().keys().all(|(_, key)| key.algorithm.to_string() == from), "{second}");
+            assert!(rig.ring().keys().all(|(_, key)| key.algorithm().to_string() == from), "{second}");
         }
     }
 }

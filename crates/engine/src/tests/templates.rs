@@ -28,7 +28,7 @@ fn only_the_current_key_shows_its_private_half() {
     let mut rig = Rig::idle(template("{{ next.key }}{{ next | tojson }}{{ secondary.jwk | tojson }}{{ keys[1] }}"));
     rig.edit(json!({"algorithm": "ES256"}));
     let shown = rig.entry("A");
-    let next = &rig.ring().next.as_ref().unwrap().material;
+    let next = rig.ring().next().unwrap().material();
     let d = json!(next)["d"].as_str().unwrap().to_owned();
     let pem = String::from_utf8(next.signing_text().unwrap().expose().to_vec()).unwrap();
     assert!(shown.contains("PUBLIC KEY") && !shown.contains(&d) && !shown.contains(pem.lines().nth(1).unwrap()));
@@ -113,12 +113,14 @@ fn the_largest_templates_allowed_fit_the_stack_and_the_fuel() {
     assert_eq!(Rig::new(template(&branches)).entry("A"), "86498");
 
     let mut rig = Rig::new(json!({"maxKeys": 1000}));
-    let mut ring = rig.ring().clone();
-    let key = ring.next.clone().unwrap();
-    let retirement = serde_json::from_value(json!({"at": UnixTime(START)})).unwrap();
-    ring.retired =
-        (0..998).map(|n| keywheel_ring::Key { kid: format!("{}{n}", key.kid), retirement, ..key.clone() }).collect();
-    rig.keyring = Some(ring.to_json());
+    let mut ring = json!(rig.ring());
+    let retired = |number: usize| {
+        let mut key = ring["next"].clone();
+        (key["kid"], key["retirement"]) = (json!(format!("{}{number}", rig.next())), json!({"at": UnixTime(START)}));
+        key
+    };
+    ring["retired"] = (0..998).map(retired).collect();
+    rig.keyring = Some(ring.to_string().as_str().into());
     let every_key = "{% for key in keys %}{{ key.kid }}={{ key.key }};{% endfor %}";
     rig.edit(json!({"secret": {"templates": {"A": "{{ jwks | tojson }}", "B": every_key}}}));
     assert_eq!((rig.findings(), rig.entry("A").len()), (vec![], rig.entry("jwks.json").len()));

@@ -105,7 +105,7 @@ fn a_rollback_does_not_wait_but_pinning_the_next_key_does() {
     let first = force(&mut rig);
     rig.run(HOUR);
     rig.edit(json!({"pin": first}));
-    assert_eq!((rig.current(), rig.ring().current.as_ref().unwrap().waits_until), (first, None));
+    assert_eq!((rig.current(), rig.ring().current().unwrap().waits_until()), (first, None));
     rig.edit(json!({"pin": rig.next()}));
     assert_eq!(rig.waiting(), Some(Reason::WaitingForWindow));
     rig.run(2 * DAY);
@@ -116,7 +116,7 @@ fn a_rollback_does_not_wait_but_pinning_the_next_key_does() {
 fn an_emergency_gets_its_next_key_at_once_even_if_that_is_slow_to_make() {
     let mut rig = Rig { keys_are_slow: true, ..weekly(json!({})) };
     force(&mut rig);
-    assert!(rig.ring().next.is_none());
+    assert!(rig.ring().next().is_none());
     rig.keys_are_slow = false;
     rig.jump(3);
     rig.revoke(&rig.current(), DAY);
@@ -188,7 +188,7 @@ fn the_renaming_after_an_expiry_waits_and_that_after_a_revocation_does_not() {
         force(&mut rig);
         rig.run(3 * HOUR);
         assert_eq!(rig.times(Reason::KidStaged), rig.times(Reason::KeyExpired));
-        assert_eq!(deferred(&rig), format!("the switch to the kid {}", rig.ring().new_names[0].kid));
+        assert_eq!(deferred(&rig), format!("the switch to the kid {}", rig.ring().new_names()[0].kid()));
         if revokes {
             rig.revoke(&rig.next(), 0);
         }

@@ -20,8 +20,8 @@ const MAX_EDITED_BYTES: usize = 32 * 1024;
 /// What an entry shows, and how. The ring's summary has this too, so nothing in it is secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AdoptedEntry {
-    pub slot: Slot,
-    pub format: Format,
+    pub slot: EntrySlot,
+    pub format: EntryFormat,
     pub hmac: bool,
     /// The serials of the imported keys that a set did not have. Its reader did not accept them, and does not get them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -30,7 +30,7 @@ pub struct AdoptedEntry {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Slot {
+pub enum EntrySlot {
     /// The signing key. A set has every other accepted key too.
     Current,
     /// The other key of a two-key app. A set has every accepted key but the one that signs.
@@ -39,13 +39,13 @@ pub enum Slot {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Format {
+pub enum EntryFormat {
     /// HMAC text, or PKCS#8 or SPKI in plain PEM.
     Text,
     /// Only the first release chose these two. It wrote a JWK or a JWKS in its own way, and its entries stay so.
     Jwk,
     Jwks,
-    /// The first release cannot parse this, so it never rewrites such an entry, not even from the summary alone.
+    /// The entry keeps the shape that it was found in.
     Shaped(Shape),
 }
 
@@ -68,29 +68,29 @@ struct AsFound {
 }
 
 impl AdoptedEntry {
-    pub fn new(slot: Slot, format: Format, hmac: bool) -> Self {
+    pub fn new(slot: EntrySlot, format: EntryFormat, hmac: bool) -> Self {
         Self { slot, format, hmac, lacks: Vec::new() }
     }
 
     pub fn shape(&self) -> Option<&Shape> {
-        if let Format::Shaped(shape) = &self.format { Some(shape) } else { None }
+        if let EntryFormat::Shaped(shape) = &self.format { Some(shape) } else { None }
     }
 
     pub fn shows_kids(&self) -> bool {
-        self.shape().map_or(self.format != Format::Text, Shape::has_kids)
+        self.shape().map_or(self.format != EntryFormat::Text, Shape::has_kids)
     }
 
     /// Whether verifiers depend on it for the public half of the signing key.
     pub(crate) fn needs_public_signer(&self) -> bool {
-        self.slot == Slot::Current && self.shape().is_some_and(|shape| !shape.has_private_keys())
+        self.slot == EntrySlot::Current && self.shape().is_some_and(|shape| !shape.has_private_keys())
     }
 
     pub fn slots(&self) -> Slots {
         let (secondary, is_set) = (Slots { secondary: true, ..Slots::NONE }, self.shape().is_some_and(Shape::is_set));
         let keys = match (self.slot, &self.format) {
-            (Slot::Secondary, _) => secondary,
-            (Slot::Current, Format::Jwks) => Slots::SIGNING_KEY | secondary,
-            (Slot::Current, _) => Slots { signs: !self.needs_public_signer(), ..Slots::SIGNING_KEY },
+            (EntrySlot::Secondary, _) => secondary,
+            (EntrySlot::Current, EntryFormat::Jwks) => Slots::SIGNING_KEY | secondary,
+            (EntrySlot::Current, _) => Slots { signs: !self.needs_public_signer(), ..Slots::SIGNING_KEY },
         };
         Slots { kids: self.shows_kids(), all: is_set, ..keys }
     }
@@ -101,13 +101,13 @@ impl Ring {
     pub fn keys_for(&self, entry: &AdoptedEntry) -> Vec<(KeyState, &Key)> {
         let Some(current) = self.current.as_ref().map(|key| (KeyState::Current, key)) else { return Vec::new() };
         let Some(shape) = entry.shape().filter(|shape| shape.is_set()) else {
-            return vec![self.secondary().filter(|_| entry.slot == Slot::Secondary).unwrap_or(current)];
+            return vec![self.secondary().filter(|_| entry.slot == EntrySlot::Secondary).unwrap_or(current)];
         };
         let mut serials = HashSet::new();
         let keys = self.accepted().filter(|(state, key)| {
             let is_signer = *state == KeyState::Current;
             shape.can_hold(&key.material)
-                && if is_signer { entry.slot == Slot::Current } else { !entry.lacks.contains(&key.serial) }
+                && if is_signer { entry.slot == EntrySlot::Current } else { !entry.lacks.contains(&key.serial) }
                 && (serials.insert(key.serial) || shape.has_kids())
         });
         // An app may refuse an empty set, so one that would be empty has the signing key.
@@ -163,7 +163,7 @@ impl Ring {
         let holds = self.serials_of(&taken.keys).filter(|_| is_as_found);
         let shown: Vec<u64> = self.keys_for(&entry).iter().map(|(_, key)| key.serial).collect();
         // Plain text that has the right key is written again to the byte, so the ring needs no copy of it.
-        let holds = holds.filter(|holds| entry.format != Format::Text || *holds != shown);
+        let holds = holds.filter(|holds| entry.format != EntryFormat::Text || *holds != shown);
         self.adopted.insert(name.to_owned(), entry);
         self.keep(name, taken.extras.clone(), holds.map(|holds| (&taken.bytes, holds)));
     }
@@ -209,7 +209,7 @@ impl Ring {
             };
             let is_right = |holds: &Vec<u64>| match &holds[..] {
                 // It has been blank since the import, if no key has been made since.
-                [] => entry.slot == Slot::Secondary && self.accepted().all(|(_, key)| key.imported),
+                [] => entry.slot == EntrySlot::Secondary && self.accepted().all(|(_, key)| key.imported),
                 holds => holds.iter().collect::<HashSet<_>>() == shown.iter().map(|(_, key)| &key.serial).collect(),
             };
             let holds = keys.and_then(|keys: Vec<Material>| self.serials_of(&keys)).filter(is_right);

@@ -3,16 +3,12 @@
 //! A policy starts out suspended so that a person can check the import and move the app over, which can take weeks.
 //! Nothing may be lost meanwhile, so the retention of those keys starts at the resume. A revocation does not wait.
 
-use keywheel_api::reason::Reason;
-
 use crate::{Key, Origin, Retirement, Ring, planning::planner::Planner};
 
 impl Ring {
     /// Whether its policy has been suspended ever since the ring was made.
     fn has_never_run(&self) -> bool {
-        // A ring that was stored before `has_run` was recorded has only its history to tell.
-        let was_suspended_later = || self.history.iter().any(|record| record.action == Reason::Suspended);
-        self.handled.suspend && !self.handled.has_run && !was_suspended_later()
+        self.handled.suspend && !self.handled.has_run && !self.history_shows_a_run()
     }
 }
 

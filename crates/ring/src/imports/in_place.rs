@@ -11,11 +11,11 @@ use keywheel_keys::{
 };
 
 use super::{
-    adopted::{AdoptedEntry, Format},
+    adopted::{AdoptedEntry, EntryFormat},
     neighbours::MAX_NEIGHBOURS,
-    source::{Named, Source, name_of, refused},
+    source::{ImportSource, Named, name_of, refused},
 };
-use crate::Slot;
+use crate::EntrySlot;
 
 /// The ring holds a copy of the entries, and has to fit in a Secret together with its keys.
 const MAX_TOTAL_BYTES: usize = 160 * 1024;
@@ -41,9 +41,14 @@ pub(crate) fn is_same(a: &Material, b: &Material) -> bool {
 }
 
 impl InPlace {
-    pub fn of(source: &Source, signer: &Found, current: &Named, previous: Option<&Named>) -> Result<Self, Finding> {
+    pub fn of(
+        source: &ImportSource,
+        signer: &Found,
+        current: &Named,
+        previous: Option<&Named>,
+    ) -> Result<Self, Finding> {
         if source.is_immutable {
-            return Err(refused(Slot::Current, current.name, format!("its Secret is immutable; {NEW_SECRET}")));
+            return Err(refused(EntrySlot::Current, current.name, format!("its Secret is immutable; {NEW_SECRET}")));
         }
         let mut in_place = Self::default();
         for named in [current].into_iter().chain(previous.filter(|previous| previous.name != current.name)) {
@@ -58,7 +63,7 @@ impl InPlace {
             <= MAX_TOTAL_BYTES
     }
 
-    fn take(&mut self, source: &Source, signer: &Found, named: &Named) -> Result<(), String> {
+    fn take(&mut self, source: &ImportSource, signer: &Found, named: &Named) -> Result<(), String> {
         let Named { slot, name, bytes, contents } = named;
         let cannot = |why: &str| format!("{why}, so it cannot be kept up to date in place; {NEW_SECRET}");
         let keys: Vec<Material> = contents.iter().flat_map(|it| &it.keys).map(|key| key.material.clone()).collect();
@@ -98,7 +103,7 @@ impl InPlace {
         }
         let has_signer = keys.iter().any(|key| is_same(key, &signer.material));
         // A set that has the signing key is all that its reader accepts, whichever field names it.
-        let slot = if has_signer && !is_single { Slot::Current } else { *slot };
+        let slot = if has_signer && !is_single { EntrySlot::Current } else { *slot };
         // Its reader verifies the Current key's tokens with it, and would refuse them all if it held the second key.
         let follows_signer = is_public_half && is_single && shape.is_some();
         if follows_signer {
@@ -106,8 +111,9 @@ impl InPlace {
                 "{name} has the public half of the signing key, so it is kept in step with that key, and never gets another"
             ));
         }
-        let slot = if follows_signer { Slot::Current } else { slot };
-        let entry = AdoptedEntry::new(slot, shape.map_or(Format::Text, Format::Shaped), signer.algorithm.is_hmac());
+        let slot = if follows_signer { EntrySlot::Current } else { slot };
+        let entry =
+            AdoptedEntry::new(slot, shape.map_or(EntryFormat::Text, EntryFormat::Shaped), signer.algorithm.is_hmac());
         let taken = Taken { entry, bytes: (*bytes).clone(), extras: extras.unwrap_or_default(), keys };
         self.entries.insert((*name).to_owned(), taken);
         Ok(())
@@ -119,7 +125,7 @@ impl InPlace {
         let shape = file.shape(place)?;
         let extras = file.extras(&shape, place).ok_or("it has no signing key")?;
         let (name, signing) = (named.name, place.map(|index| &file.keys[index]));
-        if named.slot == Slot::Current && signing.is_some_and(|key| key.has_issued_certificate) {
+        if named.slot == EntrySlot::Current && signing.is_some_and(|key| key.has_issued_certificate) {
             return Err("it has a certificate from an authority, which keywheel cannot get for a new key");
         }
         let others = || (0..file.keys.len()).filter(|index| !is_signer(index)).map(|index| &file.keys[index]);
@@ -131,7 +137,7 @@ impl InPlace {
             self.warnings
                 .push(format!("{name} will have a self-signed certificate, made by keywheel, for each new key"));
         }
-        if named.slot == Slot::Current && private().next().is_some() {
+        if named.slot == EntrySlot::Current && private().next().is_some() {
             let end = if place == Some(file.keys.len() - 1) { "last" } else { "first" };
             self.warnings.push(format!(
                 "the other private keys in {name} count as retired, and leave it when they expire; the app must sign only \
@@ -148,16 +154,16 @@ fn is_plain(named: &Named, encoding: HmacEncoding) -> bool {
     let Some([Found { material, .. }]) = named.contents.as_ref().map(|contents| &contents.keys[..]) else {
         return false;
     };
-    let text = if named.slot == Slot::Current { material.signing_text() } else { material.verifying_text() };
+    let text = if named.slot == EntrySlot::Current { material.signing_text() } else { material.verifying_text() };
     text.is_ok_and(|text| encoding.encode(&text) == *named.bytes)
 }
 
 /// Whether an entry with the name of a standard one already is what the operator would write there.
 fn is_standard(named: &Named, signer: &Found, is_plain: bool) -> bool {
     match (named.name, named.slot) {
-        (entry::CURRENT_KEY, Slot::Current) => is_plain,
-        (entry::SECONDARY_KEY, Slot::Secondary) => is_plain || named.contents.is_none(),
-        (entry::CURRENT_JWK, Slot::Current) => {
+        (entry::CURRENT_KEY, EntrySlot::Current) => is_plain,
+        (entry::SECONDARY_KEY, EntrySlot::Secondary) => is_plain || named.contents.is_none(),
+        (entry::CURRENT_JWK, EntrySlot::Current) => {
             let jwk = Jwk::signing(&signer.material).named(&name_of(signer), signer.algorithm);
             serde_json::to_vec(&jwk).is_ok_and(|json| json == named.bytes.expose())
         }

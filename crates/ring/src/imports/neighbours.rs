@@ -8,16 +8,16 @@ use keywheel_keys::{KeyFile, Material, SecretBytes, SecretCodec, Shape, import::
 
 use super::{
     in_place::{InPlace, Taken, is_same},
-    source::{Named, Source},
+    source::{ImportSource, Named},
 };
-use crate::{AdoptedEntry, Format, Slot};
+use crate::{AdoptedEntry, EntryFormat, EntrySlot};
 
 /// The limit on the entries that are taken over, and on those that are named.
 pub(crate) const MAX_NEIGHBOURS: usize = 8;
 
 impl InPlace {
     /// Deals with the entries that `spec.import` does not name.
-    pub fn look_beside(&mut self, source: &Source, signer: &Found, previous: Option<&Named>) {
+    pub fn look_beside(&mut self, source: &ImportSource, signer: &Found, previous: Option<&Named>) {
         let known: Vec<Material> = self.entries.values().flat_map(|taken| taken.keys.clone()).collect();
         let secondary = previous.and_then(|previous| previous.contents.as_ref()?.keys.first());
         let (mut taken, mut left) = (0, Vec::new());
@@ -85,12 +85,12 @@ fn neighbour(
     let place = keys.iter().position(|key| is_same(key, signer));
     let shape = file.shape(place).map_err(|_| "an imported key")?;
     let slot = match place {
-        Some(_) => Slot::Current,
-        None if shape.is_set() || secondary.is_some_and(|key| is_same(key, &keys[0])) => Slot::Secondary,
+        Some(_) => EntrySlot::Current,
+        None if shape.is_set() || secondary.is_some_and(|key| is_same(key, &keys[0])) => EntrySlot::Secondary,
         None => return Err("a retired key"),
     };
     let extras = file.extras(&shape, place).ok_or("an imported key")?;
-    Ok(Taken { entry: AdoptedEntry::new(slot, Format::Shaped(shape), false), bytes: bytes.clone(), extras, keys })
+    Ok(Taken { entry: AdoptedEntry::new(slot, EntryFormat::Shaped(shape), false), bytes: bytes.clone(), extras, keys })
 }
 
 /// Whether `key` is an HMAC secret that is somewhere in `bytes`, as it is or in an encoding.

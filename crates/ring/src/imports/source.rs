@@ -13,7 +13,7 @@ use keywheel_keys::{
 };
 
 use super::{import::imported_kid, in_place::InPlace};
-use crate::{Ring, Slot};
+use crate::{EntrySlot, Ring};
 
 /// The keys that `spec.import` points to.
 #[derive(Clone, Debug)]
@@ -26,7 +26,7 @@ pub struct Imported {
 }
 
 /// The Secret to import from, and what else decides how it is read.
-pub struct Source<'a> {
+pub struct ImportSource<'a> {
     pub import: &'a Import,
     pub entries: &'a BTreeMap<String, SecretBytes>,
     pub algorithm: Algorithm,
@@ -41,7 +41,7 @@ pub struct Source<'a> {
 
 /// An entry that `spec.import` names, as it was read.
 pub(crate) struct Named<'a> {
-    pub slot: Slot,
+    pub slot: EntrySlot,
     pub name: &'a str,
     pub bytes: &'a SecretBytes,
     /// Absent if the entry is blank.
@@ -54,29 +54,29 @@ impl Named<'_> {
     }
 }
 
-pub(crate) fn refused(slot: Slot, name: &str, why: impl std::fmt::Display) -> Finding {
-    let field = if slot == Slot::Current { "current" } else { "previous" };
+pub(crate) fn refused(slot: EntrySlot, name: &str, why: impl std::fmt::Display) -> Finding {
+    let field = if slot == EntrySlot::Current { "current" } else { "previous" };
     Reason::ImportRefused.because(format!("spec.import.{field}: cannot import the entry {name}: {why}"))
 }
 
 impl Imported {
-    pub fn read(source: &Source) -> Result<Self, Finding> {
-        let Source { import, .. } = source;
+    pub fn read(source: &ImportSource) -> Result<Self, Finding> {
+        let ImportSource { import, .. } = source;
         let name = &import.current.key;
         let is_written = source.templates.contains_key(name) || entry::STANDARD.contains(&name.as_str());
         if import.follow && source.is_output && is_written {
             // The operator's own keys would be fed back in.
-            return Err(refused(Slot::Current, name, "it is also an output; follow another entry or Secret"));
+            return Err(refused(EntrySlot::Current, name, "it is also an output; follow another entry or Secret"));
         }
-        let mut current = source.read(Slot::Current, &import.current)?;
+        let mut current = source.read(EntrySlot::Current, &import.current)?;
         let contents = current.contents.as_mut().expect("only previous may be blank");
         let signer =
-            signer(contents, &import.current, source.algorithm).map_err(|it| refused(Slot::Current, name, it))?;
+            signer(contents, &import.current, source.algorithm).map_err(|it| refused(EntrySlot::Current, name, it))?;
         // A vault may stop providing a previous key, and a ring that exists has no use for one.
         let is_needed =
             |entry: &&ImportEntry| !import.follow || (source.ring.is_none() && source.entries.contains_key(&entry.key));
         let mut previous =
-            import.previous.iter().find(is_needed).map(|it| source.read(Slot::Secondary, it)).transpose()?;
+            import.previous.iter().find(is_needed).map(|it| source.read(EntrySlot::Secondary, it)).transpose()?;
 
         let keys = |named: &Named| named.contents.iter().flat_map(|contents| contents.keys.clone()).collect::<Vec<_>>();
         let mut others = keys(&current);
@@ -101,13 +101,13 @@ impl Imported {
     }
 }
 
-impl<'a> Source<'a> {
-    fn read(&self, slot: Slot, entry: &'a ImportEntry) -> Result<Named<'a>, Finding> {
+impl<'a> ImportSource<'a> {
+    fn read(&self, slot: EntrySlot, entry: &'a ImportEntry) -> Result<Named<'a>, Finding> {
         let (name, secret) = (entry.key.as_str(), &self.import.secret_name);
         let refused = |why: String| refused(slot, name, why);
         let bytes = self.entries.get(name).ok_or_else(|| refused(format!("the Secret {secret} has no such entry")))?;
         // Many apps keep an empty PREVIOUS until their first rotation.
-        if slot == Slot::Secondary && is_blank(bytes.expose()) {
+        if slot == EntrySlot::Secondary && is_blank(bytes.expose()) {
             return Ok(Named { slot, name, bytes, contents: None });
         }
         let is_text = entry.format == Some(EntryFormat::Text) || self.is_followed_as_text(bytes);
@@ -115,7 +115,7 @@ impl<'a> Source<'a> {
             algorithm: self.algorithm,
             encoding: self.encoding,
             is_text,
-            may_be_list: slot == Slot::Secondary,
+            may_be_list: slot == EntrySlot::Secondary,
         };
         let mut contents = parse(bytes.expose(), expected).map_err(|why| refused(why.to_string()))?;
         if let ([only], Some(kid)) = (&mut contents.keys[..], &entry.kid) {
@@ -127,13 +127,8 @@ impl<'a> Source<'a> {
         Ok(Named { slot, name, bytes, contents: Some(contents) })
     }
 
-    /// Whether the ring already has these very bytes as an HMAC key. The first release took more kinds of text for one,
-    /// and reading that text in another way now would change the keys at an upgrade.
     fn is_followed_as_text(&self, bytes: &SecretBytes) -> bool {
-        let key = Material::Hmac(bytes.clone());
-        let has_it =
-            |ring: &Ring| ring.find_by_material(&key).is_some() || ring.handled.followed == Some(key.fingerprint());
-        self.algorithm.is_hmac() && self.ring.is_some_and(has_it)
+        self.algorithm.is_hmac() && self.ring.is_some_and(|ring| ring.took_as_hmac_text(bytes))
     }
 }
 

@@ -12,52 +12,52 @@ use crate::{Retirement, Settings, UnixTime, storage::format::is_default};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Key {
-    pub kid: String,
-    pub algorithm: Algorithm,
+    pub(crate) kid: String,
+    pub(crate) algorithm: Algorithm,
     #[serde(rename = "jwk")]
-    pub material: Arc<Material>,
+    pub(crate) material: Arc<Material>,
     /// The name of the Transit key that has its private half. `material` is then the public half alone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub transit: Option<String>,
+    pub(crate) transit: Option<String>,
     /// How apps are given an HMAC key as text.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub encoding: HmacEncoding,
+    pub(crate) encoding: HmacEncoding,
     /// In PEM. It is made when a template first asks for it, and is stored because making it again would give another.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub certificate: Option<Arc<str>>,
+    pub(crate) certificate: Option<Arc<str>>,
     /// Its place in the order in which keys entered the ring.
-    pub serial: u64,
+    pub(crate) serial: u64,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub imported: bool,
-    pub created_at: UnixTime,
+    pub(crate) imported: bool,
+    pub(crate) created_at: UnixTime,
     /// Since when every output has had the key. It is absent until that is known, and is cleared if an output is found
     /// without the key.
     #[serde(rename = "publishedAt", default, skip_serializing_if = "Option::is_none")]
-    pub delivered_at: Option<UnixTime>,
+    pub(crate) delivered_at: Option<UnixTime>,
     /// When it last began to sign.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub activated_at: Option<UnixTime>,
+    pub(crate) activated_at: Option<UnixTime>,
     /// The longest `ttl` in force while it signed.
     #[serde(default)]
-    pub longest_ttl: u32,
+    pub(crate) longest_ttl: u32,
     /// The `propagationDelay` that its last signers ran under, if that has since been lowered. Otherwise it is zero.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub longest_delay: u32,
+    pub(crate) longest_delay: u32,
     /// When its retention was first held since it last signed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub held_since: Option<UnixTime>,
+    pub(crate) held_since: Option<UnixTime>,
     /// Only Retired and Expired keys have this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub retirement: Option<Retirement>,
+    pub(crate) retirement: Option<Retirement>,
     /// The opening of the window that a Retired key's expiry waits for, after its retention has ended.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub waits_until: Option<UnixTime>,
+    pub(crate) waits_until: Option<UnixTime>,
     /// The deadline that an Expired key had when it expired.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub expired_at: Option<UnixTime>,
+    pub(crate) expired_at: Option<UnixTime>,
     /// When a revocation takes effect. The key is accepted until then at the latest, and is never promoted again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub revoked_at: Option<UnixTime>,
+    pub(crate) revoked_at: Option<UnixTime>,
 }
 
 impl Key {

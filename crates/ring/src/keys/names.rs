@@ -67,7 +67,6 @@ impl Ring {
             Key { retirement, longest_ttl: key.longest_ttl.max(self.settings.ttl), ..key.renamed(kid.into(), now) };
         self.former_kids.retain(|(former, _)| former != kid);
         self.retired.push(name);
-        self.set_version();
     }
 }
 

@@ -3,7 +3,10 @@
 use keywheel_api::reason::Reason;
 
 use super::planner::Planner;
-use crate::{Inputs, Origin, Plan, Ring, Settings, UnixTime, storage::history::Requester};
+use crate::{
+    Inputs, Origin, Plan, Ring, Settings, UnixTime,
+    storage::{format::LATEST_VERSION, history::Requester},
+};
 
 pub(crate) fn create(inputs: Inputs) -> Plan {
     let Inputs { spec, imported, had_keys, .. } = inputs;
@@ -60,9 +63,9 @@ impl Planner<'_> {
 }
 
 impl Ring {
-    pub fn empty(settings: Settings, origin: Origin, now: UnixTime) -> Self {
+    pub(crate) fn empty(settings: Settings, origin: Origin, now: UnixTime) -> Self {
         Self {
-            version: 1,
+            version: LATEST_VERSION,
             identity: None,
             revision: 0,
             created_at: now,

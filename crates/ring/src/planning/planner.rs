@@ -146,7 +146,6 @@ impl<'a> Planner<'a> {
         let needs_pods = !self.inputs.delivery.pods_known
             && (self.promotion_needs_pods() || could_rename || self.retention_needs_pods());
         self.ring.forget_replaced_entries();
-        self.ring.set_version();
         self.ring.append_history(&self.records);
         let Self { ring, records, findings, keys_needed, .. } = self;
         Plan { ring: Some(ring), records, findings, keys_needed, needs_pods, upcoming }

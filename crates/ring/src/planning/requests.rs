@@ -175,7 +175,7 @@ impl Planner<'_> {
         let spec = self.spec;
         let new = self.ring.handled.record_new_values(spec);
         self.requester = new.requester;
-        if new.revoke_all && !spec.revoke_all_is_spent {
+        if new.revoke_all {
             self.revoke_all(spec.revoke_all.as_ref().and_then(|(_, at)| *at));
         }
         if new.force_rotate {

@@ -1,4 +1,4 @@
-//! What a ring records of things outside the cluster that another installation made. `engine/installation.rs` has the rules.
+//! What a ring records of things outside the cluster that another installation made. The engine has the rules.
 
 use std::collections::BTreeSet;
 

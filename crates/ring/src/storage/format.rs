@@ -1,16 +1,12 @@
 //! The ring as it is stored.
 //!
-//! Every release must open the rings of every earlier one. A new field needs a default; any other change needs a new
-//! version, a migration here and a fixture in `tests/fixtures`.
-//!
-//! A ring is written in the lowest version that describes it, so that most users can roll an upgrade back. Version 2 is
-//! for what the first release would misread: a key with several kids, an encoded HMAC key, `privateKeys: All`, an
-//! imported entry that keeps a shape of its own, keys in Transit, and a replica.
+//! A ring is always written in the latest version. Every release must open the rings of every earlier one, so a new field
+//! needs a default. Any other change needs a new version, a reader in `earlier_releases` and a fixture in `tests/fixtures`.
 
 use std::collections::{HashMap, HashSet};
 
 use keywheel_api::{
-    HmacEncoding, KeyState, PrivateKeys,
+    KeyState,
     reason::{Finding, Reason},
 };
 use keywheel_keys::{SecretBytes, Shape};
@@ -18,7 +14,7 @@ use serde::Deserialize;
 
 use crate::{Ring, imports::in_place::MAX_ENTRIES};
 
-const LATEST_VERSION: u32 = 2;
+pub(crate) const LATEST_VERSION: u32 = 2;
 
 /// A field that has its default is left out, so that a ring which uses nothing new is stored as it always was.
 pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -42,17 +38,6 @@ impl Ring {
         serde_json::from_slice::<Versioned>(bytes).is_ok_and(|it| it.version > LATEST_VERSION)
     }
 
-    /// Gives the ring the lowest version that describes it.
-    pub(crate) fn set_version(&mut self) {
-        let needs_second = self.keys().count() > self.accepted_count() + self.expired.len()
-            || self.keys().any(|(_, key)| key.encoding != HmacEncoding::Text)
-            || self.adopted.values().any(|entry| entry.shape().is_some())
-            || self.settings.private_keys != PrivateKeys::Current
-            || self.uses_transit()
-            || self.replica.is_some();
-        self.version = if needs_second { 2 } else { 1 };
-    }
-
     pub fn to_json(&self) -> SecretBytes {
         serde_json::to_vec(self).expect("a ring has only strings for map keys").into()
     }
@@ -65,7 +50,7 @@ impl Ring {
         };
         match serde_json::from_slice::<Self>(bytes) {
             Ok(ring) if ring.version > LATEST_VERSION => Err(newer(ring.version)),
-            Ok(ring) => ring.check().map(|()| ring).map_err(damaged),
+            Ok(ring) => ring.check().map(|()| Self { version: LATEST_VERSION, ..ring }).map_err(damaged),
             Err(error) => match serde_json::from_slice(bytes) {
                 Ok(Versioned { version }) if version > LATEST_VERSION => Err(newer(version)),
                 // serde's own message may quote a key.

@@ -4,7 +4,7 @@ use keywheel_api::{
     HistoryEntry,
     reason::{Reason, clip},
 };
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use crate::{Ring, UnixTime};
 
@@ -12,15 +12,7 @@ pub const MAX_RECORDS: usize = 50;
 /// A record keeps at most this many bytes of who asked, and of why.
 pub const MAX_NOTE_LENGTH: usize = 256;
 
-/// The reasons that the first release does not know, each with the one that it is stored as. That release can then open a
-/// ring whose keys were renamed some time ago.
-const STORED_AS: [(Reason, Reason); 3] = [
-    (Reason::KidStaged, Reason::KeyStaged),
-    (Reason::KeyRenamed, Reason::KeyRotated),
-    (Reason::KidDropped, Reason::KeyPruned),
-];
-
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub at: UnixTime,
     pub action: Reason,
@@ -29,46 +21,10 @@ pub struct Record {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
     /// An admission policy has checked that `by` is the caller's own name.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub verified: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
-}
-
-/// How a record is written in the ring's JSON.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct StoredRecord<Text> {
-    at: UnixTime,
-    action: Reason,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    kid: Option<Text>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    by: Option<Text>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    verified: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reason: Option<Text>,
-    /// The action happened to one kid, and not to its key.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    kid_only: bool,
-}
-
-pub(crate) fn serialize<S: Serializer>(history: &[Record], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(history.iter().map(|Record { at, action, kid, by, verified, reason }| {
-        let stored = STORED_AS.iter().find(|(real, _)| real == action).map(|(_, stored)| *stored);
-        let [kid, by, reason] = [kid, by, reason].map(Option::as_ref);
-        let (action, kid_only) = (stored.unwrap_or(*action), stored.is_some());
-        StoredRecord { at: *at, action, kid, by, verified: *verified, reason, kid_only }
-    }))
-}
-
-pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Record>, D::Error> {
-    let record = |StoredRecord { at, action, kid, by, verified, reason, kid_only }| {
-        let real = STORED_AS.iter().find(|(_, stored)| kid_only && *stored == action).map(|(real, _)| *real);
-        Record { at, action: real.unwrap_or(action), kid, by, verified, reason }
-    };
-    Ok(Vec::deserialize(deserializer)?.into_iter().map(record).collect())
 }
 
 /// Who asked for something, and why.
@@ -116,6 +72,25 @@ impl Ring {
     pub fn note(&mut self, action: Reason, cause: &str, now: UnixTime) {
         let kid = self.current.as_ref().map(|key| key.kid.clone());
         self.append_history(&[Requester::cause(cause).record(now, action, kid.as_deref())]);
+    }
+
+    /// The history, oldest first, of a ring that is no longer needed.
+    pub fn into_history(self) -> Vec<Record> {
+        self.history
+    }
+
+    /// Gives the oldest record another cause. In a ring that was just rebuilt, that is the record of the rebuilding.
+    pub fn explain_oldest_record(&mut self, cause: String) {
+        if let Some(record) = self.history.first_mut() {
+            record.reason = Some(cause);
+        }
+    }
+
+    /// Drops the oldest records, but never the last one, until the ring's JSON has at most `bytes`.
+    pub fn shorten_history_to_fit(&mut self, bytes: usize) {
+        while self.history.len() > 1 && self.to_json().expose().len() > bytes {
+            self.history.remove(0);
+        }
     }
 
     pub(crate) fn append_history(&mut self, records: &[Record]) {

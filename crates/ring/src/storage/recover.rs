@@ -101,7 +101,6 @@ pub fn recover(
     }
     ring.recover_entries(entries, stale);
     ring.note(Reason::KeyringRecovered, cause, now);
-    ring.set_version();
     ring.check().is_ok().then_some(ring)
 }
 

@@ -20,7 +20,7 @@ impl Ring {
         let shared = |key: &Key| Key { delivered_at: None, ..key.clone() };
         let removals = self.history.iter().filter(|it| matches!(it.action, Reason::KeyExpired | Reason::KidDropped));
         let anonymous = |it: &Record| Requester::default().record(it.at, it.action, it.kid.as_deref());
-        let mut snapshot = Self {
+        Self {
             identity: self.identity.clone(),
             rotated_at: self.rotated_at,
             current: self.current.as_ref().map(shared),
@@ -31,9 +31,7 @@ impl Ring {
             revocations: self.revocations.clone(),
             history: removals.map(anonymous).collect(),
             ..Self::empty(self.settings, self.origin, self.created_at)
-        };
-        snapshot.set_version();
-        snapshot
+        }
     }
 
     /// Parses and checks an owner's snapshot. No error quotes the bytes, since they have private keys in them.

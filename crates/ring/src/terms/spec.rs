@@ -18,45 +18,43 @@ use crate::{Settings, UnixTime};
 #[derive(Clone, Debug)]
 pub struct ValidatedSpec {
     /// Absent if the spec is invalid. The ring then keeps the settings that it has.
-    pub settings: Option<Settings>,
+    pub(crate) settings: Option<Settings>,
     /// Absent if the schedule is invalid, or if keys are followed rather than generated.
-    pub schedule: Option<Schedule>,
+    pub(crate) schedule: Option<Schedule>,
     /// Absent if the policy has none. Windows that are invalid never open.
-    pub windows: Option<Windows>,
+    pub(crate) windows: Option<Windows>,
     /// This policy's share of `rotation.jitter`, in seconds.
-    pub delay: u32,
-    pub min_interval: u32,
+    pub(crate) delay: u32,
+    pub(crate) min_interval: u32,
     /// What the names of the policy's own Transit keys start with.
-    pub transit_prefix: String,
-    pub suspend: bool,
-    pub pin: Option<String>,
+    pub(crate) transit_prefix: String,
+    pub(crate) suspend: bool,
+    pub(crate) pin: Option<String>,
     /// Each revoked kid, with its time if the entry gives one.
-    pub revoke: Vec<(String, Option<UnixTime>)>,
+    pub(crate) revoke: Vec<(String, Option<UnixTime>)>,
     /// Those of them that are only in an annotation. The command line has checked these, so none is a typing mistake.
-    pub annotated_kids: BTreeSet<String>,
+    pub(crate) annotated_kids: BTreeSet<String>,
     /// The value of the annotation that revokes every key, and the time in it, if it has one.
-    pub revoke_all: Option<(String, Option<UnixTime>)>,
-    /// That annotation is left over from a revocation that has been carried out in another way.
-    pub revoke_all_is_spent: bool,
+    pub(crate) revoke_all: Option<(String, Option<UnixTime>)>,
     /// The keys and the terms are those of a policy in another cluster.
     pub is_replica: bool,
-    pub imports: bool,
-    pub follows: bool,
-    pub trigger: Option<String>,
-    pub rotate: Option<String>,
-    pub force_rotate: Option<String>,
-    pub request_id: Option<String>,
-    pub requested_by: Option<String>,
+    pub(crate) imports: bool,
+    pub(crate) follows: bool,
+    pub(crate) trigger: Option<String>,
+    pub(crate) rotate: Option<String>,
+    pub(crate) force_rotate: Option<String>,
+    pub(crate) request_id: Option<String>,
+    pub(crate) requested_by: Option<String>,
     /// An admission policy lets nobody put another's name in `requested_by`.
-    pub names_are_checked: bool,
-    pub reason: Option<String>,
-    pub templates: BTreeMap<String, String>,
+    pub(crate) names_are_checked: bool,
+    pub(crate) reason: Option<String>,
+    pub(crate) templates: BTreeMap<String, String>,
     /// `publish.flushCaches`
-    pub flush_caches: Option<bool>,
+    pub(crate) flush_caches: Option<bool>,
     /// It has `publish.issuer`, so verifiers fetch its keys by URL.
-    pub serves_keys: bool,
+    pub(crate) serves_keys: bool,
     /// The app's tokens carry a kid that `spec.import` states, which may be built into the app.
-    pub has_fixed_kid: bool,
+    pub(crate) has_fixed_kid: bool,
     /// What is wrong with the policy or around it. Any finding that stalls stops staging and promotion.
     pub findings: Vec<Finding>,
 }
@@ -113,7 +111,6 @@ impl ValidatedSpec {
                 let at = value.split_once(' ').and_then(|(_, time)| time.parse::<jiff::Timestamp>().ok());
                 (value, at.map(UnixTime::from))
             }),
-            revoke_all_is_spent: false,
             is_replica: spec.replica_of.is_some(),
             imports: import.is_some(),
             follows,

@@ -12,22 +12,22 @@ use crate::{
     source::{PublicKeys, Publication, RawObject},
 };
 
-pub struct Claims {
+pub struct NamedConfigMaps {
     catalog: Arc<Catalog>,
     /// The ConfigMap that each served policy names.
     policies: BTreeMap<NamespacedName, NamespacedName>,
-    config_maps: BTreeMap<NamespacedName, Seen>,
+    config_maps: BTreeMap<NamespacedName, LabelledConfigMap>,
 }
 
 /// What is known of a labelled ConfigMap.
-struct Seen {
+struct LabelledConfigMap {
     /// The policy that it is labelled for.
     policy: NamespacedName,
     version: u64,
     is_in_catalog: bool,
 }
 
-impl Claims {
+impl NamedConfigMaps {
     pub fn new(catalog: Arc<Catalog>) -> Self {
         Self { catalog, policies: BTreeMap::new(), config_maps: BTreeMap::new() }
     }
@@ -75,7 +75,7 @@ impl Claims {
         let policy = beside(&name, object.policy().unwrap_or_default());
         let is_in_catalog = self.policies.get(&policy) == Some(&name);
         self.catalog.set(&name, if is_in_catalog { PublicKeys::of(object) } else { None });
-        self.config_maps.insert(name, Seen { policy, version: version(object), is_in_catalog });
+        self.config_maps.insert(name, LabelledConfigMap { policy, version: version(object), is_in_catalog });
     }
 
     pub fn remove_config_map(&mut self, name: &NamespacedName) {
