@@ -306,7 +306,7 @@ fn an_hmac_policy_that_shares_its_public_keys_is_stalled_and_its_other_terms_sti
 #[test]
 fn every_recipe_has_slots_for_its_rotations_but_the_one_with_one_key() {
     let read = |file: std::path::PathBuf| serde_saphyr::from_str::<Value>(&std::fs::read_to_string(file).ok()?).ok();
-    let examples = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("examples");
+    let examples = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../examples");
     let folders = ["apps", "software"].into_iter().flat_map(|kind| std::fs::read_dir(examples.join(kind)).unwrap());
     let (mut judged, mut short) = (0, Vec::new());
     for folder in folders.map(|folder| folder.unwrap().path()).chain([examples.join("tutorial")]) {
