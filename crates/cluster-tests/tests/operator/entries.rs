@@ -69,7 +69,7 @@ fn the_secrets_carry_the_documented_metadata_and_none_of_the_policys() {
 
     let (secret, ring) = (ns.get("Secret", "keys").unwrap(), ns.get("Secret", "auth-keyring").unwrap());
     assert_eq!([&status["secretName"], &secret["type"], &ring["type"]], ["keys", "Opaque", "keywheel.dev/keyring"]);
-    assert_eq!(parse(&ns.entries("auth-keyring")["keyring.json"])["version"], 1);
+    assert_eq!(parse(&ns.entries("auth-keyring")["keyring.json"])["version"], 2);
     assert_eq!(ring["metadata"]["labels"], json!({"keywheel.dev/policy": "auth"}));
     assert_eq!(secret["metadata"]["labels"], json!({"keywheel.dev/policy": "auth", "team": "a"}));
     let notes = &secret["metadata"]["annotations"];

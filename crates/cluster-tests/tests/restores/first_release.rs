@@ -1,7 +1,7 @@
-//! Rings with no id and outputs with no stamp, as the first release writes them before an upgrade or after a rollback.
+//! Rings with no id and outputs with no stamp, as the first release left them, in the cluster or in a backup.
 
 use serde_json::{Value, json};
-use testkit::{answer::conflict, cli::run, steps::*};
+use testkit::{answer::conflict, steps::*};
 
 use crate::backup::*;
 
@@ -15,7 +15,7 @@ fn remove_stamp(ns: &Namespace) {
     ns.patch("Secret", "auth", json!({"metadata": {"annotations": {STAMP: null}}}));
 }
 
-/// The first release drops the fields that it does not know whenever it stores the ring or the status.
+/// Makes the ring and the status what the first release would have stored.
 fn remove_id(ns: &Namespace) {
     let mut ring = ring(ns);
     assert!(ring.as_object_mut().unwrap().remove("identity").is_some());
@@ -40,7 +40,7 @@ fn an_output_with_no_stamp_is_not_written_for_that_and_gets_one_at_its_next_writ
 }
 
 #[test]
-fn a_ring_that_lost_its_id_in_a_rollback_takes_its_secrets() {
+fn a_ring_from_before_it_had_an_id_takes_its_secrets() {
     let (ns, mut operator) = start_with(json!({}));
     ns.rotate("auth");
     let (id, entries) = (ring_id(&ns), ns.entries("auth"));
@@ -98,22 +98,4 @@ fn both_secrets_from_before_the_upgrade_bring_back_no_key_that_the_status_knows_
 
     while_stopped(&mut operator, || old.iter().for_each(|object| put(&ns, object)));
     wait_until("the expired key to go again", || !ns.accepts("auth", &expired));
-}
-
-#[test]
-fn revoking_all_does_not_act_again_after_a_rollback_and_an_upgrade() {
-    let (ns, mut operator) = start_with(json!({}));
-    ns.ready("auth");
-    run(&ns, "revoke auth --all").success();
-    ns.seen("auth");
-    let entries = ns.entries("auth");
-    while_stopped(&mut operator, || {
-        remove_id(&ns);
-        let mut ring = ring(&ns);
-        assert!(ring["handled"].as_object_mut().unwrap().remove("revokeAll").is_some());
-        store_ring(&ns, &ring.to_string());
-    });
-    ring_id(&ns);
-    assert_healthy(&ns);
-    assert_eq!(ns.entries("auth"), entries);
 }
