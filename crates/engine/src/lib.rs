@@ -45,7 +45,7 @@ pub use output::{Output, OutputList, Outputs, Role, grant_command, was_filled};
 pub use pods::{InspectedOutput, Inspector, Timeline, Verdict, restart_of};
 pub use reconciler::Reconciler;
 pub use replication::{Credentials, OwnerView};
-pub use reporting::advice::label_command;
+pub(crate) use reporting::advice::label_command;
 pub use reporting::holders::{PODS_UNAVAILABLE, may_hold_any_key};
 pub use reporting::outcome::{Failure, NextLook, Outcome, Rewrite};
 pub use reporting::report::{Gauges, Report};

@@ -32,7 +32,7 @@ pub struct Observed {
     pub signalled_app: Option<SignalledApp>,
     /// The apps to judge a rotation by, in place of the pods and the consumers. A dry run knows who they are, and has none of
     /// them in its cluster.
-    pub given_audience: Option<Audience>,
+    pub(crate) given_audience: Option<Audience>,
     pub transit: TransitHealth,
     pub installation: Installation,
     /// Only a replica has an owner.
@@ -48,7 +48,7 @@ pub struct Observed {
     /// The chart's admission policy lets nobody put another's name on a request.
     pub names_are_checked: bool,
     /// A random word, for the id of a ring that needs one.
-    pub new_ring_id: String,
+    pub(crate) new_ring_id: String,
 }
 
 impl Observed {

@@ -43,8 +43,8 @@ pub struct Step {
     pub state: Option<Box<State>>,
     pub records: Vec<Record>,
     pub findings: Vec<Finding>,
-    pub keys_needed: Option<KeysNeeded>,
-    pub needs_pods: bool,
+    pub(crate) keys_needed: Option<KeysNeeded>,
+    pub(crate) needs_pods: bool,
     pub upcoming: Upcoming,
     /// As many as the status has room for.
     pub holders: Vec<Holder>,

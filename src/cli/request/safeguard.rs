@@ -1,4 +1,4 @@
-//! Keeps a deploy from undoing a revocation that the operator has yet to store. `engine/requests.rs` is the other half.
+//! Keeps a deploy from undoing a revocation that the operator has yet to store. The engine's `requests` is the other half.
 
 use std::time::{Duration, Instant};
 

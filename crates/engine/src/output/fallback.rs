@@ -12,7 +12,13 @@ use crate::{
 impl Output {
     /// Moves on to a write that has not been tried, after one has failed with `error`. Returns false if there is none, in
     /// which case the metadata is not to blame.
-    pub fn fall_back(&mut self, policy: &Policy, state: &State, was_written: bool, error: &RequestError) -> bool {
+    pub(crate) fn fall_back(
+        &mut self,
+        policy: &Policy,
+        state: &State,
+        was_written: bool,
+        error: &RequestError,
+    ) -> bool {
         let write = |metadata: &Metadata| self.update_with(*metadata, policy, state, was_written);
         let place = Metadata::ORDER.iter().position(|it| *it == self.metadata).unwrap_or_default();
         let (earlier, later) = Metadata::ORDER.split_at(place + 1);
@@ -27,7 +33,7 @@ impl Output {
     }
 
     /// Stops sending metadata that the object still lacks after a successful write.
-    pub fn give_up_undone_metadata(&mut self, policy: &Policy, state: &State, was_written: bool) {
+    pub(crate) fn give_up_undone_metadata(&mut self, policy: &Policy, state: &State, was_written: bool) {
         let has_items = policy.spec.secret.as_ref().is_some_and(|it| it.labels.len() + it.annotations.len() > 0);
         let has_owner = self.object.as_ref().is_some_and(|object| !object.metadata.owner_references.is_empty());
         if (has_items || has_owner || policy.owner().is_some())
@@ -39,12 +45,12 @@ impl Output {
         }
     }
 
-    pub fn lacks_metadata(&self) -> bool {
+    pub(crate) fn lacks_metadata(&self) -> bool {
         self.metadata_error.is_some()
     }
 
     /// What had to be left out of its writes.
-    pub fn metadata_findings(&self, policy: &Policy, state: &State, was_written: bool) -> Vec<Finding> {
+    pub(crate) fn metadata_findings(&self, policy: &Policy, state: &State, was_written: bool) -> Vec<Finding> {
         let Some(cause) = &self.metadata_error else { return Vec::new() };
         let write = |metadata| self.update_with(metadata, policy, state, was_written);
         let lacks = |metadata| write(metadata) != write(Metadata::Unchanged);

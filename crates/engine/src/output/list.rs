@@ -95,7 +95,7 @@ impl Outputs {
     }
 
     /// Whether a pod in this namespace can read a signing key.
-    pub fn can_sign_in(&self, namespace: &str) -> bool {
+    pub(crate) fn can_sign_in(&self, namespace: &str) -> bool {
         self.iter().any(|output| output.role.can_hold_a_key() && output.id.namespace() == namespace)
     }
 

@@ -146,7 +146,7 @@ impl Output {
         )
     }
 
-    pub fn signing_kid(&self) -> Option<String> {
+    pub(crate) fn signing_kid(&self) -> Option<String> {
         self.entry(entry::CURRENT_KID).map(|kid| String::from_utf8_lossy(kid.expose()).into_owned())
     }
 
@@ -157,14 +157,14 @@ impl Output {
     }
 
     /// The fingerprint of the key behind each kid in its `jwks.json`. A key that was renamed is behind several.
-    pub fn fingerprints(&self) -> BTreeMap<String, String> {
+    pub(crate) fn fingerprints(&self) -> BTreeMap<String, String> {
         let jwks = self.entry(entry::JWKS).and_then(|bytes| serde_json::from_slice::<Jwks>(bytes.expose()).ok());
         let keys = jwks.into_iter().flat_map(|jwks| jwks.keys);
         keys.filter_map(|jwk| Some((jwk.kid.clone()?, Material::try_from(jwk).ok()?.fingerprint()))).collect()
     }
 
     /// The entries that it should have. Whatever its role, a ConfigMap only ever gets the public ones, or an escrow.
-    pub fn wanted_entries<'a>(&'a self, rendered: &'a Rendered) -> &'a Entries {
+    pub(crate) fn wanted_entries<'a>(&'a self, rendered: &'a Rendered) -> &'a Entries {
         if let Some(entries) = &self.prepared {
             return entries;
         }
@@ -194,7 +194,7 @@ impl Output {
     /// Whether the operator had left it up to date, and somebody else has since deleted or edited it.
     ///
     /// `was_delivered` says that the policy's status shows its outputs as written.
-    pub fn was_damaged(&self, state: &State, was_delivered: bool) -> bool {
+    pub(crate) fn was_damaged(&self, state: &State, was_delivered: bool) -> bool {
         let was_up_to_date = match self.revision() {
             Some(_) if self.is_misplaced() => true,
             Some(revision) => revision == state.ring.revision() && !self.role.is_emptied(),
@@ -204,12 +204,12 @@ impl Output {
     }
 
     /// Whether it may have keys that its `jwks.json` does not show: it could not be read, or has other entries with keys.
-    pub fn may_have_keys(&self) -> bool {
+    pub(crate) fn may_have_keys(&self) -> bool {
         self.object.as_ref().is_none_or(|object| was_filled(object) && !self.role.is_public())
     }
 
     /// Adds what it lacks of `state` to `delivery`, given that it is not up to date.
-    pub fn add_shortfall(&self, state: &State, delivery: &mut Delivery) {
+    pub(crate) fn add_shortfall(&self, state: &State, delivery: &mut Delivery) {
         if self.revision().is_none_or(|revision| revision >= state.ring.revision()) || !self.is_from(&state.ring) {
             // It is new, was deleted or was edited, so there is no telling what its consumers have seen.
             return delivery.mark_all_missing(&state.ring);

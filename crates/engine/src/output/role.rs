@@ -43,7 +43,7 @@ impl Role {
     }
 
     /// Whether something may sign with what it has, so that a replaced key is held until it is up to date.
-    pub fn can_hold_a_key(self) -> bool {
+    pub(crate) fn can_hold_a_key(self) -> bool {
         self.blocks_rotation() && !self.is_public()
     }
 

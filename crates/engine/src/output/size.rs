@@ -11,7 +11,7 @@ use crate::{
 
 impl Output {
     /// [`Self::update`] if that fits, and otherwise a smaller write that removes the revoked and expired keys.
-    pub fn update_within_limit(&self, policy: &Policy, state: &State, was_written: bool) -> Option<Object> {
+    pub(crate) fn update_within_limit(&self, policy: &Policy, state: &State, was_written: bool) -> Option<Object> {
         let fits = |object: &Object| !self.has_size_limit() || object.data_size() <= Object::MAX_DATA_SIZE;
         let object = self.update(policy, state, was_written)?;
         if fits(&object) {
@@ -42,7 +42,7 @@ impl Output {
     }
 
     /// A folder of `keywheel local` has none.
-    pub fn has_size_limit(&self) -> bool {
+    pub(crate) fn has_size_limit(&self) -> bool {
         self.display_name.is_none()
     }
 

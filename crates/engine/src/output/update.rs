@@ -95,7 +95,7 @@ impl Output {
     }
 
     /// The object with the operator's entries replaced by those of `state`, and with nothing else changed.
-    pub fn with_entries_of(&self, state: &State) -> Option<Object> {
+    pub(crate) fn with_entries_of(&self, state: &State) -> Option<Object> {
         let mut object = self.object.clone()?;
         let old = Managed::of(&object).unwrap_or_default();
         entry::STANDARD.iter().filter(|_| old.entries.is_empty()).for_each(|name| object.remove_entry(name));

@@ -45,18 +45,18 @@ pub struct Verdict {
     /// The keys that it holds and the ring no longer accepts.
     pub removed: BTreeSet<String>,
     /// The accepted keys that it may be signing with.
-    pub signs_with: BTreeSet<String>,
+    pub(crate) signs_with: BTreeSet<String>,
     /// One of those, if it is Retired.
-    pub retired_signer: Option<String>,
-    pub lacks_current: Option<String>,
+    pub(crate) retired_signer: Option<String>,
+    pub(crate) lacks_current: Option<String>,
     /// The Next key, and any new kids of the Current key, if it lacks them.
-    pub lacks_next: BTreeSet<String>,
+    pub(crate) lacks_next: BTreeSet<String>,
     /// It read an output whose contents at that time are not known.
     pub unknown: bool,
     /// An entry that its volume requires is missing.
-    pub missing_item: Option<String>,
+    pub(crate) missing_item: Option<String>,
     /// Since when it has been behind the ring. This is absent if it is not behind.
-    pub stale_since: Option<UnixTime>,
+    pub(crate) stale_since: Option<UnixTime>,
 }
 
 impl Verdict {

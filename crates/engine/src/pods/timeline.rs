@@ -18,9 +18,9 @@ pub struct Timeline {
     /// The kid that stands for each key now, by that shared kid.
     present_kids: BTreeMap<String, String>,
     /// When the first keys were generated. A pod that is older has keys from somewhere else.
-    pub begins: Option<UnixTime>,
+    pub(crate) begins: Option<UnixTime>,
     /// The history has been cut before this time, so keys that were removed earlier are not known.
-    pub known_since: Option<UnixTime>,
+    pub(crate) known_since: Option<UnixTime>,
 }
 
 /// When a key was in the outputs under one kid.
@@ -97,11 +97,11 @@ impl Timeline {
     }
 
     /// The kid that stands for the key which has or had `kid`. That kid's life says what has become of the key.
-    pub fn present_kid<'a>(&'a self, kid: &'a str) -> &'a str {
+    pub(crate) fn present_kid<'a>(&'a self, kid: &'a str) -> &'a str {
         self.present_kids.get(self.shared_kid(kid)).map_or(kid, String::as_str)
     }
 
-    pub fn is_same_key(&self, kid: &str, other: &str) -> bool {
+    pub(crate) fn is_same_key(&self, kid: &str, other: &str) -> bool {
         self.shared_kid(kid) == self.shared_kid(other)
     }
 
@@ -147,26 +147,26 @@ impl Timeline {
         self.keys.get(kid)
     }
 
-    pub fn keys_in(&self, state: KeyState) -> impl Iterator<Item = &str> {
+    pub(crate) fn keys_in(&self, state: KeyState) -> impl Iterator<Item = &str> {
         self.keys.iter().filter(move |(_, life)| life.state == Some(state)).map(|(kid, _)| kid.as_str())
     }
 
     /// When `kid` last stopped being the Current key.
-    pub fn replaced_at(&self, kid: &str) -> Option<UnixTime> {
+    pub(crate) fn replaced_at(&self, kid: &str) -> Option<UnixTime> {
         let index = self.signers.iter().rposition(|(_, signer)| signer == kid)?;
         self.signers.get(index + 1).map(|(at, _)| *at)
     }
 
     /// Every key that signed at some moment from the end of the second `after` to the end of the second `until`. The flag
     /// says that the signer is unknown for a part of that time.
-    pub fn signers_between(&self, after: UnixTime, until: UnixTime) -> (Vec<&str>, bool) {
+    pub(crate) fn signers_between(&self, after: UnixTime, until: UnixTime) -> (Vec<&str>, bool) {
         let started = self.signers.partition_point(|(at, _)| *at <= after);
         let signers = self.signers[started.saturating_sub(1)..].iter().take_while(|(at, _)| *at <= until.max(after));
         (signers.map(|(_, kid)| kid.as_str()).collect(), started == 0)
     }
 
     /// The seconds whose ends show every version that there was in that same span.
-    pub fn versions_between(&self, after: UnixTime, until: UnixTime) -> Vec<UnixTime> {
+    pub(crate) fn versions_between(&self, after: UnixTime, until: UnixTime) -> Vec<UnixTime> {
         let changes = self.keys.values().flat_map(|life| [Some(life.added), life.removed]).flatten();
         let changes = changes.chain(self.signers.iter().map(|(at, _)| *at)).filter(|at| after < *at && *at <= until);
         let mut times: Vec<UnixTime> = changes.chain([after]).collect();
@@ -176,7 +176,7 @@ impl Timeline {
     }
 
     /// The keys that `slots` showed at the end of the second `time`.
-    pub fn shown(&self, slots: Slots, time: UnixTime) -> Vec<&str> {
+    pub(crate) fn shown(&self, slots: Slots, time: UnixTime) -> Vec<&str> {
         let is_there = |life: &Life| life.added <= time && life.removed.is_none_or(|removed| time < removed);
         let there: Vec<&str> =
             self.keys.iter().filter(|(_, life)| is_there(life)).map(|(kid, _)| kid.as_str()).collect();

@@ -13,18 +13,18 @@ use super::probe::{Fields, Probe};
 pub struct Capacity {
     pub current: bool,
     /// It has the public half of the Current key as such.
-    pub public_half: bool,
+    pub(crate) public_half: bool,
     pub next: bool,
     /// It has the Retired key while there is one, and otherwise the Next key.
     pub secondary: bool,
     /// How many of the newest Retired keys it has.
     pub retired: usize,
     /// It can have HMAC keys and asymmetric ones at once, and says which is which.
-    pub mixes_families: bool,
+    pub(crate) mixes_families: bool,
 }
 
 impl Capacity {
-    pub const NONE: Self =
+    pub(crate) const NONE: Self =
         Self { current: false, public_half: false, next: false, secondary: false, retired: 0, mixes_families: false };
     pub const KEY_SET: Self =
         Self { current: true, next: true, retired: usize::MAX, mixes_families: true, ..Self::NONE };
@@ -32,7 +32,7 @@ impl Capacity {
     const SECONDARY: Self = Self { secondary: true, ..Self::NONE };
 
     /// For the standard entries that a policy with these terms has. The others have no key, or are absent.
-    pub fn of_standard_entries(is_hmac: bool, max_keys: usize) -> impl Iterator<Item = (&'static str, Self)> {
+    pub(crate) fn of_standard_entries(is_hmac: bool, max_keys: usize) -> impl Iterator<Item = (&'static str, Self)> {
         let signing =
             [entry::CURRENT_JWK, entry::CURRENT_KEY, entry::CURRENT_TRANSIT].map(|name| (name, Self::CURRENT));
         let public = (!is_hmac).then_some((entry::CURRENT_PUB, Self { public_half: true, ..Self::CURRENT }));
@@ -40,7 +40,7 @@ impl Capacity {
         signing.into_iter().chain([(entry::JWKS, Self::KEY_SET)]).chain(public).chain(secondary)
     }
 
-    pub fn of_imported(entry: &AdoptedEntry) -> Self {
+    pub(crate) fn of_imported(entry: &AdoptedEntry) -> Self {
         let Slots { signs, secondary, all, .. } = entry.slots();
         let current = entry.slot == EntrySlot::Current;
         let mixes_families = all && entry.shape().is_some_and(|shape| shape.has_kids() && shape.has_private_keys());
@@ -55,7 +55,7 @@ impl Capacity {
         }
     }
 
-    pub fn of_template(text: &str, max_keys: usize) -> Self {
+    pub(crate) fn of_template(text: &str, max_keys: usize) -> Self {
         let probe = Probe::of(text, max_keys);
         let [current, next, previous, secondary] = &probe.named;
         let named = Self {
@@ -88,7 +88,7 @@ impl Capacity {
         self != Self::NONE
     }
 
-    pub fn has_several_keys(self) -> bool {
+    pub(crate) fn has_several_keys(self) -> bool {
         let others = [self.current, self.next, self.secondary].into_iter().filter(|slot| *slot).count();
         self.retired.saturating_add(others) > 1
     }

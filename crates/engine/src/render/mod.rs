@@ -17,10 +17,11 @@ use keywheel_keys::{Jwk, Jwks, KeyError, SecretBytes};
 use keywheel_ring::{Key, Ring, Summary, damaged};
 use serde::Serialize;
 
-pub use capacity::{Capacity, shows_bare_keys};
+pub(crate) use capacity::{Capacity, shows_bare_keys};
 pub use panics::abort_on_other_panics;
-pub use slots::{entry_slots, has_fixed_slots, shows_private_key, template_slots};
-pub use template::{Templates, uses_certificates};
+pub use slots::entry_slots;
+pub(crate) use slots::{has_fixed_slots, shows_private_key, template_slots};
+pub(crate) use template::{Templates, uses_certificates};
 
 pub type Entries = BTreeMap<String, SecretBytes>;
 

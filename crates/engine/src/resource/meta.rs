@@ -87,7 +87,7 @@ impl Meta {
     }
 
     /// Sets an annotation, or removes it if there is no value.
-    pub fn set_annotation(&mut self, key: &str, value: Option<String>) {
+    pub(crate) fn set_annotation(&mut self, key: &str, value: Option<String>) {
         match value {
             Some(value) => self.annotations.insert(key.into(), value),
             None => self.annotations.remove(key),
@@ -111,20 +111,20 @@ impl Meta {
     }
 
     /// The field manager that has written it since the operator last did. One that set entries is the likelier.
-    pub fn last_other_writer(&self) -> Option<&str> {
+    pub(crate) fn last_other_writer(&self) -> Option<&str> {
         let others = self.managed_fields.iter().filter(|it| ![names::OPERATOR, names::REPLICA].contains(&&*it.manager));
         let since = others.filter(|it| it.time() >= self.written_at());
         since.max_by_key(|it| (it.sets_entries(), it.time())).map(|it| it.manager.as_str())
     }
 
     /// Records a write by the operator, as the API server would.
-    pub fn set_written_at(&mut self, at: UnixTime) {
+    pub(crate) fn set_written_at(&mut self, at: UnixTime) {
         self.managed_fields =
             vec![ManagedFieldsEntry { manager: names::OPERATOR.into(), time: Some(at.to_string()), fields: None }];
     }
 
     /// Has the object deleted together with the policy `owner`, or with no policy. Owners of other kinds stay.
-    pub fn set_owner(&mut self, owner: Option<&Meta>) {
+    pub(crate) fn set_owner(&mut self, owner: Option<&Meta>) {
         let (api_version, kind, _) = Kind::Policy.names();
         let is_policy = |reference: &OwnerReference| reference.kind == kind && reference.api_version == api_version;
         self.owner_references.retain(|old| !is_policy(old) || owner.is_some_and(|owner| owner.uid == old.uid));

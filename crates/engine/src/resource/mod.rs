@@ -18,5 +18,6 @@ pub use id::{Id, Kind};
 pub use meta::Meta;
 pub use object::Object;
 pub use pod::Pod;
-pub use policy::{Policy, RawPolicy, with_short_history};
+pub(crate) use policy::with_short_history;
+pub use policy::{Policy, RawPolicy};
 pub use workload::Workload;

@@ -52,7 +52,7 @@ impl Object {
         self.secret_type.as_deref() == Some(names::KEYRING_TYPE)
     }
 
-    pub fn is_immutable(&self) -> bool {
+    pub(crate) fn is_immutable(&self) -> bool {
         self.immutable == Some(true)
     }
 
@@ -64,7 +64,7 @@ impl Object {
     }
 
     /// Whether the entry has exactly these bytes. Every reconcile asks this many times, so it makes no copy of the entry.
-    pub fn has_entry(&self, name: &str, bytes: &SecretBytes) -> bool {
+    pub(crate) fn has_entry(&self, name: &str, bytes: &SecretBytes) -> bool {
         let (Some(stored), Some(_)) = (self.data.get(name), &self.secret_type) else {
             return self.entry(name).as_ref() == Some(bytes);
         };
@@ -83,7 +83,7 @@ impl Object {
         data.chain(self.binary_data.values().map(decoded)).sum()
     }
 
-    pub fn entry_count(&self) -> usize {
+    pub(crate) fn entry_count(&self) -> usize {
         self.data.len() + self.binary_data.len()
     }
 

@@ -148,7 +148,7 @@ impl Workload {
         self.template().spec.sources(&self.metadata.namespace)
     }
 
-    pub fn template_annotation(&self, key: &str) -> Option<&str> {
+    pub(crate) fn template_annotation(&self, key: &str) -> Option<&str> {
         self.spec.template.metadata.annotations.get(key).map(String::as_str)
     }
 
@@ -162,7 +162,7 @@ impl Workload {
         template.spec.keep_uses_of(|_, _| true);
     }
 
-    pub fn is_serving(&self) -> bool {
+    pub(crate) fn is_serving(&self) -> bool {
         self.status.available_replicas > 0
     }
 
@@ -177,12 +177,12 @@ impl Workload {
     }
 
     /// The last `spec.restartAt` that a Rollout's controller has finished with.
-    pub fn restarted_at(&self) -> Option<UnixTime> {
+    pub(crate) fn restarted_at(&self) -> Option<UnixTime> {
         self.status.restarted_at.0
     }
 
     /// Whether a Rollout's controller refuses its spec, and so does nothing for it.
-    pub fn is_invalid(&self) -> bool {
+    pub(crate) fn is_invalid(&self) -> bool {
         self.status.conditions.iter().any(|condition| condition.reason == "InvalidSpec")
     }
 
@@ -191,7 +191,7 @@ impl Workload {
     }
 
     /// Whether every pod, even one that is shutting down, is of the present template, and enough are available.
-    pub fn is_rolled_out(&self, kind: Kind) -> bool {
+    pub(crate) fn is_rolled_out(&self, kind: Kind) -> bool {
         let status = &self.status;
         let wanted = if kind == Kind::DaemonSet { status.desired_number_scheduled } else { self.spec.replicas };
         self.is_observed()
@@ -201,7 +201,7 @@ impl Workload {
     }
 
     /// Why its rollout will not finish by itself, and what would let it.
-    pub fn obstacle(&self) -> Option<&'static str> {
+    pub(crate) fn obstacle(&self) -> Option<&'static str> {
         let (spec, strategy) = (&self.spec, &self.spec.update_strategy);
         let timed_out = self.status.conditions.iter().any(|condition| condition.reason == "ProgressDeadlineExceeded");
         if !self.is_observed() {

@@ -28,7 +28,7 @@ pub struct Consumer {
     /// Why it could not be read or restarted in this reconcile.
     pub failure: Option<RequestError>,
     /// This reconcile has restarted it.
-    pub was_restarted: bool,
+    pub(crate) was_restarted: bool,
 }
 
 impl Consumer {
@@ -46,7 +46,7 @@ impl Consumer {
     }
 
     /// Whether it reads more than the public keys.
-    pub fn may_sign(&self, outputs: &Outputs) -> bool {
+    pub(crate) fn may_sign(&self, outputs: &Outputs) -> bool {
         let sources = self.workload.sources();
         outputs.iter().any(|output| output.role.can_hold_a_key() && sources.contains(&output.id))
     }
@@ -88,7 +88,7 @@ impl Consumer {
     }
 
     /// When its latest restart was decided, whether or not that has finished.
-    pub fn last_restart(&self, records: &Workloads) -> Option<Timestamp> {
+    pub(crate) fn last_restart(&self, records: &Workloads) -> Option<Timestamp> {
         let record = records.get(&self.id.key());
         record
             .and_then(|record| record.restart.as_ref().map(|restart| restart.mark).or(record.restarted))
@@ -179,7 +179,7 @@ impl Consumer {
         })
     }
 
-    pub fn is_restarting(&self, records: &Workloads) -> bool {
+    pub(crate) fn is_restarting(&self, records: &Workloads) -> bool {
         records.get(&self.id.key()).is_some_and(|record| record.restart.is_some())
     }
 

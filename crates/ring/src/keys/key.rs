@@ -110,7 +110,7 @@ impl Key {
     }
 
     /// Takes the private half from `other`, which is the same key, if this has none.
-    pub fn complete_from(&mut self, other: &Self) {
+    pub(crate) fn complete_from(&mut self, other: &Self) {
         if !self.can_sign() {
             (self.material, self.transit) = (other.material.clone(), other.transit.clone());
         }
@@ -139,7 +139,7 @@ impl Key {
     }
 
     /// When the last token that the key can have signed has expired, according to the present settings.
-    pub fn retention_ends_at(&self, settings: &Settings) -> Option<UnixTime> {
+    pub(crate) fn retention_ends_at(&self, settings: &Settings) -> Option<UnixTime> {
         Some(self.last_signs_at(settings)? + settings.retention.max(self.longest_ttl))
     }
 

@@ -40,7 +40,7 @@ impl Retirement {
         matches!(self, Self::Held { .. } | Self::AwaitingResume { .. } | Self::Estimated { will_be_held: true, .. })
     }
 
-    pub fn is_awaiting_resume(self) -> bool {
+    pub(crate) fn is_awaiting_resume(self) -> bool {
         matches!(self, Self::AwaitingResume { .. })
     }
 
@@ -48,7 +48,7 @@ impl Retirement {
         matches!(self, Self::Confirmed { .. })
     }
 
-    pub fn is_estimated(self) -> bool {
+    pub(crate) fn is_estimated(self) -> bool {
         matches!(self, Self::Estimated { .. })
     }
 

@@ -39,7 +39,7 @@ impl Slots {
     }
 
     /// Whether they hold the signing key and at most one Retired key, so that a second Retired key would not fit.
-    pub fn fit_one_retired_key(self) -> bool {
+    pub(crate) fn fit_one_retired_key(self) -> bool {
         !self.all && self.current && (self.previous || self.secondary)
     }
 }

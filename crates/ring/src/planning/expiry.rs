@@ -9,7 +9,7 @@ const MAX_EXPIRED_KEYS: usize = 100;
 
 impl Ring {
     /// The first sweep after `key` expired. Sweeps count from the ring's creation.
-    pub fn sweep_of(&self, key: &Key) -> Option<UnixTime> {
+    pub(crate) fn sweep_of(&self, key: &Key) -> Option<UnixTime> {
         let interval = i64::from(self.settings.cleanup_interval);
         let sweeps = (key.expired_at?.0 - self.created_at.0).div_euclid(interval) + 1;
         Some(UnixTime(self.created_at.0 + sweeps * interval))

@@ -25,7 +25,7 @@ pub struct Revocation {
     pub fingerprint: Option<String>,
     /// The key exists outside the ring, or may do so, and could come back through an import.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub importable: bool,
+    pub(crate) importable: bool,
     /// The ring has had a key with this kid, so the kid is not a typing mistake.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub known: bool,

@@ -1,4 +1,4 @@
-//! The ring's keys whose private halves are in Transit. `engine/transit.rs` has how those are made and deleted.
+//! The ring's keys whose private halves are in Transit. The engine's `custody` has how those are made and deleted.
 
 use std::collections::BTreeSet;
 

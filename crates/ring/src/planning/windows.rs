@@ -2,7 +2,7 @@
 //!
 //! Any change of the keys in an output may restart a workload, so outside the windows the planner makes none that can
 //! wait. It does not ask whether some workload would really restart, which is why a forecast needs no cluster.
-//! `engine/windows.rs` holds back the restarts that have other causes.
+//! The engine's `windows` holds back the restarts that have other causes.
 
 use std::collections::HashMap;
 

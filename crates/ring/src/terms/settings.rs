@@ -22,15 +22,15 @@ pub struct Settings {
     pub ttl: u32,
     pub retention: u32,
     pub max_retention: u32,
-    pub cleanup_interval: u32,
+    pub(crate) cleanup_interval: u32,
     pub propagation_delay: u32,
     pub max_keys: usize,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_hold: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub before_lowering: Option<OldSettings>,
+    pub(crate) before_lowering: Option<OldSettings>,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub kid_format: KidFormat,
+    pub(crate) kid_format: KidFormat,
     #[serde(default, skip_serializing_if = "is_default")]
     pub hmac_encoding: HmacEncoding,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -71,7 +71,7 @@ impl Settings {
     }
 
     /// The settings from before a lowering, if some consumer may still run with them at `now`.
-    pub fn old_in_force(&self, now: UnixTime) -> Option<OldSettings> {
+    pub(crate) fn old_in_force(&self, now: UnixTime) -> Option<OldSettings> {
         self.before_lowering.filter(|old| now < old.until)
     }
 

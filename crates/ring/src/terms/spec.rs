@@ -135,7 +135,7 @@ impl ValidatedSpec {
     }
 
     /// When the schedule wants the rotation that follows one at `last`.
-    pub fn scheduled_after(&self, last: UnixTime) -> Option<UnixTime> {
+    pub(crate) fn scheduled_after(&self, last: UnixTime) -> Option<UnixTime> {
         let schedule = self.schedule.as_ref()?;
         // An interval counts from the last rotation, so its delays add up, and would carry it out of its window in the end.
         // The window's own delay spreads such policies out.
@@ -144,7 +144,7 @@ impl ValidatedSpec {
     }
 
     /// The first time, from `at` on, at which ordinary changes may be made.
-    pub fn open_from(&self, at: UnixTime) -> Option<UnixTime> {
+    pub(crate) fn open_from(&self, at: UnixTime) -> Option<UnixTime> {
         let Some(windows) = &self.windows else { return Some(at) };
         Some(at.max(UnixTime(windows.opening(at.0)?.opens)))
     }
