@@ -1,6 +1,6 @@
 //! The limits on a policy, checked without a cluster.
 //!
-//! [`refusals`] is what the CRD's schema and rules refuse at `kubectl apply`. The operator checks it again, since a
+//! [`errors`] is what the CRD's schema and rules refuse at `kubectl apply`. The operator checks it again, since a
 //! policy may have been stored under a looser schema. [`bad_label`] and [`bad_annotation`] are beyond those rules.
 
 use std::{fmt, sync::LazyLock};
@@ -51,7 +51,7 @@ pub const NO_SUCH_DATE: &str = r"(?i)^\s*\S+\s+\S+\s+(3[01]\s+(0?2|feb)|31\s+(0?
 pub const RECIPIENT: &str = "^age1[a-z0-9]+$";
 const LABEL_PART: &str = "^[a-zA-Z0-9]([-._a-zA-Z0-9]{0,61}[a-zA-Z0-9])?$";
 
-/// The messages that the CRD's rules and [`refusals`] share.
+/// The messages that the CRD's rules and [`errors`] share.
 pub mod messages {
     pub const NAME_TOO_LONG: &str = "a policy's name has at most 63 characters, since it is used as a label value";
     pub const UNDER_A_SECOND: &str = "must be at least 1s";

@@ -17,7 +17,7 @@ pub struct MemoryStore {
     /// The Secret that `spec.import` names.
     pub import_source: Option<Object>,
     pub pods: Vec<Arc<Pod>>,
-    /// See [`Observed::given_audience`].
+    /// The apps to judge a rotation by, in place of the pods. A dry run knows who they are, and has none of them here.
     pub audience: Option<Audience>,
 }
 

@@ -18,7 +18,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use keywheel_api::KeyState;
 use serde::{Deserialize, Serialize};
 
-pub use imports::adopted::{AdoptedEntry, EntryFormat, EntrySlot, KeptEntry};
+pub use imports::adopted::{AdoptedEntry, AdoptedFormat, EntrySlot, KeptEntry};
 pub use imports::source::{ImportSource, Imported, name_of};
 pub use keys::key::Key;
 pub use keys::retirement::Retirement;

@@ -76,8 +76,9 @@ pub fn run(connection: &Connection, options: Options) -> Result<()> {
 async fn serve(connection: &Connection, options: Options) -> Result<()> {
     let signal = shutdown()?;
     let files = options.tls_cert_file.zip(options.tls_private_key_file);
-    let tls =
-        files.map(|(certificate, private_key)| tls::acceptor(tls::Files { certificate, private_key })).transpose()?;
+    let tls = files
+        .map(|(certificate, private_key)| tls::acceptor(tls::CertificateFiles { certificate, private_key }))
+        .transpose()?;
     let (contact, crowd) = (LastContact::new(), Crowd::new(limits(options.max_connections as usize)));
     let client = contact.observe(watch::client(connection.config().await?));
     let socket = bind(options.http_addr, "--http-addr").await?;

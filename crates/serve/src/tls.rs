@@ -26,7 +26,7 @@ use tokio_rustls::{
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
-pub struct Files {
+pub struct CertificateFiles {
     pub certificate: PathBuf,
     pub private_key: PathBuf,
 }
@@ -43,7 +43,7 @@ impl ResolvesServerCert for ServerCertificate {
 }
 
 /// Reads the files, and starts a thread that keeps the acceptor up to date with them.
-pub fn acceptor(files: Files) -> Result<TlsAcceptor> {
+pub fn acceptor(files: CertificateFiles) -> Result<TlsAcceptor> {
     let contents = files.read()?;
     let certificate = Arc::new(ServerCertificate(ArcSwap::from_pointee(files.parse(&contents)?)));
     let mut config = ServerConfig::builder_with_provider(default_provider().into())
@@ -55,7 +55,7 @@ pub fn acceptor(files: Files) -> Result<TlsAcceptor> {
     Ok(Arc::new(config).into())
 }
 
-impl Files {
+impl CertificateFiles {
     fn follow(&self, certificate: &ServerCertificate, mut in_use: PemPair) {
         let (mut last_error, mut has_warned) = (None, false);
         loop {

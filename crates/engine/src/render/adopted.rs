@@ -2,7 +2,7 @@
 
 use keywheel_api::KeyState;
 use keywheel_keys::{Extras, Jwks, KeyError, SecretBytes, ShownKey};
-use keywheel_ring::{AdoptedEntry, EntryFormat, EntrySlot, Key, Ring};
+use keywheel_ring::{AdoptedEntry, AdoptedFormat, EntrySlot, Key, Ring};
 
 use super::{json, signing_jwk, verifying_jwk};
 
@@ -44,14 +44,14 @@ fn plain(entry: &AdoptedEntry, current: &Key, secondary: &Key) -> Result<SecretB
     // instead. The app would take a public key for its HMAC secret, and then anyone could forge its tokens.
     let secret_only = entry.hmac && !secondary.algorithm().is_hmac();
     Ok(match (entry.slot, &entry.format) {
-        (EntrySlot::Current, EntryFormat::Jwk) => json(&signing_jwk(current)),
-        (EntrySlot::Current, EntryFormat::Jwks) => {
+        (EntrySlot::Current, AdoptedFormat::Jwk) => json(&signing_jwk(current)),
+        (EntrySlot::Current, AdoptedFormat::Jwks) => {
             let other = (secondary.kid() != current.kid()).then(|| verifying_jwk(secondary));
             json(&Jwks { keys: [signing_jwk(current)].into_iter().chain(other).collect() })
         }
         (EntrySlot::Current, _) => current.signing_text()?,
-        (EntrySlot::Secondary, EntryFormat::Jwk) => json(&verifying_jwk(secondary)),
-        (EntrySlot::Secondary, EntryFormat::Jwks) => json(&Jwks { keys: vec![verifying_jwk(secondary)] }),
+        (EntrySlot::Secondary, AdoptedFormat::Jwk) => json(&verifying_jwk(secondary)),
+        (EntrySlot::Secondary, AdoptedFormat::Jwks) => json(&Jwks { keys: vec![verifying_jwk(secondary)] }),
         (EntrySlot::Secondary, _) if secret_only => current.signing_text()?,
         (EntrySlot::Secondary, _) => secondary.verifying_text()?,
     })

@@ -16,7 +16,7 @@ pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
     result.ok()
 }
 
-/// Makes every panic outside [`catch_panic`] abort the process. Otherwise only the panicking task would die, and if
+/// Makes every panic outside a template's rendering abort the process. Otherwise only the panicking task would die, and if
 /// that were a watch, the process would run on with stale data. A caught panic is not printed, because its message may
 /// quote a key.
 pub fn abort_on_other_panics() {

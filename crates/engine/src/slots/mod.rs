@@ -14,7 +14,7 @@ pub(crate) use audience::only_signs;
 pub use audience::{Audience, Reader};
 
 use keywheel_api::names::{annotation, entry};
-use keywheel_ring::{AdoptedEntry, EntryFormat, EntrySlot, Ring, Shortage};
+use keywheel_ring::{AdoptedEntry, AdoptedFormat, EntrySlot, Ring, Shortage};
 
 use self::{audience::Read, lack::Lack};
 use crate::{
@@ -197,6 +197,6 @@ pub fn assumed_imported_entries(policy: &Policy) -> BTreeMap<String, AdoptedEntr
     let entries = imports.flat_map(|import| {
         [(import.previous.as_ref(), EntrySlot::Secondary), (Some(&import.current), EntrySlot::Current)]
     });
-    let adopt = |slot| AdoptedEntry::new(slot, EntryFormat::Text, policy.spec.algorithm.is_hmac());
+    let adopt = |slot| AdoptedEntry::new(slot, AdoptedFormat::Text, policy.spec.algorithm.is_hmac());
     entries.filter_map(|(entry, slot)| Some((entry?.key.clone(), adopt(slot)))).collect()
 }

@@ -21,7 +21,7 @@ const MAX_EDITED_BYTES: usize = 32 * 1024;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AdoptedEntry {
     pub slot: EntrySlot,
-    pub format: EntryFormat,
+    pub format: AdoptedFormat,
     pub hmac: bool,
     /// The serials of the imported keys that a set did not have. Its reader did not accept them, and does not get them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -39,7 +39,7 @@ pub enum EntrySlot {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum EntryFormat {
+pub enum AdoptedFormat {
     /// HMAC text, or PKCS#8 or SPKI in plain PEM.
     Text,
     /// Only the first release chose these two. It wrote a JWK or a JWKS in its own way, and its entries stay so.
@@ -68,16 +68,16 @@ struct AsFound {
 }
 
 impl AdoptedEntry {
-    pub fn new(slot: EntrySlot, format: EntryFormat, hmac: bool) -> Self {
+    pub fn new(slot: EntrySlot, format: AdoptedFormat, hmac: bool) -> Self {
         Self { slot, format, hmac, lacks: Vec::new() }
     }
 
     pub fn shape(&self) -> Option<&Shape> {
-        if let EntryFormat::Shaped(shape) = &self.format { Some(shape) } else { None }
+        if let AdoptedFormat::Shaped(shape) = &self.format { Some(shape) } else { None }
     }
 
     pub fn shows_kids(&self) -> bool {
-        self.shape().map_or(self.format != EntryFormat::Text, Shape::has_kids)
+        self.shape().map_or(self.format != AdoptedFormat::Text, Shape::has_kids)
     }
 
     /// Whether verifiers depend on it for the public half of the signing key.
@@ -89,7 +89,7 @@ impl AdoptedEntry {
         let (secondary, is_set) = (Slots { secondary: true, ..Slots::NONE }, self.shape().is_some_and(Shape::is_set));
         let keys = match (self.slot, &self.format) {
             (EntrySlot::Secondary, _) => secondary,
-            (EntrySlot::Current, EntryFormat::Jwks) => Slots::SIGNING_KEY | secondary,
+            (EntrySlot::Current, AdoptedFormat::Jwks) => Slots::SIGNING_KEY | secondary,
             (EntrySlot::Current, _) => Slots { signs: !self.needs_public_signer(), ..Slots::SIGNING_KEY },
         };
         Slots { kids: self.shows_kids(), all: is_set, ..keys }
@@ -163,7 +163,7 @@ impl Ring {
         let holds = self.serials_of(&taken.keys).filter(|_| is_as_found);
         let shown: Vec<u64> = self.keys_for(&entry).iter().map(|(_, key)| key.serial).collect();
         // Plain text that has the right key is written again to the byte, so the ring needs no copy of it.
-        let holds = holds.filter(|holds| entry.format != EntryFormat::Text || *holds != shown);
+        let holds = holds.filter(|holds| entry.format != AdoptedFormat::Text || *holds != shown);
         self.adopted.insert(name.to_owned(), entry);
         self.keep(name, taken.extras.clone(), holds.map(|holds| (&taken.bytes, holds)));
     }

@@ -11,7 +11,7 @@ use keywheel_keys::{
 };
 
 use super::{
-    adopted::{AdoptedEntry, EntryFormat},
+    adopted::{AdoptedEntry, AdoptedFormat},
     neighbours::MAX_NEIGHBOURS,
     source::{ImportSource, Named, name_of, refused},
 };
@@ -112,8 +112,11 @@ impl InPlace {
             ));
         }
         let slot = if follows_signer { EntrySlot::Current } else { slot };
-        let entry =
-            AdoptedEntry::new(slot, shape.map_or(EntryFormat::Text, EntryFormat::Shaped), signer.algorithm.is_hmac());
+        let entry = AdoptedEntry::new(
+            slot,
+            shape.map_or(AdoptedFormat::Text, AdoptedFormat::Shaped),
+            signer.algorithm.is_hmac(),
+        );
         let taken = Taken { entry, bytes: (*bytes).clone(), extras: extras.unwrap_or_default(), keys };
         self.entries.insert((*name).to_owned(), taken);
         Ok(())

@@ -10,7 +10,7 @@ use super::{
     in_place::{InPlace, Taken, is_same},
     source::{ImportSource, Named},
 };
-use crate::{AdoptedEntry, EntryFormat, EntrySlot};
+use crate::{AdoptedEntry, AdoptedFormat, EntrySlot};
 
 /// The limit on the entries that are taken over, and on those that are named.
 pub(crate) const MAX_NEIGHBOURS: usize = 8;
@@ -90,7 +90,12 @@ fn neighbour(
         None => return Err("a retired key"),
     };
     let extras = file.extras(&shape, place).ok_or("an imported key")?;
-    Ok(Taken { entry: AdoptedEntry::new(slot, EntryFormat::Shaped(shape), false), bytes: bytes.clone(), extras, keys })
+    Ok(Taken {
+        entry: AdoptedEntry::new(slot, AdoptedFormat::Shaped(shape), false),
+        bytes: bytes.clone(),
+        extras,
+        keys,
+    })
 }
 
 /// Whether `key` is an HMAC secret that is somewhere in `bytes`, as it is or in an encoding.
