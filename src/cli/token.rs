@@ -200,7 +200,7 @@ impl Verify {
         if text == "-" {
             let mut bytes = Vec::new();
             std::io::stdin().take(MAX_INPUT_BYTES).read_to_end(&mut bytes).context("cannot read standard input")?;
-            text = encoding_rs::UTF_8.decode(&bytes).0.into();
+            text = keywheel_keys::decode_text(&bytes).into();
         }
         let is_label = |word: &&str| ["authorization:", "bearer"].iter().any(|it| it.eq_ignore_ascii_case(word));
         Ok(text.split_whitespace().skip_while(is_label).collect::<Vec<_>>().join(" "))

@@ -2,7 +2,7 @@
 //! a line of it.
 
 use anyhow::{Result, anyhow, bail};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use keywheel_keys::decode_text_checked;
 use serde_json::Value;
 use serde_saphyr::{Budget, DuplicateKeyPolicy, Options};
 
@@ -18,7 +18,7 @@ pub fn documents(bytes: &[u8]) -> Result<(Vec<Value>, Vec<String>)> {
     {
         return Ok((objects, Vec::new()));
     }
-    let text = super::scalars::as_kubectl_reads(&text, &budget());
+    super::scalars::refuse_ambiguous(&text, budget().max_events)?;
     let repeated = match yaml(&text, DuplicateKeyPolicy::Error) {
         Ok(documents) => return Ok((documents, Vec::new())),
         Err(error) => error,
@@ -55,15 +55,10 @@ fn yaml(text: &str, duplicate_keys: DuplicateKeyPolicy) -> Result<Vec<Value>, se
 }
 
 fn decode(bytes: &[u8]) -> Result<String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, 1..=127, ..] => (UTF_16BE, 0),
-        [1..=127, 0, ..] => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    });
-    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let (text, malformed) = decode_text_checked(bytes);
     if malformed || text.contains('\0') {
         let line = text.lines().position(|line| line.contains(['\u{fffd}', '\0'])).map_or(1, |index| index + 1);
-        bail!("line {line} is not {} text; save the file as UTF-8", encoding.name());
+        bail!("line {line} is not UTF-8, or UTF-16 with a byte-order mark; save the file as UTF-8");
     }
     // Files that were concatenated each keep their byte-order mark, so one can also appear at the start of a line.
     Ok(text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n"))

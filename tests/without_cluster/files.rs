@@ -28,7 +28,6 @@ fn every_way_to_save_a_policy_gives_the_same_plan() {
         ("a mark and CRLF", windows.clone().into()),
         ("UTF-16LE", utf16(&windows, u16::to_le_bytes)),
         ("UTF-16BE", utf16(&windows, u16::to_be_bytes)),
-        ("UTF-16 with no mark", utf16(&text, u16::to_le_bytes)),
         ("JSON", format!("{object:#}").into()),
         ("JSON with tabs and a mark", format!("\u{feff}{object:#}").replace("  ", "\t").into()),
         ("JSON objects in a row", format!("{other}\n{object}").into()),
@@ -64,6 +63,8 @@ fn a_file_that_cannot_be_used_is_refused_with_the_cause() {
         (wide_bomb.into(), "aliases"),
         (format!("a: {}", "[".repeat(100_000)).into(), "standard input"),
         ([HEAD.as_bytes(), b"# caf\xe9"].concat(), "line 4 is not UTF-8"),
+        (HEAD.encode_utf16().flat_map(u16::to_le_bytes).collect(), "save the file as UTF-8"),
+        (format!("{HEAD}spec: {{rotation: {{trigger: 12e4567}}}}").into(), "quote it"),
         (format!("{HEAD}spec: {{ttl: 1h").into(), "line 4"),
         (b"just words".into(), "apiVersion and kind"),
     ] {

@@ -1,6 +1,7 @@
 //! Secret bytes as text: in JSON, and for apps that decode their HMAC secret before they use it.
 
-use data_encoding::{BASE64, BASE64_NOPAD, BASE64URL_NOPAD, HEXLOWER, HEXLOWER_PERMISSIVE};
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD, Engine};
+use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use keywheel_formats::HmacEncoding;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use zeroize::Zeroizing;
@@ -13,7 +14,7 @@ pub struct Base64Bytes(pub SecretBytes);
 
 impl Serialize for Base64Bytes {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&Zeroizing::new(BASE64URL_NOPAD.encode(self.0.expose())))
+        serializer.serialize_str(&Zeroizing::new(BASE64_URL_SAFE_NO_PAD.encode(self.0.expose())))
     }
 }
 
@@ -26,7 +27,7 @@ impl<'de> Deserialize<'de> for Base64Bytes {
 
 /// Decodes base64 in either alphabet, with or without padding.
 pub(super) fn decode_any_base64(text: &str) -> Option<SecretBytes> {
-    let alphabet = if text.contains(['+', '/']) { &BASE64_NOPAD } else { &BASE64URL_NOPAD };
+    let alphabet = if text.contains(['+', '/']) { &BASE64_STANDARD_NO_PAD } else { &BASE64_URL_SAFE_NO_PAD };
     alphabet.decode(text.trim_end_matches('=').as_bytes()).ok().map(Into::into)
 }
 
@@ -46,8 +47,8 @@ impl SecretCodec for HmacEncoding {
     fn encode(self, secret: &SecretBytes) -> SecretBytes {
         match self {
             Self::Text => secret.clone(),
-            Self::Base64 => BASE64.encode(secret.expose()).into(),
-            Self::Base64Url => BASE64URL_NOPAD.encode(secret.expose()).into(),
+            Self::Base64 => BASE64_STANDARD.encode(secret.expose()).into(),
+            Self::Base64Url => BASE64_URL_SAFE_NO_PAD.encode(secret.expose()).into(),
             Self::Hex => HEXLOWER.encode(secret.expose()).into(),
         }
     }
@@ -60,15 +61,16 @@ impl SecretCodec for HmacEncoding {
     }
 
     fn decode(self, text: &[u8]) -> Result<SecretBytes, KeyError> {
-        let alphabet = match self {
-            Self::Text => return Ok(text.into()),
-            Self::Base64 => BASE64_NOPAD,
-            Self::Base64Url => BASE64URL_NOPAD,
-            Self::Hex => HEXLOWER_PERMISSIVE,
-        };
         let mut digits: Vec<u8> = text.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
         while digits.pop_if(|byte| *byte == b'=').is_some() {}
-        alphabet.decode(SecretBytes::from(digits).expose()).map(Into::into).map_err(|_| {
+        let digits = SecretBytes::from(digits);
+        let secret = match self {
+            Self::Text => Some(text.to_vec()),
+            Self::Base64 => BASE64_STANDARD_NO_PAD.decode(digits.expose()).ok(),
+            Self::Base64Url => BASE64_URL_SAFE_NO_PAD.decode(digits.expose()).ok(),
+            Self::Hex => HEXLOWER_PERMISSIVE.decode(digits.expose()).ok(),
+        };
+        secret.map(Into::into).ok_or_else(|| {
             KeyError(format!("it is not valid {self:?}; set spec.hmacEncoding to the way in which the app decodes it"))
         })
     }

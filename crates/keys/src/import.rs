@@ -3,13 +3,14 @@
 use std::sync::LazyLock;
 
 use crate::SecretCodec;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use keywheel_formats::{Algorithm, Family, HmacEncoding};
 use regex_lite::Regex;
 
 use super::{
-    Jwk, KeyError, MIN_NEW_SECRET_BYTES, Material, SecretBytes, der,
+    Jwk, KeyError, MIN_NEW_SECRET_BYTES, Material, SecretBytes, decode_text, der,
     encoding::decode_any_base64,
-    keyfile::{FileKey, KeyFile, decode_text},
+    keyfile::{FileKey, KeyFile},
     strength,
 };
 
@@ -150,6 +151,8 @@ fn secret(bytes: &[u8], expected: Expected) -> Result<Found, KeyError> {
 fn check_is_one_secret(text: &str, wanted: Algorithm) -> Result<(), KeyError> {
     let what = if text.starts_with('"') && serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {
         "it is a JSON string, or still has the quotes of an env file; if the app takes them off, store it without them"
+    } else if text.contains('\0') && (!wanted.is_hmac() || text.trim_start_matches('\0').starts_with(['{', '['])) {
+        "it has zero bytes in it, as UTF-16 with no byte-order mark does; save it as UTF-8"
     } else if is_settings(text) {
         "it looks like a file of settings; put the key alone in another entry, import that, and have a template in \
          spec.secret.templates write the file"
@@ -197,7 +200,7 @@ fn is_random_text(text: &str, algorithm: Algorithm) -> bool {
 fn doubt_about_text(bytes: &[u8], text: &str) -> Option<&'static str> {
     let digits = zeroize::Zeroizing::new(text.replace(char::is_whitespace, ""));
     // Short text of letters and digits alone is base64 by chance, and so is all hex.
-    let is_base64 = data_encoding::BASE64.decode(digits.as_bytes()).is_ok()
+    let is_base64 = BASE64_STANDARD.decode(digits.as_bytes()).is_ok()
         && (digits.contains(['+', '/', '=']) || digits.len() >= 44)
         && !digits.chars().all(|c| c.is_ascii_hexdigit());
     let is_public_key = |file: KeyFile| file.keys.iter().any(|key| !key.material.can_sign());
@@ -205,7 +208,7 @@ fn doubt_about_text(bytes: &[u8], text: &str) -> Option<&'static str> {
         _ if KeyFile::read(bytes).is_ok_and(|file| file.is_some_and(is_public_key)) => {
             "it is a public key, so anyone who has that can forge the app's tokens; revoke it"
         }
-        _ if !text.contains(char::REPLACEMENT_CHARACTER) && text.as_bytes() != bytes => {
+        _ if !text.contains(char::REPLACEMENT_CHARACTER) && (text.as_bytes() != bytes || text.contains('\0')) => {
             "it has a byte-order mark or is UTF-16, and its bytes are kept as they are; check that the app keeps them too"
         }
         _ if text.trim().starts_with('\'') && text.trim().ends_with('\'') => {

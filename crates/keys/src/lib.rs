@@ -14,10 +14,12 @@ mod salvage;
 mod strength;
 #[cfg(test)]
 mod tests;
+mod text;
 
 use std::fmt;
 
 use aws_lc_rs::digest::{Context, SHA256};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use keywheel_formats::Family;
 use serde::{Deserialize, Serialize};
 use zeroize::zeroize_bytes;
@@ -27,8 +29,9 @@ pub use generate::{GeneratedKey, HMAC_KEY_BYTES, KeyKind, MIN_NEW_SECRET_BYTES};
 pub use jwk::{Jwk, Jwks};
 #[cfg(feature = "fuzzing")]
 pub use keyfile::invariants;
-pub use keyfile::{Extras, KeyFile, Shape, ShownKey, decode_text};
+pub use keyfile::{Extras, KeyFile, Shape, ShownKey};
 pub use salvage::Salvage;
+pub use text::{decode_text, decode_text_checked};
 
 /// Secret bytes: wiped on drop, absent from `Debug`, and readable only through [`SecretBytes::expose`].
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -118,7 +121,7 @@ impl Material {
         let material = match pem::parse(text) {
             Ok(block) => der::from_spki(block.contents())?,
             Err(_) => {
-                let x = data_encoding::BASE64.decode(text.as_bytes()).map_err(der::invalid_key)?;
+                let x = BASE64_STANDARD.decode(text.as_bytes()).map_err(der::invalid_key)?;
                 Self::Pair(PublicKey::Ed25519 { x }, None)
             }
         };

@@ -37,7 +37,6 @@ fn a_key_reads_back_from_its_pem_and_its_jwk_however_they_were_saved() {
                 format!("\u{feff}{}", text.replace('\n', "\r\n")).into_bytes(),
                 utf16(&text, true, u16::to_le_bytes),
                 utf16(&text, true, u16::to_be_bytes),
-                utf16(&text, false, u16::to_le_bytes),
             ] {
                 assert_eq!(only(&saved, algorithm), key);
             }
@@ -170,9 +169,32 @@ fn a_generated_secret_is_not_mistaken_for_a_key_file_in_any_encoding() {
     for _ in 0..2000 {
         let bytes: Vec<u8> = (0..random.random_range(32..65)).map(|_| random.random()).collect();
         let printable: Vec<u8> = bytes.iter().map(|byte| b'!' + byte % 94).collect();
-        let encoded = [data_encoding::BASE64, data_encoding::HEXLOWER].map(|it| it.encode(&bytes).into_bytes());
+        let encoded = [base64::prelude::BASE64_STANDARD.encode(&bytes), data_encoding::HEXLOWER.encode(&bytes)]
+            .map(String::into_bytes);
         for secret in encoded.iter().chain([&bytes, &printable]) {
             assert!(matches!(KeyFile::read(secret), Ok(None)), "{}", secret.escape_ascii());
+        }
+    }
+}
+
+#[test]
+fn utf16_with_no_mark_is_refused_in_a_new_file_and_kept_in_a_stored_shape() {
+    for algorithm in [Algorithm::HS256, Algorithm::ES256] {
+        let key = generate(algorithm);
+        let text = json!(crate::Jwk::signing(&key).named("a", algorithm)).to_string();
+        for order in [u16::to_le_bytes, u16::to_be_bytes] {
+            let unmarked = utf16(&text, false, order);
+            let error = parse(&unmarked, algorithm).err().unwrap().to_string();
+            assert!(error.contains("save it as UTF-8"), "{error}");
+
+            let file = crate::KeyFile::read(&utf16(&text, true, order)).unwrap().unwrap();
+            let stored = json!(file.shape(Some(0)).unwrap()).to_string().replace(r#""mark":true"#, r#""mark":false"#);
+            let shape: crate::Shape = serde_json::from_str(&stored).unwrap();
+            let extras = shape.read(&unmarked).unwrap().extras(&shape, Some(0)).unwrap();
+            let encoding = keywheel_formats::HmacEncoding::Text;
+            let shown =
+                crate::ShownKey { material: &key, kid: "a", algorithm, encoding, certificate: None, is_signer: true };
+            assert_eq!(shape.write(&extras, &[shown]).unwrap().expose(), unmarked);
         }
     }
 }

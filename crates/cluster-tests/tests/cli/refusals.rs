@@ -8,7 +8,7 @@ use testkit::{
     namespace, tool,
 };
 
-/// A spec, and the field that is refused in it, or nothing if it is taken.
+/// A spec, and the field or the advice that its refusal has, or nothing if it is taken.
 const SPECS: &[(&str, &str)] = &[
     ("{}", ""),
     ("null", ""),
@@ -61,12 +61,12 @@ const SPECS: &[(&str, &str)] = &[
     ("{suspend: yes}", ""),
     ("{suspend: Off}", ""),
     ("{suspend: 'true'}", "spec.suspend"),
-    ("{suspend: yEs}", "spec.suspend"),
+    ("{suspend: yEs}", "quote it"),
     ("{rotation: {trigger: 1234567}}", "spec.rotation.trigger"),
-    ("{rotation: {trigger: 0912345}}", "spec.rotation.trigger"),
+    ("{rotation: {trigger: 0912345}}", "quote it"),
     ("{rotation: {trigger: 12345e6}}", "spec.rotation.trigger"),
-    ("{rotation: {trigger: 12e4567}}", ""),
-    ("{rotation: {trigger: nO, timeZone: nULL}, pin: é, maxKeys: 09}", ""),
+    ("{rotation: {trigger: '12e4567'}}", ""),
+    ("{rotation: {trigger: 'nO', timeZone: 'nULL'}, pin: é}", ""),
     ("{rotation: {trigger: n}}", "spec.rotation.trigger"),
     ("{rotation: {trigger: 2027-01-01}, pin: !!str 12}", ""),
     ("{rotation: {trigger: '1234567'}}", ""),

@@ -1,6 +1,6 @@
 //! Tells the DER structures that hold keys from each other, by their contents. A PEM's label is often wrong.
 
-use data_encoding::BASE64;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use keywheel_formats::Algorithm;
 use pkcs1::RsaPssParamsOwned;
 use pkcs8::{
@@ -82,7 +82,7 @@ pub(super) fn read_key(bytes: &[u8]) -> Result<(FileKey, Form), KeyError> {
         algorithm,
         is_pss: matches!(syntax, Syntax::Pss(_)),
         has_issued_certificate: certificate.as_ref().is_some_and(Certificate::is_issued),
-        members: Map::from_iter(certificate.as_ref().map(|_| ("x5c".into(), json!([BASE64.encode(bytes)])))),
+        members: Map::from_iter(certificate.as_ref().map(|_| ("x5c".into(), json!([BASE64_STANDARD.encode(bytes)])))),
         ..FileKey::new(material)
     };
     let syntax = if certificate.is_some() { Syntax::Certificate } else { syntax };

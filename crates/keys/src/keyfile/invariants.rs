@@ -2,7 +2,8 @@
 
 use std::{collections::BTreeSet, sync::LazyLock};
 
-use data_encoding::{BASE64, HEXLOWER};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use data_encoding::HEXLOWER;
 use keywheel_formats::{Algorithm, HmacEncoding};
 use serde_json::json;
 
@@ -116,8 +117,8 @@ pub fn samples() -> Vec<Vec<u8>> {
             let wrapped = [
                 format!("export KEY={}\n", json!(text)).into_bytes(),
                 format!("\u{feff}'{}'", text.replace('\n', "\r\n  ")).into_bytes(),
-                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-                BASE64.encode(text.as_bytes()).into_bytes(),
+                format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                BASE64_STANDARD.encode(text.as_bytes()).into_bytes(),
                 HEXLOWER.encode(text.as_bytes()).into_bytes(),
                 text.into_bytes(),
             ];

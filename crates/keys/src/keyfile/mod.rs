@@ -27,7 +27,6 @@ use serde_json::{Map, Value};
 use zeroize::Zeroizing;
 
 pub use shape::{Extras, Shape};
-pub use wrapper::decode_text;
 pub use write::ShownKey;
 
 use self::{lines::Lines, wrapper::Wrapper};
@@ -123,20 +122,26 @@ impl KeyFile {
     /// Returns `None` if `bytes` are not any kind of key file, and so may be an HMAC secret. What is recognised and
     /// cannot be used is an error, which never quotes it.
     pub fn read(bytes: &[u8]) -> Result<Option<Self>, KeyError> {
+        Self::read_within(bytes, &[])
+    }
+
+    /// `known` are the wrappers that the file is expected to have, from the outside in.
+    fn read_within(bytes: &[u8], known: &[Wrapper]) -> Result<Option<Self>, KeyError> {
         if bytes.len() > MAX_BYTES {
             return Err("it is over 256 KiB, which is too large for a key".into());
         }
-        let file = Self::unwrap(bytes, MAX_WRAPPERS)?;
+        let file = Self::unwrap(bytes, known, MAX_WRAPPERS)?;
         if file.as_ref().is_some_and(|file| file.keys.len() > MAX_KEYS) {
             return Err(KeyError(format!("it holds over {MAX_KEYS} signing keys; remove those that no token needs")));
         }
         Ok(file)
     }
 
-    fn unwrap(bytes: &[u8], wrappers_left: usize) -> Result<Option<Self>, KeyError> {
+    fn unwrap(bytes: &[u8], known: &[Wrapper], wrappers_left: usize) -> Result<Option<Self>, KeyError> {
         let within = |wrapper: Wrapper, inner: &[u8]| {
             let too_deep = "it is inside too many layers of quotes or base64; store the key file itself";
-            let file = Self::unwrap(inner, wrappers_left.checked_sub(1).ok_or(too_deep)?);
+            let file =
+                Self::unwrap(inner, known.get(1..).unwrap_or_default(), wrappers_left.checked_sub(1).ok_or(too_deep)?);
             let mut file = file.map_err(|error| wrapper.explain(error))?;
             file.iter_mut().for_each(|file| file.wrappers.insert(0, wrapper.clone()));
             Ok::<_, KeyError>(file)
@@ -145,7 +150,7 @@ impl KeyFile {
         if asn1::is_der(bytes) {
             return asn1::read_file(bytes).map(Some);
         }
-        let decoded = Wrapper::of_bytes(bytes);
+        let decoded = Wrapper::of_bytes(bytes).or_else(|| known.first()?.of_unmarked(bytes));
         if let Some((wrapper, inner)) = &decoded
             && let Some(file) = within(wrapper.clone(), inner.expose())?
         {

@@ -68,7 +68,7 @@ impl Shape {
     pub fn read(&self, bytes: &[u8]) -> Option<KeyFile> {
         match self.container {
             Container::Secrets { .. } => KeyFile::read_secrets(bytes, true),
-            _ => KeyFile::read(bytes).ok()?,
+            _ => KeyFile::read_within(bytes, &self.wrappers).ok()?,
         }
     }
 

@@ -1,15 +1,16 @@
 //! The layers that a key file gets on its way into a Secret. Each can be taken off, and put on another file.
 
-use std::{borrow::Cow, sync::LazyLock};
+use std::sync::LazyLock;
 
-use data_encoding::{BASE64, BASE64_NOPAD, BASE64URL, BASE64URL_NOPAD, HEXLOWER, HEXLOWER_PERMISSIVE, HEXUPPER};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE, BASE64_URL_SAFE_NO_PAD, Engine};
+use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE, HEXUPPER};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE};
 use regex_lite::Regex;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::lines::{Lines, limited};
-use crate::{KeyError, SecretBytes, encoding::decode_any_base64};
+use crate::{KeyError, SecretBytes, decode_text, encoding::decode_any_base64};
 
 const MARK: char = '\u{feff}';
 
@@ -20,6 +21,7 @@ pub(super) enum Wrapper {
     Mark,
     Utf16 {
         big_endian: bool,
+        /// It is false only in a stored shape, since no new file is read as UTF-16 without a mark.
         mark: bool,
     },
     /// White space, quotes, or the `NAME=` of an env file.
@@ -41,32 +43,25 @@ pub(super) enum Wrapper {
     },
 }
 
-/// The encoding in which an editor saved `bytes`, and the length of their byte-order mark.
-fn text_encoding(bytes: &[u8]) -> (&'static Encoding, usize) {
-    Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, 1..=127, ..] => (UTF_16BE, 0),
-        [1..=127, 0, ..] => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    })
-}
-
-/// Decodes text however an editor saved it: as UTF-8 or UTF-16, with or without a byte-order mark.
-pub fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
-    text_encoding(bytes).0.decode(bytes).0
-}
-
 impl Wrapper {
-    /// The text encoding of `bytes` and their text in plain UTF-8, unless they are that already.
+    /// The encoding that the byte-order mark of `bytes` names, if they have one, and their text in plain UTF-8.
     pub fn of_bytes(bytes: &[u8]) -> Option<(Self, SecretBytes)> {
-        let (encoding, mark) = text_encoding(bytes);
+        let (encoding, mark) = Encoding::for_bom(bytes)?;
         if encoding == UTF_8 {
-            return (mark > 0).then(|| (Self::Mark, bytes[mark..].into()));
+            return Some((Self::Mark, bytes[mark..].into()));
         }
-        let text = encoding.decode_without_bom_handling(&bytes[mark..]).0.into_owned();
+        let text = Zeroizing::new(decode_text(bytes).into_owned());
         // A shell adds its one-byte newline to UTF-16 too, and that is half of a character.
         let inner = text.trim_end_matches(char::REPLACEMENT_CHARACTER).into();
-        drop(Zeroizing::new(text));
-        Some((Self::Utf16 { big_endian: encoding == UTF_16BE, mark: mark > 0 }, inner))
+        Some((Self::Utf16 { big_endian: encoding == UTF_16BE, mark: true }, inner))
+    }
+
+    /// Like [`Self::of_bytes`], if this layer says that `bytes` are UTF-16 with no mark.
+    pub fn of_unmarked(&self, bytes: &[u8]) -> Option<(Self, SecretBytes)> {
+        let Self::Utf16 { big_endian, mark: false } = *self else { return None };
+        let mark = Self::Utf16 { big_endian, mark: true }.wrap(&[]);
+        let marked = SecretBytes::from([mark.expose(), bytes].concat());
+        Some((self.clone(), Self::of_bytes(marked.expose())?.1))
     }
 
     /// The outermost layer that `text` could be in, and what is inside it.
@@ -102,10 +97,10 @@ impl Wrapper {
             Self::Hex { upper_case } => if *upper_case { HEXUPPER } else { HEXLOWER }.encode(inner).into(),
             Self::Base64 { url_safe, padded, lines } => {
                 let alphabet = match (url_safe, padded) {
-                    (false, true) => BASE64,
-                    (false, false) => BASE64_NOPAD,
-                    (true, true) => BASE64URL,
-                    (true, false) => BASE64URL_NOPAD,
+                    (false, true) => &BASE64_STANDARD,
+                    (false, false) => &BASE64_STANDARD_NO_PAD,
+                    (true, true) => &BASE64_URL_SAFE,
+                    (true, false) => &BASE64_URL_SAFE_NO_PAD,
                 };
                 lines.fold(&Zeroizing::new(alphabet.encode(inner))).as_str().into()
             }

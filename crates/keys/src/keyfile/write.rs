@@ -1,7 +1,8 @@
 //! Writes keys into a file of a given shape.
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
-use data_encoding::{BASE64, BASE64_NOPAD, BASE64URL, BASE64URL_NOPAD, HEXUPPER};
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE, BASE64_URL_SAFE_NO_PAD, Engine};
+use data_encoding::HEXUPPER;
 use keywheel_formats::{Algorithm, Family, HmacEncoding};
 use serde_json::{Map, Value, json};
 use zeroize::Zeroizing;
@@ -87,8 +88,8 @@ impl Shape {
             Container::Secret { padded, unpadded, upper_case } => {
                 let secret = key.material.signing_text()?;
                 match key.encoding {
-                    HmacEncoding::Base64Url if *padded => BASE64URL.encode(secret.expose()).into(),
-                    HmacEncoding::Base64 if *unpadded => BASE64_NOPAD.encode(secret.expose()).into(),
+                    HmacEncoding::Base64Url if *padded => BASE64_URL_SAFE.encode(secret.expose()).into(),
+                    HmacEncoding::Base64 if *unpadded => BASE64_STANDARD_NO_PAD.encode(secret.expose()).into(),
                     HmacEncoding::Hex if *upper_case => HEXUPPER.encode(secret.expose()).into(),
                     encoding => encoding.encode(&secret),
                 }
@@ -100,7 +101,7 @@ impl Shape {
             Container::Der => form.der(key, extras)?,
             Container::Pem(lines) => {
                 let label = form.label.clone().unwrap_or_else(|| format!(" {}", form.usual_label(key.material)));
-                let body = lines.fold(&Zeroizing::new(BASE64.encode(form.der(key, extras)?.expose())));
+                let body = lines.fold(&Zeroizing::new(BASE64_STANDARD.encode(form.der(key, extras)?.expose())));
                 [BEGIN, &label, DASHES, &body, END, &label, DASHES].concat().into()
             }
             Container::Json(style) => {
@@ -200,7 +201,7 @@ fn jwk(
     for (name, value) in of_key {
         let is_encoded = style.standard_base64 && KEY_MEMBERS[2..].contains(&name.as_str());
         let bytes = value.as_str().filter(|_| is_encoded).and_then(decode_any_base64);
-        members.insert(name, bytes.map_or(value, |bytes| BASE64.encode(bytes.expose()).into()));
+        members.insert(name, bytes.map_or(value, |bytes| BASE64_STANDARD.encode(bytes.expose()).into()));
     }
     Ok(members)
 }
@@ -209,9 +210,9 @@ fn jwk(
 fn describe_certificate(members: &mut Map<String, Value>, certificate: Option<&[u8]>) {
     for (name, hash) in [("x5t", &SHA1_FOR_LEGACY_USE_ONLY), ("x5t#S256", &SHA256)] {
         if let (Some(_), Some(der)) = (members.remove(name), certificate) {
-            members.insert(name.into(), BASE64URL_NOPAD.encode(digest(hash, der).as_ref()).into());
+            members.insert(name.into(), BASE64_URL_SAFE_NO_PAD.encode(digest(hash, der).as_ref()).into());
         }
     }
     members.remove("x5c");
-    members.extend(certificate.map(|der| ("x5c".into(), json!([BASE64.encode(der)]))));
+    members.extend(certificate.map(|der| ("x5c".into(), json!([BASE64_STANDARD.encode(der)]))));
 }
