@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use keywheel_engine::resource::Id;
-use tokio::time::Instant;
 
 use super::{
     key_store::KeyStore,
@@ -34,11 +33,10 @@ pub struct Context {
 
 impl Context {
     /// Notes the reply to a write by the running reconcile of `policy`, so that the write's echo on the watch causes no
-    /// work. The write was sent at `sent_at`, and was conditional on the version `before`.
-    pub fn note_write(&self, policy: &Id, id: &Id, written: &impl Cached, sent_at: Instant, before: &str) {
-        let after = &written.meta().resource_version;
-        self.cache.put(id, written, Source::of_write(sent_at, before, after));
-        self.queue.claim(policy, id, after);
+    /// work.
+    pub fn note_write(&self, policy: &Id, id: &Id, written: &impl Cached) {
+        self.cache.put(id, written, Source::Reply);
+        self.queue.claim(policy, id, &written.meta().resource_version);
         // Others that the cache does not keep may be waiting for their turn.
         if self.cache.size_of_outlined(id).is_some() {
             self.queue.push(policy.clone(), Trigger::Change);

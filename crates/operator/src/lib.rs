@@ -29,7 +29,7 @@ pub use options::Options;
 use self::{
     context::Context,
     key_store::{KeyStore, Transit},
-    kubernetes::{Batching, Cache, Client, Identifier, Lease, Leftovers, PodLister, Rescue, identity},
+    kubernetes::{Cache, Client, Identifier, Lease, Leftovers, PodLister, Rescue, identity},
     remote::Remotes,
     scheduling::{KeyGenerator, Queue, Rivals},
     telemetry::{Events, Metrics, probes},
@@ -41,25 +41,21 @@ pub fn run(connection: &Connection, options: Options) -> Result<()> {
     // By default the allocator keeps freed memory for a second, which adds 2 MiB to the peak while pods are being listed.
     mimalloc::option_set(mimalloc::sys::mi_option_purge_delay, 0);
     // Most of the work is waiting for the API server, which one thread does with the least CPU time and memory.
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let batching = Arc::<Batching>::default();
-    let when_idle = batching.clone();
-    runtime.on_thread_park(move || when_idle.pause().into_iter().for_each(std::thread::sleep));
-    let runtime = runtime.enable_all().build()?;
-    let result = runtime.block_on(serve(connection, options, batching));
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(serve(connection, options));
     // A key that is still being generated is of no use now, so its thread is not waited for.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(connection: &Connection, mut options: Options, batching: Arc<Batching>) -> Result<()> {
+async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
     let mut signal = std::pin::pin!(shutdown()?);
     options.watch_namespace.sort_unstable();
     options.watch_namespace.dedup();
     let config = connection.config().await?;
     let namespace = config.default_namespace.clone();
     let (service, own_token) = config.service_with_token();
-    let (client, queue) = (Client::new(service, batching), Arc::<Queue>::default());
+    let (client, queue) = (Client::new(service), Arc::<Queue>::default());
     let key_store =
         Transit::new(options.transit.clone(), own_token)?.map(|transit| KeyStore::start(transit, queue.clone()));
     let listener = TcpListener::bind(options.http_addr)

@@ -10,7 +10,7 @@ use keywheel_api::names::label;
 use keywheel_engine::resource::{Id, Kind, Object, RawPolicy, Workload};
 use keywheel_plumbing::watch::{Slim, Watch};
 use kube::runtime::watcher::Event;
-use tokio::{sync::oneshot, time::Instant};
+use tokio::sync::oneshot;
 
 use super::{
     context::Context,
@@ -115,8 +115,8 @@ fn fill<T: Watched>(
         let recheck = |policies: Vec<Id>| policies.into_iter().for_each(|policy| queue.push(policy, Trigger::Recheck));
         match event {
             Event::Init => cache.start_list(kind, namespace.as_deref()),
-            Event::InitApply(object) => put(object, Source::List(Instant::now())),
-            Event::Apply(object) => put(object, Source::Watch(Instant::now())),
+            Event::InitApply(object) => put(object, Source::List),
+            Event::Apply(object) => put(object, Source::Watch),
             Event::Delete(Delivered(object)) => recheck(cache.remove(&object.meta().id(kind), &object)),
             Event::InitDone => recheck(cache.finish_list(kind, namespace.as_deref())),
         }

@@ -66,13 +66,12 @@ impl Throttle {
         Arc::new(Self { service, pauses: Mutex::default(), announce, on_reply: Box::new(on_reply) })
     }
 
-    /// A client of kube's whose requests go through [`Self::send`]. It has no default namespace.
+    /// A client of kube's whose requests honour the pauses. It has no default namespace.
     pub fn client(self: &Arc<Self>, max_wait: Duration) -> Client {
         self.client_with_timeout(max_wait, Duration::MAX)
     }
 
-    /// Like [`Self::client`], but a request fails once the API server has been silent for `timeout`. A timeout on the
-    /// connections would do the same, but would cost CPU time for each read of every request.
+    /// Like [`Self::client`], but a request fails once the API server has been silent for `timeout`.
     pub fn client_with_timeout(self: &Arc<Self>, max_wait: Duration, timeout: Duration) -> Client {
         let throttle = self.clone();
         let send = move |request: Request<Body>| {
@@ -93,7 +92,7 @@ impl Throttle {
 
     /// A request that would have to wait for more than `max_wait` in all gets the refusal instead, without reaching the
     /// API server.
-    pub async fn send(&self, request: Request<Bytes>, max_wait: Duration) -> Result<Reply, BoxError> {
+    async fn send(&self, request: Request<Bytes>, max_wait: Duration) -> Result<Reply, BoxError> {
         let (head, body) = request.into_parts();
         let give_up = Instant::now() + max_wait;
         let mut failures = 0;
@@ -133,10 +132,7 @@ impl Throttle {
     }
 
     fn pause_for(&self, uri: &Uri) -> Option<Pause> {
-        let (pauses, now) = (self.pauses(), Instant::now());
-        // There is seldom any pause, and then the lane need not be worked out.
-        pauses.values().find(|pause| pause.until > now)?;
-        pauses.get(&lane(uri)).copied().filter(|pause| pause.until > now)
+        self.pauses().get(&lane(uri)).copied().filter(|pause| pause.until > Instant::now())
     }
 
     fn start_pause(&self, uri: &Uri, status: StatusCode, length: Duration) {

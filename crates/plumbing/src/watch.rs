@@ -4,14 +4,15 @@
 
 use std::{io, pin::pin, time::Duration};
 
-use futures::StreamExt;
+use futures::{AsyncBufReadExt, StreamExt};
 use kube::{
     Client, Error, Resource,
     api::{ApiResource, DynamicObject, ListParams, WatchEvent, WatchParams},
     core::{Request, Status},
     runtime::watcher::Event,
 };
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
 use tokio::{sync::oneshot, time::timeout};
 
 use super::{Backoff, MAX_PAUSE, list::read_page, root_cause};
@@ -112,10 +113,16 @@ impl Watch {
         let query = WatchParams { label_selector: self.selector.clone(), ..Default::default() }.timeout(self.seconds);
         let request = self.requests().watch(&query, version).map_err(Error::BuildRequest)?;
         let silence = Duration::from_secs(u64::from(self.seconds) + 5);
-        let Ok(events) = timeout(silence, self.client.request_events::<T>(request)).await else { return Ok(()) };
-        let mut events = pin!(events?);
-        while let Ok(Some(event)) = timeout(silence, events.next()).await {
-            match event? {
+        let Ok(body) = timeout(silence, self.client.request_stream(request)).await else { return Ok(()) };
+        let mut lines = pin!(body?.lines());
+        while let Ok(Some(line)) = timeout(silence, lines.next()).await {
+            // A reply that is cut short has only ended early.
+            let event = match line.map(|line| parse_event::<T>(&line)) {
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
+                Ok(Err(error)) if error.is_eof() => continue,
+                event => event.map_err(Error::ReadEvents)?.map_err(Error::SerdeError)?,
+            };
+            match event {
                 WatchEvent::Added(object) | WatchEvent::Modified(object) => {
                     (*version, *failures) = (versioned(object.resource_version())?, 0);
                     apply(Event::Apply(object));
@@ -134,6 +141,20 @@ impl Watch {
     fn requests(&self) -> Request {
         Request::new(DynamicObject::url_path(&self.resource, self.namespace.as_deref()))
     }
+}
+
+/// Behind a proxy that sorts the fields, an event's object comes before its type. kube's own reader then has to buffer the
+/// object, and cannot give any part of it as raw JSON, which is how a policy keeps its spec.
+fn parse_event<T: DeserializeOwned>(line: &str) -> serde_json::Result<WatchEvent<T>> {
+    #[derive(Deserialize, Serialize)]
+    struct TypeFirst {
+        r#type: String,
+        object: Box<RawValue>,
+    }
+    serde_json::from_str(line).or_else(|_| {
+        let reordered = serde_json::to_string(&serde_json::from_str::<TypeFirst>(line)?)?;
+        serde_json::from_str(&reordered)
+    })
 }
 
 /// A watch from no version would start from now, and miss what came before.
@@ -171,4 +192,20 @@ pub fn cause(error: &Error) -> Option<String> {
         404 => "the CRD is not installed; install the chart, or run `keywheel crd | kubectl apply -f -`".into(),
         code => format!("the API server answered {code}"),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_events_object_keeps_its_text_whether_it_comes_before_or_after_the_type() {
+        let object = r#"{"b": 1, "a": [] }"#;
+        for fields in
+            [format!(r#""type": "ADDED", "object": {object}"#), format!(r#""object": {object}, "type": "ADDED""#)]
+        {
+            let event = parse_event::<Box<RawValue>>(&format!("{{{fields}}}"));
+            assert!(matches!(event, Ok(WatchEvent::Added(found)) if found.get() == object), "{fields}");
+        }
+    }
 }

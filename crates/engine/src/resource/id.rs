@@ -1,14 +1,11 @@
 //! The kinds of object that the operator deals with, and the name of one object.
 
-use std::{borrow::Cow, fmt, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use keywheel_api::validate::is_object_name;
-use kube::api::{ApiResource, GroupVersionKind};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use kube::api::{ApiResource, DynamicObject, GroupVersionKind, Resource};
 
 use super::pod_spec::Store;
-
-const NOT_IN_A_NAMESPACE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Kind {
@@ -58,10 +55,7 @@ impl Kind {
 
     /// The path on the API server of the objects of this kind in `namespace`.
     pub fn collection_path(self, namespace: &str) -> String {
-        let (api_version, _, plural) = self.names();
-        let root = if api_version.contains('/') { "/apis/" } else { "/api/" };
-        let namespace = Cow::from(utf8_percent_encode(namespace, NOT_IN_A_NAMESPACE));
-        [root, api_version, "/namespaces/", &namespace, "/", plural].concat()
+        DynamicObject::url_path(&self.resource(), Some(namespace))
     }
 
     pub fn resource(self) -> ApiResource {
@@ -144,6 +138,6 @@ mod tests {
     #[test]
     fn a_namespace_stays_one_part_of_a_path() {
         assert_eq!(Kind::Secret.collection_path("team-1"), "/api/v1/namespaces/team-1/secrets");
-        assert_eq!(Kind::Deployment.collection_path("../a?"), "/apis/apps/v1/namespaces/%2E%2E%2Fa%3F/deployments");
+        assert_eq!(Kind::Deployment.collection_path("../a?"), "/apis/apps/v1/namespaces/..%2Fa%3F/deployments");
     }
 }

@@ -65,7 +65,7 @@ impl Cached for Object {
         Some(self)
     }
 
-    /// A line of JSON, and then a Secret's entries as plain bytes. In base64 they would hardly compress.
+    /// A line of JSON, and then a Secret's entries as plain bytes. In base64 they would be a third larger.
     fn to_bytes(&self) -> Vec<u8> {
         let writers = &self.metadata.managed_fields;
         if self.secret_type.is_none() {

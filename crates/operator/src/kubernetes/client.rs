@@ -1,13 +1,11 @@
 //! Requests to the API server, each with a deadline, and errors that are safe to show.
 //!
-//! kube builds the requests. Its `Api<K>` is not used, because that needs types with a full `ObjectMeta`, and those in
+//! kube builds and sends the requests. Its `Api<K>` is not used, because that needs types with a full `ObjectMeta`, and those in
 //! [`keywheel_engine::resource`] have less for good reasons.
 
-use std::{io, pin::Pin, sync::Arc, time::Duration};
+use std::{io, pin::pin, sync::Arc, time::Duration};
 
-use futures::{AsyncBufRead, TryStreamExt};
-use http_body_util::{BodyExt, Either, Full};
-use hyper::body::{Bytes, Incoming};
+use futures::{AsyncBufRead, AsyncReadExt};
 use keywheel_api::{names, reason::clip};
 use keywheel_engine::{
     RequestError,
@@ -20,19 +18,17 @@ use keywheel_plumbing::{
 };
 use kube::{
     api::{GetParams, ListParams, Patch, PatchParams, PostParams},
-    core::{Request, Status, request::Error as BuildError},
+    core::{Request, request::Error as BuildError},
 };
 use serde::{Serialize, de::DeserializeOwned};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::{Batching, contact::Contact};
+use super::contact::Contact;
 
 const DEADLINE: Duration = Duration::from_secs(10);
 /// How much of that a request may spend waiting because the API server is busy. The queue's back-off covers longer pauses.
 const MAX_WAIT: Duration = Duration::from_secs(5);
 const PROBE_DEADLINE: Duration = Duration::from_secs(5);
-/// Most objects fit in this many bytes, so a buffer that starts with them is not moved as it grows.
-const USUAL_SIZE: usize = 4096;
 const UNPARSED: &str = "the reply could not be parsed";
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -106,23 +102,21 @@ fn cause(kind: Kind, error: &kube::Error) -> String {
 #[derive(Clone)]
 pub struct Client {
     throttle: Arc<Throttle>,
-    /// How long a request may wait because the API server is busy.
-    max_wait: Duration,
+    api: kube::Client,
     pub contact: Arc<Contact>,
-    pub batching: Arc<Batching>,
 }
 
 impl Client {
-    pub fn new(service: Service, batching: Arc<Batching>) -> Self {
+    pub fn new(service: Service) -> Self {
         let contact = Arc::<Contact>::default();
         let recorder = contact.clone();
         let throttle = Throttle::logged(service, move |headers| recorder.record_reply(headers));
-        Self { throttle, max_wait: MAX_WAIT, contact, batching }
+        Self { api: throttle.client(MAX_WAIT), throttle, contact }
     }
 
     /// A client whose requests fail at once when the API server is busy.
     pub fn without_waiting(&self) -> Self {
-        Self { max_wait: Duration::ZERO, ..self.clone() }
+        Self { api: self.throttle.client(Duration::ZERO), ..self.clone() }
     }
 
     /// Whether the API server answers at all. A refusal is an answer too.
@@ -135,7 +129,7 @@ impl Client {
 
     /// A client of kube's that shares this one's connections, for watches.
     pub fn kube(&self, read_timeout: Duration) -> kube::Client {
-        self.throttle.client_with_timeout(self.max_wait, read_timeout)
+        self.throttle.client_with_timeout(MAX_WAIT, read_timeout)
     }
 
     /// The object as it is now. Only the API server's own "not found" gives `None`.
@@ -162,7 +156,7 @@ impl Client {
     ) -> Result<PageEnd, ApiError> {
         let page = async {
             let body = self.open(collection(like).list(query)).await?;
-            read_page(reader(body), each).await.map_err(kube::Error::ReadEvents)
+            read_page(body, each).await.map_err(kube::Error::ReadEvents)
         };
         self.in_time("list", like, page).await
     }
@@ -185,12 +179,11 @@ impl Client {
         self.send("patch", id, collection(id).patch(id.name(), &patch_params(), &Patch::Merge(patch))).await
     }
 
-    /// `operations` are those of a JSON patch.
-    pub async fn patch_status<T: DeserializeOwned>(&self, id: &Id, operations: &impl Serialize) -> Result<T, ApiError> {
-        // kube takes a patch only as a tree of values, which is slow to build. So it is given an empty one.
-        let empty = Patch::<()>::Json(Default::default());
-        let request = collection(id).patch_subresource("status", id.name(), &patch_params(), &empty);
-        self.send("patch", id, request.map(|request| request.map(|_| to_json(operations)))).await
+    /// Sets each field, which a JSON pointer names, to its value.
+    pub async fn patch_status<T: DeserializeOwned>(&self, id: &Id, fields: Vec<(&str, Value)>) -> Result<T, ApiError> {
+        let operations = fields.into_iter().map(|(path, value)| json!({"op": "add", "path": path, "value": value}));
+        let patch = Patch::<()>::Json(serde_json::from_value(operations.collect()).expect("the paths are pointers"));
+        self.send("patch", id, collection(id).patch_subresource("status", id.name(), &patch_params(), &patch)).await
     }
 
     async fn send<T: DeserializeOwned>(
@@ -203,13 +196,19 @@ impl Client {
         from_json(&reply).ok_or_else(|| ApiError { verb, subject: id.to_string(), cause: UNPARSED.into(), code: None })
     }
 
+    /// Returns the reply as bytes, because kube's own decoding logs the whole of a reply that it cannot parse.
     async fn exchange(
         &self,
         verb: &'static str,
         id: &Id,
         request: Result<http::Request<Vec<u8>>, BuildError>,
     ) -> Result<Vec<u8>, ApiError> {
-        self.in_time(verb, id, async { collect(self.open(request).await?).await }).await
+        let reply = async {
+            let mut bytes = Vec::new();
+            pin!(self.open(request).await?).read_to_end(&mut bytes).await.map_err(kube::Error::ReadEvents)?;
+            Ok(bytes)
+        };
+        self.in_time(verb, id, reply).await
     }
 
     /// Runs a request, from its start to the end of its reply.
@@ -220,7 +219,6 @@ impl Client {
         request: impl Future<Output = kube::Result<T>>,
     ) -> Result<T, ApiError> {
         let failed = |cause: String, code| ApiError { verb, subject: id.to_string(), cause, code };
-        let _under_way = self.batching.request();
         match tokio::time::timeout(DEADLINE, request).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(error)) => {
@@ -237,33 +235,9 @@ impl Client {
         }
     }
 
-    /// kube's own client is not used for this. It passes each request through a task of its own, and holds each reply in
-    /// memory three times over.
-    async fn open(&self, request: Result<http::Request<Vec<u8>>, BuildError>) -> kube::Result<Body> {
-        let sent = self.throttle.send(request.map_err(kube::Error::BuildRequest)?.map(Into::into), self.max_wait).await;
-        let (head, body) = sent.map_err(kube::Error::Service)?.into_parts();
-        if head.status.as_u16() < 400 {
-            return Ok(body);
-        }
-        let body = collect(body).await?;
-        // A proxy's answer, or that for a kind which is not installed, is not a Status.
-        let plain = |_| Status::failure(String::from_utf8_lossy(&body).trim(), "").with_code(head.status.as_u16());
-        Err(kube::Error::Api(serde_json::from_slice(&body).unwrap_or_else(plain).boxed()))
+    async fn open(&self, request: Result<http::Request<Vec<u8>>, BuildError>) -> kube::Result<impl AsyncBufRead> {
+        self.api.request_stream(request.map_err(kube::Error::BuildRequest)?).await
     }
-}
-
-type Body = Either<Incoming, Full<Bytes>>;
-
-fn reader(body: Body) -> Pin<Box<dyn AsyncBufRead + Send>> {
-    Box::pin(body.into_data_stream().map_err(io::Error::other).into_async_read())
-}
-
-async fn collect(mut frames: Body) -> kube::Result<Vec<u8>> {
-    let mut body = Vec::with_capacity(USUAL_SIZE);
-    while let Some(frame) = frames.frame().await {
-        body.extend_from_slice(&frame.map_err(kube::Error::Service)?.into_data().unwrap_or_default());
-    }
-    Ok(body)
 }
 
 fn collection(id: &Id) -> Request {
@@ -271,9 +245,7 @@ fn collection(id: &Id) -> Request {
 }
 
 pub(super) fn to_json(object: &impl Serialize) -> Vec<u8> {
-    let mut body = Vec::with_capacity(USUAL_SIZE);
-    serde_json::to_writer(&mut body, object).expect("an object has only strings for map keys");
-    body
+    serde_json::to_vec(object).expect("an object has only strings for map keys")
 }
 
 fn post_params() -> PostParams {

@@ -1,6 +1,5 @@
 //! Talking to the API server: requests, the cache of what the watches have seen, lists of pods, and leader election.
 
-mod batching;
 mod cache;
 mod cached;
 mod client;
@@ -13,7 +12,6 @@ mod packed;
 mod pods;
 mod rescue;
 
-pub use batching::Batching;
 pub use cache::{Cache, Source};
 pub use cached::Cached;
 pub use client::{ApiError, Client};

@@ -145,12 +145,11 @@ async fn read_workload(context: &Context, id: &Id) -> Result<Option<Workload>, A
 
 /// Creates `object`, or replaces the version of it that was read.
 async fn write(context: &Context, policy: &Id, id: &Id, object: &Object) -> Result<Object, RequestError> {
-    let (sent_at, version) = (Instant::now(), object.metadata.resource_version.as_str());
-    let written: Object = match version {
+    let written: Object = match object.metadata.resource_version.as_str() {
         "" => context.client.create(id, object).await?,
         _ => context.client.update(id, object).await?,
     };
-    context.note_write(policy, id, &written, sent_at, version);
+    context.note_write(policy, id, &written);
     Ok(written)
 }
 

@@ -67,7 +67,7 @@ async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, E
         }
     }
 
-    let Some(mut observed) = observe::live(context, work, observed, is_new).await? else {
+    let Some(mut observed) = observe::live(context, observed, is_new).await? else {
         return Ok(Requeue::default());
     };
     observed.look_is_due = work.triggers.look;
@@ -107,7 +107,6 @@ fn acknowledge(context: &Context, outcome: &Outcome, status_is_written: bool) {
 /// Reconciles a policy, and logs and counts the result.
 pub async fn run(context: Arc<Context>, mut work: Work) -> Requeue {
     let (started, id) = (Instant::now(), &work.policy.clone());
-    let _hurry = work.triggers.urgent.then(|| context.client.batching.hurry());
     // A look that was due must not be lost with a reconcile that failed.
     let retry = Requeue { at: None, retry: true, look: work.triggers.look.then_some(NextLook::AfterBackoff) };
     let (result, mut requeue) = match reconcile(&context, &mut work).await {

@@ -1,6 +1,6 @@
 //! Reads a policy's objects for the engine, from the API server or from the cache, in the order that [`Observed`] asks for.
 
-use std::{collections::HashSet, time::Duration};
+use std::collections::HashSet;
 
 use futures::{StreamExt, stream};
 use keywheel_api::{
@@ -12,21 +12,17 @@ use keywheel_engine::{
     resource::{Id, Policy, RawPolicy, Workload},
 };
 use keywheel_plumbing::random_id;
-use tokio::time::Instant;
 
 use super::{Error, unread::Unread};
 use crate::{
     context::Context,
     kubernetes::{ApiError, Cached, Source},
-    scheduling::{Trigger, Work},
-    shared::Shared,
+    scheduling::Trigger,
 };
 
 const READS_AT_ONCE: usize = 8;
 /// How many times a policy's objects are read while the policy keeps changing, before it goes to the back of the queue.
 const MAX_ATTEMPTS: usize = 5;
-/// The cache stands in for the API server only if it is known to be no further behind than this.
-const MAX_CACHE_LAG: Duration = Duration::from_secs(1);
 
 /// Reads an object from the API server.
 pub async fn read<T: Cached>(context: &Context, id: &Id) -> Result<Option<T>, ApiError> {
@@ -52,18 +48,16 @@ pub fn start(policy: Policy) -> Box<Observed> {
 }
 
 pub async fn cached(context: &Context, observed: &mut Observed) {
-    Reader { context, not_before: None }.observe(observed, false).await;
+    Reader { context, is_live: false }.observe(observed, false).await;
 }
 
 /// Returns `None` if the policy is gone, or if it is being deleted and its keys have gone first.
 pub async fn live(
     context: &Context,
-    work: &Work,
     mut observed: Box<Observed>,
     is_new: bool,
 ) -> Result<Option<Box<Observed>>, Error> {
-    let not_before = Shared::new(work.triggered_at.max(Instant::now() - MAX_CACHE_LAG));
-    let reader = Reader { context, not_before: Some(&not_before) };
+    let reader = Reader { context, is_live: true };
     for _ in 0..MAX_ATTEMPTS {
         reader.observe(&mut observed, is_new).await;
         if observed.is_being_torn_down() {
@@ -87,33 +81,22 @@ pub async fn live(
 #[derive(Clone, Copy)]
 struct Reader<'a> {
     context: &'a Context,
-    /// A read must show every change that was stored before this time. Without it, whatever the cache has will do.
-    not_before: Option<&'a Shared<Instant>>,
+    /// Whether it asks the API server. Otherwise, whatever the cache has will do.
+    is_live: bool,
 }
 
 impl Reader<'_> {
-    /// Each read moves `not_before` past the time at which its result was stored. So no later read gives an older view of
-    /// the cluster, whether the cache or the API server answers it.
     async fn get<T: Cached>(self, id: &Id) -> Result<Option<T>, ApiError> {
-        let Some(not_before) = self.not_before else {
-            return match self.context.cache.get(id) {
-                None if self.context.cache.size_of_outlined(id).is_some() => read(self.context, id).await,
-                cached => Ok(cached),
-            };
-        };
-        let cached = self.context.cache.get_as_of(id, *not_before.lock());
-        let (result, stored_by) = match cached {
-            Some((object, stored_by)) => (Ok(Some(object)), stored_by),
-            None => (read(self.context, id).await, Instant::now()),
-        };
-        let mut not_before = not_before.lock();
-        *not_before = stored_by.max(*not_before);
-        result
+        if self.is_live || self.context.cache.size_of_outlined(id).is_some() {
+            read(self.context, id).await
+        } else {
+            Ok(self.context.cache.get(id))
+        }
     }
 
     /// Somebody else's object that rotation does not wait for is always read from the cache. A write to it is still conditional.
     fn live_if(self, blocks_rotation: bool) -> Self {
-        Self { not_before: self.not_before.filter(|_| blocks_rotation), ..self }
+        Self { is_live: self.is_live && blocks_rotation, ..self }
     }
 
     async fn observe(self, observed: &mut Observed, is_new: bool) {

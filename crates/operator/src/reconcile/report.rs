@@ -1,15 +1,13 @@
 //! Tells the user how a reconcile ended, through Events, the status and metrics.
 
 use jiff::Timestamp;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use keywheel_api::{JwtSecretPolicyStatus, names::label};
+use keywheel_api::names::label;
 use keywheel_engine::{
     Failure, Outcome, Report,
     resource::{Id, Object, Policy, RawPolicy},
     was_filled,
 };
-use serde::Serialize;
-use tokio::time::Instant;
+use serde_json::json;
 
 use super::Error;
 use crate::{context::Context, kubernetes::ApiError, scheduling::Requeue};
@@ -51,45 +49,22 @@ pub async fn outcome(context: &Context, outcome: Outcome) -> Result<Requeue, Err
     Ok(requeue)
 }
 
-/// One operation of a JSON patch.
-#[derive(Serialize)]
-struct Operation<'a> {
-    op: &'static str,
-    #[serde(flatten)]
-    field: Field<'a>,
-}
-
-#[derive(Serialize)]
-#[serde(tag = "path", content = "value")]
-enum Field<'a> {
-    /// Setting this makes the patch conditional.
-    #[serde(rename = "/metadata/resourceVersion")]
-    Version(&'a str),
-    #[serde(rename = "/status")]
-    Status(&'a JwtSecretPolicyStatus),
-    #[serde(rename = "/status/conditions")]
-    Conditions(&'a [Condition]),
-    #[serde(rename = "/status/observedGeneration")]
-    ObservedGeneration(Option<i64>),
-}
-
 /// Writes the status if it has changed, and then raises a Warning for each finding that is new in it.
 async fn write_status(context: &Context, policy: &Policy, report: &Report) -> Result<(), ApiError> {
     context.metrics.observe(&policy.id, report);
     let knows_keys = report.gauges.is_some();
     if report.differs_from(policy) {
-        let (sent_at, version) = (Instant::now(), &policy.meta.resource_version);
-        let mut fields = vec![Field::Version(version)];
+        // Setting the version makes the patch conditional.
+        let mut fields = vec![("/metadata/resourceVersion", json!(policy.meta.resource_version))];
         if knows_keys || policy.status.history.is_empty() {
-            fields.push(Field::Status(&report.status));
+            fields.push(("/status", json!(report.status)));
         } else {
             // The report has only a part of the history, and must not replace the whole of it.
-            fields.push(Field::Conditions(&report.status.conditions));
-            fields.push(Field::ObservedGeneration(report.status.observed_generation));
+            fields.push(("/status/conditions", json!(report.status.conditions)));
+            fields.push(("/status/observedGeneration", json!(report.status.observed_generation)));
         }
-        let patch: Vec<_> = fields.into_iter().map(|field| Operation { op: "add", field }).collect();
-        let written: RawPolicy = context.client.patch_status(&policy.id, &patch).await?;
-        context.note_write(&policy.id, &policy.id, &written, sent_at, version);
+        let written: RawPolicy = context.client.patch_status(&policy.id, fields).await?;
+        context.note_write(&policy.id, &policy.id, &written);
         for finding in report.new_findings(policy) {
             context.events.announce(policy, finding, &policy.meta.resource_version).await;
         }

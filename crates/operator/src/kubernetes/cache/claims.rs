@@ -33,7 +33,7 @@ impl Items {
         for id in self.linked_to(policy).into_iter().filter(|id| !exists || !has_usual_name(policy, id)) {
             let Some(item) = self.items.get(&id).filter(|item| item.is_whole()) else { continue };
             let Some(object) = item.object.unpack::<Object>() else { continue };
-            let (size, policy) = (item.object.unpacked_length(), decoded.get_or_insert_with(|| self.policy(policy)));
+            let (size, policy) = (item.object.size(), decoded.get_or_insert_with(|| self.policy(policy)));
             if !policy.as_ref().is_some_and(|policy| claims(policy, &id, &object, size))
                 && let Some(item) = self.items.get_mut(&id)
             {
