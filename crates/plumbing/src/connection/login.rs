@@ -1,19 +1,22 @@
 //! Gets a user's credentials from whichever of its fields kubectl would use.
+//!
+//! kube takes the fields in another order, and does not trim a token file. It also keeps the token to itself, which the
+//! operator needs to log in to Vault.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result, anyhow, bail};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::HeaderValue;
 use jiff::{SignedDuration, Timestamp};
+use kube::config::{AuthInfo, ExecConfig};
+use secrecy::ExposeSecret;
 use tokio_rustls::rustls::sign::CertifiedKey;
 
-use super::{
-    kubeconfig::{Cluster, Entry, User},
-    oidc::Oidc,
-    plugin::Plugin,
-    tls,
-};
+use super::{kubeconfig::file_or_data, oidc::Oidc, plugin, tls};
 
 /// A credential is replaced this long before it expires, so that it does not expire on the way.
 const EXPIRY_MARGIN: SignedDuration = SignedDuration::from_secs(10);
@@ -44,39 +47,36 @@ pub struct Login {
 enum Source {
     TokenFile(PathBuf),
     Oidc(Oidc),
-    Plugin(Arc<Plugin>),
+    Plugin(Arc<ExecConfig>),
 }
 
 impl Login {
-    /// `authorities` is the PEM text that the cluster's server is checked against, which a plugin may ask for.
-    pub fn of(entry: &Entry<User>, cluster: &Cluster, authorities: Option<&[u8]>) -> Result<Self> {
-        let user = &entry.fields;
+    /// `file` defines the user under this `name`.
+    pub fn of(user: AuthInfo, name: &str, file: &Path) -> Result<Self> {
         let mut fixed = Credential::default();
-        if let Some(chain) =
-            entry.bytes("client-certificate", &user.client_certificate, &user.client_certificate_data)?
-        {
-            let key = entry.bytes("client-key", &user.client_key, &user.client_key_data)?;
+        let (path, data) = (user.client_certificate.as_deref(), user.client_certificate_data.as_deref());
+        if let Some(chain) = file_or_data("client-certificate", path, data)? {
+            let data = user.client_key_data.as_ref().map(ExposeSecret::expose_secret);
+            let key = file_or_data("client-key", user.client_key.as_deref(), data)?;
             let key = key.context("it has a client certificate and no key; add client-key or client-key-data")?;
             fixed.identity = Some(tls::identity(&chain, &key)?);
         }
-        if !user.token.is_empty() {
-            fixed.authorization = Some(bearer(&user.token)?);
-        } else if !user.username.is_empty() {
-            fixed.authorization = Some(basic(&user.username, &user.password)?);
+        if let Some(token) = &user.token {
+            fixed.authorization = Some(bearer(token.expose_secret())?);
+        } else if let Some(username) = &user.username {
+            fixed.authorization = Some(basic(username, user.password.unwrap_or_default().expose_secret())?);
         }
-        let source = match (&user.auth_provider, &user.exec) {
-            _ if !user.token_file.is_empty() => Some(Source::TokenFile(entry.resolve(&user.token_file))),
+        let source = match (user.token_file, user.auth_provider, user.exec) {
+            (Some(path), ..) => Some(Source::TokenFile(path.into())),
             _ if fixed.authorization.is_some() => None,
-            (Some(provider), _) => match provider.name.as_str() {
-                "oidc" => Some(Source::Oidc(Oidc::new(entry, provider))),
+            (_, Some(provider), _) => match provider.name.as_str() {
+                "oidc" => Some(Source::Oidc(Oidc { file: file.into(), user: name.into(), config: provider.config })),
                 "gcp" => bail!("kubectl has dropped the auth-provider gcp; use gke-gcloud-auth-plugin, under exec"),
                 "azure" => bail!("kubectl has dropped the auth-provider azure; use kubelogin, under exec"),
                 _ => bail!("its auth-provider is not oidc, the only one that kubectl has; use a plugin, under exec"),
             },
-            (None, Some(exec)) if fixed.identity.is_none() => {
-                Some(Source::Plugin(Arc::new(Plugin::new(entry, exec, cluster, authorities))))
-            }
-            (None, _) => None,
+            (.., Some(exec)) if fixed.identity.is_none() => Some(Source::Plugin(Arc::new(exec))),
+            _ => None,
         };
         Ok(Self { fixed, source })
     }
@@ -105,9 +105,9 @@ impl Login {
             Some(Source::Oidc(oidc)) => {
                 Ok(Credential { identity: self.fixed.identity.clone(), ..oidc.obtain().await? })
             }
-            Some(Source::Plugin(plugin)) => {
-                let plugin = plugin.clone();
-                tokio::task::spawn_blocking(move || plugin.run()).await?
+            Some(Source::Plugin(exec)) => {
+                let exec = exec.clone();
+                tokio::task::spawn_blocking(move || plugin::run(&exec)).await?
             }
         }
     }

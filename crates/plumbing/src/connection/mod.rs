@@ -1,11 +1,7 @@
 //! Finds the cluster and its credentials in the same way as kubectl.
 //!
-//! `kubeconfig` reads and merges the files, `proxy` chooses the route, `login` gets the credentials, from `plugin` or
-//! `oidc` if need be, and `transport` sends the requests.
-//!
-//! kube can do all of this itself, but it fails on files that kubectl takes. It refuses an X.509 v1 client certificate and
-//! a token file that ends in a line break, and it has other rules for proxies. It also quotes a failed plugin's output, and
-//! does not save a new OIDC refresh token, which logs the user out of kubectl.
+//! kube merges the kubeconfigs, resolves the context, and sets up TLS and impersonation. Each module here covers something
+//! that docs/cli.md promises and kube does not do, and says what that is.
 //!
 //! No error here shows a credential. Nor does one show a path that could not be read, because a common mistake is to put a
 //! file's contents where its path belongs.
@@ -19,18 +15,26 @@ mod tls;
 mod transport;
 mod url;
 
-use std::{env, io::ErrorKind, path::PathBuf};
+use std::{
+    collections::HashMap,
+    env,
+    io::ErrorKind,
+    mem,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use http::Uri;
-use kube::client::{
-    ConfigExt,
-    middleware::{BaseUriLayer, ExtraHeadersLayer},
+use kube::{
+    client::{
+        ConfigExt,
+        middleware::{BaseUriLayer, ExtraHeadersLayer},
+    },
+    config::{AuthInfo, Kubeconfig, KubeconfigError, LoadDataError},
 };
-use tokio_rustls::rustls::pki_types::ServerName;
 use tower::ServiceBuilder;
 
-use kubeconfig::{Cluster, Entry, Kubeconfig, User};
+use kubeconfig::Files;
 use login::{Credential, Login};
 use proxy::Proxy;
 pub use transport::{BearerToken, Service};
@@ -38,6 +42,7 @@ use transport::{Route, Transport};
 use url::Url;
 
 const NO_CLUSTER: &str = "no cluster to talk to";
+const NOT_A_URL: &str = "its server is not a URL; write it as https://HOST:PORT";
 const NAME_A_CLUSTER: &str = "set KUBECONFIG or pass --kubeconfig and --context, as for kubectl";
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -57,15 +62,16 @@ pub struct Connection {
 impl Connection {
     /// Finds the cluster and logs in. That may wait for a person, so it is not left to a request that has a timeout.
     pub async fn config(&self) -> Result<Config> {
-        let files = self.read()?;
-        let chosen = self.context.as_deref().filter(|name| !name.is_empty());
-        let mut config = match chosen.or_else(|| files.current_context()) {
-            Some(name) => Config::of_context(&files, name).await?,
+        let Files { merged, of_user } = self.read()?;
+        let (is_empty, mut kubeconfig) = (merged.is_none(), merged.unwrap_or_default());
+        let chosen = self.context.clone().filter(|name| !name.is_empty());
+        let mut config = match chosen.or(kubeconfig.current_context.take()) {
+            Some(name) => Config::of_context(kubeconfig, name, &of_user).await?,
             None => match kube::Config::incluster() {
-                Ok(pod) if self.kubeconfig.is_none() => Config::of_pod(pod).await?,
-                _ if files.is_empty() => {
-                    bail!("{NO_CLUSTER}: no kubeconfig was found, or it is empty; {NAME_A_CLUSTER}")
+                Ok(pod) if self.kubeconfig.is_none() => {
+                    Config::without_proxy(pod).await.context("cannot use the pod's ServiceAccount")?
                 }
+                _ if is_empty => bail!("{NO_CLUSTER}: no kubeconfig was found, or it is empty; {NAME_A_CLUSTER}"),
                 _ => bail!("{NO_CLUSTER}: the kubeconfig has no current-context; {NAME_A_CLUSTER}"),
             },
         };
@@ -75,8 +81,9 @@ impl Connection {
         Ok(config)
     }
 
-    fn read(&self) -> Result<Kubeconfig> {
-        let mut files = Kubeconfig::default();
+    /// Unlike kube, this passes over a file of `KUBECONFIG` that is missing.
+    fn read(&self) -> Result<Files> {
+        let mut files = Files::default();
         let unreadable = |which: &str, error| anyhow!("{NO_CLUSTER}: cannot read {which}: {error}; {NAME_A_CLUSTER}");
         if let Some(path) = &self.kubeconfig {
             let bytes = std::fs::read(path).map_err(|error| unreadable("the file that --kubeconfig names", error))?;
@@ -131,115 +138,93 @@ impl Config {
 
     /// A server that is reached without a proxy, with a token and nothing else. No file is read, and no plugin run.
     pub async fn direct(server: &str, authorities: &[u8], token: &str) -> Result<Self> {
-        let fields = User { token: token.into(), ..User::default() };
-        let user = Entry { kind: "user", name: String::new(), file: "/".into(), fields };
-        let (mut login, cluster_url) = (Login::of(&user, &Cluster::default(), None)?, server.parse()?);
+        let mut config = tls::trusting(server.parse()?, Some(authorities));
+        config.auth_info.token = Some(token.into());
+        Self::without_proxy(config).await
+    }
+
+    async fn without_proxy(mut config: kube::Config) -> Result<Self> {
+        let mut login = Login::of(mem::take(&mut config.auth_info), "", Path::new(""))?;
         Ok(Self {
             credential: login.obtain().await?,
             login,
-            impersonation: impersonation(&User::default(), &cluster_url)?,
-            route: Route::new(tls::trusting(Some(authorities), false)?, None, None),
-            cluster_url,
-            default_namespace: String::new(),
+            impersonation: config.extra_headers_layer()?,
+            route: Route::new(&config, None)?,
+            cluster_url: config.cluster_url,
+            default_namespace: config.default_namespace,
         })
     }
 
-    /// The cluster that this pod runs in. Its API server is reached directly, whatever the proxy variables say.
-    async fn of_pod(pod: kube::Config) -> Result<Self> {
-        let user = User { token_file: pod.auth_info.token_file.clone().unwrap_or_default(), ..User::default() };
-        let user = Entry { kind: "user", name: "ServiceAccount".into(), file: "/".into(), fields: user };
-        let failed = "cannot use the pod's ServiceAccount";
-        let mut login = Login::of(&user, &Cluster::default(), None).context(failed)?;
-        Ok(Self {
-            credential: login.obtain().await.context(failed)?,
-            login,
-            impersonation: pod.extra_headers_layer()?,
-            route: Route::new(tls::client_config(&pod).context(failed)?, None, None),
-            cluster_url: pod.cluster_url,
-            default_namespace: pod.default_namespace,
-        })
-    }
-
-    async fn of_context(files: &Kubeconfig, name: &str) -> Result<Self> {
-        let context = files.find::<kubeconfig::Context>("context", name)?.with_context(|| {
+    async fn of_context(kubeconfig: Kubeconfig, name: String, user_files: &HashMap<String, PathBuf>) -> Result<Self> {
+        let context = kubeconfig.contexts.iter().find(|entry| entry.name == name);
+        let context = context.and_then(|entry| entry.context.clone()).with_context(|| {
             format!(
                 "{NO_CLUSTER}: there is no context {name:?}; `kubectl config get-contexts` lists those for --context"
             )
         })?;
-        let cluster = files.find::<Cluster>("cluster", &context.fields.cluster)?.with_context(|| {
-            let name = &context.fields.cluster;
+        let cluster = kubeconfig.clusters.iter().find(|entry| entry.name == context.cluster);
+        let cluster = cluster.and_then(|entry| entry.cluster.clone()).with_context(|| {
             format!(
-                "{NO_CLUSTER}: {context} names the cluster {name:?}, which no kubeconfig defines; add it to KUBECONFIG"
+                "{NO_CLUSTER}: the context {name:?} names the cluster {:?}, which no kubeconfig defines; add it to \
+                 KUBECONFIG",
+                context.cluster
             )
         })?;
-        // As with kubectl, a context needs no user. Something in front of the server may say who the caller is.
-        let mut user = files.find::<User>("user", &context.fields.user)?.unwrap_or_else(|| Entry {
-            kind: "user",
-            name: context.fields.user.clone(),
-            file: context.file.clone(),
-            fields: User::default(),
-        });
+        let user_name = context.user.unwrap_or_default();
+        let file = user_files.get(&user_name).cloned().unwrap_or_default();
+        let in_cluster = || format!("cannot use the cluster {:?}", context.cluster);
+        let as_user = || format!("cannot log in as the user {user_name:?} of {}", file.display());
 
-        let in_cluster = || format!("cannot use {cluster}");
-        let server = server(&cluster.fields).with_context(in_cluster)?;
-        let cluster_url = server.to_uri().with_context(in_cluster)?;
-        let authorities = tls::authorities(&cluster).with_context(in_cluster)?;
-        let route = route(&cluster.fields, &server, authorities.as_deref()).with_context(in_cluster)?;
+        let config = kube::Config::try_from(Kubeconfig { current_context: Some(name), ..kubeconfig });
+        let mut config = config.map_err(explain).with_context(in_cluster)?;
+        let server = server(&config).with_context(in_cluster)?;
+        let impersonation = config.extra_headers_layer().ok();
+        let impersonation = impersonation
+            .context("one of its `as` fields has a line break or the like; remove that")
+            .with_context(as_user)?;
+        let user = mem::take(&mut config.auth_info);
+        let proxy = Proxy::choose(&server, cluster.proxy_url.as_deref()).with_context(in_cluster)?;
+        let route = Route::new(&config, proxy).with_context(in_cluster)?;
 
-        let impersonation = impersonation(&user.fields, &cluster_url).with_context(|| format!("cannot use {user}"))?;
         // kubectl sends no credentials without TLS. On this machine alone they are safe, and a sidecar may need them.
-        let stays_local = server.is_loopback() && cluster.fields.proxy_url.is_empty();
-        if !server.scheme.as_deref().is_some_and(|scheme| scheme == "https" || stays_local) {
-            user.fields = User::default();
-        }
-        let as_user = || format!("cannot log in as {user}");
-        let mut login = Login::of(&user, &cluster.fields, authorities.as_deref()).with_context(as_user)?;
+        let stays_local = server.is_loopback() && cluster.proxy_url.is_none();
+        let is_safe = server.is_https() || (server.scheme.is_some() && stays_local);
+        let user = if is_safe { user } else { AuthInfo::default() };
+        let mut login = Login::of(user, &user_name, &file).with_context(as_user)?;
         if let Some((name, password)) = &server.login {
             login.prefer(name, password)?;
         }
         let credential = login.obtain().await.with_context(as_user)?;
-
-        let namespace = Some(context.fields.namespace).filter(|name| !name.is_empty());
-        let default_namespace = namespace.unwrap_or_else(|| "default".into());
+        let (cluster_url, default_namespace) = (server.to_uri().with_context(in_cluster)?, config.default_namespace);
         Ok(Self { cluster_url, default_namespace, impersonation, route, login, credential })
     }
 }
 
-fn server(cluster: &Cluster) -> Result<Url> {
-    let url = Url::parse(&cluster.server).filter(|url| matches!(url.scheme.as_deref(), None | Some("http" | "https")));
-    let url = url.context("its server is not a URL; write it as https://HOST:PORT")?;
+fn server(config: &kube::Config) -> Result<Url> {
+    let url = Url::parse(&config.cluster_url.to_string());
+    let url = url.filter(|url| matches!(url.scheme.as_deref(), None | Some("http" | "https"))).context(NOT_A_URL)?;
     // To kubectl, no scheme means plain HTTP, and it ignores these settings. Whoever wrote them meant something else.
-    let expects_tls = cluster.insecure_skip_tls_verify
-        || !cluster.certificate_authority.is_empty()
-        || !cluster.certificate_authority_data.is_empty();
     ensure!(
-        url.scheme.is_some() || !expects_tls,
+        url.scheme.is_some() || !(config.accept_invalid_certs || config.root_cert.is_some()),
         "its server has no scheme; put https:// in front, or http:// if it has no TLS"
     );
     Ok(url)
 }
 
-fn route(cluster: &Cluster, server: &Url, authorities: Option<&[u8]>) -> Result<Route> {
-    let proxy = match cluster.proxy_url.as_str() {
-        "" => Proxy::from_environment(server)?,
-        url => Some(Proxy::parse(url, "proxy-url")?),
-    };
-    let name = Some(cluster.tls_server_name.clone()).filter(|name| !name.is_empty());
-    let name = name
-        .map(ServerName::try_from)
-        .transpose()
-        .ok()
-        .context("its tls-server-name is not a host name; correct it")?;
-    Ok(Route::new(tls::trusting(authorities, cluster.insecure_skip_tls_verify)?, name, proxy))
-}
-
-/// The headers that ask the API server to treat the caller as somebody else.
-fn impersonation(user: &User, server: &Uri) -> Result<ExtraHeadersLayer> {
-    let mut config = kube::Config::new(server.clone());
-    let given = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
-    config.auth_info.impersonate = given(&user.r#as);
-    config.auth_info.impersonate_uid = given(&user.as_uid);
-    config.auth_info.impersonate_groups = Some(user.as_groups.clone());
-    config.auth_info.impersonate_user_extra = Some(user.as_user_extra.clone());
-    config.extra_headers_layer().ok().context("one of its `as` fields has a line break or the like; remove that")
+/// kube's messages may quote a field, and name no fix.
+fn explain(error: KubeconfigError) -> anyhow::Error {
+    match error {
+        KubeconfigError::MissingClusterUrl | KubeconfigError::ParseClusterUrl(_) => anyhow!(NOT_A_URL),
+        KubeconfigError::ParseProxyUrl(_) => {
+            anyhow!(
+                "proxy-url or HTTPS_PROXY is not a URL; write it as http://HOST:PORT, and percent-encode any password"
+            )
+        }
+        KubeconfigError::LoadCertificateAuthority(LoadDataError::ReadFile(error, _)) => anyhow!(
+            "cannot read the file that its certificate-authority names: {error}; correct the path, or use \
+             certificate-authority-data"
+        ),
+        // The context and the cluster are known to exist, so only the authority is left to be wrong.
+        _ => anyhow!("its certificate authority is damaged; give a PEM file, in base64 if it is inline"),
+    }
 }

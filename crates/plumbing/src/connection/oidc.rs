@@ -1,7 +1,7 @@
 //! The `oidc` auth-provider, which renews an expired ID token with the refresh token.
 //!
 //! Many issuers accept a refresh token only once. So the new tokens are saved in the kubeconfig, as kubectl saves them, and
-//! none is asked for unless that file can be written.
+//! none is asked for unless that file can be written. kube does not save them, which would log the user out of kubectl.
 
 use std::{
     collections::HashMap,
@@ -20,7 +20,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::{
-    kubeconfig::{AuthProvider, Entry, Kubeconfig, User, documents, file_or_data, has_name},
+    kubeconfig::{Files, documents, file_or_data},
     login::{Credential, basic, bearer},
     proxy::Proxy,
     tls,
@@ -35,16 +35,12 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_REPLY_BYTES: usize = 1024 * 1024;
 
 pub struct Oidc {
-    file: PathBuf,
-    user: String,
-    config: HashMap<String, String>,
+    pub file: PathBuf,
+    pub user: String,
+    pub config: HashMap<String, String>,
 }
 
 impl Oidc {
-    pub fn new(user: &Entry<User>, provider: &AuthProvider) -> Self {
-        Self { file: user.file.clone(), user: user.name.clone(), config: provider.config.clone() }
-    }
-
     pub async fn obtain(&mut self) -> Result<Credential> {
         if self.usable().is_none() {
             self.renew().await.context("its OIDC id-token has expired, and cannot be renewed")?;
@@ -75,9 +71,10 @@ impl Oidc {
         // Another keywheel waits here until the file is closed. A file system that has no locks is still of use.
         let _locked = tokio::task::spawn_blocking(move || (file.lock(), file)).await?;
         // kubectl or another keywheel may have renewed the tokens since the file was read.
-        let mut latest = Kubeconfig::default();
+        let mut latest = Files::default();
         latest.add(&self.file, &fs::read(&self.file)?)?;
-        let provider = latest.find::<User>("user", &self.user)?.and_then(|user| user.fields.auth_provider);
+        let user = latest.merged.unwrap_or_default().auth_infos.into_iter().find(|user| user.name == self.user);
+        let provider = user.and_then(|user| user.auth_info?.auth_provider);
         self.config = provider.context("its auth-provider has left the kubeconfig; run this again")?.config;
         if self.usable().is_some() {
             return Ok(());
@@ -129,9 +126,10 @@ impl Oidc {
         let (request, url) = request.zip(url).context("its idp-issuer-url is not a URL; correct it")?;
         let field = "idp-certificate-authority";
         // Unlike the other paths, kubectl takes this one as relative to the working directory.
-        let path = Some(self.setting(field)).filter(|path| !path.is_empty()).map(PathBuf::from);
-        let authorities = file_or_data(field, path, self.setting("idp-certificate-authority-data"))?;
-        let route = Route::new(tls::trusting(authorities.as_deref(), false)?, None, Proxy::from_environment(&url)?);
+        let [path, data] =
+            [field, "idp-certificate-authority-data"].map(|name| self.config.get(name).map(String::as_str));
+        let issuer = tls::trusting(url.to_uri()?, file_or_data(field, path, data)?.as_deref());
+        let route = Route::new(&issuer, Proxy::choose(&url, None)?)?;
         let exchange = async {
             let reply = route.client(None).request(request).await.map_err(|error| anyhow!(route.explain(error)))?;
             let (head, body) = reply.into_parts();
@@ -150,7 +148,7 @@ impl Oidc {
         let _lock = KubectlLock::take(self.file.with_added_extension("lock")).await;
         let mut documents = documents(&fs::read(&self.file)?)?;
         let mut users = documents.iter_mut().filter_map(|document| document.get_mut("users")?.as_array_mut()).flatten();
-        let user = users.find(|user| has_name(user, &self.user));
+        let user = users.find(|user| user["name"] == self.user);
         let config = user.and_then(|user| user.pointer_mut("/user/auth-provider/config")?.as_object_mut());
         let config = config.context("the user has left the kubeconfig")?;
         config.extend([ID_TOKEN, REFRESH_TOKEN].map(|name| (name.to_owned(), json!(self.setting(name)))));

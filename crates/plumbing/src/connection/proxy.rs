@@ -1,4 +1,6 @@
 //! Chooses the proxy for a server, by the rules of Go's standard library, which kubectl follows.
+//!
+//! kube's rules differ. It ignores `HTTP_PROXY`, lets `NO_PROXY` overrule `proxy-url`, and sends loopback to the proxy.
 
 use std::{env, fmt, net::IpAddr};
 
@@ -18,7 +20,7 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn parse(text: &str, setting: &'static str) -> Result<Self> {
+    fn parse(text: &str, setting: &'static str) -> Result<Self> {
         // The start of a password that has an unescaped `/` must not be taken for a port, and shown.
         let url = Url::parse(text).filter(|url| url.login.is_some() || !text.contains('@'));
         let url = url.with_context(|| {
@@ -34,7 +36,10 @@ impl Proxy {
         Ok(Self { is_socks, address, login: url.login, setting })
     }
 
-    pub fn from_environment(server: &Url) -> Result<Option<Self>> {
+    pub fn choose(server: &Url, proxy_url: Option<&str>) -> Result<Option<Self>> {
+        if let Some(url) = proxy_url {
+            return Self::parse(url, "proxy-url").map(Some);
+        }
         let first_set = |names: [&'static str; 2]| {
             names.into_iter().find_map(|name| Some((name, env::var(name).ok().filter(|value| !value.is_empty())?)))
         };

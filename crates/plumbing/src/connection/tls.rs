@@ -1,4 +1,4 @@
-//! Which servers are trusted, and the client certificate.
+//! Which servers are trusted, and the client certificate. kube refuses an X.509 v1 certificate, so it is not given one.
 
 use std::sync::Arc;
 
@@ -11,34 +11,27 @@ use tokio_rustls::rustls::{
     sign::CertifiedKey,
 };
 
-use super::kubeconfig::{Cluster, Entry};
-
-/// The PEM text of a cluster's certificate authorities, if it names any.
-pub fn authorities(cluster: &Entry<Cluster>) -> Result<Option<Vec<u8>>> {
-    let fields = &cluster.fields;
-    cluster.bytes("certificate-authority", &fields.certificate_authority, &fields.certificate_authority_data)
-}
-
-/// Trusts the authorities in this PEM text, or else those of the system.
-pub fn trusting(authorities: Option<&[u8]>, trusts_anyone: bool) -> Result<ClientConfig> {
-    let mut config = kube::Config::new(http::Uri::default());
-    config.accept_invalid_certs = trusts_anyone;
-    if trusts_anyone {
-        config.root_cert = Some(Vec::new());
-    } else if let Some(text) = authorities.filter(|text| !text.is_empty()) {
-        // Like kubectl, this passes over what it cannot use.
-        let usable = certificates(text).filter(|it| RootCertStore::empty().add(it.clone()).is_ok());
-        let usable = config.root_cert.insert(usable.map(|it| it.to_vec()).collect());
-        ensure!(!usable.is_empty(), "its certificate authority has no certificate in it; give one in PEM form");
-    }
-    client_config(&config).context("this system trusts no certificate authority; name one in the kubeconfig")
+/// A server that is checked against the authorities in this PEM text, or else those of the system.
+pub fn trusting(server: http::Uri, authorities: Option<&[u8]>) -> kube::Config {
+    let mut config = kube::Config::new(server);
+    let authorities = authorities.filter(|text| !text.is_empty());
+    config.root_cert = authorities.map(|text| certificates(text).map(|authority| authority.to_vec()).collect());
+    config
 }
 
 /// Trusts what `config` does. If that is a pod's, its `ca.crt` is read again as it changes.
 pub fn client_config(config: &kube::Config) -> Result<ClientConfig> {
     // This fails only if it has been done before.
     let _ = aws_lc_rs::default_provider().install_default();
-    Ok(config.rustls_client_config()?)
+    let mut config = config.clone();
+    if config.accept_invalid_certs {
+        config.root_cert = Some(Vec::new());
+    } else if let Some(authorities) = &mut config.root_cert {
+        // kubectl passes over an authority that it cannot use, where kube fails.
+        authorities.retain(|authority| RootCertStore::empty().add(authority.as_slice().into()).is_ok());
+        ensure!(!authorities.is_empty(), "its certificate authority has no certificate in it; give one in PEM form");
+    }
+    config.rustls_client_config().context("this system trusts no certificate authority; name one in the kubeconfig")
 }
 
 fn certificates(text: &[u8]) -> impl Iterator<Item = CertificateDer<'static>> {

@@ -1,4 +1,7 @@
 //! Sends requests: directly or through a proxy, with credentials that are renewed as they expire.
+//!
+//! kube's connector sends no password to a SOCKS proxy. Nor does kube run a plugin again once its credential is refused or
+//! its certificate expires.
 
 use std::{
     sync::Arc,
@@ -6,6 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::Context as _;
 use futures::future::BoxFuture;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, header::AUTHORIZATION};
 use hyper::body::Incoming;
@@ -36,6 +40,7 @@ use tower::{BoxError, ServiceExt, util::BoxCloneSyncService};
 use super::{
     login::{Credential, Login, basic},
     proxy::Proxy,
+    tls,
 };
 use crate::root_cause;
 
@@ -55,15 +60,18 @@ type Client = legacy::Client<TimeoutConnector<HttpsConnector<Dialer>>, Body>;
 
 /// How a server is reached and checked.
 pub struct Route {
-    pub tls: ClientConfig,
+    tls: ClientConfig,
     /// The name to expect in the server's certificate, if that is not its host's.
-    pub server_name: Option<ServerName<'static>>,
-    pub proxy: Option<Proxy>,
+    server_name: Option<ServerName<'static>>,
+    proxy: Option<Proxy>,
 }
 
 impl Route {
-    pub fn new(tls: ClientConfig, server_name: Option<ServerName<'static>>, proxy: Option<Proxy>) -> Self {
-        Self { tls, server_name, proxy }
+    /// `config` must have no user, or kube would run its plugin.
+    pub fn new(config: &kube::Config, proxy: Option<Proxy>) -> anyhow::Result<Self> {
+        let server_name = config.tls_server_name.clone().map(ServerName::try_from).transpose().ok();
+        let server_name = server_name.context("its tls-server-name is not a host name; correct it")?;
+        Ok(Self { tls: tls::client_config(config)?, server_name, proxy })
     }
 
     pub fn client(&self, identity: Option<Arc<CertifiedKey>>) -> Client {

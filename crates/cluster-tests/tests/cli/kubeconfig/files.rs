@@ -130,7 +130,7 @@ fn a_broken_file_is_named_and_not_quoted() {
     scene.file(format!("users:\n- user:\n    token: {PASSWORD}: [\n")).both_fail(&[&path, "not valid YAML", "line 3"]);
     scene.file(PASSWORD).both_fail(&[&path, "not a YAML or JSON mapping"]);
     scene.file(b"a: \xff\n").both_fail(&[&path, "UTF-8"]);
-    scene.user(json!({"exec": PASSWORD})).both_fail(&["the user \"test\" of", &path, "field exec has the wrong type"]);
+    scene.user(json!({"exec": PASSWORD})).both_fail(&[&path, "\"test\" among its users has a field of the wrong type"]);
     scene.files(&[&scene.path("missing"), &scene.path("")]).both_fail(&["file number 2 of KUBECONFIG"]);
 
     // A file's contents, where its path belongs.
