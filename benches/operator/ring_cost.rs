@@ -25,7 +25,7 @@ pub fn run() {
     let ring = loop {
         let ring = store.reconcile(policy("3650d"), now, KeyKind::generate).result.unwrap().state.unwrap().ring;
         now += SignedDuration::from_mins(30);
-        if ring.expired.len() == 100 {
+        if ring.expired().len() == 100 {
             break ring;
         }
     };

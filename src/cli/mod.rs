@@ -61,7 +61,7 @@ enum Command {
     /// Print a token signed with the Current key
     Sign(token::Sign),
     /// Check a token, and say why it fails if it does
-    Verify(token::Verify),
+    Verify(token::VerifyOptions),
     /// Print a policy that takes over the keys in an app's Secret. It changes nothing
     Adopt(adopt::Options),
     /// Check a policy file and show its coming rotations, with no cluster

@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use super::{
     policy::status_of,
-    screen::{Output, inline, note},
+    screen::{PrintOptions, inline, note},
     simulation::{SimulatedEvent, Simulation, events_table},
 };
 use crate::manifest::{self, Manifest};
@@ -37,7 +37,7 @@ pub struct Options {
     #[arg(long, value_name = "COUNT", default_value_t = 3, value_parser = clap::value_parser!(u16).range(0..=1000))]
     rotations: u16,
     #[command(flatten)]
-    output: Output,
+    output: PrintOptions,
 }
 
 fn time(text: &str) -> Result<Timestamp, &'static str> {

@@ -15,7 +15,7 @@ use serde_json::Value;
 pub use keywheel_plumbing::escape::inline;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
-pub struct Output {
+pub struct PrintOptions {
     /// Print for a program instead of a person
     #[arg(short, long, value_enum, value_name = "FORMAT")]
     output: Option<PrintFormat>,
@@ -27,7 +27,7 @@ enum PrintFormat {
     Yaml,
 }
 
-impl Output {
+impl PrintOptions {
     /// Prints `data` if a format was asked for, and otherwise `text`.
     pub fn show(self, data: &Value, text: &str) -> Result<()> {
         let json = serde_json::to_string_pretty(data)?;

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{
     cluster::Cluster,
     policy::{NO_OPERATOR, is_observed, policy_name, status_of},
-    screen::{Output, inline, note, or_dash, relative, table},
+    screen::{PrintOptions, inline, note, or_dash, relative, table},
     timeline,
 };
 
@@ -26,7 +26,7 @@ pub struct StatusOptions {
     #[arg(short = 'A', long, conflicts_with = "policy")]
     all_namespaces: bool,
     #[command(flatten)]
-    output: Output,
+    output: PrintOptions,
 }
 
 #[derive(Debug, clap::Args)]
@@ -35,7 +35,7 @@ pub struct History {
     #[arg(value_parser = policy_name)]
     policy: String,
     #[command(flatten)]
-    output: Output,
+    output: PrintOptions,
 }
 
 impl StatusOptions {

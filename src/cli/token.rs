@@ -25,7 +25,7 @@ use serde_json::{Map, Value, json};
 use super::{
     cluster::{Cluster, refused},
     policy::{policy_name, status_of},
-    screen::{Output, inline, note, say, when},
+    screen::{PrintOptions, inline, note, say, when},
     status::warn_if_unattended,
 };
 use crate::local::Stamp;
@@ -35,7 +35,7 @@ use crate::local::Stamp;
 const MAX_INPUT_BYTES: u64 = 64 * 1024;
 
 #[derive(Debug, clap::Args)]
-struct Source {
+struct KeySource {
     /// The policy
     #[arg(value_parser = policy_name, required_unless_present = "dir")]
     policy: Option<String>,
@@ -47,7 +47,7 @@ struct Source {
 #[derive(Debug, clap::Args)]
 pub struct Sign {
     #[command(flatten)]
-    source: Source,
+    source: KeySource,
     /// The claims, as a JSON object. `iat` and `exp` are added
     #[arg(long, value_name = "JSON", default_value = "{}", value_parser = claims)]
     claims: Map<String, Value>,
@@ -61,7 +61,7 @@ pub struct Sign {
 #[command(
     override_usage = "keywheel verify [OPTIONS] <POLICY> <TOKEN>\n       keywheel verify [OPTIONS] --dir <DIR> <TOKEN>"
 )]
-pub struct Verify {
+pub struct VerifyOptions {
     /// The policy
     #[arg(value_name = "POLICY")]
     first: String,
@@ -78,7 +78,7 @@ pub struct Verify {
     #[arg(long)]
     audience: Option<String>,
     #[command(flatten)]
-    output: Output,
+    output: PrintOptions,
 }
 
 fn claims(text: &str) -> Result<Map<String, Value>, String> {
@@ -94,7 +94,7 @@ struct Loaded {
     summary: Option<Summary>,
 }
 
-impl Source {
+impl KeySource {
     /// Loads the keys from the directory or the cluster. With `allow_public_keys`, a caller who may not read the Secret
     /// gets the keys of the published ConfigMap instead, which are enough to verify.
     async fn load(&self, connection: &Connection, allow_public_keys: bool) -> Result<Loaded> {
@@ -160,11 +160,11 @@ impl Sign {
     }
 }
 
-impl Verify {
+impl VerifyOptions {
     pub async fn run(self, connection: &Connection) -> Result<ExitCode> {
         let token = self.token()?;
         let policy = self.second.as_ref().map(|_| policy_name(&self.first)).transpose().map_err(anyhow::Error::msg)?;
-        let loaded = Source { policy, dir: self.dir.clone() }.load(connection, true).await?;
+        let loaded = KeySource { policy, dir: self.dir.clone() }.load(connection, true).await?;
         let checks = self.issuer.iter().fold(Checks::any_audience(), Checks::issuer);
         let checks = self.audience.iter().fold(checks, Checks::audience);
         let verdict = loaded.verify(&token, &checks);

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use keywheel_engine::resource::Id;
 
 use super::{
-    key_store::KeyStore,
-    kubernetes::{Cache, Cached, Client, Identifier, Leftovers, PodLister, Rescue, Source},
+    key_store::ExternalKeyStore,
+    kubernetes::{Cache, Cached, Client, Identifier, Leftovers, PodLister, Rescue, SeenIn},
     options::Options,
     remote::Remotes,
     scheduling::{KeyGenerator, Queue, Rivals, Trigger},
@@ -20,7 +20,7 @@ pub struct Context {
     pub pods: PodLister,
     pub queue: Arc<Queue>,
     /// Absent if the operator has been given no Vault.
-    pub key_store: Option<Arc<KeyStore>>,
+    pub key_store: Option<Arc<ExternalKeyStore>>,
     pub remotes: Remotes,
     pub rivals: Rivals,
     pub rescue: Rescue,
@@ -35,7 +35,7 @@ impl Context {
     /// Notes the reply to a write by the running reconcile of `policy`, so that the write's echo on the watch causes no
     /// work.
     pub fn note_write(&self, policy: &Id, id: &Id, written: &impl Cached) {
-        self.cache.put(id, written, Source::Reply);
+        self.cache.put(id, written, SeenIn::Reply);
         self.queue.claim(policy, id, &written.meta().resource_version);
         // Others that the cache does not keep may be waiting for their turn.
         if self.cache.size_of_outlined(id).is_some() {

@@ -28,7 +28,7 @@ pub use options::Options;
 
 use self::{
     context::Context,
-    key_store::{KeyStore, Transit},
+    key_store::{ExternalKeyStore, Transit},
     kubernetes::{Cache, Client, Identifier, Lease, Leftovers, PodLister, Rescue, identity},
     remote::Remotes,
     scheduling::{KeyGenerator, Queue, Rivals},
@@ -56,8 +56,8 @@ async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
     let namespace = config.default_namespace.clone();
     let (service, own_token) = config.service_with_token();
     let (client, queue) = (Client::new(service), Arc::<Queue>::default());
-    let key_store =
-        Transit::new(options.transit.clone(), own_token)?.map(|transit| KeyStore::start(transit, queue.clone()));
+    let key_store = Transit::new(options.transit.clone(), own_token)?
+        .map(|transit| ExternalKeyStore::start(transit, queue.clone()));
     let listener = TcpListener::bind(options.http_addr)
         .await
         .with_context(|| format!("cannot listen on {}; choose another --http-addr", options.http_addr))?;

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, num::NonZeroUsize};
 use keywheel_api as api;
 use keywheel_plumbing::Logging;
 
-use super::{key_store::TransitOptions, remote::Server};
+use super::{key_store::TransitOptions, remote::ApiServerAddress};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Options {
@@ -38,7 +38,7 @@ pub struct Options {
     pub(super) no_restarts: bool,
     /// Let replicas take their keys from this API server; may be repeated [default: none]
     #[arg(long, value_name = "URL")]
-    pub(super) allow_remote: Vec<Server>,
+    pub(super) allow_remote: Vec<ApiServerAddress>,
     /// Record requesters' names as verified, since the chart's admission policy checks them
     #[arg(long)]
     pub(super) verified_requesters: bool,

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 
 use super::{
     context::Context,
-    kubernetes::{Cache, Cached, Source},
+    kubernetes::{Cache, Cached, SeenIn},
     scheduling::Trigger,
 };
 
@@ -115,8 +115,8 @@ fn fill<T: Watched>(
         let recheck = |policies: Vec<Id>| policies.into_iter().for_each(|policy| queue.push(policy, Trigger::Recheck));
         match event {
             Event::Init => cache.start_list(kind, namespace.as_deref()),
-            Event::InitApply(object) => put(object, Source::List),
-            Event::Apply(object) => put(object, Source::Watch),
+            Event::InitApply(object) => put(object, SeenIn::List),
+            Event::Apply(object) => put(object, SeenIn::Watch),
             Event::Delete(Delivered(object)) => recheck(cache.remove(&object.meta().id(kind), &object)),
             Event::InitDone => recheck(cache.finish_list(kind, namespace.as_deref())),
         }

@@ -82,7 +82,7 @@ pub struct Ring {
     retired: Vec<Key>,
     /// Newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub expired: Vec<Key>,
+    expired: Vec<Key>,
     /// The kids that the ring's keys no longer have, each with its key's serial, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     former_kids: Vec<(String, u64)>,

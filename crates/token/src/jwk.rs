@@ -19,7 +19,7 @@ const MIN_HMAC_LEN: usize = 16;
 /// A parsed JWK. Its members borrow from the entry's bytes, so that key material is not copied to memory that is never
 /// wiped.
 #[derive(Deserialize)]
-pub(super) struct Jwk<'a> {
+pub(super) struct ParsedJwk<'a> {
     pub kid: Cow<'a, str>,
     pub alg: Algorithm,
     kty: &'a str,
@@ -46,7 +46,7 @@ enum Scheme {
     Ed25519,
 }
 
-impl Jwk<'_> {
+impl ParsedJwk<'_> {
     /// The signature scheme, or `None` if the key is not for signatures or its type does not fit its algorithm. That
     /// check keeps a public key from being used as an HMAC secret.
     fn scheme(&self) -> Option<Scheme> {

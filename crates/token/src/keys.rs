@@ -21,9 +21,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// A background thread rereads the directory four times a second, until the last clone is dropped. Signing and
 /// verifying do no I/O and never wait for that thread, so async code can call them.
 #[derive(Clone)]
-pub struct Keys(Arc<Shared>);
+pub struct Keys(Arc<KeysInner>);
 
-struct Shared {
+struct KeysInner {
     dir: PathBuf,
     set: ArcSwap<KeySet>,
     status: ArcSwap<Status>,
@@ -75,7 +75,7 @@ impl Keys {
             return Err(error);
         }
         let (set, status) = (ArcSwap::from_pointee(set), ArcSwap::from_pointee(status));
-        let shared = Arc::new(Shared { dir, set, status, source: Mutex::new(source) });
+        let shared = Arc::new(KeysInner { dir, set, status, source: Mutex::new(source) });
 
         let followed = Arc::downgrade(&shared);
         let follow = move || {
@@ -180,7 +180,7 @@ impl Keys {
     }
 }
 
-impl Shared {
+impl KeysInner {
     fn refresh(&self, source: &mut Snapshot) -> Result<(), LoadError> {
         let snapshot = Snapshot::read(&self.dir)?;
         if !snapshot.same_as(source) {

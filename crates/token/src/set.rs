@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::LoadError;
-use super::jwk::{Jwk, VerifyingKey};
+use super::jwk::{ParsedJwk, VerifyingKey};
 use super::sign::Signer;
 
 pub(super) const JWKS: &str = "jwks.json";
@@ -30,7 +30,7 @@ pub struct KeySet {
 }
 
 #[derive(Deserialize)]
-struct Jwks<'a> {
+struct ParsedJwks<'a> {
     #[serde(borrow)]
     keys: Vec<&'a RawValue>,
 }
@@ -44,11 +44,12 @@ impl KeySet {
     #[doc(hidden)]
     pub fn from_entries<'a>(entry: impl Fn(&str) -> Option<&'a [u8]>) -> Result<Self, LoadError> {
         let jwks = entry(JWKS).ok_or_else(|| LoadError::entry(JWKS, "is absent; use a keywheel policy's Secret"))?;
-        let jwks: Jwks = parse(JWKS, "a JWK set", jwks)?;
+        let jwks: ParsedJwks = parse(JWKS, "a JWK set", jwks)?;
 
         let mut set = Self::default();
         for (position, jwk) in jwks.keys.iter().enumerate() {
-            let Some(key) = serde_json::from_str::<Jwk>(jwk.get()).ok().and_then(|jwk| jwk.verifying_key()) else {
+            let Some(key) = serde_json::from_str::<ParsedJwk>(jwk.get()).ok().and_then(|jwk| jwk.verifying_key())
+            else {
                 continue;
             };
             // keywheel lists the Current key first. A directory with only `jwks.json` has no other way to tell which
@@ -76,7 +77,7 @@ impl KeySet {
 
     fn read_signer(&self, jwk: &[u8], ttl: Option<&[u8]>) -> Result<Signer, LoadError> {
         let ttl = read_ttl(ttl, CURRENT_JWK)?;
-        let jwk: Jwk = parse(CURRENT_JWK, "a JWK with kid and alg", jwk)?;
+        let jwk: ParsedJwk = parse(CURRENT_JWK, "a JWK with kid and alg", jwk)?;
         let signer = Signer::new(&jwk, ttl).ok_or_else(|| LoadError::entry(CURRENT_JWK, "is not a private key"))?;
         if !self.accepts(&signer) {
             return Err(LoadError::entry(CURRENT_JWK, "holds a key that is not in jwks.json"));

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::error::unix;
-use super::jwk::{Jwk, SigningKey, VerifyingKey};
+use super::jwk::{ParsedJwk, SigningKey, VerifyingKey};
 use super::{KeySet, MAX_TOKEN_LEN, SignError};
 
 /// A token, with the times that are written in it. Its `Debug` leaves the token out.
@@ -50,7 +50,7 @@ enum PrivateHalf {
 }
 
 impl Signer {
-    pub fn new(jwk: &Jwk, ttl: u32) -> Option<Self> {
+    pub fn new(jwk: &ParsedJwk, ttl: u32) -> Option<Self> {
         Some(Self::with(PrivateHalf::Here(jwk.signing_key()?), jwk.kid.as_ref().into(), jwk.alg, ttl))
     }
 

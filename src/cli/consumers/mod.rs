@@ -19,7 +19,7 @@ use super::{
     audience::{self, FoundAudience, LeftOut},
     cluster::Cluster,
     policy::policy_name,
-    screen::{Output, inline, note, or_dash, table},
+    screen::{PrintOptions, inline, note, or_dash, table},
     status::warn_if_unattended,
 };
 
@@ -29,7 +29,7 @@ pub struct Options {
     #[arg(value_parser = policy_name)]
     policy: String,
     #[command(flatten)]
-    output: Output,
+    output: PrintOptions,
 }
 
 /// One container's use of one output.

@@ -50,9 +50,9 @@ pub struct Output {
     /// Why it could not be read or written in this reconcile.
     pub failure: Option<RequestError>,
     /// A write to it was given up or conflicted, and is not tried again in this reconcile.
-    pub is_postponed: bool,
+    pub(crate) is_postponed: bool,
     /// Another writer keeps undoing the operator's writes to it.
-    pub is_contested: bool,
+    pub(crate) is_contested: bool,
     /// How much metadata its writes have in this reconcile, and why, if that is less than all.
     metadata: Metadata,
     metadata_error: Option<String>,

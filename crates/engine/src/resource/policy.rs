@@ -65,10 +65,10 @@ impl RawPolicy {
     pub fn has_keys(&self) -> bool {
         #[derive(Deserialize)]
         #[serde(rename_all = "camelCase")]
-        struct Status {
+        struct StatusOutline {
             current_kid: Option<IgnoredAny>,
         }
-        matches!(self.status.decode(), Ok(Some(Status { current_kid: Some(_) })))
+        matches!(self.status.decode(), Ok(Some(StatusOutline { current_kid: Some(_) })))
     }
 
     /// The requests that must not wait for anything: revocations and forced rotations.
@@ -94,7 +94,7 @@ pub struct Policy {
     /// Fields that could not be decoded have their defaults.
     pub spec: JwtSecretPolicySpec,
     pub validated: ValidatedSpec,
-    /// Its history is as [`with_short_history`] leaves it.
+    /// Its history is as `with_short_history` leaves it.
     pub status: JwtSecretPolicyStatus,
     /// Set if the spec does not even say where the keys should go. Nothing but the status is then written.
     pub unusable: Option<Finding>,
@@ -173,7 +173,7 @@ impl Policy {
         let names =
             [Some(spec.secret_name(name).to_owned()), spec.config_map_name(name), spec.escrow_name(name), source];
         let is_misnamed = || !names.iter().flatten().all(|name| validate::is_object_name(name));
-        self.validated.findings.first().filter(|_| is_misnamed()).cloned()
+        self.validated.findings().first().filter(|_| is_misnamed()).cloned()
     }
 }
 
@@ -271,9 +271,9 @@ mod tests {
             (json!({"import": {"secretName": "old", "current": ["KEY", null]}}), "spec.import"),
         ] {
             let policy = Policy::from(RawPolicy { spec: Json::of(&spec), ..RawPolicy::default() });
-            assert_eq!(policy.validated.findings[0].message, format!("{field}: must not be a list"));
+            assert_eq!(policy.validated.findings()[0].message, format!("{field}: must not be a list"));
         }
         let spec = json!({"revoke": [{"kid": "a"}], "share": {"secret": ["b"]}, "newerField": [1]});
-        assert_eq!(Policy::from(RawPolicy { spec: Json::of(&spec), ..RawPolicy::default() }).validated.findings, []);
+        assert_eq!(Policy::from(RawPolicy { spec: Json::of(&spec), ..RawPolicy::default() }).validated.findings(), []);
     }
 }

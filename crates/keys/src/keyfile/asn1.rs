@@ -9,7 +9,7 @@ use pkcs8::{
 };
 use serde_json::{Map, json};
 
-use super::{Container, FileKey, Form, KeyFile, Part, Syntax, unusable};
+use super::{FileKey, Form, KeyContainer, KeyFile, Part, Syntax, unusable};
 use crate::{KeyError, Material, SecretBytes, der};
 
 const RSA_PSS: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.113549.1.1.10");
@@ -44,7 +44,7 @@ pub(super) fn read_file(bytes: &[u8]) -> Result<KeyFile, KeyError> {
         return Err("more bytes follow its DER; keep one key in an entry, or several in PEM".into());
     }
     let parts = vec![Part { span: 0..0, key: Some((0, form)) }];
-    Ok(KeyFile { keys: vec![key], parts, ..KeyFile::new(Container::Der, "") })
+    Ok(KeyFile { keys: vec![key], parts, ..KeyFile::new(KeyContainer::Der, "") })
 }
 
 /// The first structure in `bytes`, and its fields.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, value::RawValue};
 
 use super::{
-    Container, FileKey, Form, KeyFile, MAX_PARTS, Part, Syntax, asn1::Certificate, lines::limited, pem, unusable,
+    FileKey, Form, KeyContainer, KeyFile, MAX_PARTS, Part, Syntax, asn1::Certificate, lines::limited, pem, unusable,
 };
 use crate::{Jwk, KeyError, Material, encoding::decode_any_base64};
 
@@ -35,7 +35,7 @@ pub(super) enum List {
 }
 
 #[derive(Deserialize)]
-struct Set<'a> {
+struct RawKeySet<'a> {
     #[serde(borrow)]
     keys: &'a RawValue,
 }
@@ -49,7 +49,7 @@ pub(super) fn read(text: &str) -> Result<Option<KeyFile>, KeyError> {
     let Ok(whole) = serde_json::from_str::<&RawValue>(text) else { return Ok(None) };
     let (list, holder) = match whole.get().as_bytes()[0] {
         b'[' => (Some(List::Array), whole),
-        b'{' => serde_json::from_str(whole.get()).map_or((None, whole), |Set { keys }| (Some(List::Jwks), keys)),
+        b'{' => serde_json::from_str(whole.get()).map_or((None, whole), |RawKeySet { keys }| (Some(List::Jwks), keys)),
         _ => return Ok(None),
     };
     let items = if list.is_some() { serde_json::from_str(holder.get()).unwrap_or_default() } else { vec![whole] };
@@ -69,7 +69,7 @@ pub(super) fn read(text: &str) -> Result<Option<KeyFile>, KeyError> {
         line_break: items.first().map(|item| line_break(item.get())).unwrap_or_default(),
         standard_base64: jwks.iter().filter(|jwk| is_for_signing(jwk)).any(has_standard_base64),
     };
-    let mut file = KeyFile::new(Container::Json(style), text);
+    let mut file = KeyFile::new(KeyContainer::Json(style), text);
     if items.is_empty() {
         // An empty part marks the place in the list where keys would go.
         let inside = span_in(text, holder.get()).start + 1;

@@ -2,7 +2,7 @@
 
 use serde_json::value::RawValue;
 
-use super::{Container, FileKey, Form, KeyFile, MAX_BYTES, MAX_KEYS, Part, json::span_in};
+use super::{FileKey, Form, KeyContainer, KeyFile, MAX_BYTES, MAX_KEYS, Part, json::span_in};
 use crate::Material;
 
 const MIN_SECRET_LENGTH: usize = 16;
@@ -35,7 +35,7 @@ impl KeyFile {
             None if is_known || Self::is_plain_list(text) => items(text).map(|item| (item, item.into())).collect(),
             None => return None,
         };
-        let mut file = Self::new(Container::Secrets { is_json: array.is_some() }, text);
+        let mut file = Self::new(KeyContainer::Secrets { is_json: array.is_some() }, text);
         let warning = "its entry is read as a list of secrets; if the whole text is one secret, it needs format: Text";
         file.warnings.extend(array.is_none().then(|| warning.to_owned()));
         for (item, secret) in secrets {

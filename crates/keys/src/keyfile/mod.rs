@@ -45,7 +45,7 @@ pub struct KeyFile {
     pub warnings: Vec<String>,
     /// Outermost first.
     wrappers: Vec<Wrapper>,
-    container: Container,
+    container: KeyContainer,
     /// The container's text. It is empty for DER.
     text: Zeroizing<String>,
     parts: Vec<Part>,
@@ -76,7 +76,7 @@ struct Part {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-enum Container {
+enum KeyContainer {
     /// The text of an HMAC secret. The flags matter only if the app decodes it.
     Secret {
         padded: bool,
@@ -175,14 +175,14 @@ impl KeyFile {
         unusable::check_text(&text).map(|()| None)
     }
 
-    fn new(container: Container, text: &str) -> Self {
+    fn new(container: KeyContainer, text: &str) -> Self {
         let (keys, warnings, wrappers, parts) = Default::default();
         Self { keys, warnings, wrappers, container, text: text.to_owned().into(), parts, obstacle: None }
     }
 
     /// Whether it is a JWK, or a set of them.
     pub fn is_jwk(&self) -> bool {
-        matches!(self.container, Container::Json(_))
+        matches!(self.container, KeyContainer::Json(_))
     }
 
     /// Whether it has keys, and all of them are for encryption.

@@ -8,7 +8,7 @@ use std::ops::Range;
 use zeroize::Zeroizing;
 
 use super::{
-    Container, FileKey, Form, KeyFile, MAX_PARTS, Part,
+    FileKey, Form, KeyContainer, KeyFile, MAX_PARTS, Part,
     asn1::{self, Certificate},
     lines::Lines,
     unusable,
@@ -45,7 +45,7 @@ pub(super) fn read(text: &str) -> Result<Option<KeyFile>, KeyError> {
     let warnings = leave_out_bystanders(&mut readings)?;
     let Some(first) = readings.iter().flatten().next() else { return Err(unusable::pem_without_key(text)) };
 
-    let mut file = KeyFile { warnings, ..KeyFile::new(Container::Pem(first.lines.clone()), text) };
+    let mut file = KeyFile { warnings, ..KeyFile::new(KeyContainer::Pem(first.lines.clone()), text) };
     for (block, reading) in blocks.into_iter().zip(readings) {
         let key = reading.map(|reading| reading.key).transpose()?;
         if key.is_some() && block.body.contains(':') {

@@ -5,7 +5,7 @@ use std::mem::discriminant;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{Container, Form, KeyFile, Part, Syntax, json::Style, lines, wrapper::Wrapper};
+use super::{Form, KeyContainer, KeyFile, Part, Syntax, json::Style, lines, wrapper::Wrapper};
 use crate::{Base64Bytes, Material};
 
 /// A key is rarely in a file more often than as a private key, a public key and a certificate.
@@ -18,7 +18,7 @@ const MAX_STORED_BYTES: usize = 2048;
 pub struct Shape {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) wrappers: Vec<Wrapper>,
-    pub(super) container: Container,
+    pub(super) container: KeyContainer,
     /// The forms in which the file has its only key, or the key that signs.
     pub(super) forms: Vec<Form>,
     /// Absent if the file has room for only one key.
@@ -59,7 +59,7 @@ impl Shape {
         let padded = bytes.contains(&b'=');
         let digits = bytes.iter().filter(|byte| byte.is_ascii_graphic()).count();
         let unpadded = is_encoded && !padded && !digits.is_multiple_of(4);
-        let container = Container::Secret { padded, unpadded, upper_case };
+        let container = KeyContainer::Secret { padded, unpadded, upper_case };
         let wrapper = Wrapper::of_bytes(bytes).filter(|_| is_encoded).map(|(wrapper, _)| wrapper);
         Self { wrappers: wrapper.into_iter().collect(), container, forms: vec![Form::SECRET], set: None }
     }
@@ -67,7 +67,7 @@ impl Shape {
     /// Reads `bytes`, which should be a file of this shape.
     pub fn read(&self, bytes: &[u8]) -> Option<KeyFile> {
         match self.container {
-            Container::Secrets { .. } => KeyFile::read_secrets(bytes, true),
+            KeyContainer::Secrets { .. } => KeyFile::read_secrets(bytes, true),
             _ => KeyFile::read_within(bytes, &self.wrappers).ok()?,
         }
     }
@@ -105,7 +105,7 @@ impl Shape {
     }
 
     pub fn is_secret_text(&self) -> bool {
-        matches!(self.container, Container::Secret { .. })
+        matches!(self.container, KeyContainer::Secret { .. })
     }
 
     pub fn has_private_keys(&self) -> bool {
@@ -117,16 +117,16 @@ impl Shape {
     }
 
     pub fn has_kids(&self) -> bool {
-        matches!(self.container, Container::Json(_))
+        matches!(self.container, KeyContainer::Json(_))
     }
 
     /// Whether a file of this shape has a place for `key`. An HMAC secret has none among public keys.
     pub fn can_hold(&self, key: &Material) -> bool {
         let is_hmac = key.public().is_none();
         match self.container {
-            Container::Secret { .. } | Container::Secrets { .. } => is_hmac,
-            Container::Der | Container::Pem(_) => !is_hmac,
-            Container::Json(_) => !is_hmac || self.has_private_keys(),
+            KeyContainer::Secret { .. } | KeyContainer::Secrets { .. } => is_hmac,
+            KeyContainer::Der | KeyContainer::Pem(_) => !is_hmac,
+            KeyContainer::Json(_) => !is_hmac || self.has_private_keys(),
         }
     }
 }
@@ -161,7 +161,7 @@ impl KeyFile {
         let mut forms = self.forms_of(first);
         if forms.is_empty() {
             let public_jwk = Form { syntax: Syntax::Jwk, private: false, label: None };
-            forms.push(if matches!(self.container, Container::Json(_)) { public_jwk } else { Form::SECRET });
+            forms.push(if matches!(self.container, KeyContainer::Json(_)) { public_jwk } else { Form::SECRET });
         }
         // If any other key has its private half, so will the keys that take its place. An HMAC key always has.
         let others = (0..self.keys.len()).filter(|index| Some(*index) != signer);
@@ -169,10 +169,10 @@ impl KeyFile {
         let other = others.min_by_key(|index| !self.keys[*index].material.can_sign());
         let other_forms = other.map_or_else(|| forms.clone(), |index| self.forms_of(index));
         let gap = match &self.container {
-            Container::Json(Style { list: Some(_), line_break, .. }) => Some(format!(",{line_break}")),
-            Container::Secrets { is_json: true } => Some(",".into()),
-            Container::Secrets { .. } => self.gaps(&self.key_parts().collect::<Vec<_>>()).next().map(lines::limited),
-            Container::Pem(_) if self.keys.len() > 1 => {
+            KeyContainer::Json(Style { list: Some(_), line_break, .. }) => Some(format!(",{line_break}")),
+            KeyContainer::Secrets { is_json: true } => Some(",".into()),
+            KeyContainer::Secrets { .. } => self.gaps(&self.key_parts().collect::<Vec<_>>()).next().map(lines::limited),
+            KeyContainer::Pem(_) if self.keys.len() > 1 => {
                 let parts: Vec<&Part> = self.key_parts().collect();
                 if !self.gaps(&parts).all(lines::is_blank) {
                     return Err("it has text or other blocks between its keys");
@@ -190,9 +190,9 @@ impl KeyFile {
     /// What the file has besides its signing keys. Returns `None` if it is not a file of this `shape`.
     pub fn extras(&self, shape: &Shape, signer: Option<usize>) -> Option<Extras> {
         let is_list = match (&self.container, &shape.container) {
-            (Container::Json(own), Container::Json(wanted)) if own.list == wanted.list => own.list.is_some(),
-            (Container::Secrets { is_json }, Container::Secrets { is_json: wanted }) if is_json == wanted => true,
-            (Container::Pem(_), Container::Pem(_)) | (Container::Der, Container::Der) => false,
+            (KeyContainer::Json(own), KeyContainer::Json(wanted)) if own.list == wanted.list => own.list.is_some(),
+            (KeyContainer::Secrets { is_json }, KeyContainer::Secrets { is_json: wanted }) if is_json == wanted => true,
+            (KeyContainer::Pem(_), KeyContainer::Pem(_)) | (KeyContainer::Der, KeyContainer::Der) => false,
             _ => return None,
         };
         let parts: Vec<&Part> = if is_list { self.parts.iter().collect() } else { self.key_parts().collect() };

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use zeroize::Zeroizing;
 
 use super::{
-    Container, Extras, Form, Shape, Syntax, asn1,
+    Extras, Form, KeyContainer, Shape, Syntax, asn1,
     json::{self, KEY_MEMBERS, List, Style},
     pem::{BEGIN, DASHES, END},
 };
@@ -58,11 +58,11 @@ impl Shape {
     /// in which the entry was damaged.
     fn join(&self, parts: &[SecretBytes], extras: &Extras) -> SecretBytes {
         let (before, gap, after) = match &self.container {
-            Container::Json(Style { list: Some(List::Jwks), .. }) => ("{\"keys\":[", "", "]}"),
-            Container::Json(Style { list: Some(List::Array), .. }) | Container::Secrets { is_json: true } => {
+            KeyContainer::Json(Style { list: Some(List::Jwks), .. }) => ("{\"keys\":[", "", "]}"),
+            KeyContainer::Json(Style { list: Some(List::Array), .. }) | KeyContainer::Secrets { is_json: true } => {
                 ("[", "", "]")
             }
-            Container::Pem(lines) => ("", lines.close.as_str(), lines.close.as_str()),
+            KeyContainer::Pem(lines) => ("", lines.close.as_str(), lines.close.as_str()),
             _ => ("", "", ""),
         };
         let gap = self.set.as_ref().map_or(gap, |set| &set.gap).as_bytes();
@@ -85,7 +85,7 @@ impl Shape {
         let lacks_half = form.private && !key.material.can_sign();
         let form = &if lacks_half { Form { private: false, label: None, ..form.clone() } } else { form.clone() };
         Ok(match &self.container {
-            Container::Secret { padded, unpadded, upper_case } => {
+            KeyContainer::Secret { padded, unpadded, upper_case } => {
                 let secret = key.material.signing_text()?;
                 match key.encoding {
                     HmacEncoding::Base64Url if *padded => BASE64_URL_SAFE.encode(secret.expose()).into(),
@@ -94,17 +94,17 @@ impl Shape {
                     encoding => encoding.encode(&secret),
                 }
             }
-            Container::Secrets { is_json } => {
+            KeyContainer::Secrets { is_json } => {
                 let text = key.encoding.encode(&key.material.signing_text()?);
                 if *is_json { json!(String::from_utf8_lossy(text.expose())).to_string().into() } else { text }
             }
-            Container::Der => form.der(key, extras)?,
-            Container::Pem(lines) => {
+            KeyContainer::Der => form.der(key, extras)?,
+            KeyContainer::Pem(lines) => {
                 let label = form.label.clone().unwrap_or_else(|| format!(" {}", form.usual_label(key.material)));
                 let body = lines.fold(&Zeroizing::new(BASE64_STANDARD.encode(form.der(key, extras)?.expose())));
                 [BEGIN, &label, DASHES, &body, END, &label, DASHES].concat().into()
             }
-            Container::Json(style) => {
+            KeyContainer::Json(style) => {
                 let jwk = Value::from(jwk(key, form, style, extras, self.is_set())?);
                 match style.line_break.as_str() {
                     "" => jwk.to_string().into(),

@@ -35,10 +35,10 @@ const RETRY: Backoff = Backoff { first: Duration::from_millis(500), max: Duratio
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(10);
 const BETWEEN_CHECKS: Duration = Duration::from_millis(100);
 
-pub struct KeyStore {
+pub struct ExternalKeyStore {
     service: Box<dyn KeyService>,
     queue: Arc<Queue>,
-    policies: Shared<HashMap<Id, Entry>>,
+    policies: Shared<HashMap<Id, PolicyJobs>>,
     /// Why the last request failed, if any other would have too.
     outage: Shared<Option<String>>,
     waiting: Semaphore,
@@ -46,8 +46,8 @@ pub struct KeyStore {
 }
 
 #[derive(Default)]
-struct Entry {
-    jobs: VecDeque<Job>,
+struct PolicyJobs {
+    jobs: VecDeque<KeyJob>,
     /// When its task started, and a signal that there is no more use in waiting for it.
     task: Option<(Instant, watch::Receiver<bool>)>,
     /// The results that no reconcile has fetched yet. A key is absent if the name is taken by an unfit one.
@@ -60,26 +60,26 @@ struct Entry {
 }
 
 #[derive(Clone)]
-struct Job {
+struct KeyJob {
     name: String,
     /// Absent if the key is to be deleted.
     kind: Option<KeyKind>,
     failure: Option<String>,
 }
 
-impl Entry {
+impl PolicyJobs {
     /// Adds a job for each name, in the place of any other job for that name.
     fn want<'a>(&mut self, names: impl Iterator<Item = &'a String>, kind: Option<KeyKind>) {
         for name in names {
             self.jobs.retain(|job| job.name != *name || job.kind == kind);
             if self.jobs.iter().all(|job| job.name != *name) {
-                self.jobs.push_back(Job { name: name.clone(), kind, failure: None });
+                self.jobs.push_back(KeyJob { name: name.clone(), kind, failure: None });
             }
         }
     }
 }
 
-impl KeyStore {
+impl ExternalKeyStore {
     pub fn start(service: impl KeyService + 'static, queue: Arc<Queue>) -> Arc<Self> {
         let (waiting, requests) = (Semaphore::new(MAX_WAITING), Semaphore::new(MAX_REQUESTS));
         let (policies, outage) = Default::default();
@@ -151,7 +151,7 @@ impl KeyStore {
         self.policies.lock().remove(policy);
     }
 
-    fn edit<T>(&self, policy: &Id, edit: impl FnOnce(&mut Entry) -> T) -> T {
+    fn edit<T>(&self, policy: &Id, edit: impl FnOnce(&mut PolicyJobs) -> T) -> T {
         edit(self.policies.lock().entry(policy.clone()).or_default())
     }
 
@@ -181,9 +181,9 @@ impl KeyStore {
                 match (index.and_then(|index| entry.jobs.remove(index)), &result) {
                     (None, _) => {}
                     // It goes to the back, so that a job which keeps failing blocks no other.
-                    (Some(job), Err(_)) => entry.jobs.push_back(Job { failure: failure.clone(), ..job }),
-                    (Some(Job { name, kind: None, .. }), Ok(_)) => drop(entry.deleted.insert(name)),
-                    (Some(Job { name, .. }), Ok(key)) => drop(entry.created.insert(name, key.clone())),
+                    (Some(job), Err(_)) => entry.jobs.push_back(KeyJob { failure: failure.clone(), ..job }),
+                    (Some(KeyJob { name, kind: None, .. }), Ok(_)) => drop(entry.deleted.insert(name)),
+                    (Some(KeyJob { name, .. }), Ok(key)) => drop(entry.created.insert(name, key.clone())),
                 }
             }
             if result.is_ok() || failure != job.failure || failures == 0 {
@@ -198,14 +198,14 @@ impl KeyStore {
     }
 
     /// If there is none, the task is marked as ended in the same step.
-    fn next_job(&self, policy: &Id) -> Option<Job> {
+    fn next_job(&self, policy: &Id) -> Option<KeyJob> {
         let mut policies = self.policies.lock();
         let entry = policies.get_mut(policy)?;
         entry.task.take_if(|_| entry.jobs.is_empty());
         entry.jobs.front().cloned()
     }
 
-    async fn carry_out(&self, Job { name, kind, .. }: &Job) -> Result<Option<GeneratedKey>, ServiceError> {
+    async fn carry_out(&self, KeyJob { name, kind, .. }: &KeyJob) -> Result<Option<GeneratedKey>, ServiceError> {
         let _place = self.requests.acquire().await;
         let Some(kind) = *kind else { return self.service.delete(name).await.map(|()| None) };
         let public = self.service.create(name, kind).await?;

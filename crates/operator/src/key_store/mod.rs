@@ -7,7 +7,7 @@ mod jobs;
 mod transit;
 
 use futures::future::BoxFuture;
-pub use jobs::KeyStore;
+pub use jobs::ExternalKeyStore;
 use keywheel_keys::{KeyKind, Material};
 pub use transit::{Transit, TransitOptions};
 

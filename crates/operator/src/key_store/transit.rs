@@ -11,7 +11,7 @@ use http::Method;
 use keywheel_api::Family;
 use keywheel_keys::{KeyKind, Material, decode_text};
 use keywheel_plumbing::BearerToken;
-use keywheel_token::vault::{Failure, Server, is_path};
+use keywheel_token::vault::{VaultFailure, VaultServer, is_path};
 use serde_json::{Value, json};
 use tokio::{sync::Mutex, time::Instant};
 use zeroize::Zeroizing;
@@ -26,6 +26,7 @@ const MIN_LOGIN_INTERVAL: Duration = Duration::from_secs(10);
 #[command(group = clap::ArgGroup::new("login").args(["transit_role", "transit_token_file"]).requires("transit_addr"))]
 pub struct TransitOptions {
     /// The Vault or OpenBao for policies with keyStore: Transit, such as https://vault.example.com:8200
+    #[allow(rustdoc::bare_urls, reason = "this is the text of --help")]
     #[arg(long, value_name = "URL", requires = "login")]
     transit_addr: Option<String>,
     /// Where its Transit engine is mounted
@@ -53,13 +54,13 @@ fn mount(text: &str) -> Result<String, &'static str> {
 }
 
 pub struct Transit {
-    server: Server,
+    server: VaultServer,
     options: TransitOptions,
     own_token: BearerToken,
-    session: Mutex<Option<Session>>,
+    session: Mutex<Option<VaultSession>>,
 }
 
-struct Session {
+struct VaultSession {
     token: Zeroizing<String>,
     began: Instant,
     /// Absent if the token never expires.
@@ -82,7 +83,7 @@ impl Transit {
         let authorities = options.transit_ca_file.as_ref().map(std::fs::read).transpose();
         let authorities = authorities.context("cannot read --transit-ca-file; check the path and its permissions")?;
         let authorities = authorities.as_deref().map(decode_text);
-        let server = Server::new(address, authorities.as_deref().map(str::as_bytes), None);
+        let server = VaultServer::new(address, authorities.as_deref().map(str::as_bytes), None);
         let server = server.map_err(|why| anyhow!("cannot use --transit-addr and --transit-ca-file: {why}"))?;
         if address.starts_with("http:") {
             tracing::warn!("--transit-addr has no TLS, so whoever is on the way can plant a key; use https");
@@ -107,7 +108,7 @@ impl Transit {
         }
     }
 
-    async fn log_in(&self) -> Result<Session, ServiceError> {
+    async fn log_in(&self) -> Result<VaultSession, ServiceError> {
         let TransitOptions { transit_role, transit_auth_mount, transit_jwt_file, .. } = &self.options;
         let jwt = match transit_jwt_file {
             Some(path) => read_token("--transit-jwt-file", path)?,
@@ -125,12 +126,12 @@ impl Transit {
         );
         let reply =
             self.server.call(Method::POST, &path, None, Some(&request)).await.map_err(|failure| match failure {
-                Failure::Unavailable(message) => general(message),
+                VaultFailure::Unavailable(message) => general(message),
                 _ => general(refused.clone()),
             })?;
         let token = reply["auth"]["client_token"].as_str().ok_or_else(|| general(refused))?.to_owned().into();
         let lease = reply["auth"]["lease_duration"].as_u64().filter(|seconds| *seconds > 0).map(Duration::from_secs);
-        Ok(Session { token, began, renew_at: lease.and_then(|lease| began.checked_add(lease / 3 * 2)) })
+        Ok(VaultSession { token, began, renew_at: lease.and_then(|lease| began.checked_add(lease / 3 * 2)) })
     }
 
     /// A request about the key `name`. The reply is absent if there is no such key.
@@ -145,21 +146,21 @@ impl Transit {
         let path = format!("{mount}/keys/{name}{below}");
         let token = self.token(false).await?;
         let mut reply = self.server.call(method.clone(), &path, Some(&token), body.as_ref()).await;
-        if reply == Err(Failure::Refused(403))
+        if reply == Err(VaultFailure::Refused(403))
             && let Some(newer) = Some(self.token(true).await?).filter(|newer| *newer != token)
         {
             reply = self.server.call(method, &path, Some(&newer), body.as_ref()).await;
         }
         let message = match reply {
             Ok(reply) => return Ok(Some(reply)),
-            Err(Failure::Absent) => return Ok(None),
-            Err(Failure::Unavailable(message)) => return Err(general(message)),
-            Err(Failure::Refused(404)) => {
+            Err(VaultFailure::Absent) => return Ok(None),
+            Err(VaultFailure::Unavailable(message)) => return Err(general(message)),
+            Err(VaultFailure::Refused(404)) => {
                 return Err(general(format!(
                     "Vault has no engine at {mount}; enable Transit there, or set --transit-mount"
                 )));
             }
-            Err(Failure::Refused(403)) => format!(
+            Err(VaultFailure::Refused(403)) => format!(
                 "Vault refuses the operator's token; see that it is valid, and may update, read and delete {mount}/keys/{}_*",
                 name.rsplit_once('_').map_or(name, |(prefix, _)| prefix)
             ),

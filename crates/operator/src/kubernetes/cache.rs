@@ -24,7 +24,7 @@ struct Items {
     /// Each link, as its target and then its source. The source is always there: it is an `Option` only so that a range
     /// can start before every source.
     linked: BTreeSet<(Id, Option<Id>)>,
-    watches: Vec<Watch>,
+    watches: Vec<WatchScope>,
     outlined_workloads: BTreeSet<Id>,
     /// It is absent unless the operator is a shard.
     other_shards: Option<OtherShards>,
@@ -51,7 +51,7 @@ impl Item {
 }
 
 /// What one watch covers.
-struct Watch {
+struct WatchScope {
     kind: Kind,
     /// It is absent for a watch of every namespace.
     namespace: Option<String>,
@@ -61,7 +61,7 @@ struct Watch {
 
 /// Where an object was seen.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
+pub enum SeenIn {
     /// A list replaces even a higher version, since etcd may have been restored from a backup.
     List,
     Watch,
@@ -128,14 +128,14 @@ impl Cache {
     }
 
     /// Stores `object` unless the cache has that version or a later one. Returns the policies that the change matters to.
-    pub fn put<T: Cached>(&self, id: &Id, object: &T, source: Source) -> Vec<Id> {
+    pub fn put<T: Cached>(&self, id: &Id, object: &T, source: SeenIn) -> Vec<Id> {
         let version = object.meta().resource_version.parse().unwrap_or(0);
         let is_output = object.as_output().is_some();
         let mut items = self.0.lock();
         let latest_list = items.watches.iter().find(|watch| watch.covers(id)).map_or(0, |watch| watch.listing);
         let listing = match (source, items.items.get_mut(id)) {
             (_, Some(old)) if old.version == version && version != 0 => {
-                if source == Source::List {
+                if source == SeenIn::List {
                     old.listing = latest_list;
                 }
                 if old.is_whole() {
@@ -144,14 +144,14 @@ impl Cache {
                 // A policy may have claimed it since.
                 let listing = old.listing;
                 let policies = items.store(id, object, version, listing);
-                let is_news = source != Source::Reply && items.items.get(id).is_some_and(|new| new.is_whole());
+                let is_news = source != SeenIn::Reply && items.items.get(id).is_some_and(|new| new.is_whole());
                 return if is_news { policies } else { Vec::new() };
             }
-            (Source::List, _) => latest_list,
+            (SeenIn::List, _) => latest_list,
             (_, Some(old)) if old.version > version && version != 0 => return Vec::new(),
             (_, Some(old)) => old.listing,
             // Only the watch knows whether a policy or a workload matches its selector.
-            (Source::Reply, None) if !is_output => return Vec::new(),
+            (SeenIn::Reply, None) if !is_output => return Vec::new(),
             (_, None) => latest_list,
         };
         items.store(id, object, version, listing)
@@ -168,7 +168,7 @@ impl Cache {
         let (watches, namespace) = (&mut self.0.lock().watches, namespace.map(str::to_owned));
         let earlier = watches.extract_if(.., |it| it.kind == kind && it.namespace == namespace).next();
         let listing = earlier.map_or(0, |it| it.listing) + 1;
-        watches.push(Watch { kind, namespace, listing });
+        watches.push(WatchScope { kind, namespace, listing });
     }
 
     /// Drops what the list did not show, and returns the policies that those mattered to.
@@ -183,7 +183,7 @@ impl Cache {
     }
 }
 
-impl Watch {
+impl WatchScope {
     fn covers(&self, id: &Id) -> bool {
         self.kind == id.kind && self.namespace.as_ref().is_none_or(|namespace| namespace == id.namespace())
     }

@@ -16,12 +16,12 @@ const UNSEEN_BEFORE_START: i64 = 60;
 
 #[derive(Default)]
 pub struct Contact {
-    state: Shared<State>,
+    state: Shared<ContactState>,
     doubt: Notify,
 }
 
 #[derive(Default)]
-struct State {
+struct ContactState {
     /// The `Date` of the last reply, and when that reply came.
     clock: Option<(Timestamp, Instant)>,
     outages: VecDeque<Outage>,

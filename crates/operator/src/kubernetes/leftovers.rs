@@ -1,4 +1,4 @@
-//! Empties the copies that a deleted policy has left in other namespaces. `engine/deletion.rs` says which.
+//! Empties the copies that a deleted policy has left in other namespaces. The engine says which.
 
 use std::collections::HashMap;
 

@@ -12,7 +12,7 @@ mod packed;
 mod pods;
 mod rescue;
 
-pub use cache::{Cache, Source};
+pub use cache::{Cache, SeenIn};
 pub use cached::Cached;
 pub use client::{ApiError, Client};
 pub use installation::Identifier;

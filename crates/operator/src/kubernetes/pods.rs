@@ -26,14 +26,14 @@ const MAX_AGE: Duration = Duration::from_secs(15);
 
 /// The pods that read each output.
 type PodsByOutput = HashMap<Id, Vec<Arc<Pod>>>;
-type List = SharedFuture<BoxFuture<'static, Result<Arc<PodsByOutput>, PodsError>>>;
+type PendingList = SharedFuture<BoxFuture<'static, Result<Arc<PodsByOutput>, PodsError>>>;
 
 #[derive(Clone)]
 pub struct PodLister {
     client: Client,
     cache: Arc<Cache>,
     /// The latest list of each namespace, and when it was started.
-    lists: Arc<Shared<HashMap<String, (Instant, List)>>>,
+    lists: Arc<Shared<HashMap<String, (Instant, PendingList)>>>,
 }
 
 impl PodLister {
@@ -59,7 +59,7 @@ impl PodLister {
     }
 
     /// The list that is running, or one that is recent enough, or else a new one.
-    fn latest(&self, namespace: &str, not_before: Instant) -> (Instant, List) {
+    fn latest(&self, namespace: &str, not_before: Instant) -> (Instant, PendingList) {
         let mut lists = self.lists.lock();
         if let Some(latest) =
             lists.get(namespace).filter(|(started, list)| *started >= not_before || list.peek().is_none())

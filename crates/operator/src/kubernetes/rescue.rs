@@ -18,9 +18,9 @@ use crate::shared::Shared;
 const TIME_LIMIT: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
-pub struct Rescue(Shared<HashMap<Id, Copies>>);
+pub struct Rescue(Shared<HashMap<Id, OwnedCopies>>);
 
-struct Copies {
+struct OwnedCopies {
     /// The uid of the policy that owns them.
     owner: String,
     objects: Vec<(Id, Object)>,
@@ -37,9 +37,8 @@ impl Rescue {
         let (policy, objects, mut all) = (&observed.policy, observed.wrongly_owned(), self.0.lock());
         match objects.is_empty() {
             true => all.remove(&policy.id),
-            false => {
-                all.insert(policy.id.clone(), Copies { owner: policy.meta.uid.clone(), objects, orphaned_at: None })
-            }
+            false => all
+                .insert(policy.id.clone(), OwnedCopies { owner: policy.meta.uid.clone(), objects, orphaned_at: None }),
         };
     }
 

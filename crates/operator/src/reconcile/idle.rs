@@ -9,13 +9,13 @@ use keywheel_engine::{Action, Observed, Reconciler, Response};
 use super::{apply::Applier, observe};
 use crate::{context::Context, scheduling::Requeue};
 
-pub enum Verdict {
+pub enum Idleness {
     Idle(Requeue),
     /// The policy is handed back without what the cache had for it, to be reconciled on live reads.
     HasWork(Box<Observed>),
 }
 
-pub async fn check(context: &Context, mut observed: Box<Observed>, applier: &mut Applier<'_>) -> Verdict {
+pub async fn check(context: &Context, mut observed: Box<Observed>, applier: &mut Applier<'_>) -> Idleness {
     let now = Timestamp::now();
     observe::cached(context, &mut observed).await;
     observed.look_is_due = applier.work.triggers.look;
@@ -40,8 +40,8 @@ pub async fn check(context: &Context, mut observed: Box<Observed>, applier: &mut
             super::acknowledge(context, &outcome, true);
             context.metrics.observe(&policy.id, &report);
             context.events.refuse(&policy.id, &observed.refused_placeholders).await;
-            Verdict::Idle(Requeue { at: outcome.wake(), retry: false, look: outcome.next_look() })
+            Idleness::Idle(Requeue { at: outcome.wake(), retry: false, look: outcome.next_look() })
         }
-        _ => Verdict::HasWork(observe::start(outcome.observed.policy)),
+        _ => Idleness::HasWork(observe::start(outcome.observed.policy)),
     }
 }

@@ -62,8 +62,8 @@ async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, E
     let is_new = trusts_cache && observe::is_new(context, &observed.policy);
     if trusts_cache && !is_new && !Unread::of(&observed.policy, &context.cache).exists {
         match idle::check(context, observed, &mut applier).await {
-            idle::Verdict::Idle(requeue) => return Ok(requeue),
-            idle::Verdict::HasWork(returned) => observed = returned,
+            idle::Idleness::Idle(requeue) => return Ok(requeue),
+            idle::Idleness::HasWork(returned) => observed = returned,
         }
     }
 

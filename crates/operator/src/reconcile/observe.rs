@@ -16,7 +16,7 @@ use keywheel_plumbing::random_id;
 use super::{Error, unread::Unread};
 use crate::{
     context::Context,
-    kubernetes::{ApiError, Cached, Source},
+    kubernetes::{ApiError, Cached, SeenIn},
     scheduling::Trigger,
 };
 
@@ -32,7 +32,7 @@ pub async fn read<T: Cached>(context: &Context, id: &Id) -> Result<Option<T>, Ap
     // Once the cache has this version, the watch's copy of it is no news. So the policies that it matters to are queued
     // from here.
     if let Some(object) = &object {
-        cache.put(id, object, Source::Reply).into_iter().for_each(|policy| queue.push(policy, Trigger::Change));
+        cache.put(id, object, SeenIn::Reply).into_iter().for_each(|policy| queue.push(policy, Trigger::Change));
     }
     Ok(object)
 }
@@ -48,7 +48,7 @@ pub fn start(policy: Policy) -> Box<Observed> {
 }
 
 pub async fn cached(context: &Context, observed: &mut Observed) {
-    Reader { context, is_live: false }.observe(observed, false).await;
+    Observer { context, is_live: false }.observe(observed, false).await;
 }
 
 /// Returns `None` if the policy is gone, or if it is being deleted and its keys have gone first.
@@ -57,7 +57,7 @@ pub async fn live(
     mut observed: Box<Observed>,
     is_new: bool,
 ) -> Result<Option<Box<Observed>>, Error> {
-    let reader = Reader { context, is_live: true };
+    let reader = Observer { context, is_live: true };
     for _ in 0..MAX_ATTEMPTS {
         reader.observe(&mut observed, is_new).await;
         if observed.is_being_torn_down() {
@@ -79,13 +79,13 @@ pub async fn live(
 }
 
 #[derive(Clone, Copy)]
-struct Reader<'a> {
+struct Observer<'a> {
     context: &'a Context,
     /// Whether it asks the API server. Otherwise, whatever the cache has will do.
     is_live: bool,
 }
 
-impl Reader<'_> {
+impl Observer<'_> {
     async fn get<T: Cached>(self, id: &Id) -> Result<Option<T>, ApiError> {
         if self.is_live || self.context.cache.size_of_outlined(id).is_some() {
             read(self.context, id).await
@@ -101,7 +101,7 @@ impl Reader<'_> {
 
     async fn observe(self, observed: &mut Observed, is_new: bool) {
         observed.names_are_checked = self.context.options.verified_requesters;
-        if self.context.key_store.is_some() || observed.policy.validated.is_replica {
+        if self.context.key_store.is_some() || observed.policy.validated.is_replica() {
             observed.installation = self.context.installation.identify().await;
         }
         match &self.context.key_store {

@@ -21,14 +21,14 @@ use serde::Deserialize;
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::Server;
+use super::ApiServerAddress;
 
 const DEADLINE: Duration = Duration::from_secs(10);
 /// A Secret has at most 1 MiB of data, which is in base64 here, and some metadata.
 const MAX_OBJECT_BYTES: usize = 2 * 1024 * 1024;
 const TOO_LARGE: &str = "sent something that is not a Secret, or is larger than any; check the entry server";
 
-pub struct Client {
+pub struct OwnerClient {
     kube: kube::Client,
     placeholder: Id,
 }
@@ -41,9 +41,9 @@ struct WatchEvent {
 }
 
 /// Each error is the rest of a sentence about the server.
-impl Client {
+impl OwnerClient {
     pub async fn new(
-        server: &Server,
+        server: &ApiServerAddress,
         Credentials { placeholder, authorities, token, .. }: &Credentials,
     ) -> Result<Self, String> {
         if !is_object_name(placeholder.namespace()) || !is_object_name(placeholder.name()) {

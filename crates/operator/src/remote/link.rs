@@ -10,7 +10,7 @@ use keywheel_engine::{
 use keywheel_plumbing::{Backoff, jittered};
 use tokio::{sync::watch::Sender, task::JoinHandle, time::sleep};
 
-use super::{Server, client::Client};
+use super::{ApiServerAddress, client::OwnerClient};
 use crate::scheduling::{Queue, Trigger};
 
 /// A revocation waits for at most this long after a partition has ended.
@@ -22,20 +22,20 @@ const BETWEEN_URGENT_CHANGES: Duration = Duration::from_millis(100);
 
 pub struct Link {
     pub credentials: Credentials,
-    shared: Arc<Shared>,
+    shared: Arc<LinkInner>,
     task: JoinHandle<()>,
 }
 
-struct Shared {
+struct LinkInner {
     policy: Id,
-    server: Server,
+    server: ApiServerAddress,
     placeholder: Id,
     queue: Arc<Queue>,
-    state: Sender<State>,
+    state: Sender<LinkState>,
 }
 
 #[derive(Default)]
-struct State {
+struct LinkState {
     view: OwnerView,
     /// The acknowledgement that should be on the placeholder, and why it could not be put there.
     answer: Option<String>,
@@ -43,7 +43,7 @@ struct State {
     urgent_at: Option<tokio::time::Instant>,
 }
 
-impl State {
+impl LinkState {
     fn unsent(&self) -> Option<String> {
         let (answer, view) = (self.answer.as_ref()?, &self.view);
         let is_news = view.snapshot.is_some() && view.acknowledged.as_ref() != Some(answer);
@@ -52,15 +52,21 @@ impl State {
 }
 
 impl Link {
-    pub fn start(policy: Id, server: Server, credentials: Credentials, watch_seconds: u32, queue: Arc<Queue>) -> Self {
+    pub fn start(
+        policy: Id,
+        server: ApiServerAddress,
+        credentials: Credentials,
+        watch_seconds: u32,
+        queue: Arc<Queue>,
+    ) -> Self {
         let placeholder = credentials.placeholder.clone();
-        let shared = Arc::new(Shared { policy, server, placeholder, queue, state: Sender::default() });
+        let shared = Arc::new(LinkInner { policy, server, placeholder, queue, state: Sender::default() });
         let task = tokio::spawn(shared.clone().run(credentials.clone(), watch_seconds));
         Self { credentials, shared, task }
     }
 
     pub fn view(&self) -> OwnerView {
-        let State { view, answer_failure, .. } = &*self.shared.state.borrow();
+        let LinkState { view, answer_failure, .. } = &*self.shared.state.borrow();
         OwnerView { failure: view.failure.clone().or_else(|| answer_failure.clone()), ..view.clone() }
     }
 
@@ -75,9 +81,9 @@ impl Drop for Link {
     }
 }
 
-impl Shared {
+impl LinkInner {
     async fn run(self: Arc<Self>, credentials: Credentials, watch_seconds: u32) {
-        match Client::new(&self.server, &credentials).await {
+        match OwnerClient::new(&self.server, &credentials).await {
             Ok(client) => drop(tokio::join!(self.follow(&client, watch_seconds), self.answer(&client))),
             Err(why) => self.show(OwnerView::failed(self.finding(&why))),
         }
@@ -88,7 +94,7 @@ impl Shared {
         Reason::OwnerUnreachable.because(format!("the owner's API server, {}, {why}. {meanwhile}", self.server.0))
     }
 
-    async fn follow(&self, client: &Client, seconds: u32) {
+    async fn follow(&self, client: &OwnerClient, seconds: u32) {
         let mut failures = 0;
         loop {
             let mut has_worked = false;
@@ -148,7 +154,7 @@ impl Shared {
         trigger.into_iter().for_each(|trigger| self.queue.push(self.policy.clone(), trigger));
     }
 
-    async fn answer(&self, client: &Client) {
+    async fn answer(&self, client: &OwnerClient) {
         let (mut state, mut last, mut repeats) = (self.state.subscribe(), None, 0);
         loop {
             let Ok(Some(text)) = state.wait_for(|state| state.unsent().is_some()).await.map(|it| it.unsent()) else {

@@ -16,9 +16,9 @@ use super::{scheduling::Queue, shared::Shared};
 
 /// An API server's address, in a form in which two that are the same are equal.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Server(String);
+pub struct ApiServerAddress(String);
 
-impl std::str::FromStr for Server {
+impl std::str::FromStr for ApiServerAddress {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -31,14 +31,14 @@ impl std::str::FromStr for Server {
 }
 
 pub struct Remotes {
-    allowed: Vec<Server>,
+    allowed: Vec<ApiServerAddress>,
     watch_seconds: u32,
     queue: Arc<Queue>,
     links: Shared<HashMap<Id, Link>>,
 }
 
 impl Remotes {
-    pub fn new(allowed: Vec<Server>, watch_seconds: u32, queue: Arc<Queue>) -> Self {
+    pub fn new(allowed: Vec<ApiServerAddress>, watch_seconds: u32, queue: Arc<Queue>) -> Self {
         Self { allowed, watch_seconds, queue, links: Shared::default() }
     }
 
@@ -68,9 +68,9 @@ impl Remotes {
         self.links.lock().remove(policy);
     }
 
-    fn allow(&self, credentials: &Credentials) -> Result<Server, Finding> {
+    fn allow(&self, credentials: &Credentials) -> Result<ApiServerAddress, Finding> {
         let refused = |why| Reason::RemoteNotAllowed.because(format!("spec.replicaOf.credentials: its server {why}"));
-        let server: Server = credentials.server.parse().map_err(|why: &str| refused(why.to_owned()))?;
+        let server: ApiServerAddress = credentials.server.parse().map_err(|why: &str| refused(why.to_owned()))?;
         self.allowed.contains(&server).then(|| server.clone()).ok_or_else(|| {
             refused(format!(
                 "{} is not one that the operator may connect to; have its administrator add it to --allow-remote, which is \
@@ -83,11 +83,11 @@ impl Remotes {
 
 #[cfg(test)]
 mod tests {
-    use super::Server;
+    use super::ApiServerAddress;
 
     #[test]
     fn only_the_same_scheme_host_port_and_path_are_the_same_server() {
-        let server = |text: &str| text.parse::<Server>();
+        let server = |text: &str| text.parse::<ApiServerAddress>();
         let allowed = server("https://api.example.com").unwrap();
         for same in ["https://API.example.com:443", "https://api.example.com/"] {
             assert_eq!(server(same).unwrap(), allowed);

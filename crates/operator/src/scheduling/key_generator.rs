@@ -16,14 +16,14 @@ use crate::shared::Shared;
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 pub struct KeyGenerator {
-    jobs: Shared<HashMap<Id, Job>>,
+    jobs: Shared<HashMap<Id, Generation>>,
     threads: Semaphore,
     /// Jobs for a policy's first keys wait here before they wait for a thread. However many of them there are, the
     /// replacement of a used-up Next key then has only a few ahead of it.
     first_keys: Semaphore,
 }
 
-enum Job {
+enum Generation {
     Running,
     Finished(Vec<GeneratedKey>),
 }
@@ -48,7 +48,7 @@ impl KeyGenerator {
     /// ring twice.
     pub fn take_finished(&self, policy: &Id) -> Vec<GeneratedKey> {
         let mut jobs = self.jobs.lock();
-        let Some(Job::Finished(keys)) = jobs.get_mut(policy) else { return Vec::new() };
+        let Some(Generation::Finished(keys)) = jobs.get_mut(policy) else { return Vec::new() };
         let keys = std::mem::take(keys);
         jobs.remove(policy);
         keys
@@ -57,7 +57,7 @@ impl KeyGenerator {
     /// Registers a background job for `policy`. Returns whether the caller must [`Self::run`] it, which it need not if
     /// one is running already.
     pub fn register(&self, policy: &Id) -> bool {
-        !matches!(self.jobs.lock().insert(policy.clone(), Job::Running), Some(Job::Running))
+        !matches!(self.jobs.lock().insert(policy.clone(), Generation::Running), Some(Generation::Running))
     }
 
     /// Generates the keys of a registered job, for as long as they are `still_wanted`.
@@ -74,7 +74,7 @@ impl KeyGenerator {
                 }
             }
         }
-        self.jobs.lock().insert(policy.clone(), Job::Finished(keys));
+        self.jobs.lock().insert(policy.clone(), Generation::Finished(keys));
     }
 }
 

@@ -92,13 +92,13 @@ impl<T> ByTrigger<T> {
 
 #[derive(Default)]
 pub struct Queue {
-    state: Shared<State>,
+    state: Shared<QueueState>,
     changed: Notify,
 }
 
 #[derive(Default)]
-struct State {
-    entries: HashMap<Id, Entry>,
+struct QueueState {
+    entries: HashMap<Id, QueuedPolicy>,
     /// A policy may wait in several lanes. Once it is taken from one, its places in the others are skipped.
     lanes: ByTrigger<VecDeque<Id>>,
     /// Whether the last policy was taken from the lane of changes.
@@ -109,7 +109,7 @@ struct State {
 }
 
 #[derive(Default)]
-struct Entry {
+struct QueuedPolicy {
     /// The triggers that the policy has had since it was last taken, and when the last of them came.
     triggers: Triggers,
     triggered_at: Option<Instant>,
@@ -193,7 +193,7 @@ impl Queue {
     }
 }
 
-impl State {
+impl QueueState {
     fn push(&mut self, id: Id, trigger: Trigger, at: Instant) {
         let entry = self.entries.entry(id.clone()).or_default();
         entry.triggered_at = entry.triggered_at.max(Some(at));
@@ -263,8 +263,10 @@ impl State {
         self.looks.extend(look.map(|at| (at, id.clone())));
         if requeue.at.is_some() || requeue.retry || look.is_some() {
             let failures = if requeue.retry { old.failures.saturating_add(1) } else { 0 };
-            self.entries
-                .insert(id.clone(), Entry { failures, looks, deadline: requeue.at, retry, look, ..Entry::default() });
+            self.entries.insert(
+                id.clone(),
+                QueuedPolicy { failures, looks, deadline: requeue.at, retry, look, ..QueuedPolicy::default() },
+            );
         }
         for trigger in [Trigger::Urgent, Trigger::Change, Trigger::Recheck, Trigger::Look, Trigger::NewPolicy] {
             if let Some(at) = old.triggered_at.filter(|_| *old.triggers.get_mut(trigger)) {
@@ -303,7 +305,7 @@ mod tests {
     use keywheel_engine::resource::Kind;
 
     fn order(pushes: &[(&str, Trigger)]) -> String {
-        let mut state = State::default();
+        let mut state = QueueState::default();
         pushes
             .iter()
             .for_each(|(name, trigger)| state.push(Id::new(Kind::Policy, "test", name), *trigger, Instant::now()));
@@ -315,7 +317,7 @@ mod tests {
         use Trigger::{Change, Look, Recheck, Urgent};
         assert_eq!(order(&[("l", Look), ("1", Recheck), ("a", Change), ("u", Urgent)]), "ua1l");
 
-        let (mut state, id) = (State::default(), Id::new(Kind::Policy, "test", "a"));
+        let (mut state, id) = (QueueState::default(), Id::new(Kind::Policy, "test", "a"));
         state.push(id.clone(), Change, Instant::now());
         assert!(state.pop(true).is_none(), "the places that are kept for urgent work are not given to other work");
         let running = state.pop(false).unwrap();
@@ -346,7 +348,7 @@ mod tests {
 
     #[test]
     fn a_routine_look_is_not_put_off_and_does_not_delay_one_that_something_waits_for() {
-        let (mut state, id) = (State::default(), Id::new(Kind::Policy, "test", "a"));
+        let (mut state, id) = (QueueState::default(), Id::new(Kind::Policy, "test", "a"));
         let mut ask = |look| {
             state.push(id.clone(), Trigger::Change, Instant::now());
             state.pop(false).unwrap();

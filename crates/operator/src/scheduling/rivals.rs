@@ -91,8 +91,7 @@ impl Rivals {
         let objects = contests.get(&observed.policy.id).into_iter().flat_map(|contest| contest.objects.values());
         for repairs in objects.filter(|it| it.is_contested()) {
             if let Some(output) = observed.outputs.find_mut(&repairs.last.id) {
-                output.is_contested = true;
-                output.is_postponed = !repairs.last.is_trusted && repairs.paused_until > Instant::now();
+                output.contest(!repairs.last.is_trusted && repairs.paused_until > Instant::now());
             }
             observed.findings.extend(repairs.last.is_trusted.then(|| finding(&repairs.last)));
         }

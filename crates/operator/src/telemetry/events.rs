@@ -41,7 +41,7 @@ struct Event<'a> {
     reason: &'a str,
     action: &'a str,
     note: String,
-    regarding: Subject<'a>,
+    regarding: EventSubject<'a>,
     reporting_controller: &'a str,
     reporting_instance: &'a str,
 }
@@ -53,7 +53,7 @@ struct Name<'a> {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Subject<'a> {
+struct EventSubject<'a> {
     api_version: &'a str,
     kind: &'a str,
     namespace: &'a str,
@@ -164,7 +164,7 @@ impl Events {
             reason: &reason,
             action: "Reconcile",
             note: clip(&finding.message, 1024),
-            regarding: Subject {
+            regarding: EventSubject {
                 api_version,
                 kind,
                 namespace: &subject.namespace,

@@ -111,9 +111,9 @@ impl Metrics {
     }
 }
 
-type Reading = fn(&Gauges) -> Option<i64>;
+type ReadGauge = fn(&Gauges) -> Option<i64>;
 
-const GAUGES: [(&str, &str, Reading); 8] = [
+const GAUGES: [(&str, &str, ReadGauge); 8] = [
     ("jwt_secrets_active_count", "Keys that are accepted.", |it| it.accepted_keys.map(i64::from)),
     ("keywheel_overdue_keys", "Keys past their deadline that an output still holds.", |it| {
         (it.overdue_keys > 0).then_some(it.overdue_keys.into())

@@ -41,10 +41,10 @@ impl Credential {
 pub struct Login {
     /// What the kubeconfig itself has. The source adds to it.
     fixed: Credential,
-    source: Option<Source>,
+    source: Option<CredentialSource>,
 }
 
-enum Source {
+enum CredentialSource {
     TokenFile(PathBuf),
     Oidc(Oidc),
     Plugin(Arc<ExecConfig>),
@@ -67,15 +67,17 @@ impl Login {
             fixed.authorization = Some(basic(username, user.password.unwrap_or_default().expose_secret())?);
         }
         let source = match (user.token_file, user.auth_provider, user.exec) {
-            (Some(path), ..) => Some(Source::TokenFile(path.into())),
+            (Some(path), ..) => Some(CredentialSource::TokenFile(path.into())),
             _ if fixed.authorization.is_some() => None,
             (_, Some(provider), _) => match provider.name.as_str() {
-                "oidc" => Some(Source::Oidc(Oidc { file: file.into(), user: name.into(), config: provider.config })),
+                "oidc" => {
+                    Some(CredentialSource::Oidc(Oidc { file: file.into(), user: name.into(), config: provider.config }))
+                }
                 "gcp" => bail!("kubectl has dropped the auth-provider gcp; use gke-gcloud-auth-plugin, under exec"),
                 "azure" => bail!("kubectl has dropped the auth-provider azure; use kubelogin, under exec"),
                 _ => bail!("its auth-provider is not oidc, the only one that kubectl has; use a plugin, under exec"),
             },
-            (.., Some(exec)) if fixed.identity.is_none() => Some(Source::Plugin(Arc::new(exec))),
+            (.., Some(exec)) if fixed.identity.is_none() => Some(CredentialSource::Plugin(Arc::new(exec))),
             _ => None,
         };
         Ok(Self { fixed, source })
@@ -90,7 +92,7 @@ impl Login {
     pub async fn obtain(&mut self) -> Result<Credential> {
         match &mut self.source {
             None => Ok(self.fixed.clone()),
-            Some(Source::TokenFile(path)) => {
+            Some(CredentialSource::TokenFile(path)) => {
                 let token = std::fs::read_to_string(path).map_err(|error| {
                     anyhow!("cannot read the file that its tokenFile names: {error}; correct the path, or use token")
                 });
@@ -102,10 +104,10 @@ impl Login {
                 }
                 Ok(Credential { expires_at: Some(Timestamp::now() + TOKEN_FILE_LIFETIME), ..self.fixed.clone() })
             }
-            Some(Source::Oidc(oidc)) => {
+            Some(CredentialSource::Oidc(oidc)) => {
                 Ok(Credential { identity: self.fixed.identity.clone(), ..oidc.obtain().await? })
             }
-            Some(Source::Plugin(exec)) => {
+            Some(CredentialSource::Plugin(exec)) => {
                 let exec = exec.clone();
                 tokio::task::spawn_blocking(move || plugin::run(&exec)).await?
             }

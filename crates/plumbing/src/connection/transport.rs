@@ -56,7 +56,7 @@ const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 pub type Service = BaseUri<ExtraHeaders<Transport>>;
 /// Opens a stream to a server, over which TLS to that server has yet to start.
 type Dialer = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
-type Client = legacy::Client<TimeoutConnector<HttpsConnector<Dialer>>, Body>;
+type HttpClient = legacy::Client<TimeoutConnector<HttpsConnector<Dialer>>, Body>;
 
 /// How a server is reached and checked.
 pub struct Route {
@@ -74,7 +74,7 @@ impl Route {
         Ok(Self { tls: tls::client_config(config)?, server_name, proxy })
     }
 
-    pub fn client(&self, identity: Option<Arc<CertifiedKey>>) -> Client {
+    pub fn client(&self, identity: Option<Arc<CertifiedKey>>) -> HttpClient {
         let mut tls = self.tls.clone();
         if let Some(identity) = identity {
             tls.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(identity));
@@ -139,9 +139,9 @@ impl Route {
 
 /// Sends requests along a route, as one user.
 #[derive(Clone)]
-pub struct Transport(Arc<Shared>);
+pub struct Transport(Arc<TransportInner>);
 
-struct Shared {
+struct TransportInner {
     route: Route,
     session: Mutex<Session>,
 }
@@ -150,7 +150,7 @@ struct Session {
     login: Login,
     credential: Credential,
     /// Its connections present the credential's certificate, if that has one.
-    client: Arc<Client>,
+    client: Arc<HttpClient>,
     renewed_at: Instant,
     was_refused: bool,
 }
@@ -159,7 +159,7 @@ impl Transport {
     pub(super) fn new(route: Route, login: Login, credential: Credential) -> Self {
         let client = Arc::new(route.client(credential.identity.clone()));
         let session = Session { login, credential, client, renewed_at: Instant::now(), was_refused: false };
-        Self(Arc::new(Shared { route, session: Mutex::new(session) }))
+        Self(Arc::new(TransportInner { route, session: Mutex::new(session) }))
     }
 
     async fn send(self, mut request: Request<Body>) -> Result<Response<Incoming>, BoxError> {
@@ -172,7 +172,7 @@ impl Transport {
         Ok(response)
     }
 
-    async fn authorize(&self) -> Result<(Arc<Client>, Option<HeaderValue>), BoxError> {
+    async fn authorize(&self) -> Result<(Arc<HttpClient>, Option<HeaderValue>), BoxError> {
         let mut session = self.0.session.lock().await;
         let is_due = session.was_refused || session.credential.is_expiring();
         if is_due && session.renewed_at.elapsed() >= MIN_RENEWAL_INTERVAL {

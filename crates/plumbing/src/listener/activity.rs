@@ -32,7 +32,7 @@ pub enum Dismissal {
 }
 
 #[derive(Clone, Copy)]
-pub struct State {
+pub struct ConnectionState {
     pub phase: Phase,
     /// Since when it has been the client's turn: the start of the request, or the server's last write. More bytes of
     /// one request do not move this, so a trickle counts as slow.
@@ -46,7 +46,7 @@ pub struct State {
     pub dismissal: Option<Dismissal>,
 }
 
-impl State {
+impl ConnectionState {
     /// Starts a new turn for the client. It was dismissed for what it did in the last one, so it may now stay.
     pub fn advance(&mut self, phase: Phase) {
         (self.phase, self.since) = (phase, Instant::now());
@@ -56,19 +56,25 @@ impl State {
 
 pub struct Activity {
     pub opened: Instant,
-    state: Mutex<State>,
+    state: Mutex<ConnectionState>,
     task: AtomicWaker,
 }
 
 impl Activity {
     pub fn new() -> Self {
         let opened = Instant::now();
-        let state =
-            State { phase: Phase::Opened, since: opened, received: 0, buffer_space: 0, held: 0, dismissal: None };
+        let state = ConnectionState {
+            phase: Phase::Opened,
+            since: opened,
+            received: 0,
+            buffer_space: 0,
+            held: 0,
+            dismissal: None,
+        };
         Self { opened, state: Mutex::new(state), task: AtomicWaker::new() }
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, ConnectionState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -77,7 +83,7 @@ impl Activity {
     }
 
     /// Tells the connection to go, unless it has moved on from the state in which it was `seen`.
-    pub fn dismiss(&self, seen: &State, dismissal: Dismissal) {
+    pub fn dismiss(&self, seen: &ConnectionState, dismissal: Dismissal) {
         let mut state = self.state();
         if dismissal == Dismissal::Busy {
             state.dismissal = Some(dismissal);

@@ -27,7 +27,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{
     Routes,
-    activity::{Dismissal, Phase, State},
+    activity::{ConnectionState, Dismissal, Phase},
     crowd::Seat,
     socket::Socket,
 };
@@ -48,7 +48,7 @@ pub async fn serve_plain(stream: TcpStream, seat: Seat, routes: impl Routes) {
 
 pub async fn serve_tls(stream: TcpStream, acceptor: TlsAcceptor, seat: Seat, routes: impl Routes) {
     // rustls keeps the start of a record or a handshake message in a buffer that grows by doubling.
-    let buffered = |state: &State| 2 * (state.received + state.buffer_space.saturating_sub(TLS_BUFFER_BYTES));
+    let buffered = |state: &ConnectionState| 2 * (state.received + state.buffer_space.saturating_sub(TLS_BUFFER_BYTES));
     let stream = {
         let socket = Socket { stream, seat: &seat };
         let handshake = acceptor.accept_with(socket, |tls| tls.set_buffer_limit(Some(MAX_UNSENT_TLS_BYTES)));
@@ -76,7 +76,7 @@ async fn answer(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     seat: &Seat,
     routes: &impl Routes,
-    buffered: impl Fn(&State) -> usize,
+    buffered: impl Fn(&ConnectionState) -> usize,
 ) {
     let progress = Progress::default();
     let service = service_fn(|request: Request<Incoming>| {

@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use super::{
-    activity::{Activity, Dismissal, Phase, State},
+    activity::{Activity, ConnectionState, Dismissal, Phase},
     limits::{FAIR_SHARE_BYTES, Limits},
 };
 
@@ -49,7 +49,7 @@ pub struct Crowd {
 /// A connection as one sweep sees it.
 struct Seen {
     activity: Arc<Activity>,
-    state: State,
+    state: ConnectionState,
     waited: Duration,
 }
 
@@ -204,7 +204,7 @@ pub(super) struct Seat {
 
 impl Seat {
     /// Records how much memory the connection holds while it waits for its client.
-    pub fn hold(&self, state: &mut State, bytes: usize) {
+    pub fn hold(&self, state: &mut ConnectionState, bytes: usize) {
         let before = std::mem::replace(&mut state.held, bytes);
         if bytes < before {
             self.crowd.held.fetch_sub(before - bytes, Relaxed);

@@ -37,7 +37,7 @@ pub struct ValidatedSpec {
     /// The value of the annotation that revokes every key, and the time in it, if it has one.
     pub(crate) revoke_all: Option<(String, Option<UnixTime>)>,
     /// The keys and the terms are those of a policy in another cluster.
-    pub is_replica: bool,
+    pub(crate) is_replica: bool,
     pub(crate) imports: bool,
     pub(crate) follows: bool,
     pub(crate) trigger: Option<String>,
@@ -56,7 +56,7 @@ pub struct ValidatedSpec {
     /// The app's tokens carry a kid that `spec.import` states, which may be built into the app.
     pub(crate) has_fixed_kid: bool,
     /// What is wrong with the policy or around it. Any finding that stalls stops staging and promotion.
-    pub findings: Vec<Finding>,
+    pub(crate) findings: Vec<Finding>,
 }
 
 impl ValidatedSpec {

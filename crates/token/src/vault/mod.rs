@@ -15,14 +15,14 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 #[doc(hidden)]
-pub use server::{Failure, Server, is_path};
+pub use server::{VaultFailure, VaultServer, is_path};
 
 /// A connection to Vault or OpenBao, for [`Keys::sign_with`](super::Keys::sign_with). Clones share it.
 #[derive(Clone)]
-pub struct Vault(Arc<Shared>);
+pub struct Vault(Arc<VaultInner>);
 
-struct Shared {
-    server: Server,
+struct VaultInner {
+    server: VaultServer,
     mount: String,
     token: ArcSwapOption<Zeroizing<String>>,
     /// Where `vault login` and Vault Agent leave a token.
@@ -55,8 +55,8 @@ impl Vault {
         if !is_path(&mount) {
             return Err(VaultError("KEYWHEEL_TRANSIT_MOUNT must be a path such as transit".into()));
         }
-        let server = Server::new(&address, authorities.as_deref(), variable("VAULT_NAMESPACE").as_deref());
-        Ok(Self(Arc::new(Shared {
+        let server = VaultServer::new(&address, authorities.as_deref(), variable("VAULT_NAMESPACE").as_deref());
+        Ok(Self(Arc::new(VaultInner {
             server: server.map_err(VaultError)?,
             mount,
             token: ArcSwapOption::from_pointee(variable("VAULT_TOKEN").map(Zeroizing::new)),
@@ -71,7 +71,7 @@ impl Vault {
 
     /// The JWS signature of `message` by the Transit key `name`.
     pub(super) async fn sign(&self, name: &str, algorithm: Algorithm, message: &str) -> Result<Vec<u8>, VaultError> {
-        let Shared { server, mount, token, token_file } = &*self.0;
+        let VaultInner { server, mount, token, token_file } = &*self.0;
         let from_file = || Some(Arc::new(Zeroizing::new(fs::read_to_string(token_file.as_ref()?).ok()?)));
         let token = token.load_full().or_else(from_file);
         let token =
@@ -92,11 +92,13 @@ impl Vault {
         let path = format!("{mount}/sign/{name}");
         let reply = server.call(Method::POST, &path, Some(&token), Some(&request)).await.map_err(|failure| {
             VaultError(match failure {
-                Failure::Refused(403) => format!("Vault refuses the token; log in again, or grant it update on {path}"),
-                Failure::Refused(400) => {
+                VaultFailure::Refused(403) => {
+                    format!("Vault refuses the token; log in again, or grant it update on {path}")
+                }
+                VaultFailure::Refused(400) => {
                     format!("Vault cannot sign with {name}; if that key was revoked, its successor is on its way")
                 }
-                Failure::Refused(404) => format!("Vault has no engine at {mount}; set KEYWHEEL_TRANSIT_MOUNT"),
+                VaultFailure::Refused(404) => format!("Vault has no engine at {mount}; set KEYWHEEL_TRANSIT_MOUNT"),
                 other => other.to_string(),
             })
         })?;
@@ -143,8 +145,8 @@ mod tests {
     #[tokio::test]
     async fn the_token_file_is_read_for_each_request_until_a_token_is_set_through_any_clone() {
         let (listener, file) = (TcpListener::bind("127.0.0.1:0").unwrap(), tempfile::NamedTempFile::new().unwrap());
-        let vault = Vault(Arc::new(Shared {
-            server: Server::new(&format!("http://{}", listener.local_addr().unwrap()), None, None).unwrap(),
+        let vault = Vault(Arc::new(VaultInner {
+            server: VaultServer::new(&format!("http://{}", listener.local_addr().unwrap()), None, None).unwrap(),
             mount: "transit".into(),
             token: ArcSwapOption::empty(),
             token_file: Some(file.path().into()),

@@ -24,7 +24,7 @@ const MAX_ATTEMPTS: u32 = 3;
 const MAX_PAUSE: u64 = 60;
 
 #[doc(hidden)]
-pub struct Server {
+pub struct VaultServer {
     client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     address: String,
     namespace: Option<HeaderValue>,
@@ -32,7 +32,7 @@ pub struct Server {
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[doc(hidden)]
-pub enum Failure {
+pub enum VaultFailure {
     /// The path is served, and has nothing.
     #[error("Vault has nothing at that path")]
     Absent,
@@ -51,7 +51,7 @@ pub fn is_path(text: &str) -> bool {
     text.split('/').all(|part| is_plain(part) && !part.is_empty() && !part.starts_with('.'))
 }
 
-impl Server {
+impl VaultServer {
     /// `authorities` is PEM. Without it, the system's certificate authorities are trusted.
     pub fn new(address: &str, authorities: Option<&[u8]>, namespace: Option<&str>) -> Result<Self, String> {
         let address = address.trim().trim_end_matches('/');
@@ -87,8 +87,8 @@ impl Server {
         path: &str,
         token: Option<&str>,
         body: Option<&Value>,
-    ) -> Result<Value, Failure> {
-        let unavailable = |why: &str| Failure::Unavailable(format!("Vault at {} {why}", self.address));
+    ) -> Result<Value, VaultFailure> {
+        let unavailable = |why: &str| VaultFailure::Unavailable(format!("Vault at {} {why}", self.address));
         let mut attempts = 0;
         loop {
             let request = self.request(method.clone(), path, token, body);
@@ -111,10 +111,10 @@ impl Server {
             return match status {
                 200..300 => Ok(json),
                 300..400 => Err(unavailable("redirects, which is not followed; use the address of its active node")),
-                404 if json["errors"].as_array().is_some_and(Vec::is_empty) => Err(Failure::Absent),
+                404 if json["errors"].as_array().is_some_and(Vec::is_empty) => Err(VaultFailure::Absent),
                 429 => Err(unavailable("is limiting requests; raise its quota")),
                 502..=504 => Err(unavailable("is sealed or has no active node; unseal it")),
-                status => Err(Failure::Refused(status)),
+                status => Err(VaultFailure::Refused(status)),
             };
         }
     }

@@ -17,7 +17,7 @@ fn secret(path: &str, version: u64) -> Object {
     object
 }
 
-fn put(cache: &Cache, path: &str, version: u64, source: Source) {
+fn put(cache: &Cache, path: &str, version: u64, source: SeenIn) {
     cache.put(&id(Kind::Secret, path), &secret(path, version), source);
 }
 
@@ -27,7 +27,7 @@ fn put_policy(cache: &Cache, generation: u64, namespaces: &[&str]) {
     let metadata = json!({"namespace": "a", "name": "auth", "generation": generation, "resourceVersion": version});
     let policy = json!({"metadata": metadata, "spec": {"share": {"secret": namespaces}}});
     let policy: RawPolicy = serde_json::from_str(&policy.to_string()).unwrap();
-    cache.put(&id(Kind::Policy, "a/auth"), &policy, Source::Watch);
+    cache.put(&id(Kind::Policy, "a/auth"), &policy, SeenIn::Watch);
 }
 
 /// A cache with one watch for each of the namespaces `a` and `b`, which have each listed a Secret `auth`. Their policy is
@@ -39,7 +39,7 @@ fn listed(is_shard: bool) -> Cache {
     }
     for namespace in ["a", "b"] {
         cache.start_list(Kind::Secret, Some(namespace));
-        put(&cache, &format!("{namespace}/auth"), 1, Source::List);
+        put(&cache, &format!("{namespace}/auth"), 1, SeenIn::List);
         cache.finish_list(Kind::Secret, Some(namespace));
     }
     cache
@@ -55,7 +55,7 @@ fn an_object_is_whole_only_while_its_policy_claims_it() {
 
     // A read brings the version that the cache already has the outline of.
     put_policy(&cache, 3, &["b"]);
-    put(&cache, "b/auth", 1, Source::Reply);
+    put(&cache, "b/auth", 1, SeenIn::Reply);
     assert!(cache.get::<Object>(&copy).is_some());
 
     cache.remove(&policy, &RawPolicy::default());
@@ -65,7 +65,7 @@ fn an_object_is_whole_only_while_its_policy_claims_it() {
 #[test]
 fn a_shard_keeps_only_the_names_of_what_other_shards_policies_have_in_their_own_namespaces() {
     let (cache, policy, own) = (listed(true), id(Kind::Policy, "a/auth"), id(Kind::Secret, "a/auth"));
-    put(&cache, "a/auth-keyring", 2, Source::Watch);
+    put(&cache, "a/auth-keyring", 2, SeenIn::Watch);
     let is_another_shards = || {
         assert_eq!(cache.linked_to(&policy), [id(Kind::Secret, "b/auth")]);
         assert_eq!(cache.left_out(&policy), std::slice::from_ref(&own));
@@ -74,8 +74,8 @@ fn a_shard_keeps_only_the_names_of_what_other_shards_policies_have_in_their_own_
     is_another_shards();
     assert_eq!(cache.left_out(&id(Kind::Policy, "a/aut")), []);
 
-    cache.put(&policy, &RawPolicy::default(), Source::Watch);
-    put(&cache, "a/auth", 1, Source::Reply);
+    cache.put(&policy, &RawPolicy::default(), SeenIn::Watch);
+    put(&cache, "a/auth", 1, SeenIn::Reply);
     cache.forget_left_out(&policy, &own);
     assert!(cache.contains(&own) && cache.left_out(&policy).is_empty());
 
