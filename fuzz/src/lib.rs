@@ -51,7 +51,7 @@ pub fn recovery(input: &[u8]) {
     let stale = lines.next().map(|_| old);
     let entries = [("jwks.json", Some(jwks)), ("current.jwk", current)];
     let entries = entries.into_iter().filter_map(|(name, bytes)| Some((name.into(), bytes?.into()))).collect();
-    if let Some(ring) = recover(summary, &entries, stale, old.settings, UnixTime(START + 200)) {
+    if let Some(ring) = recover(summary, &entries, stale, *old.settings(), UnixTime(START + 200)) {
         keep_running(ring);
     }
 }

@@ -21,7 +21,8 @@ pub(crate) use capacity::{Capacity, shows_bare_keys};
 pub use panics::abort_on_other_panics;
 pub use slots::entry_slots;
 pub(crate) use slots::{has_fixed_slots, shows_private_key, template_slots};
-pub(crate) use template::{Templates, uses_certificates};
+pub use template::Templates;
+pub(crate) use template::uses_certificates;
 
 pub type Entries = BTreeMap<String, SecretBytes>;
 
