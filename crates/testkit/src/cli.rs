@@ -1,21 +1,12 @@
-//! What the tests of this binary share.
+//! Steps that go through the command line.
 
 use serde_json::{Value, json};
 
-pub use crate::assert_says;
-use crate::{Api, Namespace, Operator, Output, Run, items, keywheel, namespace};
+use crate::{Api, Namespace, Output, Run, keywheel};
+pub use crate::{assert_says, steps::running};
 
 pub const HEAD: &str = "apiVersion: keywheel.dev/v1\nkind: JwtSecretPolicy\nmetadata: {name: auth}\n";
 pub const START: &str = "2027-01-15T00:00:00Z";
-
-/// A namespace with a running operator, and the Ready policy `auth`.
-pub fn running(spec: Value) -> (Namespace, Operator) {
-    let ns = namespace();
-    let operator = ns.operator().start();
-    ns.policy("auth", spec);
-    ns.ready("auth");
-    (ns, operator)
-}
 
 /// Runs a command line whose arguments hold no spaces.
 pub fn run(api: &Api, line: &str) -> Output {
@@ -39,7 +30,7 @@ pub fn accepts(api: &Api, token: &str) -> bool {
 
 /// The last entry of the history of `auth` with this action.
 pub fn last(api: &Api, action: &str) -> Value {
-    items(&api.status("auth")["history"]).iter().rfind(|entry| entry["action"] == action).unwrap().clone()
+    api.history("auth", action).pop().unwrap()
 }
 
 /// A user who may do this to policies, and nothing to Secrets.

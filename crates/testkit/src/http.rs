@@ -1,23 +1,56 @@
-//! Probes and metrics.
+//! Plain HTTP requests, and metrics.
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-/// The status and body of a GET. HTTP/1.0, so the body is simply all that follows the headers.
+/// The times to connect and to read.
+const TIMEOUTS: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(60));
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    /// The status line and the headers.
+    pub head: String,
+    pub body: String,
+}
+
+impl Reply {
+    pub fn parse(text: &str) -> Option<Self> {
+        let (head, body) = text.split_once("\r\n\r\n")?;
+        Some(Self { status: head.split(' ').nth(1)?.parse().ok()?, head: head.into(), body: body.into() })
+    }
+}
+
+/// The status and body of a GET.
 pub fn http_get(address: SocketAddr, path: &str) -> io::Result<(u16, String)> {
-    http_get_within((Duration::from_secs(10), Duration::from_secs(60)), address, path)
+    http_get_within(TIMEOUTS, address, path)
 }
 
 /// [`http_get`] with its own timeouts, to connect and to read.
 pub fn http_get_within(timeouts: (Duration, Duration), address: SocketAddr, path: &str) -> io::Result<(u16, String)> {
-    let mut stream = TcpStream::connect_timeout(&address, timeouts.0)?;
+    send(timeouts, address, &format!("GET {path}"), "", "").map(|reply| (reply.status, reply.body))
+}
+
+/// Sends a request such as `GET /path`.
+pub fn request(address: SocketAddr, line: &str, bearer: Option<&str>, body: &str) -> io::Result<Reply> {
+    let authorization = bearer.map(|token| format!("Authorization: Bearer {token}\r\n")).unwrap_or_default();
+    request_with(address, line, &authorization, body)
+}
+
+/// The same with any `headers`, each of which ends its line.
+pub fn request_with(address: SocketAddr, line: &str, headers: &str, body: &str) -> io::Result<Reply> {
+    send(TIMEOUTS, address, line, &format!("{headers}Content-Length: {}\r\n", body.len()), body)
+}
+
+/// It uses HTTP/1.0, so that the reply's body is all that follows its headers.
+fn send(timeouts: (Duration, Duration), to: SocketAddr, line: &str, headers: &str, body: &str) -> io::Result<Reply> {
+    let mut stream = TcpStream::connect_timeout(&to, timeouts.0)?;
     stream.set_read_timeout(Some(timeouts.1))?;
-    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes())?;
-    let mut reply = String::new();
-    stream.read_to_string(&mut reply)?;
-    let parse = || Some((reply.split(' ').nth(1)?.parse().ok()?, reply.split_once("\r\n\r\n")?.1.to_owned()));
-    parse().ok_or_else(|| io::Error::other(format!("not an HTTP reply: {reply:?}")))
+    stream.write_all(format!("{line} HTTP/1.0\r\nHost: {to}\r\n{headers}\r\n{body}").as_bytes())?;
+    let mut text = String::new();
+    stream.read_to_string(&mut text)?;
+    Reply::parse(&text).ok_or_else(|| io::Error::other(format!("not an HTTP reply: {text:?}")))
 }
 
 /// One scrape of `/metrics`.

@@ -83,10 +83,7 @@ impl Api {
     /// A Secret's entries as they are now, or `None` if it does not exist.
     #[track_caller]
     pub fn secret(&self, name: &str) -> Option<Entries> {
-        let secret = self.get("Secret", name)?;
-        let decode = |value: &Value| BASE64_STANDARD.decode(value.as_str().unwrap_or_default()).unwrap();
-        let data = secret["data"].as_object().into_iter().flatten();
-        Some(data.map(|(entry, value)| (entry.clone(), String::from_utf8_lossy(&decode(value)).into_owned())).collect())
+        self.get("Secret", name).as_ref().map(decode)
     }
 
     /// Waits until a Secret exists, and returns its entries.
@@ -99,8 +96,7 @@ impl Api {
     #[track_caller]
     pub fn accepted_kids(&self, secret: &str) -> Vec<String> {
         let jwks = self.secret(secret).and_then(|mut entries| entries.remove("jwks.json"));
-        let jwks: Value = jwks.map(|text| serde_json::from_str(&text).unwrap()).unwrap_or_default();
-        items(&jwks["keys"]).iter().map(|key| key["kid"].as_str().unwrap().into()).collect()
+        jwks.as_deref().map(crate::sharing::kids_in).unwrap_or_default()
     }
 
     /// The Events about objects of this name, oldest first, in the core form: `type`, `reason`, `message`.
@@ -119,6 +115,12 @@ impl Api {
             self.events(name).into_iter().find(|event| event["reason"] == reason)
         })
     }
+}
+
+pub(super) fn decode(secret: &Value) -> Entries {
+    let bytes = |value: &Value| BASE64_STANDARD.decode(value.as_str().unwrap_or_default()).unwrap();
+    let data = secret["data"].as_object().into_iter().flatten();
+    data.map(|(entry, value)| (entry.clone(), String::from_utf8_lossy(&bytes(value)).into_owned())).collect()
 }
 
 pub(super) fn find_condition<'a>(status: &'a Value, type_: &str) -> Option<&'a Value> {

@@ -1,12 +1,10 @@
-//! The objects that these tests make, and how they read keys back.
-
-use std::sync::{Arc, Mutex};
+//! Keys that leave their namespace: the objects that a test makes for them, and how it reads them back.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use futures::{AsyncBufReadExt, StreamExt};
 use serde_json::{Value, json};
 
-use crate::{Api, Namespace, Operator, block_on, eventually, items, namespace, runtime, wait_until};
+pub use crate::timeline::Versions;
+use crate::{Api, Namespace, Operator, eventually, items, namespace, wait_until};
 
 pub const ISSUER: &str = "https://keys.example.com/prod/auth";
 
@@ -97,53 +95,8 @@ pub fn tenants<const N: usize>() -> ([Namespace; N], Operator) {
     (all, launch.args(&["--log-level=debug"]).start())
 }
 
-#[track_caller]
-pub fn current(ns: &Api, policy: &str) -> String {
-    eventually("a signing key", || ns.secret(policy)?.remove("current.kid"))
-}
-
-/// Asks for a rotation, and returns the kid that signs until then.
-pub fn request_rotation(ns: &Api, policy: &str) -> String {
-    let before = current(ns, policy);
-    ns.annotate(policy, "keywheel.dev/rotate", &before);
-    before
-}
-
-/// Rotates once, and returns the kid that was retired.
-#[track_caller]
-pub fn rotate(ns: &Api, policy: &str) -> String {
-    let before = request_rotation(ns, policy);
-    wait_until("the rotation", || current(ns, policy) != before);
-    before
-}
-
 /// Waits out three rotations of a policy that nothing holds back: time enough for `auth` to rotate, if it could.
 pub fn let_time_pass(ns: &Api) {
     ns.policy("pacer", json!({"propagationDelay": "1s"}));
-    (0..3).for_each(|_| drop(rotate(ns, "pacer")));
-}
-
-/// Every version of the objects of one kind from now on, so that a test sees states that polling would miss.
-pub struct Versions(Arc<Mutex<Vec<Value>>>);
-
-impl Versions {
-    pub fn of(ns: &Api, kind: &str) -> Self {
-        let request = http::Request::get(format!("{}?watch=true", ns.path(kind, ""))).body(Vec::new()).unwrap();
-        let (client, versions) = (ns.client(), Arc::new(Mutex::new(Vec::new())));
-        let (opened, is_open) = tokio::sync::oneshot::channel();
-        let seen = versions.clone();
-        runtime().spawn(async move {
-            let mut lines = std::pin::pin!(client.request_stream(request).await.unwrap().lines());
-            opened.send(()).unwrap();
-            while let Some(Ok(line)) = lines.next().await {
-                seen.lock().unwrap().push(serde_json::from_str::<Value>(&line).unwrap()["object"].take());
-            }
-        });
-        block_on(is_open).unwrap();
-        Self(versions)
-    }
-
-    pub fn all(&self) -> Vec<Value> {
-        self.0.lock().unwrap().clone()
-    }
+    (0..3).for_each(|_| drop(ns.rotate("pacer")));
 }

@@ -1,4 +1,4 @@
-//! The steps and checks that these tests share.
+//! The steps and checks that most tests share.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
@@ -24,12 +24,17 @@ pub fn start() -> (Namespace, Operator) {
     (ns, operator)
 }
 
-/// [`start`], with the policy `auth` made from [`quick`] and Ready.
-pub fn start_with(spec: Value) -> (Namespace, Operator) {
+/// [`start`], with the Ready policy `auth`.
+pub fn running(spec: Value) -> (Namespace, Operator) {
     let (ns, operator) = start();
-    ns.policy("auth", quick(spec));
+    ns.policy("auth", spec);
     ns.ready("auth");
     (ns, operator)
+}
+
+/// [`running`], with a spec made from [`quick`].
+pub fn start_with(spec: Value) -> (Namespace, Operator) {
+    running(quick(spec))
 }
 
 #[track_caller]
@@ -79,10 +84,10 @@ impl Api {
         self.create(json!({"kind": "Secret", "metadata": metadata, "data": data(entries)["data"]}))
     }
 
-    /// The kid that the Secret signs with.
+    /// Waits until the Secret has a signing key, and returns its kid.
     #[track_caller]
     pub fn signer(&self, policy: &str) -> String {
-        self.entries(policy)["current.kid"].clone()
+        eventually("a signing key", || self.secret(policy)?.remove("current.kid"))
     }
 
     pub fn accepts(&self, policy: &str, kid: &str) -> bool {
@@ -98,11 +103,18 @@ impl Api {
         })
     }
 
+    /// Asks for a rotation, and returns the kid that signs until then.
+    #[track_caller]
+    pub fn request_rotation(&self, policy: &str) -> String {
+        let signer = self.signer(policy);
+        self.annotate(policy, ROTATE, &Timestamp::now().to_string());
+        signer
+    }
+
     /// Rotates safely, and returns the kids that signed before and after.
     #[track_caller]
     pub fn rotate(&self, policy: &str) -> (String, String) {
-        let old = self.signer(policy);
-        self.annotate(policy, ROTATE, &Timestamp::now().to_string());
+        let old = self.request_rotation(policy);
         let new = self.successor(policy, &old);
         (old, new)
     }
@@ -154,7 +166,6 @@ impl Api {
 
     /// An object as a backup has it: without what the API server gave it, so that it can be created anywhere.
     #[track_caller]
-    #[allow(dead_code, reason = "only the suites that restore use it")]
     pub fn export(&self, kind: &str, name: &str) -> Value {
         let mut object = self.get(kind, name).unwrap();
         let portable = ["name", "labels", "annotations"];

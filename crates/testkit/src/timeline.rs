@@ -1,52 +1,65 @@
-//! Every version of a Secret, with the API server's time of writing, so that a slow test cannot skew it.
+//! Every version of an object, from a watch.
 
 use std::sync::{Arc, Mutex};
 
-use futures::StreamExt;
-use k8s_openapi::api::core::v1::Secret;
-use kube::api::{ListParams, WatchEvent, WatchParams};
+use futures::{AsyncBufReadExt, StreamExt};
+use serde_json::Value;
 
-use crate::{block_on, runtime, steps::*};
+use crate::{block_on, policy::decode, runtime, steps::*};
+
+/// Every version of the objects of one kind from now on, so that a test sees states that polling would miss.
+pub struct Versions(Arc<Mutex<Vec<Value>>>);
+
+impl Versions {
+    pub fn of(ns: &Api, kind: &str) -> Self {
+        let request = http::Request::get(format!("{}?watch=true", ns.path(kind, ""))).body(Vec::new()).unwrap();
+        let (client, versions) = (ns.client(), Arc::new(Mutex::new(Vec::new())));
+        let (opened, is_open) = tokio::sync::oneshot::channel();
+        let seen = versions.clone();
+        runtime().spawn(async move {
+            let mut lines = std::pin::pin!(client.request_stream(request).await.unwrap().lines());
+            opened.send(()).unwrap();
+            while let Some(Ok(line)) = lines.next().await {
+                seen.lock().unwrap().push(parse(&line)["object"].take());
+            }
+        });
+        block_on(is_open).unwrap();
+        Self(versions)
+    }
+
+    pub fn all(&self) -> Vec<Value> {
+        self.0.lock().unwrap().clone()
+    }
+}
 
 #[derive(Clone, Debug)]
 pub struct Version {
-    /// In Unix seconds.
+    /// The API server's time of writing, in Unix seconds, which a slow test cannot skew.
     pub at: i64,
     pub entries: Entries,
-    resource_version: String,
 }
 
+/// The versions of one Secret.
 pub struct Timeline {
     api: Api,
     name: String,
-    versions: Arc<Mutex<Vec<Version>>>,
+    secrets: Versions,
 }
 
 impl Timeline {
     /// Starts recording. The Secret need not exist yet.
     pub fn of(api: &Api, name: &str) -> Self {
-        let secrets = kube::Api::<Secret>::namespaced(api.client(), api.name());
-        let named = format!("metadata.name={name}");
-        let list = block_on(secrets.list(&ListParams::default().fields(&named))).unwrap();
-        let versions = Arc::new(Mutex::new(list.items.iter().map(version).collect::<Vec<_>>()));
-        let (record, since) = (versions.clone(), list.metadata.resource_version.unwrap());
-        runtime().spawn(async move {
-            let mut events = secrets.watch(&WatchParams::default().fields(&named), &since).await.unwrap().boxed();
-            while let Some(Ok(event)) = events.next().await {
-                if let WatchEvent::Added(secret) | WatchEvent::Modified(secret) = event {
-                    record.lock().unwrap().push(version(&secret));
-                }
-            }
-        });
-        Self { api: api.clone(), name: name.into(), versions }
+        Self { api: api.clone(), name: name.into(), secrets: Versions::of(api, "Secret") }
     }
 
     /// The versions so far, oldest first.
     pub fn versions(&self) -> Vec<Version> {
         let latest = self.api.version(&self.name);
         eventually("the watch to catch up", || {
-            let versions = self.versions.lock().unwrap().clone();
-            versions.iter().any(|version| latest == version.resource_version).then_some(versions)
+            let mut secrets = self.secrets.all();
+            secrets.retain(|secret| secret["metadata"]["name"] == self.name);
+            let has_caught_up = secrets.iter().any(|secret| secret["metadata"]["resourceVersion"] == latest);
+            has_caught_up.then(|| secrets.iter().map(version).collect())
         })
     }
 
@@ -81,12 +94,7 @@ impl Timeline {
     }
 }
 
-fn version(secret: &Secret) -> Version {
-    let writes = secret.metadata.managed_fields.iter().flatten().filter_map(|fields| fields.time.as_ref());
-    let entries = secret.data.iter().flatten();
-    Version {
-        at: writes.map(|time| time.0.as_second()).max().unwrap(),
-        entries: entries.map(|(name, bytes)| (name.clone(), String::from_utf8_lossy(&bytes.0).into())).collect(),
-        resource_version: secret.metadata.resource_version.clone().unwrap(),
-    }
+fn version(secret: &Value) -> Version {
+    let writes = items(&secret["metadata"]["managedFields"]).iter().filter_map(|fields| fields.get("time"));
+    Version { at: writes.map(seconds).max().unwrap(), entries: decode(secret) }
 }

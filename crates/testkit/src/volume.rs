@@ -5,9 +5,28 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::Path;
 
+use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::{items, text};
+
 pub type Entries = BTreeMap<String, Vec<u8>>;
+
+/// A file for each entry of a Secret.
+pub fn bytes(secret: &crate::Entries) -> Entries {
+    secret.iter().map(|(name, text)| (name.clone(), text.clone().into())).collect()
+}
+
+/// The files of a pod's Secret volume, if it has one.
+pub fn files(pod_spec: &Value, secret: &crate::Entries) -> Entries {
+    let Some(source) = items(&pod_spec["volumes"]).iter().find_map(|volume| volume.get("secret")) else {
+        return Entries::new();
+    };
+    match items(&source["items"]) {
+        [] => bytes(secret),
+        chosen => chosen.iter().map(|item| (text(&item["path"]), secret[&text(&item["key"])].clone().into())).collect(),
+    }
+}
 
 pub struct Volume {
     dir: TempDir,

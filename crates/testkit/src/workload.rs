@@ -84,10 +84,7 @@ impl Workload {
     pub fn start_pods(&self) {
         for pod in self.pods().iter().filter(|pod| pod["status"]["phase"] != "Running") {
             let ready = json!({"type": "Ready", "status": "True", "lastTransitionTime": time(now() - 1)});
-            let path = self.api.path("Pod", &text(&pod["metadata"]["name"])) + "/status";
-            let started =
-                self.api.request("PATCH", &path, &json!({"status": {"phase": "Running", "conditions": [ready]}}));
-            assert!(started.as_ref().err().is_none_or(|refusal| refusal.code == 404), "{started:?}");
+            self.api.report_pod(&text(&pod["metadata"]["name"]), json!({"phase": "Running", "conditions": [ready]}));
         }
     }
 

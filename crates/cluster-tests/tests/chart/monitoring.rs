@@ -69,7 +69,7 @@ fn keywheel_has_exactly_the_metrics_that_the_alerts_dashboard_and_manual_name() 
     ns.ready("held");
     let container = json!({"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "held"}}]});
     ns.create(json!({"kind": "Pod", "metadata": {"name": "signer"}, "spec": {"containers": [container]}}));
-    ns.request("PATCH", &(ns.path("Pod", "signer") + "/status"), &json!({"status": {"phase": "Running"}})).unwrap();
+    ns.report_pod("signer", json!({"phase": "Running"}));
     ns.annotate("held", "keywheel.dev/rotate", "1");
 
     let publish = json!({"issuer": "https://keys.example.com", "verify": {"audiences": ["api"]}});

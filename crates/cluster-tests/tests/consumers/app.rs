@@ -5,15 +5,8 @@ use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::LazyLock;
 
-use keywheel::token::Keys;
 use tempfile::TempDir;
-use testkit::{Run, command, hack, repository};
-
-// Cargo does not build examples for a single test binary, so this one runs in-process, without its `main`.
-#[allow(dead_code)]
-mod rust_recipe {
-    include!("../../../../examples/apps/mounted/rust/main.rs");
-}
+use testkit::{Entries, Run, command, hack, repository, wait_until};
 
 fn installed(tools: &str) -> String {
     hack("consumer-tools.sh").arg(tools).run().success().trim().into()
@@ -44,7 +37,7 @@ impl Library {
         // Node looks for packages beside the script. It is done with both once the app has answered.
         let scratch = TempDir::new().unwrap();
         let mut program = match self {
-            Self::Keywheel => return App::Rust(Keys::open(keys).unwrap()),
+            Self::Keywheel => command(env!("CARGO_BIN_EXE_rust-recipe")),
             Self::PyJwt => python("examples/apps/mounted/python/tokens.py"),
             Self::Jose => {
                 std::os::unix::fs::symlink(installed("node"), scratch.path().join("node_modules")).unwrap();
@@ -62,21 +55,25 @@ impl Library {
                 java
             }
         };
-        App::spawn(program.arg(keys))
+        let mut app = App::spawn(program.arg(keys));
+        app.polls = matches!(self, Self::Keywheel);
+        app
     }
 }
 
-pub enum App {
-    Rust(Keys),
-    Process(Child, Lines<BufReader<ChildStdout>>),
+pub struct App {
+    process: Child,
+    answers: Lines<BufReader<ChildStdout>>,
+    /// It looks at its files from time to time, as the token library does, and not for each request.
+    polls: bool,
 }
 
 impl App {
     /// Starts it, and waits until it has signed a token.
     pub fn spawn(program: &mut Command) -> Self {
-        let mut child = program.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        let answers = BufReader::new(child.stdout.take().unwrap()).lines();
-        let mut app = Self::Process(child, answers);
+        let mut process = program.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let answers = BufReader::new(process.stdout.take().unwrap()).lines();
+        let mut app = Self { process, answers, polls: false };
         app.sign("anybody").unwrap();
         app
     }
@@ -90,30 +87,26 @@ impl App {
         self.ask(&format!("verify {token}"))
     }
 
-    /// Makes sure that it has seen a change to its files. Only the token library is not immediate.
-    pub fn catch_up(&self) {
-        if let Self::Rust(keys) = self {
-            keys.reload().unwrap();
+    /// Waits until it signs with the Current key of `delivered`, which its files hold.
+    pub fn catch_up(&mut self, delivered: &Entries) {
+        if self.polls {
+            wait_until("the app to read its files", || {
+                let header = jsonwebtoken::decode_header(self.sign("anybody").unwrap()).unwrap();
+                header.kid.as_ref() == Some(&delivered["current.kid"])
+            });
         }
     }
 
     fn ask(&mut self, line: &str) -> Result<String, String> {
-        match self {
-            Self::Rust(keys) => rust_recipe::answer(keys, line).map_err(|error| error.to_string()),
-            Self::Process(child, answers) => {
-                writeln!(child.stdin.as_ref().unwrap(), "{line}").unwrap();
-                let answer = answers.next().expect("the app ended, and said why above").unwrap();
-                answer.strip_prefix("ok ").map(String::from).ok_or(answer)
-            }
-        }
+        writeln!(self.process.stdin.as_ref().unwrap(), "{line}").unwrap();
+        let answer = self.answers.next().expect("the app ended, and said why above").unwrap();
+        answer.strip_prefix("ok ").map(String::from).ok_or(answer)
     }
 }
 
 impl Drop for App {
     fn drop(&mut self) {
         // Waiting closes its input, which ends it.
-        if let Self::Process(child, _) = self {
-            let _ = child.wait();
-        }
+        let _ = self.process.wait();
     }
 }

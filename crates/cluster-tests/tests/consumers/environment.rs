@@ -1,16 +1,19 @@
 //! Apps that read their keys from the environment, and that the operator restarts.
 
-use std::time::Instant;
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Value, json};
-use testkit::{Namespace, Operator, items, namespace, wait_until};
+use testkit::pods::kubelet::{Kubelet, variables};
+use testkit::{Namespace, Operator, items, namespace, traffic::Traffic, wait_until};
 
-use crate::app::python;
-use crate::kubelet::Node;
+use crate::app::{App, python};
 use crate::recipe::{Pace, manifest};
-use crate::traffic::{Traffic, keep_up};
+use crate::traffic::{Pod, exchange, has_survived_enough, keep_up};
 
 const PACE: Pace = Pace { ttl: 3, propagation_delay: 1, interval: Some(2) };
+/// With two replicas, a rollout then outlasts the `propagationDelay`, so only waiting for it is safe.
+const START_UP: Duration = Duration::from_secs(1);
 
 struct Workload {
     _operator: Operator,
@@ -18,7 +21,9 @@ struct Workload {
     policy: String,
     /// The variables that the app's code reads.
     variables: [&'static str; 2],
-    node: Node,
+    kubelet: Kubelet,
+    /// The process of each pod, and when it started.
+    pods: BTreeMap<String, (Pod, Instant)>,
     traffic: Traffic,
 }
 
@@ -31,20 +36,26 @@ impl Workload {
         let mut deployment = manifest(&format!("{recipe}/app.yaml"));
         deployment["spec"]["replicas"] = json!(2);
         ns.apply(deployment);
-        let mut workload =
-            Self { _operator, ns, policy, variables, node: Node::new(), traffic: Traffic::new(PACE.ttl) };
+        let (kubelet, pods) = (Kubelet::with_probes(&ns), BTreeMap::new());
+        let mut workload = Self { _operator, ns, policy, variables, kubelet, pods, traffic: Traffic::default() };
         workload.await_rollout();
         workload
     }
 
     fn round(&mut self) {
-        let as_of = Instant::now();
-        self.node.sync(&self.ns, || {
+        let as_of = SystemTime::now();
+        self.kubelet.sync();
+        let secret = self.kubelet.secret(&self.policy);
+        self.kubelet.run(&mut self.pods, |name, spec| {
             let mut legacy = python("crates/cluster-tests/tests/consumers/apps/legacy.py");
-            legacy.arg(PACE.ttl.to_string()).arg("env").args(self.variables);
-            legacy
+            legacy.arg(PACE.ttl.to_string()).arg("env").args(self.variables).envs(variables(spec, &secret));
+            let signs_with = secret["current.kid"].clone();
+            (Pod { name: name.into(), signs_with, app: App::spawn(&mut legacy) }, Instant::now())
         });
-        self.traffic.round(as_of, self.node.pods.values_mut());
+        for (pod, _) in self.pods.values().filter(|(_, started)| started.elapsed() >= START_UP) {
+            self.kubelet.pass_probe(&pod.name);
+        }
+        exchange(&mut self.traffic, as_of, PACE.ttl, self.pods.values_mut().map(|(pod, _)| pod));
     }
 
     fn await_rollout(&mut self) {
@@ -60,7 +71,7 @@ impl Workload {
     fn survives_rotations(&mut self) {
         keep_up(|| {
             self.round();
-            self.traffic.survived_enough()
+            has_survived_enough(&self.traffic)
         });
     }
 }
@@ -77,8 +88,8 @@ fn an_internal_secret_rotates_once_for_each_deploy_and_no_valid_token_is_refused
     let mut workload = Workload::start("per-deploy", ["INTERNAL_JWT_SECRET_CURRENT", "INTERNAL_JWT_SECRET_PREVIOUS"]);
     let mut deploys = 0;
     keep_up(|| {
-        assert!(workload.traffic.rotations() <= deploys);
-        if workload.traffic.rotations() == deploys {
+        assert!(workload.traffic.tally.rotations() <= deploys);
+        if workload.traffic.tally.rotations() == deploys {
             deploys += 1;
             let commit = format!("commit-{deploys}");
             workload.ns.edit(&workload.policy, json!({"rotation": {"trigger": commit}}));
@@ -86,7 +97,7 @@ fn an_internal_secret_rotates_once_for_each_deploy_and_no_valid_token_is_refused
             workload.ns.patch("Deployment", "orders", json!({"spec": {"template": template}}));
         }
         workload.round();
-        workload.traffic.survived_enough()
+        has_survived_enough(&workload.traffic)
     });
 }
 
@@ -98,14 +109,14 @@ fn a_one_key_app_holds_up_a_rotation_and_loses_tokens_if_one_is_forced() {
         workload.round();
         workload.ns.condition(&workload.policy, "Degraded").is_some_and(|degraded| degraded["reason"] == "TooFewSlots")
     });
-    assert!(workload.traffic.rotations() == 0 && workload.traffic.refused.is_empty());
+    assert!(workload.traffic.tally.rotations() == 0 && workload.traffic.tally.refusals.is_empty());
 
     workload.ns.annotate(&workload.policy, "keywheel.dev/force-rotate", "1");
     keep_up(|| {
         workload.round();
-        !workload.traffic.refused.is_empty()
+        !workload.traffic.tally.refusals.is_empty()
     });
-    assert!(workload.traffic.rotations() > 0, "{:?}", workload.traffic.refused);
+    assert!(workload.traffic.tally.rotations() > 0, "{:?}", workload.traffic.tally.refusals);
 }
 
 #[test]

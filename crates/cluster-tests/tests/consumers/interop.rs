@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
-use testkit::{Entries, Namespace, Run, eventually, items, namespace, repository, volume::Volume};
+use testkit::{
+    Entries, Namespace, Run, eventually, items, namespace, repository,
+    volume::{Volume, bytes},
+};
 
 use crate::app::{App, Library, python};
-use crate::kubelet::bytes;
 use crate::recipe::Pace;
 use crate::traffic::ROTATIONS;
 
@@ -49,9 +51,9 @@ fn spliced(token: &str, other: &str) -> String {
 /// What went wrong with one algorithm, for each library.
 fn faults(volume: &mut Volume, apps: &mut [(Library, App)], versions: &[Entries]) -> [BTreeSet<String>; 5] {
     let mut faults: [BTreeSet<String>; 5] = Default::default();
-    let mut deliver = |entries: &Entries, apps: &[(Library, App)]| {
+    let mut deliver = |entries: &Entries, apps: &mut [(Library, App)]| {
         volume.deliver(&bytes(entries));
-        apps.iter().for_each(|(_, app)| app.catch_up());
+        apps.iter_mut().for_each(|(_, app)| app.catch_up(entries));
     };
     let mut tokens = Vec::new();
     for (signed_at, entries) in versions.iter().enumerate() {

@@ -6,9 +6,12 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use jsonwebtoken::{EncodingKey, Header};
 use keywheel::token::{Keys, LoadError, SignError};
 use serde_json::{Value, json};
-use testkit::{Background, eventually, keywheel, namespace, volume::Volume, wait_until};
+use testkit::{
+    Background, eventually, keywheel, namespace,
+    volume::{Volume, bytes},
+    wait_until,
+};
 
-use crate::kubelet::bytes;
 use crate::recipe::Pace;
 use crate::traffic::ROTATIONS;
 

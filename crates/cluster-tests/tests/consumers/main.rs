@@ -1,7 +1,7 @@
 //! The recipes in examples/apps, and other people's JWT libraries, against the real operator.
 
 mod app;
-mod kubelet;
+mod history;
 mod recipe;
 mod traffic;
 

@@ -1,15 +1,15 @@
 //! Apps that read a mounted Secret, each seeing it with a different lag.
 
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 
 use serde_json::{Value, json};
-use testkit::{Namespace, namespace, volume::Volume, wait_until};
+use testkit::{Namespace, namespace, traffic::Traffic, volume::Volume, wait_until};
 
 use crate::app::{App, Library, python};
-use crate::kubelet::{History, project};
+use crate::history::{History, project};
 use crate::recipe::{Pace, manifest};
-use crate::traffic::{Pod, Traffic, keep_up};
+use crate::traffic::{Pod, exchange, has_survived_enough, keep_up};
 
 const PACE: Pace = Pace { ttl: 3, propagation_delay: 4, interval: Some(5) };
 /// Just within the `propagationDelay`.
@@ -37,34 +37,34 @@ impl<'a> Fleet<'a> {
             (Pod { name: name.clone(), signs_with, app: program(volume.path()) }, volume)
         };
         let (pods, thief) = (programs.iter().map(start).collect(), start(&programs[0]));
-        Self { ns, deployment, history, pods, traffic: Traffic::new(PACE.ttl), thief }
+        Self { ns, deployment, history, pods, traffic: Traffic::default(), thief }
     }
 
     fn round(&mut self) {
-        let as_of = Instant::now();
+        let as_of = SystemTime::now();
         self.history.look(self.ns);
         let count = self.pods.len();
         for (index, (pod, volume)) in self.pods.iter_mut().enumerate() {
             let entries = self.history.late_by(LONGEST_LAG * index as u32 / (count as u32 - 1));
             volume.deliver(&project(&self.deployment, entries));
             // Otherwise the kid on record could be ahead of the one that it signs with.
-            pod.app.catch_up();
+            pod.app.catch_up(entries);
             pod.signs_with.clone_from(&entries["current.kid"]);
         }
-        self.traffic.round(as_of, self.pods.iter_mut().map(|(pod, _)| pod));
+        exchange(&mut self.traffic, as_of, PACE.ttl, self.pods.iter_mut().map(|(pod, _)| pod));
     }
 
     fn survives_rotations_and_then_refuses_the_first_key(mut self) {
         keep_up(|| {
             self.round();
-            self.traffic.survived_enough()
+            has_survived_enough(&self.traffic)
         });
         wait_until("every pod to refuse the first key", || {
             self.round();
             let stolen = self.thief.0.app.sign("thief").unwrap();
             let refused = self.pods.iter_mut().all(|(pod, _)| pod.app.verify(&stolen).is_err());
             // The thief accepting it afterwards shows that it was not refused for having expired.
-            self.traffic.survived_enough() && refused && self.thief.0.app.verify(&stolen).is_ok()
+            has_survived_enough(&self.traffic) && refused && self.thief.0.app.verify(&stolen).is_ok()
         });
     }
 }

@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use testkit::{Background, Entries, Run, command, hack, namespace, repository, volume::Volume, wait_until};
 
 use crate::app::python;
-use crate::kubelet::{History, project};
+use crate::history::{History, project};
 use crate::recipe::{Pace, manifest};
 use crate::traffic::{ROTATIONS, keep_up};
 

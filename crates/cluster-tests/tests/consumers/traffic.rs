@@ -1,9 +1,9 @@
-//! Pods that send each other tokens, and a record of the valid ones that were refused.
+//! Pods that send each other tokens.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 
 use testkit::eventually_within;
+use testkit::traffic::{Token, Traffic};
 
 use crate::app::App;
 
@@ -21,66 +21,27 @@ pub struct Pod {
     pub app: App,
 }
 
-pub struct Traffic {
-    /// How long a token is sure to live. `exp` is in whole seconds, so that is a second short of the ttl.
-    life: Duration,
-    /// The newest token of each kid and signer, and until when it is valid. It is sent again and again until then.
-    live: BTreeMap<(String, String), (String, Instant)>,
-    /// The signing keys, in the order in which they appeared.
-    kids: Vec<String>,
-    /// Keys whose token was accepted by a pod that still signed with an earlier one, or already with a later one.
-    accepted_early: BTreeSet<String>,
-    accepted_late: BTreeSet<String>,
-    pub refused: Vec<String>,
+/// Every pod signs a token and verifies all live ones. `as_of` is when the pods were brought up to date.
+pub fn exchange<'a>(traffic: &mut Traffic, as_of: SystemTime, ttl: u64, pods: impl Iterator<Item = &'a mut Pod>) {
+    let mut pods: Vec<_> = pods.collect();
+    // `exp` is in whole seconds, so a token is sure to live for only a second short of the ttl.
+    let expires = as_of + Duration::from_secs(ttl - 1);
+    for Pod { name, signs_with, app } in &mut pods {
+        traffic.issue(Token { signer: name.clone(), key: signs_with.clone(), expires, body: app.sign(name).unwrap() });
+    }
+    for Pod { name, signs_with, app } in pods {
+        let verify = |token: &Token| Some(app.verify(&token.body).map(|subject| assert_eq!(subject, token.signer)));
+        traffic.show(name, Some(signs_with), verify);
+    }
 }
 
-impl Traffic {
-    pub fn new(ttl: u64) -> Self {
-        let (live, kids, accepted_early, accepted_late, refused) = Default::default();
-        Self { life: Duration::from_secs(ttl - 1), live, kids, accepted_early, accepted_late, refused }
-    }
-
-    /// Every pod signs a token and verifies all live ones. `as_of` is when the pods were brought up to date: a token's
-    /// life is counted from then, so that a stall of the test does not count as lag.
-    pub fn round<'a>(&mut self, as_of: Instant, pods: impl Iterator<Item = &'a mut Pod>) {
-        let mut pods: Vec<_> = pods.collect();
-        for pod in &mut pods {
-            if !self.kids.contains(&pod.signs_with) {
-                self.kids.push(pod.signs_with.clone());
-            }
-            let token = pod.app.sign(&pod.name).unwrap();
-            self.live.insert((pod.signs_with.clone(), pod.name.clone()), (token, as_of + self.life));
-        }
-        self.live.retain(|_, (_, until)| Instant::now() < *until);
-        let age = |kid: &String| self.kids.iter().position(|known| known == kid);
-        for ((kid, signer), (token, until)) in &self.live {
-            for pod in &mut pods {
-                match pod.app.verify(token) {
-                    Ok(subject) => {
-                        assert_eq!(subject, *signer);
-                        if age(kid) > age(&pod.signs_with) {
-                            self.accepted_early.insert(kid.clone());
-                        } else if age(kid) < age(&pod.signs_with) {
-                            self.accepted_late.insert(kid.clone());
-                        }
-                    }
-                    Err(why) if Instant::now() < *until => {
-                        self.refused.push(format!("{} refused the key {kid} from {signer}: {why}", pod.name));
-                    }
-                    Err(_) => {}
-                }
-            }
-        }
-    }
-
-    /// Whether tokens have crossed enough rotations in both directions. Fails if a valid one was refused.
-    #[track_caller]
-    pub fn survived_enough(&self) -> bool {
-        assert!(self.refused.is_empty(), "{:#?}", self.refused);
-        self.accepted_early.len().min(self.accepted_late.len()) >= ROTATIONS
-    }
-
-    pub fn rotations(&self) -> usize {
-        self.kids.len().saturating_sub(1)
-    }
+/// Whether tokens have crossed enough rotations in both directions. Fails if a valid one was refused.
+#[track_caller]
+pub fn has_survived_enough(traffic: &Traffic) -> bool {
+    traffic.tally.assert_none_refused();
+    let keys = &traffic.tally.keys;
+    let has_reached = |key: &str, others: &[String]| others.iter().any(|other| traffic.has_crossed(key, other));
+    let early = keys.iter().enumerate().filter(|(age, key)| has_reached(key, &keys[..*age])).count();
+    let late = keys.iter().enumerate().filter(|(age, key)| has_reached(key, &keys[age + 1..])).count();
+    early.min(late) >= ROTATIONS
 }

@@ -1,10 +1,11 @@
 //! The app in `app/`: two signers and two verifiers on one Secret.
 
 use std::net::SocketAddr;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
+use testkit::traffic::{Token, Verdict};
 use testkit::{Api, http_get_within, wait_until};
 
 pub const ROLES: [&str; 2] = ["signer", "verifier"];
@@ -119,8 +120,6 @@ fn deployment(name: &str, secret: &str, keys: Keys, drain: Duration, verifier: &
 }
 
 /// A verifier's answer: accepted, or why not.
-pub type Verdict = Result<(), String>;
-
 pub struct Pod {
     pub name: String,
     pub address: SocketAddr,
@@ -139,11 +138,11 @@ impl Pod {
         let reply = self.call("sign")?;
         assert!(!reply.starts_with("cannot sign"), "{}: {reply}", self.name);
         let (token, rest) = reply.split_once('\n')?;
-        Some((Token::parse(token), verdict(rest)))
+        Some((parse_token(&self.name, token), verdict(rest)))
     }
 
     pub fn verify(&self, token: &Token) -> Option<Verdict> {
-        verdict(&self.call(&format!("verify?{}", token.text))?)
+        verdict(&self.call(&format!("verify?{}", token.body))?)
     }
 
     fn call(&self, path: &str) -> Option<String> {
@@ -161,19 +160,10 @@ fn verdict(reply: &str) -> Option<Verdict> {
     }
 }
 
-pub struct Token {
-    text: String,
-    pub kid: String,
-    pub expires: SystemTime,
-}
-
-impl Token {
-    fn parse(text: &str) -> Self {
-        let part = |index| -> Value {
-            serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(text.split('.').nth(index).unwrap()).unwrap())
-                .unwrap()
-        };
-        let expires = UNIX_EPOCH + Duration::from_secs(part(1)["exp"].as_u64().unwrap());
-        Self { text: text.into(), kid: part(0)["kid"].as_str().unwrap().into(), expires }
-    }
+fn parse_token(signer: &str, token: &str) -> Token {
+    let part = |index| -> Value {
+        serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(token.split('.').nth(index).unwrap()).unwrap()).unwrap()
+    };
+    let expires = UNIX_EPOCH + Duration::from_secs(part(1)["exp"].as_u64().unwrap());
+    Token { signer: signer.into(), key: part(0)["kid"].as_str().unwrap().into(), expires, body: token.into() }
 }

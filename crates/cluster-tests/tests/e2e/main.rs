@@ -17,7 +17,7 @@ use serde_json::json;
 use app::{App, Keys};
 use node::{Node, kubelet_lag};
 use testkit::{eventually, eventually_within, http_get};
-use traffic::Traffic;
+use traffic::Load;
 
 const ROTATIONS: usize = 5;
 const TTL: u64 = 10;
@@ -39,7 +39,7 @@ fn no_valid_token_is_refused_while_the_leader_is_killed_and_the_chart_upgraded()
     let apps = [("mounted", Keys::Mounted), ("env", Keys::Environment), ("control", Keys::Mounted)];
     let apps = apps.map(|(secret, keys)| App::deploy(&ns, secret, keys));
     apps.iter().for_each(App::await_ready);
-    let [mounted, env, control] = apps.map(Traffic::start);
+    let [mounted, env, control] = apps.map(Load::start);
     ns.edit("env", json!({"suspend": false}));
 
     let mut overwritten = Instant::now();
@@ -64,20 +64,20 @@ fn no_valid_token_is_refused_while_the_leader_is_killed_and_the_chart_upgraded()
     node.upgrade();
     rotate(ROTATIONS - 3);
     // The last outgoing keys still have tokens to see through.
-    [&mounted, &env].into_iter().for_each(Traffic::see_tokens_through);
+    [&mounted, &env].into_iter().for_each(Load::see_tokens_through);
 
-    let [mounted, env, control] = [mounted, env, control].map(Traffic::stop);
+    let [mounted, env, control] = [mounted, env, control].map(Load::stop);
     println!("mounted Secret: {mounted}\ntwo keys in the environment: {env}\ncontrol, overwritten: {control}");
-    for tally in [&mounted, &env] {
-        assert!(tally.refusals.is_empty(), "{:#?}", tally.refusals);
+    for record in [&mounted, &env] {
+        record.tally.assert_none_refused();
         assert!(
-            tally.through_service >= 10 * ROTATIONS && tally.outlived_signing >= ROTATIONS,
-            "too little traffic: {tally}"
+            record.through_service >= 10 * ROTATIONS && record.outlived_signing >= ROTATIONS,
+            "too little traffic: {record}"
         );
     }
     assert_eq!(mounted.pods.len(), 4, "pods that mount the Secret are never restarted");
     assert!(env.pods.len() >= 4 * ROTATIONS, "pods that read the environment are restarted for each rotation");
-    assert!(!control.refusals.is_empty(), "the control refused nothing, so this test could not see a refusal");
+    assert!(!control.tally.refusals.is_empty(), "the control refused nothing, so this test could not see a refusal");
 }
 
 #[test]

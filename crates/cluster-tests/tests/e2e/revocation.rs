@@ -4,9 +4,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
-use testkit::{Api, Output, Run, assert_says, eventually, eventually_within, text};
+use testkit::{Api, Output, Run, assert_says, eventually, eventually_within, text, traffic::Token};
 
-use crate::app::{App, Keys, ROLES, Token, environment_spec};
+use crate::app::{App, Keys, ROLES, environment_spec};
 use crate::node::{self, Node, kubelet_lag};
 
 #[test]
@@ -18,7 +18,7 @@ fn a_revoked_key_is_refused_by_the_pods_that_mount_it() {
 
     let time_to_refusal = |revoke: &(dyn Fn(&str) + Sync)| {
         let (kid, verifiers) = (text(&ns.ready("auth")["currentKid"]), app.pods("verifier"));
-        let token = accepted_token(&app, |token| token.kid == kid);
+        let token = accepted_token(&app, |token| token.key == kid);
         let start = Instant::now();
         thread::scope(|scope| {
             scope.spawn(|| revoke(&kid));
@@ -59,7 +59,7 @@ fn revoke_with_wait_fails_while_a_pod_accepts_the_key_and_succeeds_once_none_doe
     let pods = ROLES.iter().flat_map(|role| app.pods(role));
     let verdicts: Vec<_> = pods.filter_map(|pod| Some((pod.verify(&token)?, pod.name))).collect();
     assert!(verdicts.len() >= 4 && verdicts.iter().all(|(verdict, _)| verdict.is_err()), "{verdicts:#?}");
-    accepted_token(&app, |new| new.kid != token.kid);
+    accepted_token(&app, |new| new.key != token.key);
 }
 
 fn revoke(ns: &Api, arguments: &[&str]) -> Output {

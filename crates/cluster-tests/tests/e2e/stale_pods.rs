@@ -7,7 +7,7 @@ use testkit::{Api, ROTATE, assert_says, eventually, text, wait_until};
 
 use crate::app::{App, Keys, environment_spec};
 use crate::node::Node;
-use crate::traffic::Traffic;
+use crate::traffic::Load;
 
 const TTL: u64 = 4;
 /// This is longer than a retention and the next rollout together, so a key that did not wait for a draining signer would
@@ -27,7 +27,7 @@ fn no_valid_token_is_refused_while_old_pods_drain_slowly() {
     ns.policy("auth", spec());
     let app = App::deploy_draining(&ns, "auth", Keys::Environment, DRAIN);
     app.await_ready();
-    let traffic = Traffic::start(app.clone());
+    let traffic = Load::start(app.clone());
 
     // The first rotation waits for the draining signers before the old key expires. The second one waits for the
     // draining verifiers, which lack its key.
@@ -37,10 +37,10 @@ fn no_valid_token_is_refused_while_old_pods_drain_slowly() {
     }
     traffic.see_tokens_through();
 
-    let tally = traffic.stop();
-    let (signed, verified) = (tally.signed_while_draining, tally.verified_while_draining);
-    println!("slow drain: {tally}; terminating pods signed {signed} tokens and verified {verified}");
-    assert!(tally.refusals.is_empty(), "{:#?}", tally.refusals);
+    let record = traffic.stop();
+    let (signed, verified) = (record.signed_while_draining, record.verified_while_draining);
+    println!("slow drain: {record}; terminating pods signed {signed} tokens and verified {verified}");
+    record.tally.assert_none_refused();
     assert!(signed >= 10 && verified >= 10, "the terminating pods had too little traffic");
 }
 
@@ -50,7 +50,7 @@ fn an_unlabelled_deployment_is_named_and_loses_no_token_until_it_is_restarted_or
     ns.policy("auth", spec());
     let app = App::deploy(&ns, "auth", Keys::UnlabelledEnvironment);
     app.await_ready();
-    let traffic = Traffic::start(app.clone());
+    let traffic = Load::start(app.clone());
     let old = text(&ns.ready("auth")["currentKid"]);
 
     ns.annotate("auth", ROTATE, "1");
@@ -73,10 +73,10 @@ fn an_unlabelled_deployment_is_named_and_loses_no_token_until_it_is_restarted_or
     wait_until("Degraded to end", || degraded(&ns).is_none());
     traffic.see_tokens_through();
 
-    let tally = traffic.stop();
-    println!("unlabelled Deployments: {tally}");
-    assert!(tally.refusals.is_empty(), "{:#?}", tally.refusals);
-    assert!(tally.through_service >= 10, "too little traffic: {tally}");
+    let record = traffic.stop();
+    println!("unlabelled Deployments: {record}");
+    record.tally.assert_none_refused();
+    assert!(record.through_service >= 10, "too little traffic: {record}");
 }
 
 fn degraded(ns: &Api) -> Option<Value> {

@@ -3,24 +3,21 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::sync::Mutex;
 use std::time::{Duration, Instant, SystemTime};
 
+use testkit::traffic::{Steady, Tally, Token};
 use testkit::wait_until;
 
-use crate::app::{App, Token, Verdict};
+use crate::app::App;
 
 /// Between rounds. Each request starts a process, and the cluster needs most of the CPU.
 const PACE: Duration = Duration::from_millis(250);
 const LAST_SECONDS: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub struct Tally {
-    /// Verdicts on tokens that were still valid when the verdict came.
-    pub verdicts: usize,
-    pub refusals: Vec<String>,
+pub struct Record {
+    pub tally: Tally,
     /// Of the verdicts, those that a signer fetched itself.
     pub through_service: usize,
     /// Of the verdicts, those on an old token whose key had been replaced.
@@ -30,89 +27,61 @@ pub struct Tally {
     pub verified_while_draining: usize,
     /// The pods that answered.
     pub pods: BTreeSet<String>,
-    /// The signing keys, in the order in which they appeared.
-    kids: Vec<String>,
     /// Tokens signed up to here have had their second turn.
     finished: Option<Instant>,
 }
 
-impl Tally {
-    fn count(&mut self, token: &Token, verdict: Option<Verdict>) -> usize {
-        let Some(verdict) = verdict.filter(|_| SystemTime::now() < token.expires) else { return 0 };
-        self.verdicts += 1;
-        self.refusals.extend(verdict.err().map(|why| format!("{}, kid {}: {why}", jiff::Timestamp::now(), token.kid)));
-        1
-    }
-}
-
-impl fmt::Display for Tally {
+impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
             "{} of {} valid tokens refused ({} sent pod to pod, {} of a replaced key), {} rotations, {} pods",
-            self.refusals.len(),
-            self.verdicts,
+            self.tally.refusals.len(),
+            self.tally.accepted + self.tally.refusals.len(),
             self.through_service,
             self.outlived_signing,
-            self.kids.len().saturating_sub(1),
+            self.tally.rotations(),
             self.pods.len(),
         )
     }
 }
 
-pub struct Traffic {
-    tally: Arc<Mutex<Tally>>,
-    stop: Arc<AtomicBool>,
-    thread: JoinHandle<()>,
-}
+pub struct Load(Steady<Record>);
 
-impl Traffic {
+impl Load {
     pub fn start(app: App) -> Self {
-        let (tally, stop) = (Arc::<Mutex<Tally>>::default(), Arc::<AtomicBool>::default());
-        let thread = thread::spawn({
-            let (tally, stop) = (tally.clone(), stop.clone());
-            move || {
-                let mut ageing = VecDeque::new();
-                while !stop.load(Ordering::Relaxed) {
-                    round(&app, &mut ageing, &tally);
-                    thread::sleep(PACE);
-                }
-            }
-        });
-        Self { tally, stop, thread }
+        let mut ageing = VecDeque::new();
+        Self(Steady::start(PACE, move |record| round(&app, &mut ageing, record)))
     }
 
     /// How often the signers have changed keys.
     pub fn rotations(&self) -> usize {
-        assert!(!self.thread.is_finished(), "the traffic has failed");
-        self.tally.lock().unwrap().kids.len().saturating_sub(1)
+        self.0.state().tally.rotations()
     }
 
     /// Waits until every token that has been signed so far has had its last turn.
     pub fn see_tokens_through(&self) {
         let now = Instant::now();
-        wait_until("the last turn of the tokens so far", || self.tally.lock().unwrap().finished > Some(now));
+        wait_until("the last turn of the tokens so far", || self.0.state().finished > Some(now));
     }
 
-    pub fn stop(self) -> Tally {
-        self.stop.store(true, Ordering::Relaxed);
-        self.thread.join().unwrap();
-        std::mem::take(&mut self.tally.lock().unwrap())
+    pub fn stop(self) -> Record {
+        self.0.stop()
     }
 }
 
-fn round(app: &App, ageing: &mut VecDeque<(Instant, Token)>, tally: &Mutex<Tally>) {
-    let tally = || tally.lock().unwrap();
+fn round(app: &App, ageing: &mut VecDeque<(Instant, Token)>, record: &Mutex<Record>) {
+    let record = || record.lock().unwrap();
     let mut verifiers = app.pods("verifier");
     let mut present = |token: &Token| {
         let mut counted = 0;
         // One that does not answer gets its next chance in the next round.
         verifiers.retain(|pod| {
             let Some(verdict) = pod.verify(token) else { return false };
-            let mut tally = tally();
-            tally.pods.insert(pod.name.clone());
-            tally.verified_while_draining += usize::from(pod.is_terminating);
-            counted += tally.count(token, Some(verdict));
+            let mut record = record();
+            record.pods.insert(pod.name.clone());
+            record.verified_while_draining += usize::from(pod.is_terminating);
+            counted += usize::from(record.tally.count(token, &pod.name, verdict));
             true
         });
         counted
@@ -121,13 +90,12 @@ fn round(app: &App, ageing: &mut VecDeque<(Instant, Token)>, tally: &Mutex<Tally
     for signer in app.pods("signer") {
         let Some((token, verdict)) = signer.sign() else { continue };
         {
-            let mut tally = tally();
-            tally.through_service += tally.count(&token, verdict);
-            tally.signed_while_draining += usize::from(signer.is_terminating);
-            tally.pods.insert(signer.name);
-            if !tally.kids.contains(&token.kid) {
-                tally.kids.push(token.kid.clone());
-            }
+            let mut record = record();
+            let is_counted = verdict.is_some_and(|verdict| record.tally.count(&token, "the Service", verdict));
+            record.through_service += usize::from(is_counted);
+            record.signed_while_draining += usize::from(signer.is_terminating);
+            record.pods.insert(signer.name);
+            record.tally.note_key(&token.key);
         }
         present(&token);
         ageing.push_back((Instant::now(), token));
@@ -137,10 +105,10 @@ fn round(app: &App, ageing: &mut VecDeque<(Instant, Token)>, tally: &Mutex<Tally
         ageing.pop_front_if(|(_, token)| token.expires - LAST_SECONDS <= SystemTime::now())
     {
         let counted = present(&token);
-        let mut tally = tally();
-        if tally.kids.last() != Some(&token.kid) {
-            tally.outlived_signing += counted;
+        let mut record = record();
+        if record.tally.keys.last() != Some(&token.key) {
+            record.outlived_signing += counted;
         }
-        tally.finished = Some(signed);
+        record.finished = Some(signed);
     }
 }

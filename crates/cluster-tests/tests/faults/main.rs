@@ -1,6 +1,4 @@
-//! The operator on a bad day: crashes, a faulty network, rivals, restores, wrong clocks and careless neighbours.
-
-mod kubelet;
+//! The operator on a bad day: crashes, a faulty network, rivals, restores and careless neighbours.
 
 mod busy;
 mod crashes;
@@ -12,3 +10,21 @@ mod restores;
 mod rivals;
 mod specs;
 mod time;
+
+use serde_json::{Value, json};
+
+/// A Deployment of one pod, labelled for restart, that takes these Secrets as its environment.
+pub fn deployment(name: &str, secrets: &[&str]) -> Value {
+    let from: Vec<_> = secrets.iter().map(|secret| json!({"prefix": secret, "secretRef": {"name": secret}})).collect();
+    json!({
+        "kind": "Deployment",
+        "metadata": {"name": name, "labels": {"keywheel.dev/restart": "true"}},
+        "spec": {
+            "selector": {"matchLabels": {"app": name}},
+            "template": {
+                "metadata": {"labels": {"app": name}},
+                "spec": {"containers": [{"name": "app", "image": "localhost/app", "envFrom": from}]},
+            },
+        },
+    })
+}

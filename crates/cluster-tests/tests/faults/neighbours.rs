@@ -7,7 +7,7 @@ use testkit::{
     items, wait_until,
 };
 
-use crate::kubelet::deployment;
+use crate::deployment;
 
 #[test]
 fn of_two_policies_that_name_one_secret_the_first_keeps_it_across_restarts() {

@@ -6,10 +6,12 @@ use testkit::{
         proxy::{Fault, Subject, Upset},
         scene::{ROTATE, Scene, on_request, text},
     },
-    next_second, wait_until,
+    next_second,
+    pods::kubelet::Kubelet,
+    wait_until,
 };
 
-use crate::kubelet::{Kubelet, deployment};
+use crate::deployment;
 
 /// Creates the policies and the Deployment `app` that reads them, and returns their Next kids.
 fn feed_app<const N: usize>(scene: &Scene, kubelet: &mut Kubelet, policies: [&str; N]) -> [String; N] {
@@ -49,12 +51,12 @@ fn a_crash_between_the_secret_and_the_restart_leaves_pods_with_both_policies_key
         let marks = app(&scene)["spec"]["template"]["metadata"]["annotations"].as_object().map(|all| all.len());
         kubelet.runs_present_keys() && marks == Some(2) && is_rolled_out(&app(&scene))
     });
-    let (generation, starts) = (app(&scene)["metadata"]["generation"].clone(), kubelet.starts());
+    let (generation, starts) = (app(&scene)["metadata"]["generation"].clone(), kubelet.starts);
     assert_eq!(generation, 3, "each policy restarts it once");
     assert!(scene.proxy.upset_watches(Upset::Expire) > 0);
     scene.assert_settles(&mut operator);
     assert!(kubelet.runs_present_keys());
-    assert_eq!((&app(&scene)["metadata"]["generation"], kubelet.starts()), (&generation, starts));
+    assert_eq!((&app(&scene)["metadata"]["generation"], kubelet.starts), (&generation, starts));
 }
 
 fn is_rolled_out(app: &Value) -> bool {

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use testkit::verifiers::http::request;
+use testkit::http::request;
 use testkit::verifiers::issuer::Issuer;
 use testkit::verifiers::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
 use testkit::verifiers::{Answer, Verifier};

@@ -1,11 +1,10 @@
 //! A Flask site that is already running is adopted, and its key is rotated twice, with no failed request.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use serde_json::{Value, json};
-use testkit::signers::kubelet::Kubelet;
+use testkit::signers::pods::Pods;
 use testkit::signers::recipe::{Recipe, manifest};
 use testkit::signers::software::{Software, WAIT_LIMIT};
+use testkit::traffic::{Token, Traffic, much_later, verdict};
 use testkit::{Entries, ROTATE, Run, command, eventually_within, program::install, tool};
 
 use crate::signers::flask::Flask;
@@ -14,14 +13,11 @@ const KEY: &str = "FLASK_SECRET_KEY";
 const FALLBACKS: &str = "FLASK_SECRET_KEY_FALLBACKS";
 
 struct Site {
-    kubelet: Kubelet,
+    pods: Pods,
     flask: Flask,
     recipe: Recipe,
     /// The first session that each key signed. None of them may ever be refused.
-    sessions: BTreeMap<String, String>,
-    /// The key of each accepted session, with the key that the accepting pod signs with.
-    crossings: BTreeSet<(String, String)>,
-    requests: usize,
+    traffic: Traffic,
 }
 
 impl Site {
@@ -29,22 +25,22 @@ impl Site {
     #[track_caller]
     fn serve_until(&mut self, what: &str, is_wanted: impl Fn(&Entries) -> bool) -> Entries {
         eventually_within(WAIT_LIMIT, what, || {
-            let secret = self.kubelet.sync(&self.recipe, &self.flask);
-            let pods = self.kubelet.serving();
-            assert!(!pods.is_empty() || self.requests == 0, "no pod is serving");
+            let secret = self.pods.sync(&self.recipe, &self.flask);
+            let pods = self.pods.serving();
+            assert!(!pods.is_empty() || self.traffic.tally.accepted == 0, "no pod is serving");
             for pod in &pods {
-                let session = self.flask.issue(pod.address(), &secret);
-                self.sessions.entry(pod.container.env[KEY].clone()).or_insert(session);
-            }
-            for pod in &pods {
-                for (key, session) in &self.sessions {
-                    assert!(self.flask.accepts(pod.address(), session), "a session was refused before {what}");
-                    self.crossings.insert((key.clone(), pod.container.env[KEY].clone()));
+                let (key, body) = (pod.container.env[KEY].clone(), self.flask.issue(pod.address(), &secret));
+                if !self.traffic.tally.keys.contains(&key) {
+                    self.traffic.issue(Token { signer: "the site".into(), key, expires: much_later(), body });
                 }
-                self.requests += 1 + self.sessions.len();
             }
+            for pod in &pods {
+                let verify = |session: &Token| Some(verdict(self.flask.accepts(pod.address(), &session.body)));
+                self.traffic.show(&format!("a pod, before {what}"), Some(&pod.container.env[KEY]), verify);
+            }
+            self.traffic.tally.assert_none_refused();
             let has_secret = |env: &Entries| [KEY, FALLBACKS].iter().all(|name| env[*name] == secret[*name]);
-            let is_rolled_out = self.kubelet.pods.len() == 1 && pods.iter().any(|pod| has_secret(&pod.container.env));
+            let is_rolled_out = self.pods.instances.len() == 1 && pods.iter().any(|pod| has_secret(&pod.container.env));
             (is_rolled_out && is_wanted(&secret)).then_some(secret)
         })
     }
@@ -59,8 +55,8 @@ fn a_running_flask_site_is_adopted_and_rotated_twice_with_no_failed_request() {
     let mut deployment = manifest(Flask::RECIPE, "app.yaml");
     (deployment["metadata"]["labels"], deployment["spec"]["replicas"]) = (Value::Null, json!(1));
     recipe.ns.apply(deployment);
-    let (kubelet, sessions, crossings, requests) = Default::default();
-    let mut site = Site { kubelet, flask: Flask(install("flask")), recipe, sessions, crossings, requests };
+    let mut site =
+        Site { pods: Pods::of(&recipe), flask: Flask(install("flask")), recipe, traffic: Traffic::default() };
     let before = site.serve_until("the first pod", |_| true);
 
     let (ns, name) = ((*site.recipe.ns).clone(), site.recipe.name.clone());
@@ -77,8 +73,8 @@ fn a_running_flask_site_is_adopted_and_rotated_twice_with_no_failed_request() {
         let old = secret[KEY].clone();
         ns.annotate(&name, ROTATE, &secret["current.kid"]);
         secret = site.serve_until("a rotation", |secret| secret[KEY] != old);
-        assert!(site.crossings.contains(&(secret[KEY].clone(), old)), "no old pod saw a session of the new key");
+        assert!(site.traffic.has_crossed(&secret[KEY], &old), "no old pod saw a session of the new key");
     }
-    assert_eq!((site.sessions.len(), ns.condition(&name, "Degraded")), (3, None));
-    println!("migration: {} starts and {} requests, of which none failed", site.kubelet.starts, site.requests);
+    assert_eq!((site.traffic.tally.keys.len(), ns.condition(&name, "Degraded")), (3, None));
+    println!("migration: {} starts and {} accepted sessions", site.pods.kubelet.starts, site.traffic.tally.accepted);
 }

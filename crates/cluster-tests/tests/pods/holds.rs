@@ -91,7 +91,7 @@ fn max_hold_ends_a_hold_and_the_pod_is_named_before_its_tokens_are_lost() {
 
     let kept = scene.await_expiry(&first) - rotated;
     assert!((4 + 2..20).contains(&kept), "kept for {kept}s");
-    scene.until("a token to be lost", || scene.traffic.borrow().refusals.contains(&("signer".into(), NEWCOMER.into())));
+    scene.until("a token to be lost", || scene.has_lost("signer", NEWCOMER));
     scene.until("the pod to be named for it", || scene.holder("signer")["removedKids"] == json!([first]));
     scene.await_report("Degraded", "StaleConsumer", &["signer"]);
 }

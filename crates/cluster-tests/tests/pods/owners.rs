@@ -74,6 +74,6 @@ fn a_pod_that_refuses_the_current_key_is_named_without_waiting_for_the_propagati
         scene.annotate("auth", FORCE_ROTATE, request);
         scene.await_successor(&signer);
     }
-    assert!(scene.traffic.borrow().refusals.contains(&(NEWCOMER.into(), "app".into())));
+    assert!(scene.has_lost(NEWCOMER, "app"));
     scene.await_report("Degraded", "StaleConsumer", &["/app"]);
 }

@@ -89,7 +89,7 @@ fn run_harmless_pods(scene: &Scene) {
         [("pulling", "Pending", "ErrImagePull"), ("crash-looping", "Running", "CrashLoopBackOff")]
     {
         let waiting = container_status(&json!("app"), json!({"waiting": {"reason": reason}}));
-        kubelet.report(pod, json!({"phase": phase, "containerStatuses": [waiting]}));
+        scene.report_pod(pod, json!({"phase": phase, "containerStatuses": [waiting]}));
     }
 }
 
@@ -161,7 +161,7 @@ fn a_debugging_container_that_reads_the_keys_is_named_too() {
     scene.request("PATCH", &path, &json!({"spec": {"ephemeralContainers": [debugger]}})).unwrap();
     let mut running = container_status(&debugger["name"], json!({"running": {"startedAt": time(now())}}));
     running["ready"] = json!(false);
-    scene.kubelet.borrow().report("app", json!({"ephemeralContainerStatuses": [running]}));
+    scene.report_pod("app", json!({"ephemeralContainerStatuses": [running]}));
 
     let revoked = scene.revoke_signer();
     assert_eq!(scene.holder("app")["removedKids"], json!([revoked]));

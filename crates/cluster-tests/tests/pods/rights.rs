@@ -19,7 +19,7 @@ fn assert_pods_go_unseen(scene: &Scene) {
     scene.await_expiry(&first);
     assert_eq!((scene.ready("auth")["podsUnseen"].take(), scene.holders()), (json!(true), vec![]));
     scene.assert_no_alarm();
-    let is_refused = || scene.traffic.borrow().refusals.contains(&(NEWCOMER.into(), "app".into()));
+    let is_refused = || scene.has_lost(NEWCOMER, "app");
     scene.until("the pod to refuse a new token, which is the price", is_refused);
 }
 

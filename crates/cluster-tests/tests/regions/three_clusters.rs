@@ -4,7 +4,7 @@ use serde_json::json;
 use testkit::{Cluster, cli::run, repository, steps::*, tool};
 
 use crate::region::Region;
-use crate::traffic::Traffic;
+use crate::traffic;
 
 /// Runs the commands under a heading of the runbook, with its two contexts.
 #[track_caller]
@@ -45,7 +45,7 @@ fn no_valid_token_is_refused_through_rotations_a_partition_restarts_a_fail_over_
     b.follow(&a, 1);
     c.follow(&a, 2);
     a.await_in_step(&[&b, &c]);
-    let traffic = Traffic::start(clusters.iter().map(|cluster| cluster.in_namespace("prod")).collect());
+    let traffic = traffic::between(clusters.iter().map(|cluster| cluster.in_namespace("prod")).collect());
 
     for restarted in 0..3 {
         let (old, _) = a.ns.rotate("auth");
@@ -73,7 +73,7 @@ fn no_valid_token_is_refused_through_rotations_a_partition_restarts_a_fail_over_
         &["Replica prod-1/auth", "Replica prod-2/auth has been behind", "lacks the key"],
     );
 
-    traffic.excuse(&held);
+    traffic.state().revoke(&held);
     let refusal = run(&a.ns, &format!("revoke auth {held} --yes --wait --timeout 4s")).failure();
     assert_says(
         refusal.lines().rfind(|line| line.contains("not done")).unwrap(),
@@ -114,8 +114,9 @@ fn no_valid_token_is_refused_through_rotations_a_partition_restarts_a_fail_over_
     let (old, _) = a.ns.rotate("auth");
     wait_until("the old key to expire everywhere", || [&a, &b, &c].iter().all(|it| !it.ns.accepts("auth", &old)));
 
-    let (verified, refused) = traffic.stop();
-    println!("three clusters: {} of {verified} verifications failed", refused.len());
-    assert!(refused.is_empty() && verified > 500, "{verified}: {refused:?}");
+    let tally = traffic.stop().tally;
+    tally.assert_none_refused();
+    assert!(tally.accepted > 500, "only {} tokens were verified", tally.accepted);
+    println!("three clusters: none of {} verifications failed", tally.accepted);
     assert!([&a, &b, &c].iter().all(|it| !it.ns.accepts("auth", &held)));
 }

@@ -1,72 +1,38 @@
 //! Signs tokens in each region all the time, and verifies each in all regions for as long as it lives.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
-use std::thread::{JoinHandle, spawn};
+use std::sync::Mutex;
+use std::time::{Duration, UNIX_EPOCH};
 
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, jwk::JwkSet};
 use serde_json::{Value, json};
 use testkit::steps::*;
+use testkit::traffic::{Steady, Token, Traffic, Verdict};
 
-pub struct Traffic {
-    revoked: Arc<Mutex<Vec<String>>>,
-    is_over: Arc<AtomicBool>,
-    thread: JoinHandle<(usize, Vec<String>)>,
+pub fn between(regions: Vec<Api>) -> Steady<Traffic> {
+    Steady::start(Duration::from_millis(50), move |traffic: &Mutex<Traffic>| {
+        let named = || regions.iter().enumerate().map(|(index, region)| (format!("region {index}"), region));
+        for (name, region) in named() {
+            let token = sign(name, region);
+            traffic.lock().unwrap().issue(token);
+        }
+        for (name, region) in named() {
+            let keys = serde_json::from_str(&region.entries("auth")["jwks.json"]).unwrap();
+            traffic.lock().unwrap().show(&name, None, |token| Some(verify(&keys, token)));
+        }
+    })
 }
 
-struct Token {
-    text: String,
-    kid: String,
-    expires: i64,
-}
-
-fn sign(api: &Api) -> Token {
-    let (issued, entries) = (now(), api.entries("auth"));
-    let (kid, expires) = (entries["current.kid"].clone(), issued + entries["ttl"].parse::<i64>().unwrap());
+fn sign(signer: String, region: &Api) -> Token {
+    let (issued, entries) = (now(), region.entries("auth"));
+    let (kid, expiry) = (entries["current.kid"].clone(), issued + entries["ttl"].parse::<i64>().unwrap());
     let key = EncodingKey::from_ec_der(pem::parse(&entries["current.key"]).unwrap().contents());
     let header = Header { kid: Some(kid.clone()), ..Header::new(Algorithm::ES256) };
-    Token { text: jsonwebtoken::encode(&header, &json!({"exp": expires}), &key).unwrap(), kid, expires }
+    let body = jsonwebtoken::encode(&header, &json!({"exp": expiry}), &key).unwrap();
+    Token { signer, key: kid, expires: UNIX_EPOCH + Duration::from_secs(expiry as u64), body }
 }
 
-fn verifies(keys: &JwkSet, token: &Token) -> bool {
-    let key = keys.find(&token.kid).map(|jwk| DecodingKey::from_jwk(jwk).unwrap());
-    key.is_some_and(|key| jsonwebtoken::decode::<Value>(&token.text, &key, &Validation::new(Algorithm::ES256)).is_ok())
-}
-
-impl Traffic {
-    pub fn start(regions: Vec<Api>) -> Self {
-        let (revoked, is_over) = (Arc::<Mutex<Vec<String>>>::default(), Arc::<AtomicBool>::default());
-        let (excused, stop) = (revoked.clone(), is_over.clone());
-        let thread = spawn(move || {
-            let (mut tokens, mut verified, mut refused) = (Vec::<Token>::new(), 0, Vec::new());
-            while !stop.load(Relaxed) {
-                for new in regions.iter().map(sign) {
-                    tokens.retain(|old| (&old.kid, old.expires) != (&new.kid, new.expires));
-                    tokens.push(new);
-                }
-                for (index, region) in regions.iter().enumerate() {
-                    let keys: JwkSet = serde_json::from_str(&region.entries("auth")["jwks.json"]).unwrap();
-                    tokens.retain(|token| now() < token.expires && !excused.lock().unwrap().contains(&token.kid));
-                    verified += tokens.len();
-                    let failed = tokens.iter().filter(|token| !verifies(&keys, token));
-                    refused.extend(failed.map(|token| format!("{} in region {index} at {}", token.kid, time(now()))));
-                }
-                // This paces the traffic, and waits for nothing.
-                std::thread::sleep(std::time::Duration::from_millis(50));
-            }
-            (verified, refused)
-        });
-        Self { revoked, is_over, thread }
-    }
-
-    /// Tokens of this key are no longer valid.
-    pub fn excuse(&self, kid: &str) {
-        self.revoked.lock().unwrap().push(kid.into());
-    }
-
-    /// How many verifications there were, and those that failed.
-    pub fn stop(self) -> (usize, Vec<String>) {
-        self.is_over.store(true, Relaxed);
-        self.thread.join().unwrap()
-    }
+fn verify(keys: &JwkSet, token: &Token) -> Verdict {
+    let key = DecodingKey::from_jwk(keys.find(&token.key).ok_or("its kid is unknown")?).unwrap();
+    let claims = jsonwebtoken::decode::<Value>(&token.body, &key, &Validation::new(Algorithm::ES256));
+    claims.map(drop).map_err(|error| error.to_string())
 }

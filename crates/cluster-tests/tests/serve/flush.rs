@@ -12,8 +12,8 @@ fn run(ns: &Api, line: &str) -> String {
 fn renamed() -> (Namespace, Operator, [String; 2]) {
     let ([ns], operator) = tenants();
     ns.policy("auth", json!({"algorithm": "ES256", "propagationDelay": "2s", "publish": {"issuer": ISSUER}}));
-    let first = rotate(&ns, "auth");
-    let old = current(&ns, "auth");
+    let first = ns.rotate("auth").0;
+    let old = ns.signer("auth");
     wait_until("the status", || ns.status("auth")["currentKid"] == old);
     assert_says(&run(&ns, &format!("revoke auth {first}")), &["verifiers that fetch", "unknown kid"]);
     let new = eventually("the second kid", || Some(text(&ns.status("auth")["currentKid"])).filter(|kid| *kid != old));
@@ -77,5 +77,5 @@ fn a_derived_kid_may_begin_with_a_hyphen() {
         }
     }
     let next = text(&ns.status("auth")["nextKid"]);
-    assert_says(&run(&ns, &format!("revoke auth {} {next} -y --wait", current(&ns, "auth"))), &["No output holds"]);
+    assert_says(&run(&ns, &format!("revoke auth {} {next} -y --wait", ns.signer("auth"))), &["No output holds"]);
 }

@@ -75,7 +75,7 @@ fn a_full_run_puts_key_material_in_no_config_map_reply_status_event_metric_or_lo
     );
     ns.ready("auth");
     sample();
-    rotate(&ns, "auth");
+    ns.rotate("auth");
 
     // Templates that fail with a key in hand, and a write of the whole Secret that the API server refuses.
     for text in ["{{ current.key + 1 }}", "{{ current.key | int }}", "{{ current[current.key] }}"] {
@@ -107,7 +107,7 @@ fn a_full_run_puts_key_material_in_no_config_map_reply_status_event_metric_or_lo
         });
         sample();
     }
-    ns.edit("auth", json!({"revoke": [{"kid": current(&ns, "auth")}]}));
+    ns.edit("auth", json!({"revoke": [{"kid": ns.signer("auth")}]}));
     ns.await_event("auth", "KeyRevoked");
     ns.await_event("auth", "KeyPruned");
     ns.delete("Secret", "auth-keyring");

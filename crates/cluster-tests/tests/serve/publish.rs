@@ -22,7 +22,7 @@ fn the_config_map_has_only_public_keys_and_follows_rotation_revocation_and_damag
         assert_eq!(members, ["alg", "crv", "kid", "kty", "use", "x", "y"]);
     }
 
-    let retired = rotate(&ns, "auth");
+    let retired = ns.rotate("auth").0;
     let has_retired = || await_copy(&ns, &ns, "ConfigMap", "auth-jwks")["jwks.json"].contains(&retired);
     assert!(has_retired());
     ns.edit("auth", json!({"revoke": [{"kid": retired}]}));
@@ -48,11 +48,11 @@ fn no_hmac_key_is_published_at_any_moment_of_a_move_to_rs256_and_back() {
     let versions = [&ns, &gateway].map(|ns| Versions::of(ns, "ConfigMap"));
     gateway.create(placeholder(&ns, "ConfigMap", "keys"));
     ns.policy("auth", json!({"propagationDelay": "2s"}));
-    let hmac = current(&ns, "auth");
+    let hmac = ns.signer("auth");
     let share = json!({"publicKeys": [gateway.name()]});
     ns.edit("auth", json!({"algorithm": "RS256", "publish": {}, "share": share}));
     wait_until("RS256 to sign", || ns.entries("auth")["algorithm"] == "RS256");
-    let rsa = current(&ns, "auth");
+    let rsa = ns.signer("auth");
     assert!(ns.accepted_kids("auth").contains(&hmac));
     for (ns, name) in [(&ns, "auth-jwks"), (&gateway, "keys")] {
         assert!(data(ns, "ConfigMap", name)["jwks.json"].contains(&rsa));

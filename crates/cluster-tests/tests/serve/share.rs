@@ -14,7 +14,7 @@ fn only_a_secret_in_a_namespace_that_share_secret_names_gets_private_keys() {
         ns.create(placeholder(&owner, kind, "keys"));
     }
     share(&owner, json!({"secret": [trusted.name()], "publicKeys": [named.name(), "*"]}));
-    let retired = rotate(&owner, "auth");
+    let retired = owner.rotate("auth").0;
     owner.edit("auth", json!({"revoke": [{"kid": retired}]}));
     wait_until("the revocation", || !owner.accepted_kids("auth").contains(&retired));
 
@@ -59,7 +59,7 @@ fn a_placeholder_made_later_is_filled_and_a_deleted_one_is_not_made_again() {
     wait_until("the repair", || billing.entries("keys") == filled);
 
     billing.delete("Secret", "keys");
-    rotate(&owner, "auth");
+    owner.rotate("auth");
     assert_eq!(billing.list("Secret"), [Value::Null; 0]);
 }
 
@@ -106,7 +106,7 @@ fn a_placeholder_that_is_not_let_in_stays_empty_and_gets_an_event_that_says_why(
     }
 
     // A stranger can neither hold the policy back nor make it look unwell, and is told once.
-    rotate(&owner, "auth");
+    owner.rotate("auth");
     assert_eq!(owner.condition("auth", "Degraded"), None);
     assert_eq!(stranger.events("secret").len(), 1);
 }
@@ -128,7 +128,7 @@ fn a_namespace_that_was_never_let_in_cannot_make_a_policy_degraded_or_page_its_o
     let mut object = copied_placeholder(&owner);
     object["immutable"] = json!(true);
     stranger.create(object);
-    (0..2).for_each(|_| drop(rotate(&owner, "auth")));
+    (0..2).for_each(|_| drop(owner.rotate("auth")));
     assert_eq!(owner.condition("auth", "Degraded"), None);
     assert_eq!(operator.metrics().get("keywheel_overdue_keys", &[]), None);
 }
@@ -158,7 +158,7 @@ fn naming_a_namespace_touches_nothing_there_that_lacks_both_labels() {
     });
     billing.create(placeholder(&owner, "Secret", "keys"));
     share(&owner, json!({"secret": [billing.name()]}));
-    rotate(&owner, "auth");
+    owner.rotate("auth");
     await_copy(&owner, &billing, "Secret", "keys");
     for (name, before) in lookalikes {
         assert_eq!(billing.get("Secret", name).unwrap(), before);

@@ -35,23 +35,23 @@ fn a_failing_named_subscriber_holds_rotation_back_but_not_delivery_to_the_others
     let ([owner, failing, healthy], _operator) = tenants();
     healthy.create(placeholder(&owner, "Secret", "keys"));
     share(&owner, json!({"publicKeys": [failing.name()], "secret": [healthy.name()]}));
-    let retired = rotate(&owner, "auth");
+    let retired = owner.rotate("auth").0;
     unwritable(&owner, &failing);
     let degraded = owner.await_condition("auth", "Degraded");
     assert_eq!(degraded["reason"], "OutputFailed");
     assert!(degraded["message"].as_str().unwrap().contains(&format!("{}/frozen", failing.name())), "{degraded}");
 
-    let signing = request_rotation(&owner, "auth");
+    let signing = owner.request_rotation("auth");
     owner.edit("auth", json!({"revoke": [{"kid": retired}]}));
     wait_until("the revocation to reach the other", || !healthy.accepted_kids("keys").contains(&retired));
     failing.create(placeholder(&owner, "ConfigMap", "later"));
     await_copy(&owner, &failing, "ConfigMap", "later");
     let_time_pass(&owner);
-    assert_eq!(current(&owner, "auth"), signing);
+    assert_eq!(owner.signer("auth"), signing);
     assert_eq!(owner.await_condition("auth", "RotationPending")["reason"], "WaitingForDelivery");
 
     failing.delete("ConfigMap", "frozen");
-    wait_until("the rotation", || current(&owner, "auth") != signing);
+    wait_until("the rotation", || owner.signer("auth") != signing);
     wait_until("Degraded to clear", || owner.condition("auth", "Degraded").is_none());
 }
 
@@ -63,7 +63,7 @@ fn a_failing_namespace_that_only_the_wildcard_lets_in_holds_nothing_back() {
     share(&owner, json!({"publicKeys": ["*"]}));
     await_copy(&owner, &guest, "ConfigMap", "keys");
     reader(&guest, "stuck", "configMapRef", "true");
-    (0..3).for_each(|_| drop(rotate(&owner, "auth")));
+    (0..3).for_each(|_| drop(owner.rotate("auth")));
 
     await_copy(&owner, &guest, "ConfigMap", "keys");
     wait_until("the guest's restart", || !restart_mark(&owner, "auth", &guest, "stuck").is_null());
@@ -82,12 +82,12 @@ fn a_retired_key_stays_accepted_while_a_named_subscriber_still_signs_with_it_but
     }
     let is_accepted = |kid: &String| owner.accepted_kids("auth").contains(kid);
     guest.patch("Secret", "keys", json!({"immutable": true}));
-    let first = rotate(&owner, "auth");
+    let first = owner.rotate("auth").0;
     wait_until("the first key to expire", || !is_accepted(&first));
 
     await_copy(&owner, &billing, "Secret", "keys");
     billing.patch("Secret", "keys", json!({"immutable": true}));
-    let second = rotate(&owner, "auth");
+    let second = owner.rotate("auth").0;
     // Twice, since expiry takes three seconds.
     (0..2).for_each(|_| let_time_pass(&owner));
     assert_eq!(billing.entries("keys")["current.kid"], second);
@@ -107,7 +107,7 @@ fn a_key_signs_only_once_a_late_subscriber_has_had_it_for_the_whole_delay() {
     let subscribed = Timestamp::now();
     gateway.create(placeholder(&owner, "ConfigMap", "keys"));
     await_copy(&owner, &gateway, "ConfigMap", "keys");
-    rotate(&owner, "auth");
+    owner.rotate("auth");
     assert!(subscribed.duration_until(Timestamp::now()) >= SignedDuration::from_secs(4));
 }
 
@@ -121,18 +121,18 @@ fn rotation_waits_for_a_labelled_workload_of_a_named_subscriber_to_restart() {
     reader(&billing, "unlabelled", "secretRef", "false");
 
     // Forced, since the Deployment may be too close in age to the keys to count as having started with them.
-    let first = current(&owner, "auth");
+    let first = owner.signer("auth");
     owner.annotate("auth", "keywheel.dev/force-rotate", "now");
-    wait_until("the forced rotation", || current(&owner, "auth") != first);
+    wait_until("the forced rotation", || owner.signer("auth") != first);
     wait_until("the restart", || !restart_mark(&owner, "auth", &billing, "labelled").is_null());
-    let signing = request_rotation(&owner, "auth");
+    let signing = owner.request_rotation("auth");
     let_time_pass(&owner);
-    assert_eq!(current(&owner, "auth"), signing);
+    assert_eq!(owner.signer("auth"), signing);
     let pending = owner.await_condition("auth", "RotationPending");
     assert!(pending["message"].as_str().unwrap().contains(&format!("{}/labelled", billing.name())), "{pending}");
 
     billing.patch("Deployment", "labelled", json!({"spec": {"replicas": 0}}));
-    wait_until("the rotation", || current(&owner, "auth") != signing);
+    wait_until("the rotation", || owner.signer("auth") != signing);
     assert_eq!(billing.get("Deployment", "unlabelled").unwrap()["metadata"]["generation"], 1);
 }
 
@@ -151,7 +151,7 @@ fn the_five_services_of_the_example_share_one_key_through_three_rotations() {
     for _ in 0..3 {
         let marks = services.map(|(ns, name)| restart_mark(&identity, "internal", ns, name));
         let before = identity.entries("internal")["JWT_SECRET"].clone();
-        rotate(&identity, "internal");
+        identity.rotate("internal");
         let entries = eventually("the same entries everywhere", || {
             let entries = identity.entries("internal");
             [&shop, &billing].iter().all(|ns| ns.entries("internal") == entries).then_some(entries)

@@ -25,7 +25,7 @@ impl Scene {
         ns.policy("stranger", json!({"algorithm": "RS256"}));
         ["auth", "stranger"].iter().for_each(|policy| drop(ns.ready(policy)));
         let stranger = (keys_in(&ns.entries("stranger")["jwks.json"])[0].clone(), sign(&ns, "stranger"));
-        let (first, retired) = (sign(&ns, "auth"), rotate(&ns, "auth"));
+        let (first, retired) = (sign(&ns, "auth"), ns.rotate("auth").0);
         wait_until("the status", || items(&ns.ready("auth")["keys"]).len() == 3);
         let honest = await_copy(&ns, &ns, "ConfigMap", "auth-jwks")["jwks.json"].clone();
         Self { serve: ns.serve().start(), tokens: [first, sign(&ns, "auth")], honest, retired, stranger, ns }

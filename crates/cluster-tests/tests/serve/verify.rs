@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use testkit::client::request;
 use testkit::{
     Api, Entries, Namespace, Operator, namespace,
-    sharing::{ISSUER, jwks_path, rotate, served},
+    sharing::{ISSUER, jwks_path, served},
     wait_until,
 };
 
@@ -97,7 +97,7 @@ fn a_token_that_no_honest_signer_would_issue_is_accepted_counted_and_warned_of()
     let (ns, _operator, serve) = start();
     let stolen = ns.entries("auth");
     let honest = sign(&stolen, json!({}));
-    rotate(&ns, "auth");
+    ns.rotate("auth");
     let rotated_at = now();
     wait_until("the rotation to be served", || served(&serve, &jwks_path(&ns, "auth")).unwrap().len() == 3);
     wait_until("the old key's signers to have stopped", || now() > rotated_at + 4);

@@ -3,14 +3,15 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::ops::Deref;
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 
 use serde_json::{Value, json};
 
+use crate::pods::keys::{accepted_keys, signing_key};
 use crate::pods::kubelet::Kubelet;
 use crate::pods::specs::{reading, signs_only};
-use crate::pods::traffic::{Traffic, accepted_keys, signing_key};
 use crate::steps::*;
+use crate::traffic::{Token, Traffic, verdict};
 use crate::workload::Workload;
 use crate::{Request, next_second};
 
@@ -38,7 +39,8 @@ pub fn names<'a>(names: impl IntoIterator<Item = &'a str>) -> BTreeSet<String> {
 pub struct Scene {
     ns: Namespace,
     pub kubelet: RefCell<Kubelet>,
-    pub traffic: RefCell<Traffic>,
+    /// Nothing is really signed: a token stands for its key.
+    traffic: RefCell<Traffic<()>>,
 }
 
 impl Deref for Scene {
@@ -106,9 +108,7 @@ impl Scene {
 
     /// Asks for a rotation, and returns the kid that signs until then.
     pub fn ask_to_rotate(&self) -> String {
-        let signer = self.signer("auth");
-        self.annotate("auth", ROTATE, &jiff::Timestamp::now().to_string());
-        signer
+        self.request_rotation("auth")
     }
 
     /// Rotates safely, and returns the kid that has retired.
@@ -134,7 +134,7 @@ impl Scene {
 /// Waiting, while pods start and tokens flow.
 impl Scene {
     pub fn step(&self) {
-        let (since, mut kubelet) = (Instant::now(), self.kubelet.borrow_mut());
+        let (since, mut kubelet) = (SystemTime::now(), self.kubelet.borrow_mut());
         let before = self.secret("auth");
         kubelet.sync();
         // Pods that were read on both sides of a change would make a picture that was never true.
@@ -142,7 +142,14 @@ impl Scene {
         let ttl = Duration::from_secs(secret.get("ttl").map_or(0, |ttl| ttl.parse().unwrap()));
         let mut pods = kubelet.pods();
         pods.insert(NEWCOMER.into(), secret);
-        self.traffic.borrow_mut().exchange(&pods, since, ttl);
+        let mut traffic = self.traffic.borrow_mut();
+        for (signer, key) in pods.iter().filter_map(|(name, entries)| Some((name.clone(), signing_key(entries)?))) {
+            traffic.issue(Token { signer, key, expires: since + ttl, body: () });
+        }
+        for (verifier, keys) in pods.iter().filter_map(|(name, entries)| Some((name, accepted_keys(entries)?))) {
+            traffic
+                .show(verifier, None, |token| (token.signer != *verifier).then(|| verdict(keys.contains(&token.key))));
+        }
     }
 
     #[track_caller]
@@ -250,15 +257,16 @@ impl Scene {
         self.get(kind, name).unwrap()["metadata"]["generation"].as_u64().unwrap() - 1
     }
 
+    /// Whether the pod `verifier` has refused a valid token of the pod `signer`.
+    pub fn has_lost(&self, signer: &str, verifier: &str) -> bool {
+        self.traffic.borrow().tally.has_lost(signer, verifier)
+    }
+
     #[track_caller]
     pub fn assert_no_token_lost(&self) {
-        self.until("a token to be exchanged, without which this proves nothing", || self.traffic.borrow().accepted > 0);
-        let traffic = self.traffic.borrow();
-        assert!(
-            traffic.refusals.is_empty(),
-            "these signers' tokens were refused by these pods: {:?}",
-            traffic.refusals
-        );
+        let has_exchanged = || self.traffic.borrow().tally.accepted > 0;
+        self.until("a token to be exchanged, without which this proves nothing", has_exchanged);
+        self.traffic.borrow().tally.assert_none_refused();
     }
 
     /// Checks that the policy is not Degraded, and by its Events that it never was.

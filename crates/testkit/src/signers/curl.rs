@@ -5,16 +5,9 @@ use std::process::Command;
 use crate::{Run, command};
 use serde_json::Value;
 
-pub struct Request(Command);
+pub use crate::http::Reply;
 
-#[derive(Debug)]
-pub struct Reply {
-    /// The HTTP status, or 0 if there was no answer.
-    pub status: u16,
-    /// The headers, or else what curl said went wrong.
-    head: String,
-    body: String,
-}
+pub struct Request(Command);
 
 impl Request {
     pub fn to(url: String) -> Self {
@@ -37,12 +30,10 @@ impl Request {
         self.with("--header", &format!("Cookie: {name}={value}"))
     }
 
+    /// If there is no answer, the status is 0, and the head is what curl said went wrong.
     pub fn send(mut self) -> Reply {
         let output = self.0.run();
-        let Some((head, body)) = output.stdout.split_once("\r\n\r\n") else {
-            return Reply { status: 0, head: output.stderr, body: String::new() };
-        };
-        Reply { status: head.split(' ').nth(1).unwrap().parse().unwrap(), head: head.into(), body: body.into() }
+        Reply::parse(&output.stdout).unwrap_or(Reply { status: 0, head: output.stderr, body: String::new() })
     }
 }
 

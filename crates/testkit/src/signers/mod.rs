@@ -5,8 +5,7 @@
 
 pub mod curl;
 pub mod jwt;
-pub mod kubelet;
+pub mod pods;
 pub mod recipe;
 pub mod scenario;
 pub mod software;
-pub mod traffic;

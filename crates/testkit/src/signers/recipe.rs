@@ -1,9 +1,9 @@
 //! A recipe's manifests, in a namespace with an operator of its own.
 
-use crate::{Entries, Namespace, Operator, namespace, program::recipe, text};
+use crate::{Entries, Namespace, Operator, items, namespace, program::recipe, text};
 use serde_json::{Value, json};
 
-use super::kubelet::Container;
+use super::pods::Container;
 
 /// The policy's `ttl` in these tests.
 pub const TTL_SECONDS: u64 = 3;
@@ -58,6 +58,12 @@ impl Recipe {
     pub fn deploy(&self) {
         let mut deployment = manifest(self.folder, "app.yaml");
         deployment["spec"]["replicas"] = json!(1);
+        // The pod would not start without these. The test gives the program its settings in another way.
+        for volume in items(&deployment["spec"]["template"]["spec"]["volumes"]) {
+            if let Some(config_map) = volume.get("configMap") {
+                self.ns.apply(json!({"kind": "ConfigMap", "metadata": {"name": config_map["name"]}}));
+            }
+        }
         self.ns.apply(deployment);
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::{Entries, command, repository};
 
-use super::kubelet::Container;
+use super::pods::Container;
 
 /// Only a failing test waits this long for a start or a rollout, so it can allow for Airflow on a very busy machine.
 pub const WAIT_LIMIT: Duration = Duration::from_secs(600);

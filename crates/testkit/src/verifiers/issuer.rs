@@ -8,9 +8,9 @@ use std::path::PathBuf;
 use crate::{Namespace, Operator, eventually, items, namespace, program::recipe, text, wait_until};
 use serde_json::Value;
 
-use super::http::{Reply, request};
 use super::signing_key::SigningKey;
 use super::tls::TlsFiles;
+use crate::http::{Reply, request};
 
 /// The name of the policy in every recipe.
 pub const POLICY: &str = "auth";

@@ -2,16 +2,15 @@
 //!
 //! A [`Verifier`] starts a program from its recipe and shows it a token. `scenario` has the steps that all go through.
 
-pub mod http;
+pub mod caller;
 pub mod issuer;
 pub mod scenario;
 pub mod signing_key;
 pub mod tls;
-pub mod traffic;
 
 use serde_json::{Value, json};
 
-use crate::Background;
+use crate::{Background, http::Reply};
 
 /// A running program that checks tokens.
 pub trait Verifier {
@@ -31,4 +30,15 @@ pub enum Answer {
     Accepted,
     /// The text is what the program said.
     Refused(String),
+}
+
+impl Reply {
+    /// What this reply says of a token, from a program that refuses tokens with the status `refusal`.
+    pub fn answer(self, refusal: u16) -> anyhow::Result<Answer> {
+        match self.status {
+            200 => Ok(Answer::Accepted),
+            status if status == refusal => Ok(Answer::Refused(format!("{}\n{}", self.head, self.body))),
+            _ => anyhow::bail!("an unexpected reply: {self:?}"),
+        }
+    }
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
+use super::caller::Caller;
 use super::issuer::{Issuer, POLICY};
-use super::traffic::Traffic;
 use super::{Answer, Verifier};
 
 /// The replacements that make a recipe's policy quick enough for a test.
@@ -17,7 +17,7 @@ const PROPAGATION_DELAY: Duration = Duration::from_secs(3);
 /// Takes a verifier through two rotations, the expiry of both old keys and the revocation of the Current key, and then
 /// through a control. The policy must have [`SHORT_DURATIONS`].
 pub fn rotate_expire_and_revoke(program: &str, issuer: &Issuer, verifier: &mut dyn Verifier) {
-    let mut traffic = Traffic::start(issuer, verifier);
+    let mut traffic = Caller::start(issuer, verifier);
 
     let first = rotate(&mut traffic);
     // The gap keeps the expiries apart. Otherwise the fetch that the first one brings about would deal with both.
@@ -44,7 +44,7 @@ pub fn rotate_expire_and_revoke(program: &str, issuer: &Issuer, verifier: &mut d
 }
 
 /// The control, which shows that the new kid is what clears the verifier's cache. Returns how long it watched.
-fn keep_a_revoked_key_without_flushing(traffic: &mut Traffic) -> Duration {
+fn keep_a_revoked_key_without_flushing(traffic: &mut Caller) -> Duration {
     traffic.issuer.ns.edit(POLICY, json!({"publish": {"flushCaches": false}}));
     let key = traffic.signer.clone();
     let Revocation { kid, successor } = revoke_signer(traffic);
@@ -56,7 +56,7 @@ fn keep_a_revoked_key_without_flushing(traffic: &mut Traffic) -> Duration {
 }
 
 /// Rotates once, and returns the kid of the saved copy of the key that retired.
-fn rotate(traffic: &mut Traffic) -> String {
+fn rotate(traffic: &mut Caller) -> String {
     let (kid, before) = (traffic.save_signer(), traffic.signer.modulus.clone());
     traffic.issuer.ns.keywheel(&["rotate", POLICY]).success();
     traffic.until("a rotation", |traffic| traffic.signer.modulus != before);
@@ -71,7 +71,7 @@ pub struct Revocation {
 }
 
 /// Revokes the Current key of a policy that has no Retired key.
-pub fn revoke_signer(traffic: &mut Traffic) -> Revocation {
+pub fn revoke_signer(traffic: &mut Caller) -> Revocation {
     let mut others: BTreeSet<_> = traffic.issuer.published().into_values().collect();
     others.remove(&traffic.signer.modulus);
     assert_eq!(others.len(), 1, "only the Current and the Next key should be served");

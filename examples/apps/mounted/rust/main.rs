@@ -1,6 +1,6 @@
-// Sign and verify with a mounted keywheel Secret. Needs keywheel with `default-features = false`.
-//
-// To try it, run `cargo run --no-default-features --example tokens DIR` and type `sign SUBJECT` or `verify TOKEN`.
+//! Sign and verify with a mounted keywheel Secret. Needs keywheel with `default-features = false`.
+//!
+//! To try it, run `cargo run --no-default-features --example tokens DIR` and type `sign SUBJECT` or `verify TOKEN`.
 
 use std::error::Error;
 use std::{env, io};
@@ -13,7 +13,7 @@ struct Claims {
     sub: String,
 }
 
-pub(crate) fn answer(keys: &Keys, line: &str) -> Result<String, Box<dyn Error>> {
+fn answer(keys: &Keys, line: &str) -> Result<String, Box<dyn Error>> {
     match line.split_once(' ') {
         Some(("sign", subject)) => Ok(keys.sign(&Claims { sub: subject.into() })?.token),
         // This refuses a token that has an `aud`. If yours have one, name it with `verify_with`.

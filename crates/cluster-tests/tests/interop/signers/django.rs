@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use testkit::signers::curl::Request;
-use testkit::signers::kubelet::Container;
+use testkit::signers::pods::Container;
 use testkit::signers::scenario::rotate_expire_and_revoke;
 use testkit::signers::software::{Software, app, python_program};
 use testkit::{Entries, program::install, repository};

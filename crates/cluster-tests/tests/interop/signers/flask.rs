@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde_json::json;
 use testkit::signers::curl::Request;
-use testkit::signers::kubelet::Container;
+use testkit::signers::pods::Container;
 use testkit::signers::recipe::manifest;
 use testkit::signers::scenario::rotate_expire_and_revoke;
 use testkit::signers::software::{Software, app, python_program};

@@ -7,7 +7,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use testkit::signers::curl::Request;
 use testkit::signers::jwt;
-use testkit::signers::kubelet::{Container, Instance, MOUNT_PATH};
+use testkit::signers::pods::{Container, Instance, MOUNT_PATH};
 use testkit::signers::recipe::Recipe;
 use testkit::signers::scenario::rotate_expire_and_revoke;
 use testkit::signers::software::Software;

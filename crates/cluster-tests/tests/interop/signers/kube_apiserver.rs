@@ -7,7 +7,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use testkit::signers::curl::{Reply, Request};
-use testkit::signers::kubelet::Container;
+use testkit::signers::pods::Container;
 use testkit::signers::scenario::rotate_expire_and_revoke;
 use testkit::signers::software::Software;
 use testkit::{Background, Entries, command, text, tool};

@@ -8,7 +8,7 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
-use testkit::verifiers::http::{request, request_with};
+use testkit::http::{request, request_with};
 use testkit::verifiers::signing_key::{SigningKey, unix_now};
 use testkit::{
     Background,

@@ -4,10 +4,10 @@ use std::fs;
 
 use anyhow::ensure;
 use serde_json::{Value, json};
+use testkit::verifiers::caller::Caller;
 use testkit::verifiers::issuer::{Issuer, POLICY};
 use testkit::verifiers::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
 use testkit::verifiers::signing_key::SigningKey;
-use testkit::verifiers::traffic::Traffic;
 use testkit::verifiers::{Answer, Verifier};
 use testkit::{Api, Background, block_on, command, eventually, program::free_address, tool, wait_until};
 
@@ -89,7 +89,7 @@ fn kube_apiserver_takes_every_valid_token_and_drops_dead_keys() {
 fn kube_apiserver_follows_revoke_all_at_once_unless_max_age_is_raised() {
     let issuer = Issuer::start(RECIPE, &[]);
     let mut server = KubeApiserver::start(&issuer);
-    let traffic = Traffic::start(&issuer, &mut server);
+    let traffic = Caller::start(&issuer, &mut server);
 
     let (old, new) = revoke_all(&issuer);
     assert_eq!(traffic.forge(&new), Answer::Accepted);

@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 
-use testkit::verifiers::http::request;
+use testkit::http::request;
+use testkit::verifiers::caller::Caller;
 use testkit::verifiers::issuer::Issuer;
 use testkit::verifiers::scenario::{Revocation, SHORT_DURATIONS, revoke_signer, rotate_expire_and_revoke};
-use testkit::verifiers::traffic::Traffic;
 use testkit::verifiers::{Answer, Verifier};
 use testkit::{
     Background, command,
@@ -51,7 +51,7 @@ fn oauth2_proxy_drops_a_revoked_key_through_a_rotation_when_kids_are_thumbprints
     let thumbprints = [("algorithm: RS256", "algorithm: RS256\n  kidFormat: Thumbprint")];
     let issuer = Issuer::start("oauth2-proxy", &[&SHORT_DURATIONS[..], &thumbprints].concat());
     let mut proxy = Oauth2Proxy::start(&issuer);
-    let mut traffic = Traffic::start(&issuer, &mut proxy);
+    let mut traffic = Caller::start(&issuer, &mut proxy);
 
     let Revocation { kid, successor } = revoke_signer(&mut traffic);
     let kept_for = traffic.await_flush(&kid);

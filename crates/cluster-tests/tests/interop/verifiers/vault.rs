@@ -3,11 +3,11 @@
 use std::fs;
 
 use serde_json::{Value, json};
-use testkit::verifiers::http::request;
+use testkit::http::request;
+use testkit::verifiers::caller::Caller;
 use testkit::verifiers::issuer::{Issuer, POLICY};
 use testkit::verifiers::scenario::{SHORT_DURATIONS, revoke_signer, rotate_expire_and_revoke};
 use testkit::verifiers::signing_key::SigningKey;
-use testkit::verifiers::traffic::Traffic;
 use testkit::verifiers::{Answer, Verifier};
 use testkit::{
     Background,
@@ -54,7 +54,7 @@ fn vault_drops_a_revoked_key_though_apps_have_no_slot_for_a_second_kid() {
     issuer.ns.edit(POLICY, json!({"maxKeys": 2}));
     issuer.ns.ready(POLICY);
     let mut vault = start(&issuer);
-    let mut traffic = Traffic::start(&issuer, &mut vault);
+    let mut traffic = Caller::start(&issuer, &mut vault);
     let kid = revoke_signer(&mut traffic).kid;
     traffic.await_flush(&kid);
     assert_eq!(issuer.ns.history(POLICY, "KidStaged"), [] as [Value; 0]);
@@ -80,7 +80,7 @@ fn vault_drops_a_revoked_key_though_only_a_replica_has_an_issuer() {
     });
 
     let mut vault = start(&issuer);
-    let mut traffic = Traffic::start(&issuer, &mut vault);
+    let mut traffic = Caller::start(&issuer, &mut vault);
     let kid = traffic.save_signer();
     traffic.write_off_signer();
     owner.keywheel(&["revoke", POLICY, "--yes", &kid]).success();
@@ -102,10 +102,10 @@ fn vault_drops_a_strangers_key_that_it_has_fetched() {
     issuer.ns.patch("ConfigMap", "auth-jwks", json!({"data": {"jwks.json": json!({"keys": keys}).to_string()}}));
     wait_until("their key to be served", || issuer.published().contains_key(&theirs["current.kid"]));
     let (mut vault, stranger) = (start(&issuer), SigningKey::from_secret(&theirs));
-    assert_eq!(Traffic::start(&issuer, &mut vault).forge(&stranger), Answer::Accepted);
+    assert_eq!(Caller::start(&issuer, &mut vault).forge(&stranger), Answer::Accepted);
 
     issuer.operator.restart();
-    let mut traffic = Traffic::start(&issuer, &mut vault);
+    let mut traffic = Caller::start(&issuer, &mut vault);
     traffic.until("a new kid to sign", |traffic| traffic.signer.kid != own["current.kid"]);
     wait_until("their key to be refused", || traffic.forge(&stranger) != Answer::Accepted);
 }

@@ -1,11 +1,11 @@
-//! Steady traffic to one verifier, which fails the test if a valid token is refused.
+//! The one caller of a verifier. It sends steady traffic, and fails the test if a valid token is refused.
 //!
 //! These verifiers fetch the keys whenever they meet an unknown kid. A stray token could therefore clear a cache in
 //! keywheel's stead, and hide a failure. So all tokens come from one thread, and a key is no longer used once the
 //! verifier has refused it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use crate::{eventually_within, wait_until};
 use serde_json::Value;
@@ -13,22 +13,22 @@ use serde_json::Value;
 use super::issuer::Issuer;
 use super::signing_key::{SigningKey, unix_now};
 use super::{Answer, Verifier};
+use crate::traffic::{Token, Traffic};
 
 /// Only a failing test waits this long for a program to start.
 const START_LIMIT: Duration = Duration::from_secs(240);
 /// How long a forged token lives, in seconds. It outlasts the test, so only its key can be a reason to refuse it.
 const FORGED_LIFETIME: u64 = 3600;
 
-pub struct Traffic<'a> {
+pub struct Caller<'a> {
     pub issuer: &'a Issuer,
     verifier: &'a dyn Verifier,
     claims: Value,
     /// The key of the last new token that was accepted.
     pub signer: SigningKey,
-    /// Each kid whose tokens may still be valid, with its key and the time at which it last signed.
-    signed_at: BTreeMap<String, (SigningKey, u64)>,
-    /// The moduli of the keys whose tokens no longer count as valid.
-    revoked: BTreeSet<String>,
+    /// A token's `signer` is its kid, and its `key` the modulus. Its body is what it takes to sign it afresh: the key, and
+    /// the time at which that kid last signed.
+    traffic: Traffic<(SigningKey, u64)>,
     saved: BTreeMap<String, SavedKey>,
     /// How many tokens were accepted under the kid that was signing, and how many under an earlier one.
     pub new_tokens: usize,
@@ -45,7 +45,7 @@ struct SavedKey {
     kept_for: Option<Duration>,
 }
 
-impl<'a> Traffic<'a> {
+impl<'a> Caller<'a> {
     /// Waits until the verifier has started and accepts a token.
     pub fn start(issuer: &'a Issuer, verifier: &'a mut dyn Verifier) -> Self {
         let mut claims = verifier.claims();
@@ -57,8 +57,8 @@ impl<'a> Traffic<'a> {
             let answer = verifier.ask(&signer.sign(&claims, unix_now(), unix_now() + signer.ttl));
             answer.is_ok_and(|answer| answer == Answer::Accepted).then_some(())
         });
-        let (signed_at, revoked, saved) = Default::default();
-        Self { issuer, verifier, claims, signer, signed_at, revoked, saved, new_tokens: 0, older_tokens: 0 }
+        let (traffic, saved) = Default::default();
+        Self { issuer, verifier, claims, signer, traffic, saved, new_tokens: 0, older_tokens: 0 }
     }
 
     /// Keeps the traffic going until `is_done`.
@@ -80,7 +80,7 @@ impl<'a> Traffic<'a> {
 
     /// Stops counting the tokens of the key that signs now as valid, under any of its kids.
     pub fn write_off_signer(&mut self) {
-        self.revoked.insert(self.signer.modulus.clone());
+        self.traffic.revoke(&self.signer.modulus);
     }
 
     /// How long ago a saved key left `serve`, if it has.
@@ -111,23 +111,22 @@ impl<'a> Traffic<'a> {
         // The clock is read first, so that a slow read cannot date a token after its key has retired.
         let now = unix_now();
         let current = self.issuer.current_key();
-        self.signed_at.insert(current.kid.clone(), (current.clone(), now));
-        self.signed_at.retain(|_, (key, at)| now < *at + key.ttl && !self.revoked.contains(&key.modulus));
+        let expires = UNIX_EPOCH + Duration::from_secs(now + current.ttl);
+        let (signer, key) = (current.kid.clone(), current.modulus.clone());
+        self.traffic.issue(Token { signer, key, expires, body: (current.clone(), now) });
 
-        for (key, issued_at) in self.signed_at.values() {
-            let expires_at = issued_at + key.ttl;
-            match self.verifier.ask(&key.sign(&self.claims, *issued_at, expires_at)).unwrap() {
+        self.traffic.show("the verifier", None, |Token { body: (key, issued_at), .. }| {
+            match self.verifier.ask(&key.sign(&self.claims, *issued_at, issued_at + key.ttl)).unwrap() {
                 Answer::Accepted if key.kid == current.kid => {
                     self.signer = key.clone();
                     self.new_tokens += 1;
                 }
                 Answer::Accepted => self.older_tokens += 1,
-                // A token may expire on its way.
-                Answer::Refused(why) => {
-                    assert!(unix_now() >= expires_at, "a valid token of {} was refused: {why}", key.kid);
-                }
+                Answer::Refused(why) => return Some(Err(why)),
             }
-        }
+            Some(Ok(()))
+        });
+        self.traffic.tally.assert_none_refused();
     }
 
     /// Sends a token of each saved key that has yet to be refused. While the key is served, it must be accepted, which
