@@ -8,6 +8,7 @@ use testkit::{
     },
     next_second,
     pods::kubelet::Kubelet,
+    steps::{now, wait_past},
     wait_until,
 };
 
@@ -99,4 +100,28 @@ fn stripping_it_during_a_rollout_starts_no_loop_and_holds_the_next_rotation_back
 
     scene.kubectl(&["rollout", "restart", "deployment/app"]).success();
     wait_until("the rotation", || kubelet.runs_present_keys() && scene.witness.latest("auth").signer == next);
+}
+
+#[test]
+fn a_rollout_that_ends_in_the_middle_of_a_reconcile_raises_no_alarm() {
+    let scene = Scene::new();
+    let (_operator, mut kubelet) = (scene.operator().start(), Kubelet::new(&scene));
+    feed_app(&scene, &mut kubelet, ["auth"]);
+    scene.rotate("auth");
+    wait_until("the restart", || app(&scene)["metadata"]["generation"] == 2);
+    // The old pod has now been stale for longer than propagationDelay, and only the restart excuses it.
+    wait_past(now() + 2);
+    scene.await_quiet();
+
+    // The operator lists the pods, finds that it has work to do, and is held up before it reads the Deployment again.
+    scene.proxy.inject(|call| (call.subject != Subject::Pod && !call.is_write).then_some(Fault::Hold));
+    scene.edit("auth", json!({"rotation": {"timeZone": "Etc/UTC"}}));
+    wait_until("a read to be held", || !scene.proxy.calls(|call| call.fault.is_some()).is_empty());
+    wait_until("the rollout", || kubelet.runs_present_keys() && is_rolled_out(&app(&scene)));
+    scene.proxy.heal();
+
+    wait_until("the old pod to be forgotten", || scene.ready("auth").get("holders").is_none());
+    scene.await_quiet();
+    assert_eq!(scene.events("auth").iter().find(|event| event["type"] != "Normal"), None);
+    assert_eq!(app(&scene)["metadata"]["generation"], 2);
 }

@@ -225,8 +225,7 @@ impl Reconciler {
         self.wake = step.upcoming.wake;
         if self.should_look(&step, now) {
             let before = replace(&mut self.look, Look::Taken(PodLook::default()));
-            // What a Rollout says of its restart is compared with its pods, so the list must not be the older of the two.
-            let is_compared = self.state().is_some_and(|state| self.observed.has_restarting_rollout(&state.ring));
+            let is_compared = self.state().is_some_and(|state| self.observed.compares_with_pods(&state.ring, &step));
             return (
                 ReconcilePhase::AwaitPods,
                 self.observed.pod_lists(is_compared || matches!(before, Look::WantedAfterWrite)),

@@ -85,6 +85,16 @@ impl Observed {
             || self.consumers.iter().any(|consumer| consumer.is_awaited(records) && may_sign(consumer))
     }
 
+    /// Whether what a workload says of its restart is about to be compared with its pods. The list of pods must then not
+    /// be the older of the two, or a pod that a finished rollout has replaced would seem to have outlived it.
+    pub(crate) fn compares_with_pods(&self, ring: &Ring, step: &Step) -> bool {
+        let has_finished = |consumer: &Consumer| {
+            let is_over = step.state.as_ref().is_some_and(|planned| !consumer.is_restarting(planned.ring.workloads()));
+            is_over && consumer.is_restarting(ring.workloads())
+        };
+        self.has_restarting_rollout(ring) || self.consumers.iter().any(has_finished)
+    }
+
     /// Whether only a look at the pods can move a restart on, or show that what the status says of one still holds.
     pub(crate) fn restarts_need_pods(&self, ring: &Ring) -> bool {
         let says = |words| self.policy.status.conditions.iter().any(|condition| condition.message.contains(words));
