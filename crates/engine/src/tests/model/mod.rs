@@ -93,10 +93,10 @@ impl Model for Scenario {
 }
 
 impl Scenario {
-    /// The bounds that are given are those of `MODEL_DEPTH=1`, which is the default. Each depth above it adds a fault.
-    /// Depth 0, for `make unit`, takes away a request, or a tick if there is only one request.
+    /// The bounds that are given are those of `MODEL_DEPTH=1`, which `make model` sets. Each depth above it adds a fault.
+    /// Depth 0, the default, takes away a request, or a tick if there is only one request.
     fn new(mut requests: (u8, &'static [Request]), mut faults: (u8, &'static [Fault]), mut ticks: u8) -> Self {
-        match std::env::var("MODEL_DEPTH").map_or(1, |depth| depth.parse::<u8>().unwrap()) {
+        match std::env::var("MODEL_DEPTH").map_or(0, |depth| depth.parse::<u8>().unwrap()) {
             0 if requests.0 > 1 => requests.0 -= 1,
             0 => ticks -= 1,
             depth => faults.0 += depth - 1,
