@@ -16,13 +16,20 @@ help: ## List these tasks
 demo: ## Watch keys rotate on a throw-away local control plane
 	@hack/demo.sh
 
-# TESTS and TEST_NAMES narrow it. For example: make test TESTS='--test pods' TEST_NAMES=holds::
+# The suites that need more than Kubernetes, or that take long. Cargo.toml in crates/cluster-tests lists them too.
+OTHER_SUITES := commands compatibility consumers e2e install interop interop-slow soak upgrade
+SUITES := $(filter-out $(OTHER_SUITES),$(notdir $(patsubst %/main.rs,%,$(wildcard crates/cluster-tests/tests/*/main.rs tests/*/main.rs))))
+TESTS ?= --lib $(SUITES:%=--test=%) --doc
+
+# A suite spends much of its time waiting for deadlines, so two run at once.
+# TESTS and TEST_NAMES narrow it. For example: make test TESTS=--test=pods TEST_NAMES=holds::
 test: tools ## Run the tests that need nothing but Kubernetes
-	KEYWHEEL_ONLY_KUBERNETES=1 $(CARGO_TEST) $(TESTS) -- $(TEST_NAMES)
+	$(CARGO_TEST) --no-run
+	printf '%s\n' $(TESTS) | KEYWHEEL_ONLY_KUBERNETES=1 xargs -P 2 -I {} $(CARGO_TEST) --quiet {} -- $(TEST_NAMES)
 
 # These suites depend on what Kubernetes says of pods and rollouts, and on which manifests it takes.
 test-oldest: ## Run the tests of pods and the chart on the oldest supported Kubernetes
-	$(MAKE) test KUBERNETES_VERSION=$(OLDEST_KUBERNETES) TESTS='--test pods --test chart'
+	$(MAKE) test KUBERNETES_VERSION=$(OLDEST_KUBERNETES) TESTS='--test=pods --test=chart'
 
 model: ## Run the model check and the property test at their full size
 	MODEL_DEPTH=1 CASES=24 $(CARGO_TEST) --lib -- --include-ignored
