@@ -100,7 +100,7 @@ impl Observed {
         }
         // A restart goes into the same write as the keys that cause it, so that a crash cannot lose it.
         let deferred = self.plan_restarts(&assessment, stored, state, now);
-        state.ring.record_gaps(assessment.gaps);
+        state.ring.set_gaps(assessment.gaps);
         step.one_key_workloads = assessment.one_key_workloads;
         self.remember(state, stored, &conflicts, look, now.into());
         self.trim_to_fit(&mut state.ring);
@@ -112,8 +112,7 @@ impl Observed {
         self.report_claims(&mut step);
         step.report_deferred_restarts(&deferred, now.into());
         self.answer_owner(&mut step, stored.map(|stored| &stored.ring), delivery);
-        step.upcoming.wake =
-            self.conflict_deadline(&conflicts, &step, now.into()).into_iter().chain(step.upcoming.wake).min();
+        step.upcoming.wake_by(self.conflict_deadline(&conflicts, &step, now.into()));
         Ok(step)
     }
 
@@ -153,7 +152,7 @@ impl Observed {
         let mut deferred = self.defer_restarts((old, &mut workloads), &planned.ring, now.into(), reads_changed_keys);
         deferred.extend(earlier.clone());
         deferred.retain(|id, _| workloads.get(&id.key()).is_none_or(|record| record.restart.is_none()));
-        planned.ring.record_workloads(workloads);
+        planned.ring.set_workloads(workloads);
         deferred
     }
 
@@ -228,21 +227,21 @@ impl Observed {
     ) {
         if let Some(stored) = stored {
             track_former_entries(stored, state, now);
-            state.ring.record_put_back(self.track_put_back(stored, now));
+            state.ring.set_put_back(self.track_put_back(stored, now));
         }
-        state.ring.record_claims(self.track_claims(stored, &state.ring));
+        state.ring.set_claims(self.track_claims(stored, &state.ring));
         let ring = &mut state.ring;
         if self.outputs.awaited().all(|output| output.failure.is_none()) {
             ring.retain_conflicts(|name| conflicts.iter().any(|conflict| conflict.name == name));
         }
         for conflict in conflicts.iter().filter(|conflict| conflict.is_ahead) {
-            let serial = stored.map_or(0, |stored| stored.ring.last_serial());
+            let serial = stored.map_or(0, |stored| stored.ring.serial());
             ring.open_conflict(conflict.name.clone(), serial);
         }
         if stored.is_some_and(|stored| stored.ring.conflicts() != ring.conflicts()) {
             state.rendered.summary = Summary::of(ring).to_json();
         }
-        ring.record_replica_placeholders(self.track_replica_placeholders(ring));
+        ring.set_replica_placeholders(self.track_replica_placeholders(ring));
         let copies = self.track_copies(ring);
         ring.retain_copies(&copies);
         // The rest can wait until the ring is stored for another reason. A ring of the first release has no id, and its
@@ -251,7 +250,7 @@ impl Observed {
         let lacks_id = ring.identity().is_none() && (self.policy.spec.escrow.is_some() || self.has_replicas());
         if stored.is_none_or(|stored| stored.ring != *ring) || self.has_moved(ring) || has_new_copy || lacks_id {
             self.identify(ring);
-            ring.record_copies(copies);
+            ring.set_copies(copies);
             if let Some(look) = look {
                 prune_gaps(ring, look, now);
             }

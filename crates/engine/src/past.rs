@@ -108,13 +108,9 @@ fn opening(output: &Output, ring: &Ring, is_in_conflict: bool, now: Timestamp) -
 fn slow_write(output: &Output, ring: &Ring, look: Option<&PodLook>, started: Timestamp) -> Option<Gap> {
     let from = ring.changed_at().filter(|at| *at >= started.into())?;
     let until = output.written_at().filter(|at| *at > from)?;
-    look?.pods.iter().any(|pod| pod.sources().contains(&output.id)).then(|| Gap {
-        kind: GapKind::Late,
-        output: Some(output.id.key()),
-        from: Some(from),
-        until: Some(until),
-        noticed: from.timestamp(),
-    })
+    let (key, noticed) = (Some(output.id.key()), from.timestamp());
+    let gap = Gap { kind: GapKind::Late, output: key, from: Some(from), until: Some(until), noticed };
+    look?.pods.iter().any(|pod| pod.sources().contains(&output.id)).then_some(gap)
 }
 
 /// The two oldest closed gaps of one kind.

@@ -64,9 +64,7 @@ pub(crate) fn breaks_a_promise(consumer: &Consumer, survey: &Survey, ring: &Ring
 
 /// Whether `planned` has other kids than `stored`, or another signer. The planner has then found that this cannot wait.
 pub(crate) fn changes_keys(stored: Option<&Ring>, planned: &Ring) -> bool {
-    stored.is_none_or(|stored| {
-        stored.accepted().map(|(_, key)| key.kid()).ne(planned.accepted().map(|(_, key)| key.kid()))
-    })
+    stored.is_none_or(|stored| stored.accepted_kids().ne(planned.accepted_kids()))
 }
 
 impl Step {
@@ -76,6 +74,6 @@ impl Step {
         upcoming.deferred.extend(deferred.keys().map(|id| format!("the restart of {id}")));
         // The API server's clock may have yet to reach a time that this machine's has.
         let opens_at = upcoming.next_window.filter(|_| !deferred.is_empty()).map(|at| at.max(now + 1));
-        upcoming.wake = opens_at.into_iter().chain(upcoming.wake).min();
+        upcoming.wake_by(opens_at);
     }
 }

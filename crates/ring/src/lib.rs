@@ -3,7 +3,6 @@
 //! A [`Ring`] is the only state. [`plan`] takes it, the policy's [`ValidatedSpec`], what is known of [`Delivery`] and the
 //! time, and gives the ring that should replace it. The field names of these types are the stored format.
 
-mod accessors;
 mod imports;
 mod keys;
 mod planning;
@@ -15,6 +14,7 @@ mod time;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use fieldwork::Fieldwork;
 use keywheel_api::KeyState;
 use serde::{Deserialize, Serialize};
 
@@ -47,103 +47,101 @@ use self::{
     planning::revocation::Revocation,
 };
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde_with::apply(
+    Option => #[serde(skip_serializing_if = "Option::is_none")],
+    Vec => #[serde(default, skip_serializing_if = "Vec::is_empty")],
+    BTreeMap => #[serde(default, skip_serializing_if = "BTreeMap::is_empty")],
+    BTreeSet => #[serde(default, skip_serializing_if = "BTreeSet::is_empty")],
+)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Fieldwork)]
 #[serde(rename_all = "camelCase")]
+#[fieldwork(get)]
 pub struct Ring {
     version: u32,
     /// A ring of the first release has none until it next changes.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     identity: Option<Identity>,
     /// Counts the changes that show in an output. Each output carries it, which tells whether the output is behind or
     /// ahead of the ring.
     revision: u64,
+    #[field(copy)]
     created_at: UnixTime,
     /// The last promotion, from which the schedule counts.
+    #[field(copy)]
     rotated_at: UnixTime,
     /// When the bytes of any entry last changed. It is absent until they first do.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[field(copy)]
     changed_at: Option<UnixTime>,
     /// The last revision that went out with an estimated retirement time. Every later revision has the real time.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     estimate_revision: Option<u64>,
+    #[field(copy)]
     origin: Origin,
     /// The last valid settings, so that keys still expire under a spec that has become invalid.
     #[serde(rename = "terms")]
     settings: Settings,
 
     /// Absent only when a revocation has left no successor.
+    #[serde_with(skip_apply)]
     current: Option<Key>,
+    #[serde_with(skip_apply)]
     next: Option<Key>,
     /// The Current key under each kid that is published and has yet to sign, oldest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     new_names: Vec<Key>,
     /// Newest first. The kids that the Current key signed under earlier are here too, while their tokens can live.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     retired: Vec<Key>,
     /// Newest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     expired: Vec<Key>,
     /// The kids that the ring's keys no longer have, each with its key's serial, oldest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     former_kids: Vec<(String, u64)>,
     /// Verifiers may still have a key that was removed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     flush: Option<Flush>,
     /// The serial of the last key made or imported.
     serial: u64,
 
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     revocations: Vec<Revocation>,
     #[serde(default)]
     handled: HandledRequests,
     /// A rotation that was asked for and has yet to happen.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pending: Option<PendingRotation>,
     /// A revocation or a forced rotation outside the windows used up the Next key, and the new one is still being made.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     next_is_owed: bool,
     /// It is there while the ring follows another cluster's, and until a fail-over is complete.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     replica: Option<Replica>,
 
     /// The last text of each template that rendered.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     templates: BTreeMap<String, String>,
     /// The entries that were imported in place, which the app still reads.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     adopted: BTreeMap<String, AdoptedEntry>,
     /// What those entries held besides their signing keys.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     kept: BTreeMap<String, KeptEntry>,
     /// What each restarted workload runs with, by `kind/namespace/name`.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[field(set)]
     workloads: BTreeMap<String, WorkloadRecord>,
 
     /// The named subscribers' copies and the published ConfigMap, once they have been filled, by `kind/namespace/name`.
     /// Others may edit their labels and annotations, so this is the only way to know that they may still have keys.
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    #[field(set)]
     copies: BTreeSet<String>,
     /// The UID of each replica's placeholder that `share.replicas` has yet to name, by `kind/namespace/name`.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[field(set)]
     replica_placeholders: BTreeMap<String, String>,
     /// The names of the open conflicts with outputs that are ahead of this ring. They are remembered because the ring's
     /// revision goes on growing, and would in time make those outputs seem to be behind.
     /// Each has the serial of the last key that the ring had when the conflict began.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     conflicts: BTreeMap<String, u64>,
     /// Oldest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[field(set)]
     gaps: Vec<Gap>,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     former_entries: BTreeMap<String, FormerEntry>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[field(set)]
     put_back: Option<PutBack>,
     /// It is absent until the ring has something outside the cluster, and in the rings of earlier releases.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[field(set)]
     claims: Option<Claims>,
 
     /// Oldest first.
     #[serde(deserialize_with = "storage::earlier_releases::read_history")]
+    #[serde_with(skip_apply)]
     history: Vec<Record>,
 }
 
@@ -172,6 +170,18 @@ impl Ring {
         let current = self.current.iter().map(|key| (KeyState::Current, key));
         let next = self.next.iter().chain(&self.new_names).map(|key| (KeyState::Next, key));
         current.chain(next).chain(self.retired.iter().map(|key| (KeyState::Retired, key)))
+    }
+
+    pub fn current_kid(&self) -> Option<String> {
+        self.current.as_ref().map(|key| key.kid.clone())
+    }
+
+    pub fn accepted_keys(&self) -> impl Iterator<Item = &Key> {
+        self.accepted().map(|(_, key)| key)
+    }
+
+    pub fn accepted_kids(&self) -> impl Iterator<Item = &str> {
+        self.accepted_keys().map(Key::kid)
     }
 
     /// The accepted keys, then the Expired ones.
@@ -203,10 +213,6 @@ impl Ring {
 
     pub fn accepts(&self, kid: &str) -> bool {
         self.accepted().any(|(_, key)| key.kid == kid)
-    }
-
-    pub fn last_serial(&self) -> u64 {
-        self.serial
     }
 
     /// How many keys are accepted. A key counts once, however many kids it has.

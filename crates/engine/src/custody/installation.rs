@@ -109,7 +109,7 @@ impl Observed {
             }),
             None => fresh(),
         };
-        let names = self.known_transit_names(planned);
+        let names = self.transit_names_with(planned, false).used;
         claims.transit.retain(|name| names.contains(name));
         match self.owner.acknowledger() {
             _ if !self.policy.validated.is_replica() => (claims.replaces, claims.yields_to) = (None, None),
@@ -147,17 +147,12 @@ impl Observed {
         claims
     }
 
-    /// The names of the policy's Transit keys, in the ring or waiting to be deleted.
-    fn known_transit_names(&self, ring: &Ring) -> BTreeSet<String> {
-        self.transit_names_with(ring, false).used
-    }
-
     fn foreign(&self, ring: &Ring, claims: &Claims) -> Foreign {
         // A replica deletes no Transit key, whoever made it.
         if self.policy.validated.is_replica() {
             return Foreign { acknowledger: claims.yields_to.clone(), ..Foreign::default() };
         }
-        let mut transit = self.known_transit_names(ring);
+        let mut transit = self.transit_names_with(ring, false).used;
         transit.retain(|name| !self.installation.has_marked(name) && !claims.transit.contains(name));
         Foreign { transit, acknowledger: None }
     }

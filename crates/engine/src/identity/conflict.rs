@@ -80,17 +80,17 @@ impl Observed {
         let fingerprints: BTreeSet<String> = output.fingerprints().into_values().collect();
         // A key that the ring made after the conflict began is one that the output never had, not one that it dropped.
         let is_dropped = |ring: &Ring, key: &Key| {
-            let is_owed = !output.role.is_public() || !key.algorithm().is_hmac();
             let is_there = kids.contains(key.kid()) || fingerprints.contains(&key.material().fingerprint());
-            is_owed && !is_there && ring.conflicts().get(&name).is_none_or(|serial| key.serial() <= *serial)
+            let is_older = ring.conflicts().get(&name).is_none_or(|serial| key.serial() <= *serial);
+            output.role.gets(key) && is_older && !is_there
         };
-        let dropped = ring.filter(|_| is_ahead && !kids.is_empty()).into_iter().flat_map(|ring| {
-            ring.accepted()
-                .filter(|(_, key)| is_dropped(ring, key))
-                .map(|(_, key)| key.kid().to_owned())
-                .collect::<Vec<_>>()
-        });
-        let dropped: Vec<String> = dropped.collect();
+        let mut dropped = Vec::new();
+        if let Some(ring) = ring
+            && is_ahead
+            && !kids.is_empty()
+        {
+            dropped.extend(ring.accepted_keys().filter(|key| is_dropped(ring, key)).map(|key| key.kid().to_owned()));
+        }
         let has_unknown_key = live.iter().any(|kid| ring.is_none_or(|ring| !ring.accepts(kid)));
         (has_unknown_key || !dropped.is_empty()).then(|| Conflict {
             output: output.id.clone(),

@@ -89,7 +89,7 @@ impl Step {
         )));
         let until = reported_until(put_back, ring);
         if until > now {
-            self.upcoming.wake = self.upcoming.wake.into_iter().chain([until]).min();
+            self.upcoming.wake_by([until]);
         }
     }
 }

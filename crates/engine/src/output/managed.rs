@@ -63,18 +63,17 @@ pub(super) fn was_emptied_for(policy: &Policy, object: &Object) -> bool {
 }
 
 /// The annotation's JSON. It has both names if an object was created for one policy and later labelled for another.
+#[serde_with::apply(
+    Option => #[serde(skip_serializing_if = "Option::is_none")],
+    BTreeSet => #[serde(skip_serializing_if = "BTreeSet::is_empty")],
+)]
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct StoredManaged {
-    #[serde(skip_serializing_if = "Option::is_none")]
     creator: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     adopter: Option<String>,
-    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     entries: BTreeSet<String>,
-    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     labels: BTreeSet<String>,
-    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     annotations: BTreeSet<String>,
 }
 

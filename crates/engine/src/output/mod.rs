@@ -27,7 +27,7 @@ use keywheel_api::{
     names::{annotation, entry, label},
     reason::{Finding, Reason},
 };
-use keywheel_keys::{Jwks, Material, SecretBytes};
+use keywheel_keys::{Jwk, Jwks, Material, SecretBytes};
 use keywheel_ring::{Delivery, Summary, UnixTime};
 
 use self::managed::{Managed, Owner};
@@ -150,17 +150,20 @@ impl Output {
         self.entry(entry::CURRENT_KID).map(|kid| String::from_utf8_lossy(kid.expose()).into_owned())
     }
 
+    fn jwks(&self) -> Vec<Jwk> {
+        let jwks = self.entry(entry::JWKS).and_then(|bytes| serde_json::from_slice::<Jwks>(bytes.expose()).ok());
+        jwks.map(|jwks| jwks.keys).unwrap_or_default()
+    }
+
     /// The kids in its `jwks.json`.
     pub fn kids(&self) -> BTreeSet<String> {
-        let jwks = self.entry(entry::JWKS).and_then(|bytes| serde_json::from_slice::<Jwks>(bytes.expose()).ok());
-        jwks.into_iter().flat_map(|jwks| jwks.keys).filter_map(|jwk| jwk.kid).collect()
+        self.jwks().into_iter().filter_map(|jwk| jwk.kid).collect()
     }
 
     /// The fingerprint of the key behind each kid in its `jwks.json`. A key that was renamed is behind several.
     pub(crate) fn fingerprints(&self) -> BTreeMap<String, String> {
-        let jwks = self.entry(entry::JWKS).and_then(|bytes| serde_json::from_slice::<Jwks>(bytes.expose()).ok());
-        let keys = jwks.into_iter().flat_map(|jwks| jwks.keys);
-        keys.filter_map(|jwk| Some((jwk.kid.clone()?, Material::try_from(jwk).ok()?.fingerprint()))).collect()
+        let fingerprint = |jwk: Jwk| Some((jwk.kid.clone()?, Material::try_from(jwk).ok()?.fingerprint()));
+        self.jwks().into_iter().filter_map(fingerprint).collect()
     }
 
     /// The entries that it should have. Whatever its role, a ConfigMap only ever gets the public ones, or an escrow.
@@ -182,7 +185,7 @@ impl Output {
         let is_left_over = |name: &String| !wanted.contains_key(name) && object.entry(name).is_some();
         let has_left_overs = || Managed::of(object).is_some_and(|managed| managed.entries.iter().any(is_left_over));
         !self.is_left_alone()
-            && wanted.iter().all(|(name, bytes)| object.has_entry(name, bytes))
+            && wanted.iter().all(|(name, bytes)| object.entry(name).as_ref() == Some(bytes))
             && (object.entry_count() == wanted.len() || !has_left_overs())
     }
 
@@ -215,11 +218,7 @@ impl Output {
             return delivery.mark_all_missing(&state.ring);
         }
         let kids = self.kids();
-        let owed = state
-            .ring
-            .accepted()
-            .map(|(_, key)| key)
-            .filter(|key| !self.role.is_public() || !key.algorithm().is_hmac());
+        let owed = state.ring.accepted_keys().filter(|key| self.role.gets(key));
         delivery.missing_kids.extend(owed.map(|key| key.kid().to_owned()).filter(|kid| !kids.contains(kid)));
         delivery.complete = false;
     }

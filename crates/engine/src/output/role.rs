@@ -1,5 +1,7 @@
 //! What an output is to its policy, and what follows from that.
 
+use keywheel_ring::Key;
+
 use crate::resource::{Id, Kind, Policy};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +42,11 @@ impl Role {
     /// Whether it gets only the public keys.
     pub fn is_public(self) -> bool {
         matches!(self, Self::Published | Self::SharedPublic | Self::WildcardSubscriber)
+    }
+
+    /// Whether it is given `key`.
+    pub(crate) fn gets(self, key: &Key) -> bool {
+        !self.is_public() || !key.algorithm().is_hmac()
     }
 
     /// Whether something may sign with what it has, so that a replaced key is held until it is up to date.

@@ -48,7 +48,7 @@ pub struct Reconciler {
     keyring_lacks_metadata: bool,
     /// An output of the present stage is to be written again, with less metadata.
     repeats_stage: bool,
-    phase: ReconcilePhase,
+    phase: Phase,
     /// How many times the ring has been delivered in this reconcile.
     round: usize,
     started: Timestamp,
@@ -68,7 +68,7 @@ enum Look {
 }
 
 #[derive(Clone)]
-enum ReconcilePhase {
+enum Phase {
     /// Read what only the opened ring shows to be needed.
     Inspect,
     Plan,
@@ -87,8 +87,8 @@ enum ReconcilePhase {
         unchanged: Option<Step>,
     },
     /// The names of the Transit keys are to be stored, or are being stored. The other phase follows.
-    StoreNames(TransitNames, Box<ReconcilePhase>),
-    AwaitNames(Box<ReconcilePhase>),
+    StoreNames(TransitNames, Box<Phase>),
+    AwaitNames(Box<Phase>),
     /// All is delivered, so the Transit keys that have left the ring can be deleted.
     Delete(Step),
     AwaitDeletion(Step),
@@ -100,8 +100,8 @@ impl Reconciler {
         let mut observed = observed.into();
         observed.read_requests();
         let (ring, phase) = match observed.open_ring(now) {
-            Ok(ring) => (ring, ReconcilePhase::Inspect),
-            Err(failure) => (OpenedRing::Absent, ReconcilePhase::Done(Err(failure))),
+            Ok(ring) => (ring, Phase::Inspect),
+            Err(failure) => (OpenedRing::Absent, Phase::Done(Err(failure))),
         };
         if let Some(state) = ring.state() {
             observed.recognise_replicas(&state.ring);
@@ -110,11 +110,8 @@ impl Reconciler {
         let was_damaged =
             |output: &&Output| ring.state().is_some_and(|it| output.was_damaged(it, observed.policy.was_delivered()));
         let damaged_outputs = observed.outputs.iter().filter(was_damaged).map(|output| output.id.clone()).collect();
-        let look = if ring.state().is_some_and(|it| observed.may_have_missed_a_look(&it.ring)) {
-            Look::Wanted
-        } else {
-            Look::IfNeeded
-        };
+        let has_missed_a_look = ring.state().is_some_and(|state| observed.may_have_missed_a_look(&state.ring));
+        let look = if has_missed_a_look { Look::Wanted } else { Look::IfNeeded };
         let (imported, generated_keys, wake, changes) = Default::default();
         let opened_revision = if let OpenedRing::Stored(state) = &ring { Some(state.ring.revision()) } else { None };
         Self {
@@ -140,32 +137,24 @@ impl Reconciler {
     /// must be given up with [`Self::give_up`].
     pub fn next_actions(&mut self, now: Timestamp) -> Option<Vec<Action>> {
         loop {
-            let (phase, actions) = match replace(&mut self.phase, ReconcilePhase::Plan) {
-                ReconcilePhase::Inspect => (ReconcilePhase::Plan, self.reads()),
-                ReconcilePhase::Plan | ReconcilePhase::AwaitPods => self.plan(now),
-                ReconcilePhase::Store(step) => self.store(step, now),
-                ReconcilePhase::Deliver { done, unchanged } => match self.stage_after(done) {
+            let (phase, actions) = match replace(&mut self.phase, Phase::Plan) {
+                Phase::Inspect => (Phase::Plan, self.reads()),
+                Phase::Plan | Phase::AwaitPods => self.plan(now),
+                Phase::Store(step) => self.store(step, now),
+                Phase::Deliver { done, unchanged } => match self.stage_after(done) {
                     Some(stage) => {
                         let writes = self.observed.writes(stage, self.state(), now);
-                        (
-                            ReconcilePhase::Deliver {
-                                done: Some(stage),
-                                unchanged: unchanged.filter(|_| writes.is_empty()),
-                            },
-                            writes,
-                        )
+                        let unchanged = if writes.is_empty() { unchanged } else { None };
+                        (Phase::Deliver { done: Some(stage), unchanged }, writes)
                     }
                     None => (self.end_round(unchanged), Vec::new()),
                 },
-                ReconcilePhase::StoreNames(names, then) => self.store_names(&names, then),
-                ReconcilePhase::Delete(step) => self.delete_transit_keys(step),
-                ReconcilePhase::AwaitKeys(_)
-                | ReconcilePhase::AwaitStore(_)
-                | ReconcilePhase::AwaitNames(_)
-                | ReconcilePhase::AwaitDeletion(_) => {
+                Phase::StoreNames(names, then) => self.store_names(&names, then),
+                Phase::Delete(step) => self.delete_transit_keys(step),
+                Phase::AwaitKeys(_) | Phase::AwaitStore(_) | Phase::AwaitNames(_) | Phase::AwaitDeletion(_) => {
                     panic!("the last action was not answered")
                 }
-                done @ ReconcilePhase::Done(_) => {
+                done @ Phase::Done(_) => {
                     self.phase = done;
                     return None;
                 }
@@ -189,7 +178,7 @@ impl Reconciler {
             changes.earlier_history.get_or_insert_with(|| state.ring.into_history());
         }
         let result = match self.phase {
-            ReconcilePhase::Done(result) => result,
+            Phase::Done(result) => result,
             _ => Err(Failure::Interrupted { wake: self.wake }),
         };
         Outcome { observed: self.observed, changes, result }
@@ -206,9 +195,9 @@ impl Reconciler {
         source.into_iter().chain(copies.map(Action::ReadCopy)).chain(workloads.into_iter().flatten()).collect()
     }
 
-    fn plan(&mut self, now: Timestamp) -> (ReconcilePhase, Vec<Action>) {
+    fn plan(&mut self, now: Timestamp) -> (Phase, Vec<Action>) {
         if let Some(reads) = self.read_owners(&[], &[]) {
-            return (ReconcilePhase::AwaitPods, reads);
+            return (Phase::AwaitPods, reads);
         }
         let progress = ReconcileProgress {
             stored: self.state(),
@@ -220,14 +209,14 @@ impl Reconciler {
         };
         let step = match self.observed.decide(progress, now) {
             Ok(step) => step,
-            Err(finding) => return (ReconcilePhase::Done(Err(finding.into())), Vec::new()),
+            Err(finding) => return (Phase::Done(Err(finding.into())), Vec::new()),
         };
         self.wake = step.upcoming.wake;
         if self.should_look(&step, now) {
             let before = replace(&mut self.look, Look::Taken(PodLook::default()));
             let is_compared = self.state().is_some_and(|state| self.observed.compares_with_pods(&state.ring, &step));
             return (
-                ReconcilePhase::AwaitPods,
+                Phase::AwaitPods,
                 self.observed.pod_lists(is_compared || matches!(before, Look::WantedAfterWrite)),
             );
         }
@@ -235,15 +224,15 @@ impl Reconciler {
         if step.records.is_empty()
             && let Some(reads) = self.read_owners(&step.holders, &step.one_key_workloads)
         {
-            return (ReconcilePhase::AwaitPods, reads);
+            return (Phase::AwaitPods, reads);
         }
-        let Some(needed) = step.keys_needed else { return (ReconcilePhase::Store(step), Vec::new()) };
+        let Some(needed) = step.keys_needed else { return (Phase::Store(step), Vec::new()) };
         let count = needed.count - self.generated_keys.iter().filter(|key| key.kind == needed.kind).count();
         let needed = KeysNeeded { count, ..needed };
         if !needed.kind.store.is_secret() {
             return self.create_transit_keys(step, needed);
         }
-        (ReconcilePhase::AwaitKeys(step), vec![Action::GenerateKeys(needed)])
+        (Phase::AwaitKeys(step), vec![Action::GenerateKeys(needed)])
     }
 
     /// The reads of the workloads that the pods lead to, once those have been listed, if any are left to make.
@@ -266,14 +255,12 @@ impl Reconciler {
             && ![Stage::OwnOutputs, Stage::NamedSubscribers].into_iter().any(has_writes)
     }
 
-    fn store(&mut self, step: Step, now: Timestamp) -> (ReconcilePhase, Vec<Action>) {
+    fn store(&mut self, step: Step, now: Timestamp) -> (Phase, Vec<Action>) {
         let changed = self.changed_ring(&step);
         if let Some(Err(why)) = changed.map(|ring| ring.check()) {
             // Storing it would leave a ring that no later reconcile can open.
-            return (
-                blocked(format!("the planned key ring was not stored, because {why}; this is a bug in keywheel")),
-                Vec::new(),
-            );
+            let message = format!("the planned key ring was not stored, because {why}; this is a bug in keywheel");
+            return (blocked(message), Vec::new());
         }
         let with_metadata = !self.keyring_lacks_metadata;
         match step.state.as_ref().and_then(|_| self.observed.keyring_update(changed, &self.ring, with_metadata)) {
@@ -283,13 +270,13 @@ impl Reconciler {
                 }
                 // Even a write that reports a failure may have landed, so its keys are never used again.
                 self.generated_keys.clear();
-                (ReconcilePhase::AwaitStore(step), vec![Action::StoreRing(self.observed.policy.keyring_id(), object)])
+                (Phase::AwaitStore(step), vec![Action::StoreRing(self.observed.policy.keyring_id(), object)])
             }
             // A restart may have been waiting for the look that this round took.
             None if self.round > 0 && !self.state().is_some_and(|it| self.observed.has_put_off_restart(it, now)) => {
-                (ReconcilePhase::Delete(step), Vec::new())
+                (Phase::Delete(step), Vec::new())
             }
-            None => (ReconcilePhase::Deliver { done: None, unchanged: Some(step) }, Vec::new()),
+            None => (Phase::Deliver { done: None, unchanged: Some(step) }, Vec::new()),
         }
     }
 
@@ -301,22 +288,20 @@ impl Reconciler {
 
     /// `unchanged` is the round's step, if the round wrote nothing. Planning again would then give the same step, unless
     /// the ring has a rotation that has yet to learn that its delivery was attempted.
-    fn end_round(&mut self, unchanged: Option<Step>) -> ReconcilePhase {
+    fn end_round(&mut self, unchanged: Option<Step>) -> Phase {
         self.round += 1;
         match unchanged {
-            Some(step) if !self.state().is_some_and(|it| it.ring.has_undelivered_rotation()) => {
-                ReconcilePhase::Delete(step)
-            }
-            _ if self.round == MAX_ROUNDS => ReconcilePhase::Done(Err(Failure::Interrupted { wake: self.wake })),
-            _ => ReconcilePhase::Plan,
+            Some(step) if !self.state().is_some_and(|it| it.ring.has_undelivered_rotation()) => Phase::Delete(step),
+            _ if self.round == MAX_ROUNDS => Phase::Done(Err(Failure::Interrupted { wake: self.wake })),
+            _ => Phase::Plan,
         }
     }
 
     fn interrupt(&mut self) {
-        self.phase = ReconcilePhase::Done(Err(Failure::Interrupted { wake: self.wake }));
+        self.phase = Phase::Done(Err(Failure::Interrupted { wake: self.wake }));
     }
 }
 
-fn blocked(message: String) -> ReconcilePhase {
-    ReconcilePhase::Done(Err(Reason::KeyringUnavailable.because(message).into()))
+fn blocked(message: String) -> Phase {
+    Phase::Done(Err(Reason::KeyringUnavailable.because(message).into()))
 }

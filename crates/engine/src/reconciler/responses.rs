@@ -5,7 +5,7 @@ use std::mem::replace;
 use keywheel_api::reason::{Finding, Reason};
 use keywheel_keys::{GeneratedKey, KeyError};
 
-use super::{Look, ReconcilePhase, Reconciler, blocked};
+use super::{Look, Phase, Reconciler, blocked};
 use crate::{
     Output, RequestError, Response, Role, Step, import,
     metadata::{UNDONE, has_right_owner, items_finding, owner_finding},
@@ -43,20 +43,18 @@ impl Reconciler {
     }
 
     pub(super) fn keys_generated(&mut self, keys: Result<Vec<GeneratedKey>, KeyError>) {
-        let ReconcilePhase::AwaitKeys(step) = replace(&mut self.phase, ReconcilePhase::Plan) else {
-            panic!("no keys were asked for")
-        };
+        let Phase::AwaitKeys(step) = replace(&mut self.phase, Phase::Plan) else { panic!("no keys were asked for") };
         match keys {
-            Ok(keys) if keys.is_empty() => self.phase = ReconcilePhase::Store(step),
+            Ok(keys) if keys.is_empty() => self.phase = Phase::Store(step),
             Ok(keys) => self.generated_keys.extend(keys),
             Err(why) => self.phase = blocked(format!("cannot generate a key: {why}")),
         }
     }
 
     fn ring_stored(&mut self, result: Result<Object, RequestError>) {
-        let step = match replace(&mut self.phase, ReconcilePhase::Deliver { done: None, unchanged: None }) {
-            ReconcilePhase::AwaitStore(step) => step,
-            ReconcilePhase::AwaitNames(then) => return self.names_stored(result, *then),
+        let step = match replace(&mut self.phase, Phase::Deliver { done: None, unchanged: None }) {
+            Phase::AwaitStore(step) => step,
+            Phase::AwaitNames(then) => return self.names_stored(result, *then),
             _ => panic!("no ring was to be stored"),
         };
         let keyring = match result {
@@ -95,7 +93,7 @@ impl Reconciler {
             return;
         }
         step.findings.push(self.give_up_keyring_metadata(&why));
-        self.phase = ReconcilePhase::Store(step);
+        self.phase = Phase::Store(step);
     }
 
     fn give_up_keyring_metadata(&mut self, cause: &str) -> Finding {

@@ -4,7 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 use keywheel_api::reason::Reason;
 use keywheel_ring::{Retirement, UnixTime};
 
-use super::{ReconcilePhase, Reconciler};
+use super::{Phase, Reconciler};
 use crate::{TimeLimit, writes::Stage};
 
 /// Actions get at least this long, however near the next deadline is.
@@ -20,19 +20,17 @@ impl Reconciler {
             times.map(UnixTime::timestamp).filter(|at| *at > self.started).min()
         };
         let limit = match self.phase {
-            ReconcilePhase::AwaitPods => next(&mut ring.accepted().filter_map(|(_, key)| key.revoked_at())),
-            ReconcilePhase::Deliver { done: Some(Stage::NamedSubscribers | Stage::AwaitedRestarts), .. } => {
+            Phase::AwaitPods => next(&mut ring.accepted().filter_map(|(_, key)| key.revoked_at())),
+            Phase::Deliver { done: Some(Stage::NamedSubscribers | Stage::AwaitedRestarts), .. } => {
                 let ending = ring.accepted().filter(|(_, key)| {
                     key.revoked_at().is_some() || key.retirement().is_some_and(Retirement::is_confirmed)
                 });
                 next(&mut ending.filter_map(|(state, key)| ring.deadline(state, key)))
             }
-            ReconcilePhase::Deliver { done: Some(Stage::OtherOutputs | Stage::OtherRestarts), .. } => {
+            Phase::Deliver { done: Some(Stage::OtherOutputs | Stage::OtherRestarts), .. } => {
                 let has_revoked = self.changes.records.iter().any(|record| record.action == Reason::KeyRevoked);
-                next(&mut self.wake.into_iter())
-                    .into_iter()
-                    .chain(has_revoked.then(|| now + OTHER_OUTPUTS_TIME_LIMIT))
-                    .min()
+                let reported_by = has_revoked.then(|| now + OTHER_OUTPUTS_TIME_LIMIT);
+                next(&mut self.wake.into_iter()).into_iter().chain(reported_by).min()
             }
             _ => return TimeLimit::None,
         };
@@ -41,8 +39,7 @@ impl Reconciler {
 
     /// Gives up the actions that are still unanswered when their time limit has passed.
     pub fn give_up(&mut self, now: Timestamp) {
-        if !matches!(self.phase, ReconcilePhase::Deliver { done: Some(Stage::OtherOutputs | Stage::OtherRestarts), .. })
-        {
+        if !matches!(self.phase, Phase::Deliver { done: Some(Stage::OtherOutputs | Stage::OtherRestarts), .. }) {
             self.wake = Some(now.into());
             return self.interrupt();
         }

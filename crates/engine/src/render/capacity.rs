@@ -44,15 +44,8 @@ impl Capacity {
         let Slots { signs, secondary, all, .. } = entry.slots();
         let current = entry.slot == EntrySlot::Current;
         let mixes_families = all && entry.shape().is_some_and(|shape| shape.has_kids() && shape.has_private_keys());
-        let retired = if all { usize::MAX } else { 0 };
-        Self {
-            current,
-            public_half: current && !signs,
-            next: all,
-            secondary: secondary && !all,
-            retired,
-            mixes_families,
-        }
+        let (public_half, retired) = (current && !signs, if all { usize::MAX } else { 0 });
+        Self { current, public_half, next: all, secondary: secondary && !all, retired, mixes_families }
     }
 
     pub(crate) fn of_template(text: &str, max_keys: usize) -> Self {

@@ -13,25 +13,23 @@ use crate::reporting::holders::MAX_PODS_OF_A_HOLDER;
 /// It is an annotation, and an object's annotations have 256 KiB in all.
 const MAX_BYTES: usize = 128 * 1024;
 
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(rename_all = "camelCase", default)]
 pub struct Acknowledgement {
     /// The installation that wrote it. Those of earlier releases did not say.
     pub by: String,
     /// The other installation whose acknowledgement it may replace, after a claim.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub replaces: Option<String>,
     /// The digest of the snapshot that it answers.
     pub snapshot: String,
     /// The replica's outputs and restarted workloads all have that, and it signs with the same kid.
     pub delivered: bool,
     /// The same, leaving out all that gets only the public keys.
-    #[serde(rename = "reachedSigners")]
     pub reached_signers: bool,
     /// It has verifiers that fetch its keys by URL, and wants them flushed.
     pub flush: bool,
     /// Some of its apps have a fixed number of places for keys, and so none for a second kid.
-    #[serde(rename = "fixedSlots")]
     pub fixed_slots: bool,
     /// The kids that all of its outputs have.
     pub kids: BTreeSet<String>,
@@ -50,7 +48,6 @@ pub struct Acknowledgement {
     /// The kids that the owner accepts, and that the replica knows to be revoked.
     pub revoked: BTreeSet<String>,
     /// How many Retired keys the app with the fewest slots can be given, if any app has a limit.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub room: Option<usize>,
 }
 

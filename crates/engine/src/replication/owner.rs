@@ -7,7 +7,7 @@ use keywheel_api::{
     shell::revoke_command,
 };
 use keywheel_keys::digest;
-use keywheel_ring::{Delivery, Ring, Shortage, UnixTime, is_earlier_form_of};
+use keywheel_ring::{Delivery, Key, Ring, Shortage, UnixTime, is_earlier_form_of};
 
 use super::acknowledgement::Acknowledgement;
 use crate::{Observed, Output, Role, State, Step, render::Entries, reporting::holders::MAX_HOLDERS};
@@ -73,7 +73,7 @@ impl Observed {
             delivery.replica_flushes |= answer.flush;
             delivery.has_fixed_slots |= answer.fixed_slots;
             delivery.complete &= is_current && answer.delivered;
-            let kids = ring.accepted().map(|(_, key)| key.kid());
+            let kids = ring.accepted_kids();
             delivery.missing_kids.extend(kids.filter(|kid| !answer.kids.contains(*kid)).map(str::to_owned));
             delivery.signing_kids.extend(answer.signers);
             delivery.pods_lack.extend(answer.lacks);
@@ -119,7 +119,7 @@ impl Observed {
                         region.placeholder
                     )));
                 } else {
-                    step.upcoming.wake = step.upcoming.wake.into_iter().chain([reported_at]).min();
+                    step.upcoming.wake_by([reported_at]);
                 }
             }
             step.replicas.push(status);
@@ -141,21 +141,16 @@ impl Region<'_> {
         let mut removed_kids: Vec<String> = revoked.chain(&answer.removed).filter(is_removed).cloned().collect();
         removed_kids.sort_unstable();
         removed_kids.dedup();
-        let mut signers = ring.current().into_iter().chain(ring.next()).chain(ring.new_names()).map(|key| key.kid());
+        let mut signers = ring.current().into_iter().chain(ring.next()).chain(ring.new_names()).map(Key::kid);
+        let missing_kid = signers.find(|kid| !answer.kids.contains(*kid) || answer.lacks.contains(*kid));
+        let signing_kid = ring.retired().iter().map(Key::kid).find(|kid| answer.signers.contains(*kid));
         Holder {
             kind: Holder::REPLICA.into(),
             namespace: self.placeholder.id.namespace().into(),
             name: self.placeholder.id.name().into(),
             removed_kids,
-            signing_kid: ring
-                .retired()
-                .iter()
-                .map(|key| key.kid())
-                .find(|kid| answer.signers.contains(*kid))
-                .map(str::to_owned),
-            missing_kid: signers
-                .find(|kid| !answer.kids.contains(*kid) || answer.lacks.contains(*kid))
-                .map(str::to_owned),
+            signing_kid: signing_kid.map(str::to_owned),
+            missing_kid: missing_kid.map(str::to_owned),
             // A replica that has not answered the latest snapshot may have keys from any snapshot since its last answer.
             unknown_keys: !self.is_current || answer.unknown,
             pods: if self.is_current { answer.pods } else { Vec::new() },

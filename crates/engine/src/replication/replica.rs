@@ -184,13 +184,13 @@ impl Observed {
         let (Some(snapshot), Some(ring)) = (&self.owner.snapshot, step.state.as_ref().map(|it| &it.ring)) else {
             return;
         };
-        let (owner, own) = (&snapshot.ring, || ring.accepted().map(|(_, key)| key));
+        let (owner, own) = (&snapshot.ring, || ring.accepted_keys());
         let extra: Vec<&str> = own()
             .filter(|key| key.activated_at().is_some() && !owner.accepts(key.kid()))
             .map(|key| key.kid())
             .collect();
         let only_here = |kid: &&str| ring.revoked_at(kid).is_some() && owner.revoked_at(kid).is_none();
-        let revoked: Vec<&str> = owner.accepted().map(|(_, key)| key.kid()).filter(only_here).collect();
+        let revoked: Vec<&str> = owner.accepted_kids().filter(only_here).collect();
         step.findings.extend(self.divergence(extra.first().copied(), revoked.first().copied()));
         if stored != Some(ring) || !(delivery.pods_known || delivery.pods_unavailable) {
             return;

@@ -8,7 +8,7 @@ use keywheel_api::{
     reason::{Finding, Reason, clip},
     validate::MAX_KID_LENGTH,
 };
-use keywheel_ring::{Ring, UnixTime};
+use keywheel_ring::UnixTime;
 
 use crate::resource::Id;
 use crate::{
@@ -59,12 +59,12 @@ impl Observed {
             let (named, later): (Vec<_>, Vec<_>) =
                 owners.iter().filter_map(|it| it.finding.clone()).partition(|(at, _)| *at <= now);
             step.findings.extend(named.into_iter().take(MAX_FINDINGS).map(|(_, finding)| finding));
-            step.upcoming.wake = later.into_iter().map(|(at, _)| at).chain(step.upcoming.wake).min();
+            step.upcoming.wake_by(later.into_iter().map(|(at, _)| at));
             step.holders.extend(owners.into_iter().map(|owner| owner.holder));
         }
 
         step.overdue_keys = count_overdue_keys(&step.holders);
-        step.stale_consumers = count_stale_consumers(&step.holders);
+        step.stale_consumers = step.holders.iter().filter(|holder| !holder.is_output() && !holder.wildcard).count();
 
         // The list is cut, so it starts with those that a revocation which was just made is waiting for.
         let recency = |kid: &String| ring.history().iter().rposition(|record| record.kid.as_ref() == Some(kid));
@@ -96,10 +96,6 @@ fn count_overdue_keys(holders: &[Holder]) -> usize {
     outputs.flat_map(|holder| &holder.removed_kids).collect::<BTreeSet<_>>().len()
 }
 
-fn count_stale_consumers(holders: &[Holder]) -> usize {
-    holders.iter().filter(|holder| !holder.is_output() && !holder.wildcard).count()
-}
-
 fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Option<&Conflict>) -> Option<Holder> {
     if matches!(output.role, Role::Withdrawn | Role::Escrow | Role::Replica) || output.is_up_to_date(rendered) {
         return None;
@@ -110,14 +106,14 @@ fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Op
         // Anyone can write anything in an object that is not trusted, so only the policy's own kids count there.
         None => !ring.accepts_key_named(kid) && (output.role.is_trusted() || ring.knows(kid)),
     };
-    let current = ring.current().filter(|key| !output.role.is_public() || !key.algorithm().is_hmac());
+    let current = ring.current().filter(|key| output.role.gets(key));
     let holder = Holder {
         kind: output.id.kind.to_string(),
         namespace: output.id.namespace().into(),
         name: output.id.name().into(),
         pods: Vec::new(),
         removed_kids: kids.iter().filter(is_removed).map(|kid| clip(kid, MAX_KID_LENGTH)).collect(),
-        signing_kid: output.signing_kid().filter(|kid| is_retired(ring, kid)),
+        signing_kid: output.signing_kid().filter(|kid| ring.retired().iter().any(|key| key.kid() == kid)),
         missing_kid: current
             .map(|key| key.kid().to_owned())
             .filter(|kid| !kids.is_empty() && !kids.contains(kid) && !output.role.is_emptied()),
@@ -127,10 +123,6 @@ fn output_holder(output: &Output, State { ring, rendered }: &State, conflict: Op
     };
     let is_behind = !holder.removed_kids.is_empty() || holder.signing_kid.is_some() || holder.missing_kid.is_some();
     (is_behind || holder.unknown_keys).then_some(holder)
-}
-
-fn is_retired(ring: &Ring, kid: &str) -> bool {
-    ring.retired().iter().any(|key| key.kid() == kid)
 }
 
 /// Names a copy that keywheel may no longer write, once it has fallen behind in a way that matters to a token.

@@ -125,14 +125,12 @@ impl Outcome {
     }
 
     pub fn next_look(&self) -> Option<NextLook> {
+        let is_about_pods =
+            |finding: &Finding| matches!(finding.reason, Reason::PodsUnavailable | Reason::WaitingForPods);
         let is_waiting = |step: &Step| {
             step.holders.iter().any(|holder| !holder.wildcard && !holder.is_replica())
                 || step.state.as_ref().is_some_and(|state| self.observed.has_unwatched_restart(&state.ring))
-                || step
-                    .findings
-                    .iter()
-                    .chain(&step.upcoming.waiting)
-                    .any(|it| matches!(it.reason, Reason::PodsUnavailable | Reason::WaitingForPods))
+                || step.findings.iter().chain(&step.upcoming.waiting).any(is_about_pods)
                 || step.waits_for_slots()
         };
         if self.changes.outputs_changed {
@@ -150,11 +148,9 @@ impl Outcome {
     pub fn needs_retry(&self) -> bool {
         use Reason::{ConsentMissing, KeyringUnavailable, MetadataRefused, RolloutBlocked};
         let Ok(step) = &self.result else { return true };
+        let may_pass = [ConsentMissing, KeyringUnavailable, MetadataRefused, RolloutBlocked];
         self.changes.needs_retry
             || self.observed.outputs.iter().any(|output| output.failure.is_some() || output.is_postponed)
-            || step
-                .findings
-                .iter()
-                .any(|it| matches!(it.reason, ConsentMissing | KeyringUnavailable | MetadataRefused | RolloutBlocked))
+            || step.findings.iter().any(|finding| may_pass.contains(&finding.reason))
     }
 }

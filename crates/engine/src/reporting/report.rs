@@ -71,9 +71,7 @@ impl Outcome {
 impl Report {
     /// Whether the status needs to be written.
     pub fn differs_from(&self, policy: &Policy) -> bool {
-        // Most changes show in the last entry of the history, and then the status need not be copied.
-        self.status.history.last() != policy.status.history.last()
-            || with_short_history(self.status.clone()) != policy.status
+        with_short_history(self.status.clone()) != policy.status
     }
 
     /// The findings that this status shows and the policy's present one does not. Each gets an Event.

@@ -18,7 +18,7 @@ pub fn key_status(ring: &Ring, upcoming: &Upcoming, secret_name: &str) -> JwtSec
     JwtSecretPolicyStatus {
         secret_name: Some(secret_name.to_owned()),
         retention: Some(Duration::from_seconds(ring.settings().retention).to_string()),
-        current_kid: ring.current().map(|key| key.kid().to_owned()),
+        current_kid: ring.current_kid(),
         next_kid: ring.next().map(|key| key.kid().to_owned()),
         last_rotation_at: Some(ring.rotated_at().into()),
         next_rotation_at: upcoming.rotation.map(Into::into),

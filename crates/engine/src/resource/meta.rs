@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, de::IgnoredAny};
 
 use super::{Id, Kind};
 
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Meta {
@@ -18,13 +19,9 @@ pub struct Meta {
     pub uid: String,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub resource_version: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub generation: Option<i64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub generate_name: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub creation_timestamp: Option<UnixTime>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub deletion_timestamp: Option<UnixTime>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub labels: BTreeMap<String, String>,

@@ -1,20 +1,14 @@
 //! A Secret or a ConfigMap.
 
-use std::{collections::BTreeMap, sync::LazyLock};
+use std::collections::BTreeMap;
 
-use base64::{Engine, engine};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use keywheel_api::{names, reason::clip, validate::MAX_NAME_LENGTH};
 use keywheel_keys::SecretBytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Id, Kind, Meta};
 use crate::render::Entries;
-
-/// Every reconcile encodes and decodes its entries several times, so it uses the processor's vector instructions.
-#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-static BASE64: LazyLock<engine::Simd> = LazyLock::new(|| engine::Simd::standard(engine::general_purpose::PAD));
-#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-static BASE64: LazyLock<engine::GeneralPurpose> = LazyLock::new(|| engine::general_purpose::STANDARD);
 
 /// It has no `Debug`, since its data may be keys.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -59,21 +53,8 @@ impl Object {
     pub fn entry(&self, name: &str) -> Option<SecretBytes> {
         match (self.data.get(name), &self.secret_type) {
             (Some(text), None) => Some(text.as_str().into()),
-            (encoded, _) => BASE64.decode(encoded.or(self.binary_data.get(name))?).ok().map(SecretBytes::from),
+            (encoded, _) => BASE64_STANDARD.decode(encoded.or(self.binary_data.get(name))?).ok().map(SecretBytes::from),
         }
-    }
-
-    /// Whether the entry has exactly these bytes. Every reconcile asks this many times, so it makes no copy of the entry.
-    pub(crate) fn has_entry(&self, name: &str, bytes: &SecretBytes) -> bool {
-        let (Some(stored), Some(_)) = (self.data.get(name), &self.secret_type) else {
-            return self.entry(name).as_ref() == Some(bytes);
-        };
-        let mut buffer = [0; 256];
-        let mut is_encoding_of = |text: &[u8], part: &[u8]| {
-            BASE64.encode_slice(part, &mut buffer).is_ok_and(|length| buffer[..length] == *text)
-        };
-        let mut parts = stored.as_bytes().chunks(256).zip(bytes.expose().chunks(192));
-        stored.len() == bytes.expose().len().div_ceil(3) * 4 && parts.all(|(text, part)| is_encoding_of(text, part))
     }
 
     /// The bytes of all its entries' values, once decoded.
@@ -104,7 +85,7 @@ impl Object {
 
     pub fn set_entry(&mut self, name: &str, bytes: &SecretBytes) {
         let text = match self.secret_type {
-            Some(_) => BASE64.encode(bytes.expose()),
+            Some(_) => BASE64_STANDARD.encode(bytes.expose()),
             None => String::from_utf8_lossy(bytes.expose()).into_owned(),
         };
         self.binary_data.remove(name);
@@ -113,27 +94,5 @@ impl Object {
 
     pub fn remove_entry(&mut self, name: &str) {
         self.data.remove(name);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_entry_has_its_own_bytes_and_no_others() {
-        for kind in [Kind::Secret, Kind::ConfigMap] {
-            for length in [0, 1, 191, 192, 193, 384, 1000] {
-                let (mut object, bytes) = (Object::new(&Id::new(kind, "home", "auth")), vec![b'a'; length]);
-                object.set_entry("key", &bytes.clone().into());
-                assert!(
-                    object.has_entry("key", &bytes.clone().into()) && !object.has_entry("other", &bytes.clone().into())
-                );
-                let but_last = &bytes[..length.saturating_sub(1)];
-                for other in [[&bytes, &b"a"[..]].concat(), [but_last, b"b"].concat()] {
-                    assert!(!object.has_entry("key", &other.into()), "{length}");
-                }
-            }
-        }
     }
 }

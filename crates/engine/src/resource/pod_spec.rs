@@ -197,16 +197,11 @@ impl PodSpec {
         let mut uses = Vec::new();
         for volume in self.volumes.iter().filter(|volume| volume.name == mount.name) {
             for (store, Reference { name, items, .. }) in volume.references() {
+                let of = |entry| Use { store, name, entry, via, volume: Some(&volume.name) };
                 if items.is_empty() {
-                    uses.push(Use { store, name, entry: sub_path, via, volume: Some(&volume.name) });
+                    uses.push(of(sub_path));
                 }
-                uses.extend(items.iter().filter(shown).map(|item| Use {
-                    store,
-                    name,
-                    entry: Some(&item.key),
-                    via,
-                    volume: Some(&volume.name),
-                }));
+                uses.extend(items.iter().filter(shown).map(|item| of(Some(&item.key))));
             }
         }
         uses

@@ -179,12 +179,6 @@ impl Policy {
 
 /// The spec as far as it can be decoded, and what is wrong with the rest.
 fn decode_spec(spec: &Json) -> (JwtSecretPolicySpec, Vec<FieldError>) {
-    // Only a list or a mistake needs the slower look at each value.
-    if !spec.text().contains('[')
-        && let Ok(spec) = spec.decode()
-    {
-        return (spec, Vec::new());
-    }
     match spec.decode::<Value>() {
         Ok(spec) => decode(&spec).map_or_else(|_| salvage(spec), |spec| (spec, Vec::new())),
         Err(error) => (JwtSecretPolicySpec::default(), vec![FieldError::new("spec", error.to_string())]),
@@ -193,14 +187,10 @@ fn decode_spec(spec: &Json) -> (JwtSecretPolicySpec, Vec<FieldError>) {
 
 fn decode(json: &Value) -> Result<JwtSecretPolicySpec, String> {
     let spec = JwtSecretPolicySpec::deserialize(json).map_err(|error| clip(&error.to_string(), 300))?;
-    if has_list(json) && is_list_for_object(json, &json!(spec)) {
+    if is_list_for_object(json, &json!(spec)) {
         return Err("must not be a list".into());
     }
     Ok(spec)
-}
-
-fn has_list(json: &Value) -> bool {
-    json.is_array() || json.as_object().is_some_and(|fields| fields.values().any(has_list))
 }
 
 /// Whether `given` has a list anywhere that `decoded` has an object. serde takes the items of such a list for the fields

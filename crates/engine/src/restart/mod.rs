@@ -133,7 +133,7 @@ impl Observed {
         step.findings.extend(self.search.findings());
         step.findings.extend(self.consumers.iter().filter_map(|consumer| consumer.finding(ring, now)));
         let stuck = self.consumers.iter().filter_map(|consumer| consumer.stuck_at(ring)).filter(|at| *at > now.into());
-        step.upcoming.wake = stuck.chain(step.upcoming.wake).min();
+        step.upcoming.wake_by(stuck);
 
         let awaited = self.consumers.iter().find(|consumer| consumer.is_awaited(ring.workloads()));
         if let Some((waiting, consumer)) = step.upcoming.waiting.as_mut().zip(awaited)

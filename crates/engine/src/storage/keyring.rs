@@ -202,7 +202,7 @@ impl Observed {
         let is_believed = |output: &&Output| !output.role.is_public() && output.is_from(ring);
         let own: Vec<&Output> = self.outputs.awaited().filter(is_believed).collect();
         for ahead in own.iter().filter(|output| output.revision() > Some(revision)) {
-            ring.open_conflict(conflict_name(ahead), ring.last_serial());
+            ring.open_conflict(conflict_name(ahead), ring.serial());
         }
         ring.revise_after(own.into_iter().filter_map(Output::revision).fold(revision.max(at_least), u64::max));
     }

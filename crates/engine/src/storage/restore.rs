@@ -26,10 +26,8 @@ impl Observed {
         let is_ahead = is_same_ring == Some(true) && status_revision > revision;
 
         let has_entry = |action: Reason, kid: &str| {
-            status
-                .history
-                .iter()
-                .any(|entry| entry.kid.as_deref() == Some(kid) && Reason::parse(&entry.action) == Some(action))
+            let mut entries = status.history.iter().filter(|entry| entry.kid.as_deref() == Some(kid));
+            entries.any(|entry| Reason::parse(&entry.action) == Some(action))
         };
         let dead_at = |kid: &str| match status.key_named(kid).filter(|key| key.state != KeyState::Expired) {
             None => (is_ahead || has_entry(Reason::KeyRevoked, kid)).then_some(now),
@@ -84,13 +82,8 @@ impl Observed {
             return 0;
         }
         ring.note(Reason::KeysLost, &cause, now);
-        ring.add_gap(Gap {
-            kind: GapKind::Damaged,
-            output: None,
-            from: None,
-            until: Some(now),
-            noticed: now.timestamp(),
-        });
+        let (until, noticed) = (Some(now), now.timestamp());
+        ring.add_gap(Gap { kind: GapKind::Damaged, output: None, from: None, until, noticed });
         1
     }
 }

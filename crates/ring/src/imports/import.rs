@@ -52,7 +52,7 @@ impl Planner<'_> {
         for (name, taken) in &in_place.entries {
             self.ring.adopt(name, taken);
         }
-        let kid = self.ring.current.as_ref().map(|key| key.kid.clone());
+        let kid = self.ring.current_kid();
         for warning in &in_place.warnings {
             self.record(Reason::ImportWarning, kid.as_deref(), Requester::cause(warning));
         }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use fieldwork::Fieldwork;
 use keywheel_api::{Algorithm, HmacEncoding, KeyStore};
 use keywheel_keys::{KeyError, KeyKind, Material, SecretBytes, SecretCodec};
 use serde::{Deserialize, Serialize};
@@ -9,33 +10,37 @@ use serde::{Deserialize, Serialize};
 use crate::{Retirement, Settings, UnixTime, storage::format::is_default};
 
 /// A key under one kid. A key that has been renamed has one of these for each kid, all with the same serial.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde_with::skip_serializing_none]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Fieldwork)]
 #[serde(rename_all = "camelCase")]
+#[fieldwork(get)]
 pub struct Key {
     pub(crate) kid: String,
+    #[field(copy)]
     pub(crate) algorithm: Algorithm,
     #[serde(rename = "jwk")]
     pub(crate) material: Arc<Material>,
     /// The name of the Transit key that has its private half. `material` is then the public half alone.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) transit: Option<String>,
     /// How apps are given an HMAC key as text.
     #[serde(default, skip_serializing_if = "is_default")]
+    #[field(copy)]
     pub(crate) encoding: HmacEncoding,
     /// In PEM. It is made when a template first asks for it, and is stored because making it again would give another.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) certificate: Option<Arc<str>>,
     /// Its place in the order in which keys entered the ring.
     pub(crate) serial: u64,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) imported: bool,
+    #[field(copy)]
     pub(crate) created_at: UnixTime,
     /// Since when every output has had the key. It is absent until that is known, and is cleared if an output is found
     /// without the key.
-    #[serde(rename = "publishedAt", default, skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "publishedAt")]
+    #[field(copy)]
     pub(crate) delivered_at: Option<UnixTime>,
     /// When it last began to sign.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[field(copy)]
     pub(crate) activated_at: Option<UnixTime>,
     /// The longest `ttl` in force while it signed.
     #[serde(default)]
@@ -44,19 +49,17 @@ pub struct Key {
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) longest_delay: u32,
     /// When its retention was first held since it last signed.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) held_since: Option<UnixTime>,
     /// Only Retired and Expired keys have this.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[field(copy)]
     pub(crate) retirement: Option<Retirement>,
     /// The opening of the window that a Retired key's expiry waits for, after its retention has ended.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[field(copy)]
     pub(crate) waits_until: Option<UnixTime>,
     /// The deadline that an Expired key had when it expired.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) expired_at: Option<UnixTime>,
     /// When a revocation takes effect. The key is accepted until then at the latest, and is never promoted again.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[field(copy)]
     pub(crate) revoked_at: Option<UnixTime>,
 }
 

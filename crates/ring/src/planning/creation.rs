@@ -30,7 +30,7 @@ pub(crate) fn create(inputs: Inputs) -> Plan {
     if planner.ring.current.is_none() && !spec.follows {
         planner.generate_first_keys();
     }
-    let Some(kid) = planner.ring.current.as_ref().map(|key| key.kid.clone()) else {
+    let Some(kid) = planner.ring.current_kid() else {
         return Plan { findings: planner.findings, keys_needed: planner.keys_needed, ..Plan::default() };
     };
     if origin == Origin::Replacement {

@@ -3,7 +3,7 @@
 use keywheel_api::reason::Reason;
 
 use super::planner::Planner;
-use crate::{Key, Retirement, Ring, UnixTime, storage::history::Requester};
+use crate::{Key, Ring, UnixTime, storage::history::Requester};
 
 const MAX_EXPIRED_KEYS: usize = 100;
 
@@ -18,8 +18,7 @@ impl Ring {
 
 impl Planner<'_> {
     pub fn is_due_to_expire(&self, key: &Key) -> bool {
-        key.retirement.is_some_and(Retirement::is_confirmed)
-            && key.expires_at(&self.ring.settings) <= Some(self.agreed_now)
+        key.has_expired_by(self.agreed_now, &self.ring.settings)
     }
 
     /// Stops accepting each Retired key whose deadline has come, once a look at the pods has found none that signs with it.
@@ -30,7 +29,7 @@ impl Planner<'_> {
             retired.partition(|key| self.inputs.delivery.signers_known && self.is_due_to_expire(key));
         self.ring.retired = kept;
         while let Some(key) = due.pop() {
-            if self.ring.accepted().map(|(_, other)| other).chain(&due).any(|other| other.serial == key.serial) {
+            if self.ring.accepted_keys().chain(&due).any(|other| other.serial == key.serial) {
                 self.drop_kid(key, "its last token has expired");
                 continue;
             }

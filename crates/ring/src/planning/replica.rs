@@ -35,7 +35,7 @@ impl Replica {
         let kids = |keep: fn(&Key) -> bool| owner.accepted().filter(move |it| keep(it.1)).map(|it| it.1.kid.clone());
         Self {
             owner: owner.identity.as_ref().map(|identity| identity.id.clone()).unwrap_or_default(),
-            signer: owner.current.as_ref().map(|key| key.kid.clone()),
+            signer: owner.current_kid(),
             kids: kids(|_| true).collect(),
             held: kids(|key| !key.retirement.is_some_and(Retirement::is_confirmed)).collect(),
         }
@@ -67,7 +67,7 @@ pub(crate) fn replicate(ring: Option<Ring>, inputs: Inputs) -> Plan {
     delivery.signing_kids.extend(replica.held.iter().cloned());
     let mut planner = Planner::new(ring, Inputs { spec: &spec, delivery: &delivery, ..inputs });
     let is_same_owner = before.owner == replica.owner;
-    let was_in_step = is_same_owner && before.signer == planner.signer_kid();
+    let was_in_step = is_same_owner && before.signer == planner.ring.current_kid();
     if let Some(owner) = inputs.owner {
         let private_keys = inputs.spec.settings.unwrap_or(planner.ring.settings).private_keys;
         planner.ring.settings = Settings { private_keys, ..owner.settings };
@@ -91,7 +91,7 @@ pub(crate) fn replicate(ring: Option<Ring>, inputs: Inputs) -> Plan {
     planner.prune_former_kids();
     planner.report_ignored_revocations(inputs.spec);
     let mut plan = planner.finish();
-    plan.upcoming.wake = waits_until.into_iter().chain(plan.upcoming.wake).min();
+    plan.upcoming.wake_by(waits_until);
     plan.ring.take_if(|ring| is_new && ring.current.is_none());
     plan
 }
@@ -115,10 +115,6 @@ fn without_requests(inputs: Inputs, ring: &Ring) -> ValidatedSpec {
 }
 
 impl Planner<'_> {
-    fn signer_kid(&self) -> Option<String> {
-        self.ring.current.as_ref().map(|key| key.kid.clone())
-    }
-
     /// Gives each key the deadline that it has in the owner's ring, unless it has signed here for longer.
     /// `was_held_for_owner` says that nothing but the owner has kept its retention from starting.
     fn take_clocks(&mut self, owner: &Ring, was_held_for_owner: impl Fn(&String) -> bool) {
@@ -201,7 +197,7 @@ impl Planner<'_> {
         // If the signing key has been revoked and the owner has yet to say what follows it, that is the Next key.
         let spare = || self.ring.next.as_ref().or_else(|| self.ring.retired.iter().find(|key| key.can_sign()));
         let key = owners.or_else(|| spare().filter(|_| self.ring.current.is_none()))?;
-        if Some(&key.kid) == self.signer_kid().as_ref() {
+        if Some(&key.kid) == self.ring.current_kid().as_ref() {
             return None;
         }
         if !was_in_step && !is_urgent && !self.has_propagated(key) {

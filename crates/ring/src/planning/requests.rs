@@ -15,41 +15,33 @@ use crate::{UnixTime, ValidatedSpec, storage::history::Requester};
 const MAX_REMEMBERED_VALUES: usize = 50;
 
 /// The request values that have been seen. It keeps digests, because the values themselves can be of any size.
+#[serde_with::apply(
+    Option => #[serde(skip_serializing_if = "Option::is_none")],
+    Vec => #[serde(skip_serializing_if = "Vec::is_empty")],
+    bool => #[serde(skip_serializing_if = "std::ops::Not::not")],
+)]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct HandledRequests {
-    #[serde(skip_serializing_if = "Option::is_none")]
     trigger: Option<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     rotate: Vec<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     force_rotate: Vec<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     request_id: Vec<String>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     revoke_all: Vec<String>,
     /// The names of the conflicts that a person has answered.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     resolved: Vec<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     requested_by: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) suspend: bool,
     /// The policy ran before its present suspension.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) has_run: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pin: Option<String>,
     /// Who set the pin, until it takes effect.
-    #[serde(rename = "pinCredit", skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "pinCredit")]
     pub pin_requester: Option<Requester>,
     /// The fingerprint of the last value followed.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub followed: Option<String>,
     /// The kids that imports have given to keys, each with its key's fingerprint.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     given_kids: Vec<(String, String)>,
 }
 
@@ -193,7 +185,7 @@ impl Planner<'_> {
         if old_pin != spec.pin {
             handled.pin_requester = spec.pin.as_ref().map(|_| self.requester.clone());
         }
-        let kid = self.ring.current.as_ref().map(|key| key.kid.clone());
+        let kid = self.ring.current_kid();
         if spec.suspend && !was_suspended {
             self.record(Reason::Suspended, kid.as_deref(), self.requester.clone());
         } else if (was_suspended && !spec.suspend) || (old_pin.is_some() && spec.pin.is_none()) {
@@ -214,7 +206,7 @@ impl Planner<'_> {
     /// Adds a request to the history, unless a promotion in this plan has already answered it.
     pub fn record_unanswered_request(&mut self) {
         if let Some(requester) = self.unanswered_request.take() {
-            let kid = self.ring.current.as_ref().map(|key| key.kid.clone());
+            let kid = self.ring.current_kid();
             self.record(Reason::RotationRequested, kid.as_deref(), requester);
         }
     }

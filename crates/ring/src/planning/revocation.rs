@@ -42,13 +42,8 @@ impl Ring {
                 // know its fingerprint.
                 let fingerprint = self.handled.given_to(kid).cloned();
                 let known = self.has_seen(kid) || fingerprint.is_some();
-                self.revocations.push(Revocation {
-                    kid: kid.into(),
-                    at: at.max(now),
-                    fingerprint,
-                    importable: true,
-                    known,
-                });
+                let at = at.max(now);
+                self.revocations.push(Revocation { kid: kid.into(), at, fingerprint, importable: true, known });
             }
         }
     }
@@ -56,10 +51,6 @@ impl Ring {
     /// The fingerprints of the keys whose revocation has taken effect.
     pub fn revoked_fingerprints(&self, now: UnixTime) -> impl Iterator<Item = &String> {
         self.revocations.iter().filter(move |stored| stored.at <= now).filter_map(|stored| stored.fingerprint.as_ref())
-    }
-
-    pub fn revocations(&self) -> &[Revocation] {
-        &self.revocations
     }
 
     /// When the key with this kid was or will be revoked.

@@ -111,10 +111,8 @@ impl Planner<'_> {
     pub fn due(&self) -> Option<(UnixTime, Requester)> {
         let ring = &self.ring;
         if let Some(Key { kid, revoked_at: Some(at), .. }) = &ring.current {
-            return Some((
-                ring.rotated_at.min(self.now),
-                self.revocation_requester(kid, *at).or_cause("the signing key was revoked"),
-            ));
+            let requester = self.revocation_requester(kid, *at).or_cause("the signing key was revoked");
+            return Some((ring.rotated_at.min(self.now), requester));
         }
         if self.is_paused() || self.spec.pin.is_some() {
             return None;

@@ -30,6 +30,11 @@ pub struct Upcoming {
 }
 
 impl Upcoming {
+    /// Has the policy planned again by the earliest of these times, if that is sooner.
+    pub fn wake_by(&mut self, times: impl IntoIterator<Item = UnixTime>) {
+        self.wake = times.into_iter().chain(self.wake).min();
+    }
+
     pub fn waiting_for_window(&self) -> Option<WaitingForWindow> {
         (!self.deferred.is_empty()).then(|| WaitingForWindow {
             opens_at: self.next_window.map(Into::into),

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{Claims, FormerEntry, Gap, Identity, PutBack, Ring, Slots, UnixTime, WorkloadRecord};
+use crate::{FormerEntry, Gap, Identity, Ring, Slots, UnixTime};
 
 /// This keeps the ring inside a Secret's size limit.
 const MAX_FORMER_ENTRIES: usize = 32;
@@ -68,10 +68,6 @@ impl Ring {
         self.conflicts.retain(|name, _| keep(name));
     }
 
-    pub fn record_gaps(&mut self, gaps: Vec<Gap>) {
-        self.gaps = gaps;
-    }
-
     pub fn add_gap(&mut self, gap: Gap) {
         self.gaps.push(gap);
     }
@@ -80,28 +76,8 @@ impl Ring {
         self.gaps.retain(keep);
     }
 
-    pub fn record_copies(&mut self, copies: BTreeSet<String>) {
-        self.copies = copies;
-    }
-
     /// Forgets the copies that are not among `copies`, and adds none.
     pub fn retain_copies(&mut self, copies: &BTreeSet<String>) {
         self.copies.retain(|copy| copies.contains(copy));
-    }
-
-    pub fn record_workloads(&mut self, workloads: BTreeMap<String, WorkloadRecord>) {
-        self.workloads = workloads;
-    }
-
-    pub fn record_replica_placeholders(&mut self, uids: BTreeMap<String, String>) {
-        self.replica_placeholders = uids;
-    }
-
-    pub fn record_put_back(&mut self, repair: Option<PutBack>) {
-        self.put_back = repair;
-    }
-
-    pub fn record_claims(&mut self, claims: Option<Claims>) {
-        self.claims = claims;
     }
 }

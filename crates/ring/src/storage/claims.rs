@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::format::is_default;
 
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Claims {
@@ -18,10 +19,8 @@ pub struct Claims {
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub transit: BTreeSet<String>,
     /// The other installation whose acknowledgement it may replace, until it has done so.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub replaces: Option<String>,
     /// The other installation that was last seen to acknowledge for this replica. A placeholder that is made again has no
     /// acknowledgement, and must not be taken over for that.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub yields_to: Option<String>,
 }

@@ -12,29 +12,26 @@ pub const MAX_RECORDS: usize = 50;
 /// A record keeps at most this many bytes of who asked, and of why.
 pub const MAX_NOTE_LENGTH: usize = 256;
 
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub at: UnixTime,
     pub action: Reason,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
     /// An admission policy has checked that `by` is the caller's own name.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub verified: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
 }
 
 /// Who asked for something, and why.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Requester {
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub verified: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
 }
 
@@ -70,7 +67,7 @@ impl Record {
 impl Ring {
     /// Records something that happened to the ring as a whole, outside a plan.
     pub fn note(&mut self, action: Reason, cause: &str, now: UnixTime) {
-        let kid = self.current.as_ref().map(|key| key.kid.clone());
+        let kid = self.current_kid();
         self.append_history(&[Requester::cause(cause).record(now, action, kid.as_deref())]);
     }
 

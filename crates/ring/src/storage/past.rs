@@ -8,17 +8,15 @@ use serde::{Deserialize, Serialize};
 use crate::{Slots, UnixTime};
 
 /// A time during which an output may not have had what the history says.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Gap {
     pub kind: GapKind,
     /// The output, as `kind/namespace/name`. It is absent if the gap is in all of them.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub output: Option<String>,
     /// Absent if the start is unknown.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub from: Option<UnixTime>,
     /// Absent until the output is right again.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub until: Option<UnixTime>,
     /// A restart that was decided at this time or later was carried out after the gap had ended.
     pub noticed: Timestamp,

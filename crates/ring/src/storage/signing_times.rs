@@ -23,14 +23,13 @@ pub struct SigningTimes {
 }
 
 /// Times are in Unix seconds, since a thousand of these must fit in an annotation.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Period {
     state: KeyState,
     /// Absent if the key signed before the ring had it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     from: Option<i64>,
     /// Absent while something may still sign with it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     until: Option<i64>,
     ttl: u32,
 }

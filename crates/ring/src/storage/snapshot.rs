@@ -42,7 +42,7 @@ impl Ring {
         let ring = Self::from_json(bytes).map_err(|_| "it is not a key ring")?.snapshot();
         let require = |holds: bool, otherwise| holds.then_some(()).ok_or(otherwise);
         let is_kid = |kid: &String| (1..=MAX_KID_LENGTH).contains(&kid.chars().count());
-        let (keys, revoked) = (|| ring.accepted().map(|(_, key)| key), || ring.revocations.iter());
+        let (keys, revoked) = (|| ring.accepted_keys(), || ring.revocations.iter());
         require(keys().count().max(revoked().count()) <= MAX_KIDS, "it has too many keys")?;
         require(ring.identity.as_ref().is_some_and(|it| is_kid(&it.id)), "it has no id")?;
         require(keys().map(|it| &it.kid).chain(revoked().map(|it| &it.kid)).all(is_kid), "a kid in it is too long")?;

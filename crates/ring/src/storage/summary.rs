@@ -20,17 +20,15 @@ use crate::{
     terms::settings::OldSettings,
 };
 
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub created: UnixTime,
     pub(crate) rotated: UnixTime,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) changed: Option<UnixTime>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) estimated: Option<u64>,
     pub(crate) origin: Origin,
     pub(crate) kind: KeyKind,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) lowered: Option<OldSettings>,
     pub(crate) serial: u64,
     pub(crate) keys: Vec<KeySummary>,
@@ -38,7 +36,6 @@ pub struct Summary {
     pub revoked: Vec<Revocation>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) handled: HandledRequests,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) pending: Option<PendingRotation>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) adopted: BTreeMap<String, AdoptedEntry>,
@@ -46,13 +43,11 @@ pub struct Summary {
     pub(crate) conflicts: BTreeMap<String, u64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) former: Vec<(String, u64)>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) flush: Option<Flush>,
     /// The name of each key that is in Transit, by its serial.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) transit: BTreeMap<u64, String>,
     /// A replica's settings are not in its spec.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) replica: Option<(Replica, Settings)>,
 }
 

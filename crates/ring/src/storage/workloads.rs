@@ -7,14 +7,13 @@ use serde::{Deserialize, Serialize};
 use crate::UnixTime;
 
 /// What a workload's pods run with, or are being restarted to run with.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct WorkloadRecord {
     /// A digest of each entry that they read, or under `*`, of all the entries of an output.
     pub reads: BTreeMap<String, String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restart: Option<Restart>,
     /// When the last restart that has finished was decided.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub restarted: Option<jiff::Timestamp>,
 }
 

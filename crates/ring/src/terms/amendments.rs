@@ -43,11 +43,6 @@ impl ValidatedSpec {
         }
     }
 
-    /// Says whether an admission policy has checked the requester's name.
-    pub fn set_names_are_checked(&mut self, are_checked: bool) {
-        self.names_are_checked = are_checked;
-    }
-
     /// Refuses the spec's settings, so that the ring keeps those that it has.
     pub fn refuse_settings(&mut self) {
         self.settings = None;
@@ -74,9 +69,8 @@ impl ValidatedSpec {
         self.templates = kept.map(|(name, text)| (name.clone(), text.clone())).collect();
     }
 
-    /// Prepares the spec for a forecast, in which generated keys stand in for imported ones or an owner's.
-    /// A pinned key is known only
-    /// from a status. Where the forecast cannot follow or pin, suspending it gives the same result: nothing rotates.
+    /// Prepares the spec for a forecast, in which generated keys stand in for imported ones or an owner's. A pinned key is
+    /// known only from a status. Where the forecast cannot follow or pin, suspending it has the same result.
     pub fn adapt_to_forecast(&mut self, has_status: bool) {
         self.suspend |= self.follows || (self.pin.is_some() && !has_status);
         self.pin.take_if(|_| !has_status);

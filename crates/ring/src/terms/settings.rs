@@ -15,6 +15,7 @@ use crate::{
 };
 
 /// The spec's numbers and formats, with durations in seconds.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Settings {
@@ -25,9 +26,7 @@ pub struct Settings {
     pub(crate) cleanup_interval: u32,
     pub propagation_delay: u32,
     pub max_keys: usize,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_hold: Option<u32>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) before_lowering: Option<OldSettings>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) kid_format: KidFormat,

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use aws_lc_rs::digest::{SHA256, digest};
+use fieldwork::Fieldwork;
 use keywheel_api::{
     Duration, JwtSecretPolicySpec,
     names::{self, annotation},
@@ -15,9 +16,11 @@ use keywheel_api::{
 
 use crate::{Settings, UnixTime};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Fieldwork)]
+#[fieldwork(get)]
 pub struct ValidatedSpec {
     /// Absent if the spec is invalid. The ring then keeps the settings that it has.
+    #[field(copy)]
     pub(crate) settings: Option<Settings>,
     /// Absent if the schedule is invalid, or if keys are followed rather than generated.
     pub(crate) schedule: Option<Schedule>,
@@ -46,6 +49,7 @@ pub struct ValidatedSpec {
     pub(crate) request_id: Option<String>,
     pub(crate) requested_by: Option<String>,
     /// An admission policy lets nobody put another's name in `requested_by`.
+    #[field(set)]
     pub(crate) names_are_checked: bool,
     pub(crate) reason: Option<String>,
     pub(crate) templates: BTreeMap<String, String>,
