@@ -151,8 +151,7 @@ impl InPlace {
     }
 }
 
-/// Whether the entry is exactly the text that keywheel has always written for its key. The ring can then stay in the
-/// first format version.
+/// Whether the entry is exactly the text that keywheel writes for its key, so that it needs no shape.
 fn is_plain(named: &Named, encoding: HmacEncoding) -> bool {
     let Some([Found { material, .. }]) = named.contents.as_ref().map(|contents| &contents.keys[..]) else {
         return false;
