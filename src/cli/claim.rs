@@ -1,21 +1,17 @@
 //! `keywheel claim`: after a real recovery, has this installation take over what the lost one made.
 
-use std::time::{Duration, Instant};
-
 use anyhow::{Result, bail};
-use keywheel_api::{self as api, JwtSecretPolicy, Unclaimed, names::annotation};
-use keywheel_plumbing::{Backoff, Connection};
+use keywheel_api::{Duration, JwtSecretPolicy, Unclaimed, names::annotation};
+use keywheel_plumbing::Connection;
 use serde_json::json;
-use tokio::time::sleep;
 
 use super::{
     cluster::Cluster,
-    policy::{NO_OPERATOR, policy_name, status_of},
-    screen::{confirm, inline, say, span},
+    policy::{NO_OPERATOR, Patience, policy_name, status_of},
+    screen::{confirm, inline, say},
     status::warn_if_unattended,
 };
 
-const POLL: Backoff = Backoff { first: Duration::from_millis(50), max: Duration::from_secs(1) };
 const WARNING: &str = "If the installation that made them still runs, as it does in a restore drill, this deletes its keys, \
                        or keeps its owner from waiting for it.";
 
@@ -32,7 +28,7 @@ pub struct Options {
     yes: bool,
     /// How long to wait for the operator. The request stands after that
     #[arg(long, value_name = "DURATION", default_value = "1m")]
-    timeout: api::Duration,
+    timeout: Duration,
 }
 
 impl Options {
@@ -56,22 +52,13 @@ impl Options {
         }
         let patch = json!({"metadata": {"annotations": {annotation::CLAIM: unclaimed.claim}}});
         cluster.merge::<JwtSecretPolicy>(&cluster.namespace, name, &patch, false).await?;
-        self.wait(&cluster, &unclaimed).await
-    }
-
-    async fn wait(&self, cluster: &Cluster, asked: &Unclaimed) -> Result<()> {
-        let (start, seconds) = (Instant::now(), self.timeout.seconds().into());
-        for attempt in 0.. {
-            match status_of(&cluster.policy(&self.policy).await?).unclaimed {
-                None => break,
-                Some(left) if left.claim != asked.claim => {
-                    bail!("what there is to claim has changed, so run this again. {}", describe(&self.policy, &left));
-                }
-                Some(_) if start.elapsed().as_secs() >= seconds => {
-                    bail!("not done after {}, though the request stands: {NO_OPERATOR}", span(seconds));
-                }
-                Some(_) => sleep(POLL.delay(attempt)).await,
+        let patience = Patience::new(self.timeout.seconds());
+        while let Some(left) = status_of(&cluster.policy(name).await?).unclaimed {
+            if left.claim != unclaimed.claim {
+                bail!("what there is to claim has changed, so run this again. {}", describe(name, &left));
             }
+            patience.check(NO_OPERATOR)?;
+            patience.pause().await;
         }
         say("Done: they are this installation's.")
     }

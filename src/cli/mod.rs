@@ -44,16 +44,8 @@ enum Command {
     History(status::History),
     /// List the pods that use the keys, and which of them are stale
     Consumers(consumers::Options),
-    /// Sign with a new key, as soon as that is safe
-    Rotate(request::Rotate),
-    /// Stop accepting keys, for good
-    Revoke(request::RevokeOptions),
-    /// Sign with an earlier key again, and rotate no further until `resume`
-    Rollback(request::Rollback),
-    /// Stop rotating. Keys still expire, and can be revoked
-    Suspend(request::Target),
-    /// Rotate again, after `suspend` or `rollback`
-    Resume(request::Target),
+    #[command(flatten)]
+    Request(request::Request),
     /// Bring keys back from an escrow, beside any that the policy has now
     Restore(restore::Options),
     /// After a recovery, take over the Vault keys or the placeholder of the installation that was lost
@@ -104,11 +96,7 @@ fn run(Cli { command, connection }: Cli) -> Result<ExitCode> {
         Command::Status(options) => block_on(options.run(connection))?,
         Command::History(options) => block_on(options.run(connection))?,
         Command::Consumers(options) => block_on(options.run(connection))?,
-        Command::Rotate(options) => block_on(options.run(connection))?,
-        Command::Revoke(options) => block_on(options.run(connection))?,
-        Command::Rollback(options) => block_on(options.run(connection))?,
-        Command::Suspend(target) => block_on(target.suspend(connection))?,
-        Command::Resume(target) => block_on(target.resume(connection))?,
+        Command::Request(request) => block_on(request.run(connection))?,
         Command::Restore(options) => block_on(options.run(connection))?,
         Command::Claim(options) => block_on(options.run(connection))?,
         Command::Sign(options) => block_on(options.run(connection))?,

@@ -1,7 +1,12 @@
-//! What several commands need to know about a policy that they were given or have read.
+//! What several commands need to know about a policy, and how they wait for the operator to act on it.
 
-use anyhow::Result;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
 use keywheel_api::{JwtSecretPolicy, JwtSecretPolicyStatus, validate::is_object_name};
+use keywheel_plumbing::jittered;
+
+use super::screen::span;
 
 pub const NO_OPERATOR: &str = "the operator seems not to be running, or not to watch this policy; look at: kubectl get \
                                pods -A -l app.kubernetes.io/name=keywheel";
@@ -30,11 +35,36 @@ pub fn has_observed(observed: Option<i64>, generation: Option<i64>) -> bool {
 
 /// For a command that would change the keys.
 pub fn refuse_replica(policy: &JwtSecretPolicy) -> Result<()> {
-    anyhow::ensure!(
+    ensure!(
         policy.spec.replica_of.is_none(),
         "{} is a replica, which takes no requests; run this in the owner's cluster, or if that is lost, fail over by \
          removing spec.replicaOf",
         kube::ResourceExt::name_any(policy)
     );
     Ok(())
+}
+
+/// A wait for the operator to carry out a request.
+pub struct Patience {
+    pub start: Instant,
+    seconds: u64,
+}
+
+impl Patience {
+    pub fn new(seconds: u32) -> Self {
+        Self { start: Instant::now(), seconds: seconds.into() }
+    }
+
+    /// Fails once the time is up. `blocker` is what the request is waiting for.
+    pub fn check(&self, blocker: &str) -> Result<()> {
+        let is_in_time = self.start.elapsed().as_secs() < self.seconds;
+        ensure!(is_in_time, "not done after {}, though the request stands: {blocker}", span(self.seconds));
+        Ok(())
+    }
+
+    /// Sleeps until the next poll. Polls come less often as the wait goes on.
+    pub async fn pause(&self) {
+        let pause = (self.start.elapsed() / 10).clamp(Duration::from_millis(50), Duration::from_secs(1));
+        tokio::time::sleep(jittered(pause)).await;
+    }
 }

@@ -3,10 +3,7 @@
 //! The ring is left in an entry beside the policy's own. So the caller needs the right to write that Secret, and only the
 //! operator ever changes a ring.
 
-use std::{
-    path::PathBuf,
-    time::{Duration, Instant},
-};
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::Timestamp;
@@ -28,8 +25,8 @@ use tokio::time::sleep;
 
 use super::{
     cluster::{Cluster, FIELD_MANAGER, refused},
-    policy::{NO_OPERATOR, policy_name, refuse_replica, status_of},
-    screen::{confirm_on_tty, inline, note, or_dash, say, span, table},
+    policy::{NO_OPERATOR, Patience, policy_name, refuse_replica, status_of},
+    screen::{confirm_on_tty, inline, note, or_dash, say, table},
 };
 use crate::manifest;
 
@@ -190,8 +187,7 @@ impl Options {
 
     /// Returns the policy's ring, once the operator has taken the other in and has reported on that.
     async fn wait(&self, cluster: &Cluster) -> Result<Ring> {
-        let (start, seconds) = (Instant::now(), self.timeout.seconds().into());
-        let mut attempt = 0;
+        let patience = Patience::new(self.timeout.seconds());
         loop {
             let keyring: Object = cluster.get(Kind::Secret, &names::keyring(&self.policy)).await?;
             let ring = keyring.entry(entry::KEYRING).filter(|_| keyring.entry(entry::RESTORE).is_none());
@@ -209,15 +205,8 @@ impl Options {
                 troubles.iter().for_each(|trouble| note(format!("warning: the policy is {trouble}")));
                 return Ok(ring);
             }
-            if start.elapsed().as_secs() >= seconds {
-                bail!(
-                    "not done after {}, though the request stands: {}",
-                    span(seconds),
-                    troubles.first().map_or(NO_OPERATOR, |it| it)
-                );
-            }
-            sleep(RETRY.delay(attempt)).await;
-            attempt += 1;
+            patience.check(troubles.first().map_or(NO_OPERATOR, String::as_str))?;
+            patience.pause().await;
         }
     }
 }

@@ -12,6 +12,7 @@ use keywheel_ring::UnixTime;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
+use super::Request;
 use crate::cli::{
     policy::{is_observed, refuse_replica, status_of},
     screen::inline,
@@ -21,22 +22,6 @@ use crate::cli::{
 /// Once `spec.revoke` has more entries than this, those for keys that are destroyed for good are removed.
 const PRUNE_THRESHOLD: usize = MAX_REVOCATIONS * 9 / 10;
 const MAX_KIDS_SHOWN: usize = 10;
-
-/// What the user asked for on the command line.
-pub enum Request {
-    Rotate {
-        force: bool,
-        grace: Option<Duration>,
-    },
-    /// Revokes `kids`, or every key if `kids` is `None`.
-    Revoke {
-        kids: Option<Vec<String>>,
-        grace: Option<Duration>,
-    },
-    Rollback(Option<String>),
-    Suspend,
-    Resume,
-}
 
 /// The edit of a policy that carries out a [`Request`].
 pub struct PolicyEdit {
@@ -72,11 +57,12 @@ impl Request {
         refuse_replica(policy)?;
         let builder = ChangeBuilder { name: policy.name_any(), status: status_of(policy), policy };
         match self {
-            Self::Rotate { force, grace } => builder.rotate(*force, grace.as_ref()),
-            Self::Revoke { kids, grace } => builder.revoke(kids.as_deref(), grace.as_ref()),
-            Self::Rollback(kid) => builder.roll_back(kid.as_deref()),
-            Self::Suspend => Ok(PolicyEdit::new(json!({"suspend": true}), "suspend rotation".into())),
-            Self::Resume => Ok(PolicyEdit::new(json!({"suspend": false, "pin": null}), "resume rotation".into())),
+            Self::Rotate { force, grace, .. } => builder.rotate(*force, grace.as_ref()),
+            Self::Revoke { all: true, grace, .. } => builder.revoke(None, grace.as_ref()),
+            Self::Revoke { kids, grace, .. } => builder.revoke(Some(kids), grace.as_ref()),
+            Self::Rollback { kid, .. } => builder.roll_back(kid.as_deref()),
+            Self::Suspend(_) => Ok(PolicyEdit::new(json!({"suspend": true}), "suspend rotation".into())),
+            Self::Resume(_) => Ok(PolicyEdit::new(json!({"suspend": false, "pin": null}), "resume rotation".into())),
         }
     }
 }
@@ -127,8 +113,9 @@ impl ChangeBuilder<'_> {
         if ordinary && spec.suspend {
             bail!("{name} is suspended, so it does not rotate; run `keywheel resume {name}` first, or pass --force");
         }
-        if let Some(stalled) =
-            self.status.condition(condition::STALLED).filter(|_| ordinary && is_observed(self.policy))
+        if ordinary
+            && is_observed(self.policy)
+            && let Some(stalled) = self.status.condition(condition::STALLED)
         {
             bail!("{name} is Stalled, so it does not rotate; mend this, or pass --force: {}", stalled.message);
         }
@@ -145,6 +132,7 @@ impl ChangeBuilder<'_> {
         Ok(change)
     }
 
+    /// Revokes `kids`, or every key if `kids` is `None`.
     fn revoke(&self, kids: Option<&[String]>, grace: Option<&Duration>) -> Result<PolicyEdit> {
         self.require_keys()?;
         let ring_kids = || self.status.keys.iter().map(|key| &key.kid);
@@ -188,10 +176,8 @@ impl ChangeBuilder<'_> {
             change.warnings.push("the pinned key is revoked, so spec.pin is removed and the schedule resumes".into());
         }
         let gone = |kid: &Option<String>| kid.as_ref().is_none_or(|kid| kids.contains(kid));
-        if spec.import.as_ref().is_some_and(|it| it.follow)
-            && gone(&self.status.current_kid)
-            && gone(&self.status.next_kid)
-        {
+        let follows = spec.import.as_ref().is_some_and(|import| import.follow);
+        if follows && gone(&self.status.current_kid) && gone(&self.status.next_kid) {
             change.warnings.push("no key will be left to sign with until spec.import.current has a new one".into());
         }
         change.urgent = deadline.is_none();

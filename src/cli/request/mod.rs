@@ -12,17 +12,12 @@ use std::{convert::Infallible, ffi::OsString, time::Instant};
 
 use anyhow::{Result, bail, ensure};
 use keywheel_api::{Duration, JwtSecretPolicy, names::annotation, shell::revoke_command};
-use keywheel_plumbing::{Backoff, Connection, jittered};
+use keywheel_plumbing::{Backoff, Connection, jittered, random_id};
 use keywheel_ring::MAX_NOTE_LENGTH;
-use rand::{TryRng, rngs::SysRng};
 use serde_json::json;
 use tokio::time::sleep;
 
-use self::{
-    change::{PolicyEdit, Request},
-    safeguard::Safeguard,
-    wait::Waiter,
-};
+use self::{change::PolicyEdit, safeguard::Safeguard, wait::Waiter};
 use super::{
     cluster::{Cluster, refused},
     policy::{is_observed, policy_name},
@@ -57,50 +52,55 @@ pub struct Target {
     timeout: Duration,
 }
 
-#[derive(Debug, clap::Args)]
-pub struct Rotate {
-    #[command(flatten)]
-    target: Target,
-    /// Do it now, without waiting for propagation, room, minInterval or a window
-    #[arg(long)]
-    force: bool,
-    /// Also revoke the outgoing key, this long from now
-    #[arg(long, value_name = "DURATION")]
-    grace: Option<Duration>,
-    /// Do not ask before revoking
-    #[arg(short, long)]
-    yes: bool,
-}
-
-#[derive(Debug, clap::Args)]
-pub struct RevokeOptions {
-    #[command(flatten)]
-    target: Target,
-    /// The keys, as `status` lists them
-    #[arg(value_name = "KID", required_unless_present = "all", value_parser = kid)]
-    kids: Vec<String>,
-    /// Every key that the policy has now
-    #[arg(long, conflicts_with = "kids")]
-    all: bool,
-    /// Go on accepting them for this long
-    #[arg(long, value_name = "DURATION")]
-    grace: Option<Duration>,
-    /// Do not ask first
-    #[arg(short, long)]
-    yes: bool,
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Rollback {
-    #[command(flatten)]
-    target: Target,
-    /// The key to sign with [default: the one that signed last]
-    #[arg(value_parser = kid)]
-    kid: Option<String>,
+#[derive(Debug, clap::Subcommand)]
+pub enum Request {
+    /// Sign with a new key, as soon as that is safe
+    Rotate {
+        #[command(flatten)]
+        target: Target,
+        /// Do it now, without waiting for propagation, room, minInterval or a window
+        #[arg(long)]
+        force: bool,
+        /// Also revoke the outgoing key, this long from now
+        #[arg(long, value_name = "DURATION")]
+        grace: Option<Duration>,
+        /// Do not ask before revoking
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Stop accepting keys, for good
+    Revoke {
+        #[command(flatten)]
+        target: Target,
+        /// The keys, as `status` lists them
+        #[arg(value_name = "KID", required_unless_present = "all", value_parser = unmarked_kid)]
+        kids: Vec<String>,
+        /// Every key that the policy has now
+        #[arg(long, conflicts_with = "kids")]
+        all: bool,
+        /// Go on accepting them for this long
+        #[arg(long, value_name = "DURATION")]
+        grace: Option<Duration>,
+        /// Do not ask first
+        #[arg(short, long)]
+        yes: bool,
+    },
+    /// Sign with an earlier key again, and rotate no further until `resume`
+    Rollback {
+        #[command(flatten)]
+        target: Target,
+        /// The key to sign with [default: the one that signed last]
+        #[arg(value_parser = unmarked_kid)]
+        kid: Option<String>,
+    },
+    /// Stop rotating. Keys still expire, and can be revoked
+    Suspend(Target),
+    /// Rotate again, after `suspend` or `rollback`
+    Resume(Target),
 }
 
 /// One in 64 thumbprints begins with a hyphen, and would be taken for flags. So an argument of exactly that form gets a
-/// mark in front, which [`kid`] takes off again. clap's `allow_hyphen_values` would take every later flag for a kid.
+/// mark in front, which [`unmarked_kid`] takes off. clap's `allow_hyphen_values` would take every later flag for a kid.
 pub fn mark_hyphenated_kids(arguments: Vec<OsString>) -> Vec<OsString> {
     let takes_kids = arguments.iter().any(|argument| argument == "revoke" || argument == "rollback");
     let is_kid = |text: &&str| {
@@ -113,7 +113,7 @@ pub fn mark_hyphenated_kids(arguments: Vec<OsString>) -> Vec<OsString> {
     arguments.into_iter().map(mark).collect()
 }
 
-fn kid(text: &str) -> Result<String, Infallible> {
+fn unmarked_kid(text: &str) -> Result<String, Infallible> {
     Ok(text.trim_start_matches(KID_MARK).into())
 }
 
@@ -124,37 +124,19 @@ fn reason(text: &str) -> Result<String, String> {
     Ok(text.into())
 }
 
-impl Rotate {
-    pub async fn run(self, connection: &Connection) -> Result<()> {
-        self.target.request(connection, Request::Rotate { force: self.force, grace: self.grace }, self.yes).await
-    }
-}
-
-impl RevokeOptions {
-    pub async fn run(self, connection: &Connection) -> Result<()> {
-        let kids = (!self.all).then_some(self.kids);
-        self.target.request(connection, Request::Revoke { kids, grace: self.grace }, self.yes).await
-    }
-}
-
-impl Rollback {
-    pub async fn run(self, connection: &Connection) -> Result<()> {
-        self.target.request(connection, Request::Rollback(self.kid), true).await
+impl Request {
+    pub async fn run(&self, connection: &Connection) -> Result<()> {
+        let (target, confirmed) = match self {
+            Self::Rotate { target, yes, .. } | Self::Revoke { target, yes, .. } => (target, *yes),
+            Self::Rollback { target, .. } | Self::Suspend(target) | Self::Resume(target) => (target, true),
+        };
+        target.request(connection, self, confirmed).await
     }
 }
 
 impl Target {
-    pub async fn suspend(self, connection: &Connection) -> Result<()> {
-        self.request(connection, Request::Suspend, true).await
-    }
-
-    pub async fn resume(self, connection: &Connection) -> Result<()> {
-        self.request(connection, Request::Resume, true).await
-    }
-
-    async fn request(&self, connection: &Connection, request: Request, confirmed: bool) -> Result<()> {
+    async fn request(&self, connection: &Connection, request: &Request, confirmed: bool) -> Result<()> {
         let cluster = Cluster::connect(connection).await?;
-        let id = format!("{:016x}", SysRng.try_next_u64()?);
         let policy = self.read_once_observed(&cluster).await?;
         warn_if_unattended(&policy);
         let proposed = request.change(&policy)?;
@@ -164,12 +146,10 @@ impl Target {
         }
         // Failing to learn the caller's name is only a warning, because in an emergency an anonymous request is better
         // than none.
-        let by =
-            cluster.caller().await.map_err(|error| note(format!("warning: the history will not say who: {error}")));
-        let by = by.ok();
+        let caller = cluster.caller().await;
+        let by = caller.map_err(|error| note(format!("warning: the history will not say who: {error}"))).ok();
 
-        let (change, policy, safeguard) =
-            self.send(&cluster, policy, (&request, &proposed), &id, by.as_deref()).await?;
+        let (change, policy, safeguard) = self.send(&cluster, policy, request, &proposed, by.as_deref()).await?;
         if self.dry_run {
             return dry_run::show(&cluster, &policy, &change).await;
         }
@@ -181,11 +161,7 @@ impl Target {
         // Pods can be refreshed only after their Secret has changed, so an urgent request waits briefly even without
         // `--wait`.
         if self.wait || change.urgent {
-            let timeout = self.timeout.seconds();
-            let waiter = Waiter::new(&change.goal, &policy, by, self.wait, safeguard);
-            waiter
-                .wait(&cluster, if self.wait { timeout } else { timeout.min(wait::URGENT_WAIT_SECONDS) }, change.urgent)
-                .await?;
+            Waiter::new(self, &change.goal, &policy, by, safeguard).wait(&cluster, change.urgent).await?;
         }
         Ok(())
     }
@@ -209,10 +185,11 @@ impl Target {
         &self,
         cluster: &Cluster,
         mut policy: JwtSecretPolicy,
-        (request, proposed): (&Request, &PolicyEdit),
-        id: &str,
+        request: &Request,
+        proposed: &PolicyEdit,
         by: Option<&str>,
     ) -> Result<(PolicyEdit, JwtSecretPolicy, Option<Safeguard>)> {
+        let id = random_id();
         for attempt in 0..MAX_ATTEMPTS {
             let change = request.change(&policy)?;
             if matches!(request, Request::Rotate { .. }) && change.goal.revoked != proposed.goal.revoked {
@@ -223,7 +200,7 @@ impl Target {
             let mut annotations =
                 json!({annotation::REQUEST_ID: id, annotation::REQUESTED_BY: by, annotation::REASON: self.reason});
             if let Some(name) = change.annotation {
-                annotations[name] = id.into();
+                annotations[name] = id.as_str().into();
             }
             if let Some(value) = &change.goal.revoke_all {
                 annotations[annotation::REVOKE_ALL] = value.as_str().into();

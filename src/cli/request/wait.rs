@@ -3,15 +3,14 @@
 //! The operator's status write succeeds only if the policy is still at the version that the operator read. So any
 //! status that is written after a request's patch takes that request into account.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use keywheel_api::{HistoryEntry, JwtSecretPolicy, JwtSecretPolicyStatus, KeyState, names::condition, reason::Reason};
 use keywheel_engine::PODS_UNAVAILABLE;
-use keywheel_plumbing::jittered;
-use kube::ResourceExt;
 
 use super::{
+    Target,
     change::{Goal, list_kids},
     proof::Holders,
     refresh::refresh,
@@ -19,12 +18,12 @@ use super::{
 };
 use crate::cli::{
     cluster::{Cluster, refused},
-    policy::{NO_OPERATOR, has_observed, status_of},
-    screen::{inline, note, or_dash, say, span},
+    policy::{NO_OPERATOR, Patience, has_observed, status_of},
+    screen::{inline, note, or_dash, say},
 };
 
 /// How many seconds an urgent request is followed without `--wait`.
-pub const URGENT_WAIT_SECONDS: u32 = 30;
+const URGENT_WAIT_SECONDS: u32 = 30;
 /// How long to wait before suggesting that the operator is not running. One that is running answers much sooner.
 const NO_OPERATOR_WARNING_DELAY: Duration = Duration::from_secs(10);
 
@@ -40,52 +39,39 @@ enum RotationProgress {
 }
 
 pub struct Waiter<'a> {
+    /// With its `--wait`, a revocation is done only once no pod holds its keys, rather than once no output does.
+    target: &'a Target,
     goal: &'a Goal,
-    name: String,
+    /// The policy at the moment that the request's patch was applied.
+    patched: &'a JwtSecretPolicy,
     by: Option<String>,
-    generation: Option<i64>,
-    /// The status at the moment that the request's patch was applied.
-    status_at_patch: JwtSecretPolicyStatus,
     /// The status from the latest poll.
     status: JwtSecretPolicyStatus,
     rotation: RotationProgress,
-    last_shown: Option<String>,
-    /// Whether a revocation is done only once no pod holds its keys, rather than once no output does.
-    waits_for_pods: bool,
     holders: Holders,
     safeguard: Option<Safeguard>,
 }
 
 impl<'a> Waiter<'a> {
     pub fn new(
+        target: &'a Target,
         goal: &'a Goal,
-        patched: &JwtSecretPolicy,
+        patched: &'a JwtSecretPolicy,
         by: Option<String>,
-        waits_for_pods: bool,
         safeguard: Option<Safeguard>,
     ) -> Self {
-        let (name, generation, status) = (patched.name_any(), patched.metadata.generation, status_of(patched));
-        Self {
-            goal,
-            name,
-            by,
-            generation,
-            status_at_patch: status.clone(),
-            status,
-            rotation: RotationProgress::Unseen,
-            last_shown: None,
-            waits_for_pods,
-            holders: Holders::default(),
-            safeguard,
-        }
+        let (status, rotation) = (status_of(patched), RotationProgress::Unseen);
+        Self { target, goal, patched, by, status, rotation, holders: Holders::default(), safeguard }
     }
 
-    /// Returns once the goal is met and delivered, or fails after `seconds`. If the request is `urgent`, this also
+    /// Returns once the goal is met and delivered, or fails at the timeout. If the request is `urgent`, this also
     /// refreshes the pods that mount the keys.
-    pub async fn wait(mut self, cluster: &Cluster, seconds: u32, urgent: bool) -> Result<()> {
-        let (start, mut refreshed) = (Instant::now(), false);
+    pub async fn wait(mut self, cluster: &Cluster, urgent: bool) -> Result<()> {
+        let timeout = self.target.timeout.seconds();
+        let patience = Patience::new(if self.target.wait { timeout } else { timeout.min(URGENT_WAIT_SECONDS) });
+        let (mut refreshed, mut last_shown) = (false, None);
         loop {
-            let blocker = match cluster.policy(&self.name).await {
+            let blocker = match cluster.policy(&self.target.policy).await {
                 Ok(policy) => {
                     self.record_status(status_of(&policy));
                     if let Some(safeguard) = self.safeguard.as_mut().filter(|_| !self.goal.is_stored(&self.status)) {
@@ -105,17 +91,13 @@ impl<'a> Waiter<'a> {
                 Err(error) if [401, 403, 404].iter().any(|code| refused(&error, *code)) => return Err(error),
                 Err(error) => error.to_string(),
             };
-            if start.elapsed().as_secs() >= seconds.into() {
-                bail!("not done after {}, though the request stands: {blocker}", span(seconds.into()));
-            }
-            if (self.is_seen() || start.elapsed() >= NO_OPERATOR_WARNING_DELAY)
-                && self.last_shown.as_ref() != Some(&blocker)
-            {
+            patience.check(&blocker)?;
+            let is_due = self.is_seen() || patience.start.elapsed() >= NO_OPERATOR_WARNING_DELAY;
+            if is_due && last_shown.as_ref() != Some(&blocker) {
                 note(format!("waiting: {blocker}"));
-                self.last_shown = Some(blocker);
+                last_shown = Some(blocker);
             }
-            let pause = (start.elapsed() / 10).clamp(Duration::from_millis(50), Duration::from_secs(1));
-            tokio::time::sleep(jittered(pause)).await;
+            patience.pause().await;
         }
     }
 
@@ -151,7 +133,7 @@ impl<'a> Waiter<'a> {
     async fn find_holders(&mut self, cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<()> {
         if self.removes_keys() && self.is_seen() && self.is_met() {
             self.holders = Holders::of(self.goal, &self.status);
-            if self.waits_for_pods && self.status.pods_unseen && self.holders.outputs.is_empty() {
+            if self.target.wait && self.status.pods_unseen && self.holders.outputs.is_empty() {
                 self.holders.add_own_look(cluster, policy, self.goal).await?;
             }
         }
@@ -162,17 +144,16 @@ impl<'a> Waiter<'a> {
     fn is_seen(&self) -> bool {
         // A rotation is requested by an annotation, which does not change the generation. For a rotation, the status
         // must therefore also have changed since the patch.
-        has_observed(self.status.observed_generation, self.generation)
-            && (!self.goal.rotation || self.status != self.status_at_patch)
+        has_observed(self.status.observed_generation, self.patched.metadata.generation)
+            && (!self.goal.rotation || self.status != status_of(self.patched))
     }
 
     fn is_met(&self) -> bool {
         let Goal { rotation, signer, .. } = self.goal;
+        let signs = |kid: &str| self.status.key_named(kid).is_some_and(|key| key.state == KeyState::Current);
         self.goal.is_stored(&self.status)
             && (!rotation || self.rotation == RotationProgress::Done)
-            && signer
-                .as_ref()
-                .is_none_or(|kid| self.status.key_named(kid).is_some_and(|it| it.state == KeyState::Current))
+            && signer.as_deref().is_none_or(signs)
     }
 
     /// What the request is still waiting for, or `None` if it is done. Returns an error if the request cannot finish
@@ -190,11 +171,15 @@ impl<'a> Waiter<'a> {
             let undelivered = is_one_of(&stalled.reason, &[ConsentMissing, EntryConflict, KeyringUnreadable]);
             let stopped = self.goal.needs_health || is_one_of(&stalled.reason, &[PinRefused, NoSigningKey]);
             if (stopped && !met) || (undelivered && (self.goal.rotation || !self.goal.revoked.is_empty())) {
-                bail!("{} is Stalled, so its outputs may not show the request: {}", self.name, stalled.message);
+                bail!(
+                    "{} is Stalled, so its outputs may not show the request: {}",
+                    self.target.policy,
+                    stalled.message
+                );
             }
         }
         if !met && pending.is_some_and(|it| is_one_of(&it.reason, &[Suspended, Pinned])) {
-            bail!("{} has since been suspended or pinned; the request waits for `keywheel resume`", self.name);
+            bail!("{} has since been suspended or pinned; the request waits for `keywheel resume`", self.target.policy);
         }
         if met && self.removes_keys() {
             return self.holder_blocker(degraded.or(stalled).map(|it| it.message.as_str()));
@@ -215,11 +200,11 @@ impl<'a> Waiter<'a> {
         if !outputs.is_empty() {
             let message = format!("{kids} may still be accepted through {}{why}", outputs.join(", "));
             // keywheel may not write a copy that has lost its labels, so only `--wait` gives a person time to mend it.
-            ensure!(self.waits_for_pods || !degraded_by(Reason::OutputUnlabelled), message);
+            ensure!(self.target.wait || !degraded_by(Reason::OutputUnlabelled), message);
             return Ok(Some(message));
         }
         let cannot_see_pods = self.status.conditions.iter().any(|it| it.message.contains(PODS_UNAVAILABLE));
-        Ok(match self.waits_for_pods {
+        Ok(match self.target.wait {
             _ if degraded_by(Reason::KeyringUnavailable) => Some(format!("the key ring is unavailable{why}")),
             true if !pods.is_empty() => Some(format!("{kids} may still be accepted by {}{why}", pods.join(", "))),
             true if cannot_see_pods => Some(format!("there is no telling which pods hold {kids}{why}")),
@@ -231,17 +216,13 @@ impl<'a> Waiter<'a> {
         if self.removes_keys() {
             self.holders.add_wildcard_pods(cluster, policy, self.goal).await;
         }
-        if !self.holders.pods.is_empty() {
-            note(format!(
-                "warning: these hold a revoked key until they restart, which --wait waits for: {}",
-                self.holders.pods.join(", ")
-            ));
-        }
-        if !self.holders.wildcard.is_empty() {
-            note(format!(
-                "warning: these still hold a revoked key, in namespaces that only \"*\" lets in: {}",
-                self.holders.wildcard.join(", ")
-            ));
+        for (holders, warning) in [
+            (&self.holders.pods, "these hold a revoked key until they restart, which --wait waits for"),
+            (&self.holders.wildcard, "these still hold a revoked key, in namespaces that only \"*\" lets in"),
+        ] {
+            if !holders.is_empty() {
+                note(format!("warning: {warning}: {}", holders.join(", ")));
+            }
         }
         let degraded = self.status.condition(condition::DEGRADED);
         if let Some(rival) = degraded.filter(|it| is_one_of(&it.reason, &[Reason::RivalWriter])) {
@@ -256,7 +237,7 @@ impl<'a> Waiter<'a> {
     fn outcome(&self) -> String {
         let revoked = match (&self.goal.revoked[..], self.goal.deadline) {
             ([], _) => String::new(),
-            (kids, None) if self.waits_for_pods => {
+            (kids, None) if self.target.wait => {
                 format!(" No output holds {}. Nor does any pod that read it once.", list_kids(kids))
             }
             (kids, None) => format!(" No output holds {}.", list_kids(kids)),
