@@ -31,6 +31,13 @@ pub struct LeftOut {
     pub error: anyhow::Error,
 }
 
+impl LeftOut {
+    /// Whether a rotation would wait for what was left out.
+    pub fn is_awaited(&self) -> bool {
+        self.subscriber.is_none_or(Role::blocks_rotation)
+    }
+}
+
 impl std::fmt::Display for LeftOut {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} are left out: {:#}", self.what, self.error)
@@ -62,14 +69,9 @@ impl FoundAudience {
                 }
             }
         }
-        let readers = seen.pods.iter().map(|pod| seen.reader(pod)).collect();
-        let is_partial = seen.left_out.iter().any(|left_out| left_out.subscriber.is_none_or(Role::blocks_rotation));
-        seen.audience = Audience { readers, is_partial };
+        let readers = seen.pods.iter().map(|pod| Reader::of_pod(pod, &|id| seen.is_public(id))).collect();
+        seen.audience = Audience { readers, is_partial: seen.left_out.iter().any(LeftOut::is_awaited) };
         seen
-    }
-
-    fn reader(&self, pod: &Pod) -> Reader {
-        Reader::of_pod(pod, &|id| self.is_public(id))
     }
 
     fn is_public(&self, id: &Id) -> Option<bool> {
@@ -114,7 +116,7 @@ impl FoundAudience {
         let mut workloads = Vec::new();
         for namespace in awaited.map(|(id, _)| id.namespace()).collect::<BTreeSet<_>>() {
             for kind in [Kind::Deployment, Kind::StatefulSet, Kind::DaemonSet] {
-                let listed = cluster.list_in::<Workload>(namespace, kind).await.unwrap_or_default();
+                let listed = cluster.list::<Workload>(namespace, kind).await.unwrap_or_default();
                 workloads.extend(listed.into_iter().map(|workload| (workload.metadata.id(kind), workload)));
             }
         }

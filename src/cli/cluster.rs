@@ -1,19 +1,12 @@
 //! The command line's client for the API server, which acts with the caller's own rights. Every call has a timeout, and
 //! every error says how to fix it.
 
-use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use k8s_openapi::{
-    NamespaceResourceScope,
-    api::{authentication::v1::SelfSubjectReview, core::v1::Secret},
-};
+use k8s_openapi::{NamespaceResourceScope, api::authentication::v1::SelfSubjectReview};
 use keywheel_api::{JwtSecretPolicy, validate::is_object_name};
-use keywheel_engine::{
-    render::Entries,
-    resource::{Id, Kind, Pod},
-};
-use keywheel_keys::SecretBytes;
+use keywheel_engine::resource::{Id, Kind, Pod};
 use keywheel_plumbing::{Connection, Throttle};
 use kube::{
     Api, Client, Resource,
@@ -45,6 +38,14 @@ pub struct Refusal {
 /// Whether `error` is a refusal with this HTTP status.
 pub fn refused(error: &anyhow::Error, code: u16) -> bool {
     error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.code == code)
+}
+
+/// Turns a 404 into `Ok(None)`.
+pub fn present<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if refused(&error, 404) => Ok(None),
+        other => other.map(Some),
+    }
 }
 
 #[derive(Deserialize)]
@@ -130,20 +131,17 @@ impl Cluster {
     }
 
     /// Rewrites a 404 to say whether the policy or the CRD is missing. Any other error is returned as it is.
-    fn explain(&self, error: anyhow::Error, name: &str) -> anyhow::Error {
-        let (code, is_about_object, message) = match error.downcast_ref() {
-            Some(Refusal { code: 404, is_about_object: true, .. }) => {
-                let namespace = &self.namespace;
+    fn explain(&self, mut error: anyhow::Error, name: &str) -> anyhow::Error {
+        if let Some(Refusal { code: 404, is_about_object, message }) = error.downcast_mut() {
+            *message = if *is_about_object {
                 let advice = "`keywheel status -A` lists the policies, and -n picks a namespace";
-                (404, true, format!("there is no policy {name} in the namespace {namespace}; {advice}"))
-            }
-            Some(Refusal { code: 404, .. }) => {
+                format!("there is no policy {name} in the namespace {}; {advice}", self.namespace)
+            } else {
                 let advice = "install keywheel's Helm chart, or check --context";
-                (404, false, format!("the cluster at {} has no JwtSecretPolicy CRD; {advice}", self.server))
-            }
-            _ => return error,
-        };
-        Refusal { code, is_about_object, message }.into()
+                format!("the cluster at {} has no JwtSecretPolicy CRD; {advice}", self.server)
+            };
+        }
+        error
     }
 
     /// The pods of a namespace that have not finished.
@@ -161,11 +159,7 @@ impl Cluster {
         self.call(self.client.request(requests(id.kind, id.namespace()).get(id.name(), &GetParams::default())?)).await
     }
 
-    pub async fn list<T: DeserializeOwned>(&self, kind: Kind) -> Result<Vec<T>> {
-        self.list_in(&self.namespace, kind).await
-    }
-
-    pub async fn list_in<T: DeserializeOwned>(&self, namespace: &str, kind: Kind) -> Result<Vec<T>> {
+    pub async fn list<T: DeserializeOwned>(&self, namespace: &str, kind: Kind) -> Result<Vec<T>> {
         let request = requests(kind, namespace).list(&ListParams::default())?;
         Ok(self.call(self.client.request::<ItemList<T>>(request)).await?.items)
     }
@@ -185,13 +179,6 @@ impl Cluster {
         let params = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..Default::default() };
         let patch = Patch::<()>::Json(serde_json::from_value(operations.into())?);
         self.call(self.api::<JwtSecretPolicy>(Some(&self.namespace)).patch(name, &params, &patch)).await.map(drop)
-    }
-
-    /// A Secret's entries and annotations.
-    pub async fn secret(&self, name: &str) -> Result<(Entries, BTreeMap<String, String>)> {
-        let secret: Secret = self.call(self.api(Some(&self.namespace)).get(name)).await?;
-        let entries = secret.data.into_iter().flatten().map(|(name, bytes)| (name, SecretBytes::from(bytes.0)));
-        Ok((entries.collect(), secret.metadata.annotations.unwrap_or_default()))
     }
 
     /// The caller's user name, as the API server sees it.

@@ -164,8 +164,7 @@ fn continue_from_status(run: &mut Simulation, policy: &JwtSecretPolicy) -> Resul
     if status.is_true(condition::ROTATION_PENDING) && policy.spec.pin.is_none() {
         run.policy.validated.ask_for_rotation("the request that is pending");
     }
-    run.start_from(ring)?;
-    run.reconcile()
+    run.start_from(ring, None)
 }
 
 /// Material for a stand-in, which is in Transit if `kind` is.

@@ -24,7 +24,7 @@ use kube::api::PostParams;
 use tokio::time::sleep;
 
 use super::{
-    cluster::{Cluster, FIELD_MANAGER, refused},
+    cluster::{Cluster, FIELD_MANAGER, present, refused},
     policy::{NO_OPERATOR, Patience, policy_name, refuse_replica, status_of},
     screen::{confirm_on_tty, inline, note, or_dash, say, table},
 };
@@ -86,11 +86,8 @@ impl Options {
                 word(&own)
             );
         }
-        let policy = match cluster.policy(&self.policy).await {
-            Ok(policy) => refuse_replica(&policy).map(|()| Some(policy))?,
-            Err(error) if refused(&error, 404) => None,
-            Err(error) => return Err(error),
-        };
+        let policy = present(cluster.policy(&self.policy).await)?;
+        policy.iter().try_for_each(refuse_replica)?;
         self.agree(&self.remains(&cluster, policy.as_ref()).await?.strangers_in(&ring, Timestamp::now().into()))?;
         self.hand_over(&cluster, &ring).await?;
         if policy.is_none() {
@@ -102,12 +99,8 @@ impl Options {
 
     async fn remains(&self, cluster: &Cluster, policy: Option<&JwtSecretPolicy>) -> Result<Remains> {
         let mut remains = Remains::default();
-        match cluster.get::<Object>(Kind::Secret, &names::keyring(&self.policy)).await {
-            Ok(keyring) => {
-                remains.ring = keyring.entry(entry::KEYRING).and_then(|bytes| Ring::from_json(bytes.expose()).ok());
-            }
-            Err(error) if refused(&error, 404) => {}
-            Err(error) => return Err(error),
+        if let Some(keyring) = present(cluster.get::<Object>(Kind::Secret, &names::keyring(&self.policy)).await)? {
+            remains.ring = keyring.entry(entry::KEYRING).and_then(|bytes| Ring::from_json(bytes.expose()).ok());
         }
         if let Some(policy) = policy {
             remains.status = status_of(policy);
@@ -150,10 +143,8 @@ impl Options {
         let secrets = cluster.api::<Secret>(Some(id.namespace()));
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..Default::default() };
         for attempt in 0..MAX_ATTEMPTS {
-            let mut keyring = match cluster.get::<Object>(Kind::Secret, id.name()).await {
-                Err(error) if refused(&error, 404) => marked_as_keyring(Object::new(&id), &self.policy),
-                found => found?,
-            };
+            let found = present(cluster.get_by_id(&id).await)?;
+            let mut keyring = found.unwrap_or_else(|| marked_as_keyring(Object::new(&id), &self.policy));
             ensure!(keyring.is_keyring(), "{id} is in the way of the key ring; give the policy another name");
             let waiting = keyring.entry(entry::RESTORE).filter(|other| *other != ring.to_json());
             ensure!(

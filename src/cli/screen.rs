@@ -4,7 +4,7 @@
 use std::{
     fmt::Display,
     fs::File,
-    io::{self, BufRead, BufReader, IsTerminal, Write},
+    io::{self, BufRead, BufReader, IsTerminal, Read, Write},
 };
 
 use anyhow::{Context, Result};
@@ -59,6 +59,16 @@ pub fn say(text: impl AsRef<str>) -> Result<()> {
 pub fn note(text: impl AsRef<str>) {
     // If standard error cannot be written, there is nowhere left to report that.
     let _ = writeln!(io::stderr(), "{}", escape_controls(text.as_ref()));
+}
+
+/// The bytes of `argument`, or for `-`, up to `limit` bytes of standard input.
+pub fn argument_or_input(argument: &str, limit: u64) -> Result<Vec<u8>> {
+    if argument != "-" {
+        return Ok(argument.into());
+    }
+    let mut bytes = Vec::new();
+    io::stdin().take(limit).read_to_end(&mut bytes).context("cannot read standard input")?;
+    Ok(bytes)
 }
 
 /// Asks a question on the terminal, and returns whether the answer is yes. There is no answer unless standard input is one.

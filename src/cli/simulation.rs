@@ -60,22 +60,18 @@ impl Simulation {
         Self { policy, now, events, step, keys, store }
     }
 
-    /// Has rotations judged by these apps. Without them, they are judged as if no pod read the keys.
-    pub fn set_audience(&mut self, audience: Audience) {
-        self.store.audience = Some(audience);
-    }
-
     /// Whether a rotation waits for something that no passing of time brings.
     pub fn waits_for_ever(&self) -> bool {
         self.step.waits_for_slots() && self.ring().is_some_and(|ring| ring.retired_keys().next().is_none())
     }
 
-    /// Goes on from `ring` as if it had been delivered, and forgets what has happened so far.
-    pub fn start_from(&mut self, ring: Ring) -> Result<()> {
+    /// Goes on from `ring` as if it had been delivered, and forgets what has happened so far. Rotations are judged by
+    /// `audience`, or without one, as if no pod read the keys.
+    pub fn start_from(&mut self, ring: Ring, audience: Option<Audience>) -> Result<()> {
         let store = MemoryStore::with_state(&self.policy, &State::of(ring)?, self.now.timestamp());
-        self.store = MemoryStore { audience: self.store.audience.take(), ..store };
+        self.store = MemoryStore { audience, ..store };
         (self.keys.handed_out, self.events) = (0, Vec::new());
-        Ok(())
+        self.reconcile()
     }
 
     /// Goes on as if the ring had been imported in place, from these entries.

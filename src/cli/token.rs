@@ -1,7 +1,6 @@
 //! `keywheel sign` and `keywheel verify`. Both use the same token library as apps do.
 
 use std::{
-    io::Read,
     path::PathBuf,
     process::ExitCode,
     sync::Arc,
@@ -10,12 +9,12 @@ use std::{
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
-use k8s_openapi::api::core::v1::ConfigMap;
 use keywheel_api::{
     Duration, JwtSecretPolicyStatus, KeyState,
     names::{annotation, entry},
     reason::Reason,
 };
+use keywheel_engine::resource::{Kind, Object};
 use keywheel_plumbing::Connection;
 use keywheel_ring::{SigningTimes, Summary, Suspicion, UnixTime};
 use keywheel_serve::{Roster, ServedKeys};
@@ -25,7 +24,7 @@ use serde_json::{Map, Value, json};
 use super::{
     cluster::{Cluster, refused},
     policy::{policy_name, status_of},
-    screen::{PrintOptions, inline, note, say, when},
+    screen::{PrintOptions, argument_or_input, inline, note, say, when},
     status::warn_if_unattended,
 };
 use crate::local::Stamp;
@@ -106,32 +105,29 @@ impl KeySource {
         let name = self.policy.as_deref().unwrap_or_default();
         let cluster = Cluster::connect(connection).await?;
         let policy = cluster.policy(name).await?;
-        let (entries, annotations) = match cluster.secret(policy.spec.secret_name(name)).await {
-            Ok(secret) => secret,
+        let (entries, metadata) = match cluster.get::<Object>(Kind::Secret, policy.spec.secret_name(name)).await {
+            Ok(secret) => (secret.entries(), secret.metadata),
             Err(error) if refused(&error, 404) => {
                 warn_if_unattended(&policy);
                 return Err(error.context(format!("there are no keys yet, and `keywheel status {name}` says why")));
             }
-            Err(error) => {
-                let Some(name) =
-                    policy.spec.config_map_name(name).filter(|_| allow_public_keys && refused(&error, 403))
-                else {
-                    return Err(error);
-                };
-                let published: ConfigMap = cluster.call(cluster.api(Some(&cluster.namespace)).get(&name)).await?;
+            Err(error) if allow_public_keys && refused(&error, 403) => {
+                let name = policy.spec.config_map_name(name).ok_or(error)?;
+                let published: Object = cluster.get(Kind::ConfigMap, &name).await?;
                 // As for `serve`, only the keys that the status accepts count.
-                let (roster, mut data) = (Roster::from(json!(status_of(&policy))), published.data.unwrap_or_default());
-                let jwks = data.remove(entry::JWKS).map(String::into_bytes);
-                let keys = ServedKeys::choose(&roster, jwks.as_deref(), None, Timestamp::now().into());
-                let entries = keys.map(|keys| (entry::JWKS.to_owned(), keys.jwks.to_vec().into()));
-                (entries.into_iter().collect(), published.metadata.annotations.unwrap_or_default())
+                let (roster, entries) = (Roster::from(json!(status_of(&policy))), published.entries());
+                let jwks = entries.get(entry::JWKS).map(|bytes| bytes.expose());
+                let keys = ServedKeys::choose(&roster, jwks, None, Timestamp::now().into());
+                let served = keys.map(|keys| (entry::JWKS.to_owned(), keys.jwks.to_vec().into()));
+                (served.into_iter().collect(), published.metadata)
             }
+            Err(error) => return Err(error),
         };
         let keys = KeySet::from_entries(|name| entries.get(name).map(|bytes| bytes.expose()))?;
-        let summary = annotations.get(annotation::KEYS).and_then(|text| Summary::from_json(text));
+        let summary = metadata.annotation(annotation::KEYS).and_then(Summary::from_json);
         let owners_delay = summary.as_ref().and_then(Summary::owners_propagation_delay);
         let delay = Some(owners_delay.unwrap_or(policy.spec.propagation_delay.seconds()));
-        let published = || SigningTimes::from_json(annotations.get(annotation::SIGNING_TIMES)?);
+        let published = || SigningTimes::from_json(metadata.annotation(annotation::SIGNING_TIMES)?);
         let times = summary.as_ref().map(|summary| SigningTimes::of(summary, delay)).or_else(published);
         Ok(Loaded { keys: keys.into(), times, status: status_of(&policy), summary })
     }
@@ -196,12 +192,8 @@ impl VerifyOptions {
 
     /// Reads the token, and strips any `Authorization: Bearer` that was copied along with it.
     fn token(&self) -> Result<String> {
-        let mut text = self.second.as_ref().unwrap_or(&self.first).clone();
-        if text == "-" {
-            let mut bytes = Vec::new();
-            std::io::stdin().take(MAX_INPUT_BYTES).read_to_end(&mut bytes).context("cannot read standard input")?;
-            text = keywheel_keys::decode_text(&bytes).into();
-        }
+        let bytes = argument_or_input(self.second.as_ref().unwrap_or(&self.first), MAX_INPUT_BYTES)?;
+        let text = keywheel_keys::decode_text(&bytes);
         let is_label = |word: &&str| ["authorization:", "bearer"].iter().any(|it| it.eq_ignore_ascii_case(word));
         Ok(text.split_whitespace().skip_while(is_label).collect::<Vec<_>>().join(" "))
     }

@@ -15,9 +15,7 @@ mod token;
 mod trial;
 mod writers;
 
-use std::io::{Read, stdin};
-
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use keywheel_api::{
     names::label,
     validate::{MAX_POLICY_NAME_LENGTH, is_object_name},
@@ -31,8 +29,8 @@ use keywheel_plumbing::Connection;
 use self::{guess::Guess, readers::Readers, token::Token, trial::Trial};
 use super::{
     audience,
-    cluster::{Cluster, refused},
-    screen::say,
+    cluster::{Cluster, present},
+    screen::{argument_or_input, say},
 };
 
 /// How much of standard input is read. It is enough for several of the longest tokens that are accepted.
@@ -62,11 +60,8 @@ impl Options {
     pub async fn run(self, connection: &Connection) -> Result<()> {
         let tokens = self.tokens()?;
         let (cluster, name) = (Cluster::connect(connection).await?, &self.secret);
-        let secret: Object = match cluster.get(Kind::Secret, name).await {
-            Err(error) if refused(&error, 404) => {
-                bail!("there is no Secret {name} in the namespace {}; -n picks a namespace", cluster.namespace)
-            }
-            secret => secret?,
+        let Some(secret) = present(cluster.get::<Object>(Kind::Secret, name).await)? else {
+            bail!("there is no Secret {name} in the namespace {}; -n picks a namespace", cluster.namespace);
         };
         ensure!(!secret.is_keyring(), "{name} is a policy's key ring; name the Secret that the app reads");
         if let Some(policy) = secret.metadata.policy().filter(|_| was_filled(&secret)) {
@@ -88,13 +83,7 @@ impl Options {
     fn tokens(&self) -> Result<Vec<Token>> {
         let mut tokens = Vec::new();
         for argument in &self.token {
-            let mut bytes = Vec::new();
-            if argument == "-" {
-                stdin().take(MAX_INPUT_BYTES).read_to_end(&mut bytes).context("cannot read standard input")?;
-            } else {
-                bytes.extend(argument.as_bytes());
-            }
-            let found = Token::find_all(&bytes);
+            let found = Token::find_all(&argument_or_input(argument, MAX_INPUT_BYTES)?);
             ensure!(
                 !found.is_empty(),
                 "--token takes a signed JWT, which is three base64url parts joined by dots on one line. For one in a \

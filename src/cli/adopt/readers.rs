@@ -40,7 +40,7 @@ impl Readers {
         };
         let mut readers = Self::default();
         for kind in [Kind::Deployment, Kind::StatefulSet, Kind::DaemonSet] {
-            match cluster.list::<Workload>(kind).await {
+            match cluster.list::<Workload>(&cluster.namespace, kind).await {
                 Ok(all) => readers.found.extend(all.iter().filter_map(|it| reader(it.metadata.id(kind), it))),
                 Err(error) => readers.unseen.push(format!("{kind}s were not looked at: {error:#}")),
             }

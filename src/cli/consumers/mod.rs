@@ -6,7 +6,7 @@ use anyhow::Result;
 use jiff::Timestamp;
 use keywheel_api::{JwtSecretPolicy, names::label};
 use keywheel_engine::{
-    Role, Verdict,
+    Reader, Role, Verdict,
     resource::{Id, Pod, pod_spec::Via},
 };
 use keywheel_plumbing::Connection;
@@ -58,34 +58,28 @@ pub struct ContainerUse {
 #[derive(Default)]
 pub struct FoundConsumers {
     pub consumers: Vec<ContainerUse>,
-    /// What could not be read, each with whether only `"*"` lets it in.
-    pub left_out: Vec<(String, bool)>,
+    pub left_out: Vec<LeftOut>,
 }
 
 impl FoundConsumers {
-    /// `shortage_of` takes the place of a pod in `seen`.
-    fn among(seen: &mut FoundAudience, facts: &Facts, shortage_of: impl Fn(usize) -> Option<String>) -> Result<Self> {
-        let mut left_out = Vec::new();
-        for unread in std::mem::take(&mut seen.left_out) {
-            match unread {
-                LeftOut { subscriber: None, error, .. } => return Err(error),
-                LeftOut { subscriber: Some(role), .. } => left_out.push((unread.to_string(), !role.blocks_rotation())),
-            }
+    fn among(mut seen: FoundAudience, facts: &Facts, shortage_of: impl Fn(&Reader) -> Option<String>) -> Result<Self> {
+        if let Some(own_pods) = seen.left_out.extract_if(.., |left_out| left_out.subscriber.is_none()).next() {
+            return Err(own_pods.error);
         }
-        let (judge, pods) = (facts.judge(), seen.pods.iter().enumerate());
+        let (judge, pods) = (facts.judge(), seen.pods.iter().zip(&seen.audience.readers));
         let mut consumers: Vec<_> =
-            pods.flat_map(|(place, pod)| consumers_in(pod, seen, &judge, shortage_of(place).as_ref())).collect();
+            pods.flat_map(|(pod, reader)| consumers_in(pod, &seen, &judge, shortage_of(reader).as_ref())).collect();
         let order = |consumer: &ContainerUse| {
             let ContainerUse { namespace, pod, container, source, via, entry, .. } = consumer;
             ([namespace, pod, container, source].map(String::clone), *via, entry.clone())
         };
         consumers.sort_by_cached_key(order);
         consumers.dedup_by_key(|consumer| order(consumer));
-        Ok(Self { consumers, left_out })
+        Ok(Self { consumers, left_out: seen.left_out })
     }
 
     pub fn with_warnings(self) -> Vec<ContainerUse> {
-        self.left_out.iter().for_each(|(what, _)| note(format!("warning: {what}")));
+        self.left_out.iter().for_each(|left_out| note(format!("warning: {left_out}")));
         self.consumers
     }
 }
@@ -95,13 +89,12 @@ impl Options {
         let cluster = Cluster::connect(connection).await?;
         let policy = cluster.policy(&self.policy).await?;
         warn_if_unattended(&policy);
-        let (mut seen, facts) =
-            (audience::find(&cluster, &(&policy).into()).await, Facts::read(&cluster, &policy).await);
-        let (rule, readers) = (facts.slot_rule(), seen.audience.readers.clone());
+        let seen = audience::find(&cluster, &(&policy).into()).await;
+        let facts = Facts::read(&cluster, &policy).await;
+        let rule = facts.slot_rule();
         let why = |shortage: Shortage| facts.waits_for(&shortage).then_some(shortage.message);
         let waits: Vec<String> = rule.shortages(&seen.audience).into_iter().filter_map(why).collect();
-        let consumers =
-            FoundConsumers::among(&mut seen, &facts, |place| why(rule.shortage_of(&readers[place])?))?.with_warnings();
+        let consumers = FoundConsumers::among(seen, &facts, |reader| why(rule.shortage_of(reader)?))?.with_warnings();
         let row = |it: &ContainerUse| {
             let entry = or_dash(it.entry.as_deref().or(Some("(all)")));
             [&it.namespace, &it.pod, &it.container, &it.source, it.via, &entry, it.state].map(str::to_owned)
@@ -130,7 +123,7 @@ impl Options {
 /// Finds every container that uses one of the policy's outputs. Failing to list the pods of the policy's own namespace
 /// is an error. Any other namespace that cannot be read is left out.
 pub async fn find(cluster: &Cluster, policy: &JwtSecretPolicy) -> Result<FoundConsumers> {
-    FoundConsumers::among(&mut FoundAudience::pods_of(cluster, &policy.into()).await, &Facts::of(policy), |_| None)
+    FoundConsumers::among(FoundAudience::pods_of(cluster, &policy.into()).await, &Facts::of(policy), |_| None)
 }
 
 fn consumers_in(pod: &Pod, seen: &FoundAudience, judge: &Judge, too_few_slots: Option<&String>) -> Vec<ContainerUse> {

@@ -9,7 +9,10 @@ use keywheel_api::{
     names::{self, entry},
     reason::{Finding, Reason},
 };
-use keywheel_engine::{Audience, SlotRule, resource::Policy};
+use keywheel_engine::{
+    Audience, SlotRule,
+    resource::{Kind, Object, Policy},
+};
 use keywheel_ring::{Key, Ring, Shortage, UnixTime};
 use kube::ResourceExt;
 
@@ -29,10 +32,10 @@ const MAX_EVENTS_SHOWN: usize = 40;
 pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &PolicyEdit) -> Result<()> {
     let name = patched.name_any();
     let keyring = names::keyring(&name);
-    let (entries, _) = cluster.secret(&keyring).await.with_context(|| {
+    let stored: Object = cluster.get(Kind::Secret, &keyring).await.with_context(|| {
         format!("--dry-run must read the key ring, the Secret {keyring}, though the request itself need not")
     })?;
-    let before = Ring::from_json(entries.get(entry::KEYRING).map_or(&[], |bytes| bytes.expose()))?;
+    let before = Ring::from_json(stored.entry(entry::KEYRING).unwrap_or_default().expose())?;
 
     let start = Timestamp::now().into();
     let mut run = Simulation::new(Policy::from(patched), start);
@@ -44,11 +47,10 @@ pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &PolicyE
     let shortages = SlotRule::of(&run.policy, &before).shortages(&seen.audience);
     // An operator that may not list pods cannot wait for them.
     let is_blind = status_of(patched).pods_unseen;
-    run.set_audience(if is_blind { Audience { readers: Vec::new(), is_partial: true } } else { seen.audience });
+    let audience = if is_blind { Audience { readers: Vec::new(), is_partial: true } } else { seen.audience };
     // The source of followed keys is not read, so the run sees no new value in it.
     run.policy.spec.import = None;
-    run.start_from(before.clone())?;
-    run.reconcile()?;
+    run.start_from(before.clone(), Some(audience))?;
     let mut lines = vec![format!("{name}: {} (dry run: nothing is changed)", change.summary)];
     let (mut waits, findings) = (Vec::from_iter(run.step.upcoming.waiting.clone()), run.step.findings.clone());
     for _ in 0..MAX_STEPS {
@@ -80,11 +82,9 @@ pub async fn show(cluster: &Cluster, patched: &JwtSecretPolicy, change: &PolicyE
 
 fn is_over(run: &Simulation, goal: &Goal) -> bool {
     let Some(ring) = run.ring() else { return true };
+    let signs = |kid: &str| ring.key_named(kid).is_some_and(|(state, _)| state == KeyState::Current);
     (!goal.rotation || run.events.iter().any(|event| event.record.action == Reason::KeyRotated))
-        && goal
-            .signer
-            .as_ref()
-            .is_none_or(|kid| ring.key_named(kid).is_some_and(|(state, _)| state == KeyState::Current))
+        && goal.signer.as_deref().is_none_or(signs)
         && ring.accepted().all(|(_, key)| goal.revoked.iter().all(|kid| kid != key.kid()))
 }
 
@@ -94,14 +94,10 @@ fn changes_signer(event: &&SimulatedEvent) -> bool {
 
 /// Describes the tokens that would still be valid when `key` stops being accepted.
 fn lost_tokens(before: &Ring, state: KeyState, key: &Key, events: &[SimulatedEvent]) -> Option<String> {
+    let is_its_kid = |kid: &str| before.key_named(kid).is_some_and(|(_, named)| named.serial() == key.serial());
     let ends = |event: &&SimulatedEvent| {
         matches!(event.record.action, Reason::KeyRevoked | Reason::KeyExpired)
-            && event
-                .record
-                .kid
-                .as_ref()
-                .and_then(|kid| before.key_named(kid))
-                .is_some_and(|it| it.1.serial() == key.serial())
+            && event.record.kid.as_deref().is_some_and(is_its_kid)
     };
     let end = events.iter().find(ends)?.record.at;
     let stop = match state {

@@ -52,8 +52,8 @@ impl Holders {
     pub async fn add_own_look(&mut self, cluster: &Cluster, policy: &JwtSecretPolicy, goal: &Goal) -> Result<()> {
         let unproved = "no output holds the keys, but neither the operator nor you may list pods, so there is no telling whether one does";
         let found = consumers::find(cluster, policy).await.context(unproved)?;
-        if let Some((what, _)) = found.left_out.iter().find(|(_, is_wildcard)| !is_wildcard) {
-            bail!("{unproved}: {what}");
+        if let Some(left_out) = found.left_out.iter().find(|left_out| left_out.is_awaited()) {
+            bail!("{unproved}: {left_out}");
         }
         self.add(found.consumers.iter(), goal);
         Ok(())
