@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-use super::{disk::Directory, reconcile::DeliveredEntries};
+use super::{disk::Directory, reconcile::FolderOutcome};
 
 /// The file that stores the digest of the entries for which the command last succeeded.
 const LAST_SUCCESS_FILE: &str = "signalled";
@@ -50,23 +50,16 @@ impl<'a> Hook<'a> {
         }
     }
 
-    /// Reaps the command if it has ended, and otherwise starts it if it is owed. Returns whether it has just succeeded.
-    /// This never blocks on the command.
-    pub fn poll(&mut self, delivery: &DeliveredEntries) -> Result<bool> {
+    /// Reaps the command if it has ended. Otherwise starts it, if it has not yet succeeded for `delivery` and no retry
+    /// delay is running. Returns whether it has just succeeded. This never blocks on the command.
+    pub fn poll(&mut self, delivery: &FolderOutcome) -> Result<bool> {
         if self.reap()? {
             return Ok(true);
         }
-        self.start_if_owed(delivery).map(|()| false)
-    }
-
-    /// Starts the command if it has not yet succeeded for `delivery`, and no retry delay is running.
-    fn start_if_owed(&mut self, delivery: &DeliveredEntries) -> Result<()> {
         let is_new = self.digest != delivery.digest;
-        if self.child.is_some() || (!is_new && self.started.elapsed() < self.retry_delay) {
-            return Ok(());
-        }
-        if last_success(self.state).as_ref() == Some(&delivery.digest) {
-            return Ok(());
+        let must_wait = self.child.is_some() || (!is_new && self.started.elapsed() < self.retry_delay);
+        if must_wait || last_success(self.state).as_ref() == Some(&delivery.digest) {
+            return Ok(false);
         }
         self.retry_delay = if is_new {
             FIRST_RETRY_DELAY
@@ -80,11 +73,11 @@ impl<'a> Hook<'a> {
         shell.args(["-c", &self.command]).stdin(Stdio::null());
         shell.env("KEYWHEEL_DIR", self.entries.path()).env("KEYWHEEL_KID", &delivery.kid);
         self.child = Some(shell.spawn().context("cannot start sh for --exec")?);
-        Ok(())
+        Ok(false)
     }
 
     /// Like [`Self::poll`], but waits for the command to end.
-    pub async fn finish(&mut self, delivery: &DeliveredEntries) -> Result<bool> {
+    pub async fn finish(&mut self, delivery: &FolderOutcome) -> Result<bool> {
         let mut has_succeeded = self.poll(delivery)?;
         while self.child.is_some() {
             tokio::time::sleep(Duration::from_millis(10)).await;
@@ -106,9 +99,7 @@ impl<'a> Hook<'a> {
         self.child = None;
         match status.success() {
             true => self.state.write(LAST_SUCCESS_FILE, self.digest.as_bytes()).map(|()| true),
-            false if self.started.elapsed() >= TIMEOUT => {
-                bail!("the --exec command was killed after {TIMEOUT:?}")
-            }
+            false if self.started.elapsed() >= TIMEOUT => bail!("the --exec command was killed after {TIMEOUT:?}"),
             false => bail!("the --exec command failed ({status})"),
         }
     }

@@ -63,12 +63,12 @@ impl Options {
         }
         let (entries, state) = self.lock_directories()?;
         let mut hook = self.exec.map(|command| Hook::new(command, &entries, &state));
-        let mut directories = Directories::new(EntryFolder::new(&entries), &state, hook.is_some());
+        let mut directories = Directories::new(EntryFolder(&entries), &state, hook.is_some());
         let mut outcome = directories.reconcile(source.in_force(&state)?)?;
         if self.once {
             if let Some(hook) = &mut hook {
                 let mut rounds = 0..MAX_ROUNDS;
-                while hook.finish(&outcome.delivery).await.map_err(|error| anyhow!("{error:#}; {HELD}"))?
+                while hook.finish(&outcome).await.map_err(|error| anyhow!("{error:#}; {HELD}"))?
                     && rounds.next().is_some()
                 {
                     outcome = directories.reconcile(source.in_force(&state)?)?;
@@ -105,7 +105,7 @@ impl Options {
                     }
                 }
             }
-            match hook.as_mut().map(|hook| hook.poll(&outcome.delivery)) {
+            match hook.as_mut().map(|hook| hook.poll(&outcome)) {
                 // The keys' clocks start once the app has been told.
                 Some(Ok(true)) => outcome.wake = Some(Timestamp::now().into()),
                 Some(Err(error)) => tracing::warn!("{error:#}; it will be run again, and {HELD}"),

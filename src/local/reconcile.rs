@@ -36,16 +36,13 @@ pub struct Directories<'a> {
 }
 
 pub struct FolderOutcome {
-    pub delivery: DeliveredEntries,
+    /// Of the entries that are in the directory.
+    pub digest: String,
+    /// Of the key that signs there.
+    pub kid: String,
     pub wake: Option<UnixTime>,
     /// Why the policy needs a person.
     pub stall: Option<String>,
-}
-
-/// The entries that are in the directory.
-pub struct DeliveredEntries {
-    pub digest: String,
-    pub kid: String,
 }
 
 impl<'a> Directories<'a> {
@@ -93,15 +90,15 @@ impl<'a> Directories<'a> {
     }
 
     fn read_secret(&self, policy: &Policy) -> Result<Option<Object>> {
-        let mut found = self.volume.read()?;
-        if found.entries.is_empty() {
+        let (mut entries, stamp) = (self.volume.read()?, Stamp::read(self.volume.path()));
+        if entries.is_empty() {
             return Ok(None);
         }
-        if !found.entries.keys().all(|name| self.volume.is_linked(name)) {
-            found.entries.insert(BROKEN_LINK.into(), "".into());
+        if !entries.keys().all(|name| self.volume.is_linked(name)) {
+            entries.insert(BROKEN_LINK.into(), "".into());
         }
-        let stamp = found.stamp.as_ref().map(|stamp| (stamp.revision, &stamp.keys));
-        Ok(Some(Output::secret_with(policy, &found.entries, stamp)))
+        let stamp = stamp.as_ref().map(|stamp| (stamp.revision, &stamp.keys));
+        Ok(Some(Output::secret_with(policy, &entries, stamp)))
     }
 
     fn apply(&self, action: Action, source: &LocalPolicy, policy: &Policy, has_ring: bool) -> Result<Response> {
@@ -163,10 +160,9 @@ impl<'a> Directories<'a> {
         // A mistyped revocation leaves the real key accepted, which must not pass for success.
         let stall = stall.or(findings.iter().find(|it| it.reason == Reason::UnknownKid).map(Finding::to_string));
         self.reported = findings;
-        let digest = state.entries_digest();
         let kid = ring.current().map(|key| key.kid().to_owned()).unwrap_or_default();
         self.current_kid = Some(kid.clone());
-        Ok(FolderOutcome { delivery: DeliveredEntries { digest, kid }, wake: step.upcoming.wake, stall })
+        Ok(FolderOutcome { digest: state.entries_digest(), kid, wake: step.upcoming.wake, stall })
     }
 }
 

@@ -9,7 +9,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use keywheel_engine::render::Entries;
 use keywheel_ring::Summary;
 use serde::{Deserialize, Serialize};
@@ -38,24 +38,15 @@ impl Stamp {
     }
 }
 
-/// What the present version holds.
-pub struct FolderContents {
-    pub entries: Entries,
-    pub stamp: Option<Stamp>,
-}
+pub struct EntryFolder<'a>(pub &'a Directory);
 
-pub struct EntryFolder<'a>(&'a Directory);
-
-impl<'a> EntryFolder<'a> {
-    pub fn new(directory: &'a Directory) -> Self {
-        Self(directory)
-    }
-
+impl EntryFolder<'_> {
     pub fn path(&self) -> &Path {
         self.0.path()
     }
 
-    pub fn read(&self) -> Result<FolderContents> {
+    /// The entries of the present version.
+    pub fn read(&self) -> Result<Entries> {
         self.0.keep()?;
         let read = || {
             let mut entries = Entries::new();
@@ -67,14 +58,7 @@ impl<'a> EntryFolder<'a> {
             }
             io::Result::Ok(entries)
         };
-        let entries = read().with_context(|| format!("cannot read {}", self.path().display()))?;
-        Ok(FolderContents { entries, stamp: Stamp::read(self.path()) })
-    }
-
-    /// The names among `entries` under which somebody else has a file.
-    fn obstacles<'e>(&self, entries: &'e Entries) -> Vec<&'e str> {
-        let taken = |name: &&str| self.path().join(name).symlink_metadata().is_ok() && !self.is_linked(name);
-        entries.keys().map(String::as_str).filter(taken).filter(|name| !ignore::is_own(self.path(), name)).collect()
+        read().with_context(|| format!("cannot read {}", self.path().display()))
     }
 
     pub fn is_linked(&self, name: &str) -> bool {
@@ -83,16 +67,18 @@ impl<'a> EntryFolder<'a> {
 
     /// Fails if `entries` would overwrite somebody's file.
     pub fn require_room(&self, entries: &Entries) -> Result<()> {
-        if let names @ [_, ..] = &self.obstacles(entries)[..] {
-            bail!("{} in {} is not keywheel's; move it away", names.join(", "), self.path().display());
-        }
+        let root = self.path();
+        let is_foreign = |name: &&str| {
+            root.join(name).symlink_metadata().is_ok() && !self.is_linked(name) && !ignore::is_own(root, name)
+        };
+        let names: Vec<&str> = entries.keys().map(String::as_str).filter(is_foreign).collect();
+        ensure!(names.is_empty(), "{} in {} is not keywheel's; move it away", names.join(", "), root.display());
         Ok(())
     }
 
     /// Makes the directory show `entries`, all in one step.
     pub fn write(&self, entries: &Entries, stamp: &Stamp) -> Result<()> {
-        let found = self.read()?;
-        if found.entries != *entries || found.stamp.as_ref() != Some(stamp) {
+        if self.read()? != *entries || Stamp::read(self.path()).as_ref() != Some(stamp) {
             self.swap(entries, stamp).with_context(|| self.cannot_write())?;
         }
         self.tidy(entries)

@@ -42,12 +42,9 @@ pub fn signing_entry<'a>(
         likely.extend(others.map(|(_, entry)| *entry));
     }
     let has_rival = roles.iter().any(|(role, _)| matches!(role, Purpose::Unknown | Purpose::AllPurpose));
+    let is_contested = |entry: &SecretEntry| proven.is_empty() && entry.role(entries) == Purpose::BareKey && has_rival;
     match likely[..] {
-        [only] if only.danger(entries).is_some() => Err(question(&roles, &proven)),
-        [only] if proven.is_empty() && only.role(entries) == Purpose::BareKey && has_rival => {
-            Err(question(&roles, &proven))
-        }
-        [only] => Ok(only),
+        [only] if only.danger(entries).is_none() && !is_contested(only) => Ok(only),
         _ => Err(question(&roles, &proven)),
     }
 }

@@ -20,6 +20,7 @@ use super::{
 
 const MAX_OTHERS_NAMED: usize = 8;
 
+#[derive(Default)]
 pub struct Guess {
     pub spec: JwtSecretPolicySpec,
     /// What a token has shown.
@@ -34,9 +35,8 @@ impl Guess {
         let data = secret.entries();
         let entries: Vec<_> =
             data.iter().map(|(name, bytes)| SecretEntry::read(&secret.metadata.name, name, bytes)).collect();
-        let (spec, (facts, notes, warnings)) =
-            (JwtSecretPolicySpec { suspend: true, ..Default::default() }, Default::default());
-        let mut guess = Self { spec, facts, notes, warnings };
+        let mut guess = Self::default();
+        guess.spec.suspend = true;
         let entry = signing_entry(&entries, key, given)?;
         let stored = stored_tokens(&entries).map(|(entry, token)| SignedToken { token, entry: Some(entry) });
         let mut tokens: Vec<_> = given.iter().map(|token| SignedToken { token, entry: None }).chain(stored).collect();

@@ -58,22 +58,18 @@ fn found(trial: &Trial, readers: &Readers) -> Vec<Comment> {
     let (import, ring) = (trial.import(), &trial.ring);
     let entries = trial.entries().into_iter().map(|name| {
         let slot = ring.adopted().get(name).map(|entry| entry.slot);
-        match (ring.current(), ring.retired_keys().count()) {
-            (Some(key), _) if name == import.current.key => {
+        let is_previous = import.previous.as_ref().is_some_and(|previous| previous.key == name);
+        match ring.current() {
+            Some(key) if name == import.current.key => {
                 format!("{name} has the signing key: {}, kid {}.", key.material().family(), word(key.kid()))
             }
-            (_, 0) if slot == Some(EntrySlot::Secondary) => {
+            _ if slot == Some(EntrySlot::Secondary) && ring.retired_keys().next().is_none() => {
                 format!("{name} is for another accepted key, and has none yet.")
             }
-            _ if import.previous.as_ref().is_some_and(|it| it.key == name)
-                && ring.retired().is_empty()
-                && slot.is_none() =>
-            {
+            _ if is_previous && ring.retired().is_empty() && slot.is_none() => {
                 format!("{name} has no other key to accept.")
             }
-            _ if import.previous.as_ref().is_some_and(|it| it.key == name) => {
-                format!("{name} has what the app accepts besides the signing key.")
-            }
+            _ if is_previous => format!("{name} has what the app accepts besides the signing key."),
             _ => format!("{name} has the public half of an imported key, and will be kept in step."),
         }
     });
@@ -111,7 +107,7 @@ fn policy(trial: &Trial) -> Result<Vec<String>> {
     lines.extend(spec.allow_long_retention.map(|allowed| format!("  allowLongRetention: {allowed}")));
     lines.extend((spec.max_keys == 2).then(|| "  maxKeys: 2".into()));
     lines.extend(interval(spec).map(|interval| format!("  rotation:\n    interval: {interval}")));
-    if let Some(name) = spec.secret.as_ref().and_then(|secret| secret.name.as_ref()) {
+    if let Some(name) = trial.output_name() {
         lines.extend(["  secret:".into(), format!("    name: {}", quoted(name)?)]);
     }
     lines.extend([
@@ -124,10 +120,8 @@ fn policy(trial: &Trial) -> Result<Vec<String>> {
         lines.extend([format!("    {field}:"), format!("      key: {}", quoted(&entry.key)?)]);
         if let Some(kid) = &entry.kid {
             // JSON leaves these two as they are, and YAML refuses them unless they are escaped.
-            lines.push(format!(
-                "      kid: {}",
-                quoted(kid)?.replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff")
-            ));
+            let kid = quoted(kid)?.replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff");
+            lines.push(format!("      kid: {kid}"));
         }
     }
     Ok(lines)

@@ -98,7 +98,7 @@ impl Trial {
         matches!((entries.next(), entries.next()), (Some(only), None) if !only.hmac && !only.slots().all)
     }
 
-    fn output_name(&self) -> Option<&str> {
+    pub fn output_name(&self) -> Option<&str> {
         self.policy.spec.secret.as_ref()?.name.as_deref()
     }
 
