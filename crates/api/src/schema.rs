@@ -27,7 +27,6 @@ pub fn crd() -> Value {
     ]);
 
     let root = &mut version["schema"]["openAPIV3Schema"];
-    drop_nullable(root);
     root["required"] = Value::Null;
     root["x-kubernetes-validations"] = root_rules();
     root["properties"]["spec"]["default"] = json!({});
@@ -43,18 +42,11 @@ pub fn crd() -> Value {
     crd
 }
 
-/// Removes `nullable` throughout a schema, so that the API server treats `field: null` as an absent field.
-fn drop_nullable(schema: &mut Value) {
-    if let Value::Object(members) = schema {
-        members.remove("nullable");
-        members.values_mut().for_each(drop_nullable);
-    }
-}
-
+/// Removes null members, and `nullable`, so that the API server treats `field: null` as an absent field.
 fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(members) => {
-            members.retain(|_, member| !member.is_null());
+            members.retain(|name, member| name != "nullable" && !member.is_null());
             members.values_mut().for_each(drop_nulls);
         }
         Value::Array(items) => items.iter_mut().for_each(drop_nulls),
@@ -116,7 +108,10 @@ fn empty_key_set_rule() -> Value {
 
 fn spec_rules() -> Value {
     let seconds = |field: &str| Duration::cel_seconds(&format!("self.{field}"));
-    let hmac = |spec: &str| format!("{spec}.algorithm.startsWith('HS')");
+    let in_order = |shorter: &str, longer: &str| Duration::cel_at_most(&seconds(shorter), &seconds(longer));
+    let at_least = |field, other, message| duration_rule(&[field, other], &in_order(other, field), message);
+    let at_most = |field, other, message| duration_rule(&[field, other], &in_order(field, other), message);
+    let [hmac, was_hmac] = ["self", "oldSelf"].map(|spec| format!("{spec}.algorithm.startsWith('HS')"));
     let in_secret = "self.keyStore == 'Secret'";
     let rsa = "(self.algorithm.startsWith('RS') || self.algorithm.startsWith('PS'))";
 
@@ -133,29 +128,13 @@ fn spec_rules() -> Value {
             ),
             messages::RETENTION_TOO_LONG,
         ),
-        duration_rule(
-            &["maxRetention", "ttl"],
-            &Duration::cel_at_most(&seconds("ttl"), &seconds("maxRetention")),
-            messages::RETENTION_UNDER_TTL,
-        ),
-        duration_rule(
-            &["rotation.interval", "propagationDelay"],
-            &Duration::cel_at_most(&seconds("propagationDelay"), &seconds("rotation.interval")),
-            messages::INTERVAL_UNDER_DELAY,
-        ),
-        duration_rule(
-            &["publish.maxAge", "propagationDelay"],
-            &Duration::cel_at_most(&seconds("publish.maxAge"), &seconds("propagationDelay")),
-            messages::MAX_AGE_OVER_DELAY,
-        ),
-        rule(
-            &["kidFormat", "algorithm"],
-            &format!("self.kidFormat == 'Dated' || !{}", hmac("self")),
-            messages::DERIVED_HMAC_KID,
-        ),
+        at_least("maxRetention", "ttl", messages::RETENTION_UNDER_TTL),
+        at_least("rotation.interval", "propagationDelay", messages::INTERVAL_UNDER_DELAY),
+        at_most("publish.maxAge", "propagationDelay", messages::MAX_AGE_OVER_DELAY),
+        rule(&["kidFormat", "algorithm"], &format!("self.kidFormat == 'Dated' || !{hmac}"), messages::DERIVED_HMAC_KID),
         rule(
             &["hmacEncoding", "algorithm"],
-            &format!("self.hmacEncoding == 'Text' || {}", hmac("self")),
+            &format!("self.hmacEncoding == 'Text' || {hmac}"),
             messages::ENCODING_WITHOUT_HMAC,
         ),
         rule(
@@ -169,10 +148,10 @@ fn spec_rules() -> Value {
             &format!("!{rsa} || self.maxKeys <= {MAX_RSA_KEYS}"),
             messages::TOO_MANY_RSA_KEYS,
         ),
-        rule(&["publish", "algorithm"], &format!("has(self.replicaOf) || !{}", hmac("self")), messages::PUBLISH_HMAC),
+        rule(&["publish", "algorithm"], &format!("has(self.replicaOf) || !{hmac}"), messages::PUBLISH_HMAC),
         rule(&["publish.issuer"], &format!("self.publish.issuer.matches(r'{ISSUER}')"), messages::BAD_ISSUER),
         rule(&["publish.verify"], "has(self.publish.issuer)", messages::VERIFY_WITHOUT_ISSUER),
-        rule(&["keyStore", "algorithm"], &format!("{in_secret} || !{}", hmac("self")), messages::TRANSIT_HMAC),
+        rule(&["keyStore", "algorithm"], &format!("{in_secret} || !{hmac}"), messages::TRANSIT_HMAC),
         rule(&["import", "keyStore"], in_secret, messages::TRANSIT_IMPORT),
         rule(
             &["secret.privateKeys", "keyStore"],
@@ -189,7 +168,7 @@ fn spec_rules() -> Value {
         rule(&["share.secret"], "!('*' in self.share.secret)", messages::SECRET_TO_ANY),
         rule(
             &["algorithm", "maxKeys"],
-            &format!("self.maxKeys != 2 || {} == {}", hmac("self"), hmac("oldSelf")),
+            &format!("self.maxKeys != 2 || {hmac} == {was_hmac}"),
             messages::TWO_KEYS_CHANGE_FAMILY,
         ),
     ]);

@@ -265,20 +265,10 @@ impl KeyStatus {
     /// The key under its own kid, and then under each other kid that is still published.
     #[doc(hidden)]
     pub fn names(&self) -> impl Iterator<Item = Self> {
-        let others = self.other_kids.iter().cloned().filter_map(|other| {
+        let alone = Self { other_kids: Vec::new(), ..self.clone() };
+        let others = self.other_kids.iter().cloned().filter_map(move |other| {
             let OtherKid { kid, state, created_at, activated_at, retired_at, expires_at } = other;
-            Some(Self {
-                kid,
-                state,
-                algorithm: self.algorithm,
-                thumbprint: self.thumbprint.clone(),
-                created_at: created_at?,
-                activated_at,
-                retired_at,
-                expires_at,
-                revoked_at: self.revoked_at.clone(),
-                other_kids: Vec::new(),
-            })
+            Some(Self { kid, state, created_at: created_at?, activated_at, retired_at, expires_at, ..alone.clone() })
         });
         std::iter::once(self.clone()).chain(others)
     }

@@ -3,7 +3,7 @@
 //! [`errors`] is what the CRD's schema and rules refuse at `kubectl apply`. The operator checks it again, since a
 //! policy may have been stored under a looser schema. [`bad_label`] and [`bad_annotation`] are beyond those rules.
 
-use std::{fmt, sync::LazyLock};
+use std::sync::LazyLock;
 
 pub use keywheel_formats::MAX_KID_LENGTH;
 use regex_lite::Regex;
@@ -108,7 +108,8 @@ pub mod messages {
 }
 
 /// A field, and what is wrong with it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{field}: {message}")]
 pub struct FieldError {
     pub field: String,
     pub message: String,
@@ -117,12 +118,6 @@ pub struct FieldError {
 impl FieldError {
     pub fn new(field: impl Into<String>, message: impl Into<String>) -> Self {
         Self { field: field.into(), message: message.into() }
-    }
-}
-
-impl fmt::Display for FieldError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.field, self.message)
     }
 }
 
@@ -209,9 +204,12 @@ fn keys(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
     }
 }
 
+fn is_under_a_second(duration: &Duration) -> bool {
+    duration.is_shorter_than(&Duration::from_seconds(1))
+}
+
 fn timing(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
     let interval = spec.rotation.as_ref().and_then(|rotation| rotation.interval.as_ref());
-    let second = Duration::from_seconds(1);
     for (field, duration) in [
         ("spec.ttl", Some(&spec.ttl)),
         ("spec.cleanupInterval", Some(&spec.cleanup_interval)),
@@ -219,11 +217,7 @@ fn timing(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
         ("spec.rotation.interval", interval),
         ("spec.maxHold", spec.max_hold.as_ref()),
     ] {
-        errors.refuse(
-            duration.is_some_and(|duration| duration.is_shorter_than(&second)),
-            field,
-            messages::UNDER_A_SECOND,
-        );
+        errors.refuse(duration.is_some_and(is_under_a_second), field, messages::UNDER_A_SECOND);
     }
     let factor_fits = (1.0..=f64::from(MAX_FACTOR)).contains(&spec.retention_factor);
     errors.refuse(!factor_fits, "spec.retentionFactor", "must be from 1 to 1000");
@@ -233,11 +227,8 @@ fn timing(spec: &JwtSecretPolicySpec, errors: &mut FieldErrors) {
     let too_fast = interval.is_some_and(|interval| interval.is_shorter_than(&spec.propagation_delay));
     errors.refuse(too_fast, "spec.rotation.interval", messages::INTERVAL_UNDER_DELAY);
     if let Some(rotation) = &spec.rotation {
-        errors.refuse(
-            interval.is_some() && rotation.schedule.is_some(),
-            "spec.rotation",
-            messages::INTERVAL_AND_SCHEDULE,
-        );
+        let has_both = interval.is_some() && rotation.schedule.is_some();
+        errors.refuse(has_both, "spec.rotation", messages::INTERVAL_AND_SCHEDULE);
         errors.length("spec.rotation.schedule", rotation.schedule.as_ref(), 1, MAX_TEXT_LENGTH);
         errors.length("spec.rotation.timeZone", rotation.time_zone.as_ref(), 1, MAX_TEXT_LENGTH);
         errors.length("spec.rotation.trigger", rotation.trigger.as_ref(), 0, MAX_TEXT_LENGTH);
@@ -253,8 +244,7 @@ fn windows(rotation: &Rotation, errors: &mut FieldErrors) {
         errors.length(&schedule, Some(&window.schedule), 1, MAX_TEXT_LENGTH);
         errors.refuse(!matches_pattern!(FIXED_TIMES, &window.schedule), &schedule, messages::WINDOW_WITHOUT_TIMES);
         errors.refuse(matches_pattern!(NO_SUCH_DATE, &window.schedule), &schedule, messages::WINDOW_ON_NO_DATE);
-        let is_too_short = window.duration.is_shorter_than(&Duration::from_seconds(1));
-        errors.refuse(is_too_short, &duration, messages::WINDOW_UNDER_A_SECOND);
+        errors.refuse(is_under_a_second(&window.duration), &duration, messages::WINDOW_UNDER_A_SECOND);
     }
     let fits = |jitter: &Duration| rotation.windows.iter().all(|window| jitter.is_shorter_than(&window.duration));
     errors.refuse(!rotation.jitter.as_ref().is_none_or(fits), "spec.rotation.jitter", messages::JITTER_OVER_WINDOW);

@@ -144,28 +144,8 @@ fn rsa_pkcs8(n: &[u8], e: &[u8], d: &[u8], [p, q, dp, dq, qi]: &[SecretBytes; 5]
     Ok(PrivateKeyInfoRef::new(pkcs1::ALGORITHM_ID, OctetStringRef::new(inner.expose())?).to_der()?.into())
 }
 
-/// Checks that a key from outside is sound, and that its halves belong together.
-pub fn check(material: &Material) -> Result<(), KeyError> {
-    let Material::Pair(public, private) = material else { return Ok(()) };
-    spki(public)?;
-    let Some(private) = private else { return Ok(()) };
-    let der = pkcs8(public, private)?;
-    if private.crt.is_some() {
-        rsa::KeyPair::from_pkcs8(der.expose()).map_err(invalid_key)?;
-    }
-    Ok(())
-}
-
 pub fn to_pem(label: &str, der: &[u8]) -> String {
     pem::encode_config(&pem::Pem::new(label, der), pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF))
-}
-
-pub fn public_pem(public: &PublicKey) -> Result<String, KeyError> {
-    Ok(to_pem("PUBLIC KEY", spki(public)?.as_ref()))
-}
-
-pub fn private_pem(public: &PublicKey, private: &PrivateKey) -> Result<SecretBytes, KeyError> {
-    Ok(to_pem("PRIVATE KEY", pkcs8(public, private)?.expose()).into())
 }
 
 /// The key as PKCS#1 or SEC1, with its PEM label. An Ed25519 key has no such form, and neither has a public EC key.
@@ -188,12 +168,4 @@ pub fn traditional(
         }
         (PublicKey::Ec { .. }, None) | (PublicKey::Ed25519 { .. }, _) => None,
     })
-}
-
-pub fn traditional_pem(public: &PublicKey, private: Option<&PrivateKey>) -> Result<SecretBytes, KeyError> {
-    match (traditional(public, private)?, public) {
-        (Some((label, der)), _) => Ok(to_pem(label, der.expose()).into()),
-        (None, PublicKey::Ed25519 { .. }) => Err("an Ed25519 key has only PKCS#8".into()),
-        (None, _) => public_pem(public).map(Into::into),
-    }
 }

@@ -68,7 +68,8 @@ impl KeyKind {
 
     pub fn generate(self) -> Result<GeneratedKey, KeyError> {
         // One call to the system gives the bytes for the kid's suffix and, apart from those, for an HMAC key.
-        let random = random()?;
+        let mut random = Zeroizing::new(vec![0; SUFFIX_LENGTH + LONGEST_HMAC_KEY]);
+        SysRng.try_fill_bytes(&mut random).map_err(failed)?;
         let (for_suffix, for_key) = random.split_at(SUFFIX_LENGTH);
         let material = match self.algorithm.family() {
             // The HMAC key is the base64url text itself, not the bytes that it encodes. An app that reads the key as a
@@ -97,12 +98,6 @@ impl fmt::Display for KeyKind {
         }
         f.write_str(if self.store.is_secret() { "" } else { " in Transit" })
     }
-}
-
-fn random() -> Result<Zeroizing<Vec<u8>>, KeyError> {
-    let mut bytes = Zeroizing::new(vec![0; SUFFIX_LENGTH + LONGEST_HMAC_KEY]);
-    SysRng.try_fill_bytes(&mut bytes).map_err(failed)?;
-    Ok(bytes)
 }
 
 fn rsa(bits: Option<u32>) -> Result<Material, KeyError> {

@@ -8,7 +8,7 @@ use keywheel_formats::{Algorithm, Family, HmacEncoding};
 use regex_lite::Regex;
 
 use super::{
-    Jwk, KeyError, MIN_NEW_SECRET_BYTES, Material, SecretBytes, decode_text, der,
+    Jwk, KeyError, MIN_NEW_SECRET_BYTES, Material, SecretBytes, decode_text,
     encoding::decode_any_base64,
     keyfile::{FileKey, KeyFile},
     strength,
@@ -101,7 +101,7 @@ fn found_in_file(key: &FileKey, expected: Algorithm) -> Result<Found, KeyError> 
     if let Some(bits) = material.rsa_bits().filter(|bits| !RSA_BITS.contains(bits)) {
         return Err(KeyError(format!("it is an RSA key of {bits} bits; 2048 to 4096 are supported")));
     }
-    der::check(&material)?;
+    material.check()?;
     // The key ring stores a key as a JWK, in which a member that is zero counts as missing. DER allows one.
     if Material::try_from(Jwk::signing(&material)).is_err() {
         return Err("a part of its key is all zeros, so it is a placeholder; put the app's real key in it".into());

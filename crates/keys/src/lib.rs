@@ -68,12 +68,9 @@ impl fmt::Debug for SecretBytes {
 #[error("{0}")]
 pub struct KeyError(String);
 
-impl<T: AsRef<str>> From<&T> for KeyError
-where
-    T: ?Sized,
-{
-    fn from(message: &T) -> Self {
-        Self(message.as_ref().to_owned())
+impl From<&str> for KeyError {
+    fn from(message: &str) -> Self {
+        Self(message.to_owned())
     }
 }
 
@@ -130,7 +127,14 @@ impl Material {
 
     /// Checks that a key from outside is sound, and that its halves belong together.
     pub fn check(&self) -> Result<(), KeyError> {
-        der::check(self)
+        let Self::Pair(public, private) = self else { return Ok(()) };
+        der::spki(public)?;
+        let Some(private) = private else { return Ok(()) };
+        let pkcs8 = der::pkcs8(public, private)?;
+        if private.crt.is_some() {
+            aws_lc_rs::rsa::KeyPair::from_pkcs8(pkcs8.expose()).map_err(der::invalid_key)?;
+        }
+        Ok(())
     }
 
     pub fn family(&self) -> Family {
@@ -163,7 +167,9 @@ impl Material {
     pub fn signing_text(&self) -> Result<SecretBytes, KeyError> {
         match self {
             Self::Hmac(secret) => Ok(secret.clone()),
-            Self::Pair(public, Some(private)) => der::private_pem(public, private),
+            Self::Pair(public, Some(private)) => {
+                Ok(der::to_pem("PRIVATE KEY", der::pkcs8(public, private)?.expose()).into())
+            }
             Self::Pair(_, None) => Err("it has no private half".into()),
         }
     }
@@ -172,16 +178,18 @@ impl Material {
     pub fn verifying_text(&self) -> Result<SecretBytes, KeyError> {
         match self {
             Self::Hmac(secret) => Ok(secret.clone()),
-            Self::Pair(public, _) => der::public_pem(public).map(SecretBytes::from),
+            Self::Pair(public, _) => Ok(der::to_pem("PUBLIC KEY", der::spki(public)?.as_ref()).into()),
         }
     }
 
     /// The key in the PEM that is particular to its family: PKCS#1 for RSA, and SEC1 for EC. Without `private`, it is the
     /// public half, which for EC is SPKI because SEC1 has no PEM for a public key.
     pub fn traditional_text(&self, private: bool) -> Result<SecretBytes, KeyError> {
-        match self {
-            Self::Pair(public, half) => der::traditional_pem(public, half.as_ref().filter(|_| private)),
-            Self::Hmac(_) => Err("an HMAC key has no PEM".into()),
+        let Self::Pair(public, half) = self else { return Err("an HMAC key has no PEM".into()) };
+        match (der::traditional(public, if private { half.as_ref() } else { None })?, public) {
+            (Some((label, der)), _) => Ok(der::to_pem(label, der.expose()).into()),
+            (None, PublicKey::Ed25519 { .. }) => Err("an Ed25519 key has only PKCS#8".into()),
+            (None, _) => self.verifying_text(),
         }
     }
 

@@ -73,7 +73,7 @@ impl Salvage {
     }
 
     fn add_key(&mut self, key: Option<Material>) {
-        let key = key.filter(|key| key.can_sign() && !self.private_keys.contains(key) && der::check(key).is_ok());
+        let key = key.filter(|key| key.can_sign() && !self.private_keys.contains(key) && key.check().is_ok());
         self.private_keys.extend(key);
     }
 }
