@@ -41,7 +41,7 @@ pub fn signing_entry<'a>(
         let others = roles.iter().filter(|(role, entry)| is_likely(*role) && !proven.contains(&entry.name));
         likely.extend(others.map(|(_, entry)| *entry));
     }
-    let has_rival = roles.iter().any(|(role, _)| matches!(role, Purpose::Unknown | Purpose::AllPurpose));
+    let has_rival = roles.iter().any(|(role, _)| matches!(role, Purpose::Unknown | Purpose::Everything));
     let is_contested = |entry: &SecretEntry| proven.is_empty() && entry.role(entries) == Purpose::BareKey && has_rival;
     match likely[..] {
         [only] if only.danger(entries).is_none() && !is_contested(only) => Ok(only),
@@ -93,9 +93,9 @@ fn question(roles: &[(Purpose, &SecretEntry)], proven: &[&str]) -> Error {
     }
     let line = |(role, entry): &&(Purpose, &SecretEntry)| {
         let what = match (role, is_proven(entry)) {
-            (Purpose::AllPurpose | Purpose::Encrypts, true) => "signed a token, but may also encrypt stored data",
+            (Purpose::Everything | Purpose::Encrypts, true) => "signed a token, but may also encrypt stored data",
             (_, true) => "signed a token",
-            (Purpose::AllPurpose, _) => "may encrypt stored data, as a secret of this name often does",
+            (Purpose::Everything, _) => "may encrypt stored data, as a secret of this name often does",
             (Purpose::Encrypts, _) => "may encrypt stored data, going by its name",
             (Purpose::Signs, _) => "looks like a signing key",
             _ if matches!(entry.content, Content::Text) => "is a secret that could be for anything",

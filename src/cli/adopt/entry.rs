@@ -39,7 +39,7 @@ pub enum Purpose {
     /// A key or a secret that could be for anything.
     Unknown,
     /// See [`Words::is_all_purpose`].
-    AllPurpose,
+    Everything,
     Encrypts,
     /// It is not a key, or not the newest one.
     Other,
@@ -93,7 +93,7 @@ impl<'a> SecretEntry<'a> {
         match &self.content {
             Content::Keys(file) if file.keys.iter().any(|key| key.material.can_sign() && key.is_marked()) => None,
             _ if self.full_name.says_it_encrypts() => Some(Purpose::Encrypts),
-            Content::Text if self.words.is_all_purpose() && !has_fallbacks => Some(Purpose::AllPurpose),
+            Content::Text if self.words.is_all_purpose() && !has_fallbacks => Some(Purpose::Everything),
             _ => None,
         }
     }

@@ -64,7 +64,9 @@ impl Options {
             bail!("there is no Secret {name} in the namespace {}; -n picks a namespace", cluster.namespace);
         };
         ensure!(!secret.is_keyring(), "{name} is a policy's key ring; name the Secret that the app reads");
-        if let Some(policy) = secret.metadata.policy().filter(|_| was_filled(&secret)) {
+        if let Some(policy) = secret.metadata.policy()
+            && was_filled(&secret)
+        {
             let (namespace, policy) = (policy.namespace(), policy.name());
             let is_valid = is_object_name(policy) && is_object_name(namespace);
             ensure!(is_valid, "the Secret {name} already gets its keys from a policy");

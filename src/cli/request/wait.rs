@@ -74,7 +74,9 @@ impl<'a> Waiter<'a> {
             let blocker = match cluster.policy(&self.target.policy).await {
                 Ok(policy) => {
                     self.record_status(status_of(&policy));
-                    if let Some(safeguard) = self.safeguard.as_mut().filter(|_| !self.goal.is_stored(&self.status)) {
+                    if let Some(safeguard) = &mut self.safeguard
+                        && !self.goal.is_stored(&self.status)
+                    {
                         safeguard.renew(cluster, &policy).await;
                     }
                     self.find_holders(cluster, &policy).await?;
