@@ -1,6 +1,6 @@
 //! Answering a `KeyringConflict` as a person does, by pasting a command from its message.
 
-use crate::{Api, Run, eventually, text, tool};
+use crate::{Api, Run, cli::programs, eventually, text};
 
 pub const KEEP: &str = "keywheel.dev/keep-keyring";
 pub const TAKE: &str = "keywheel.dev/take-keys";
@@ -8,7 +8,7 @@ pub const TAKE: &str = "keywheel.dev/take-keys";
 /// Waits until `auth` is Stalled with `KeyringConflict`, and returns the message.
 #[track_caller]
 pub fn conflict(api: &Api) -> String {
-    let stalled = || api.condition("auth", "Stalled").filter(|it| it["reason"] == "KeyringConflict");
+    let stalled = || api.condition("auth", "Stalled").filter(|stalled| stalled["reason"] == "KeyringConflict");
     text(&eventually("a KeyringConflict", stalled)["message"])
 }
 
@@ -22,8 +22,7 @@ pub fn offered<'a>(message: &'a str, annotation: &str) -> Option<&'a str> {
 #[track_caller]
 pub fn paste(api: &Api, message: &str, annotation: &str) {
     let command = offered(message, annotation).unwrap_or_else(|| panic!("no command sets {annotation} in:\n{message}"));
-    let bin = tempfile::tempdir().unwrap();
-    std::os::unix::fs::symlink(tool("kubectl"), bin.path().join("kubectl")).unwrap();
+    let bin = programs();
     api.command("/bin/sh").env("PATH", bin.path()).current_dir(&bin).args(["-euc", command]).run().success();
     api.ready("auth");
 }

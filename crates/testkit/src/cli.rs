@@ -1,8 +1,9 @@
 //! Steps that go through the command line.
 
 use serde_json::{Value, json};
+use tempfile::TempDir;
 
-use crate::{Api, Namespace, Output, Run, keywheel};
+use crate::{Api, Namespace, Output, Run, binary, keywheel, steps::POLICY, tool};
 pub use crate::{assert_says, steps::running};
 
 pub const HEAD: &str = "apiVersion: keywheel.dev/v1\nkind: JwtSecretPolicy\nmetadata: {name: auth}\n";
@@ -11,6 +12,19 @@ pub const START: &str = "2027-01-15T00:00:00Z";
 /// Runs a command line whose arguments hold no spaces.
 pub fn run(api: &Api, line: &str) -> Output {
     api.keywheel(&line.split(' ').collect::<Vec<_>>())
+}
+
+/// A folder to put on the PATH, with keywheel and kubectl.
+pub fn programs() -> TempDir {
+    let dir = TempDir::new().unwrap();
+    std::os::unix::fs::symlink(binary(), dir.path().join("keywheel")).unwrap();
+    std::os::unix::fs::symlink(tool("kubectl"), dir.path().join("kubectl")).unwrap();
+    dir
+}
+
+/// The policy `auth` as it is now.
+pub fn live(api: &Api) -> Value {
+    api.get(POLICY, "auth").unwrap()
 }
 
 /// The kid in a field of the status of `auth`.

@@ -1,4 +1,4 @@
-//! Reading the files in `tests/fixtures`.
+//! Reading the files of the checkout, and above all those in `tests/fixtures`.
 
 use std::collections::BTreeSet;
 
@@ -12,14 +12,15 @@ pub const SETS: [&str; 2] = ["v1", "v2"];
 /// Public names, each as a line of `names.txt`. A line's first word says what kind of name it is.
 pub type Names = BTreeSet<String>;
 
-fn read(set: &str, file: &str) -> String {
-    let path = repository("tests/fixtures").join(set).join(file);
-    std::fs::read_to_string(&path).unwrap_or_else(|error| panic!("cannot read {}: {error}", path.display()))
+/// The text of a file, by its path in the checkout.
+#[track_caller]
+pub fn read(path: &str) -> String {
+    std::fs::read_to_string(repository(path)).unwrap_or_else(|error| panic!("cannot read {path}: {error}"))
 }
 
 /// One JSON file, by its folder and its name without the extension.
 pub fn load<T: DeserializeOwned>(set: &str, folder: &str, name: &str) -> T {
-    serde_json::from_str(&read(set, &format!("{folder}/{name}.json"))).unwrap()
+    serde_json::from_str(&read(&format!("tests/fixtures/{set}/{folder}/{name}.json"))).unwrap()
 }
 
 /// The names of the JSON files in a folder, without the extension.
@@ -31,7 +32,7 @@ pub fn list(set: &str, folder: &str) -> BTreeSet<String> {
 /// Fails if `today` lacks a name of one of these kinds that any release had. It may have any number of new ones.
 #[track_caller]
 pub fn assert_names_remain(kinds: &[&str], today: &Names) {
-    let captured = SETS.map(|set| read(set, "names.txt")).concat();
+    let captured = SETS.map(|set| read(&format!("tests/fixtures/{set}/names.txt"))).concat();
     let mut gone = Vec::new();
     for kind in kinds {
         let names: BTreeSet<_> = captured.lines().filter(|line| line.split(' ').next() == Some(kind)).collect();

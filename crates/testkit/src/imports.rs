@@ -1,4 +1,4 @@
-//! Keys and tokens that other programs make, and Secrets whose entries need not be text.
+//! Keys and tokens that other programs make, Secrets whose entries need not be text, and what `keywheel adopt` prints.
 
 use std::collections::BTreeMap;
 
@@ -85,15 +85,20 @@ pub fn jwk(pem: &str, algorithm: &str, members: Value) -> Value {
         }),
     };
     jwk.as_object_mut().unwrap().retain(|_, value| !value.is_null());
-    jwk.as_object_mut().unwrap().extend(members.as_object().unwrap().clone());
-    jwk
+    merged(jwk, members)
+}
+
+/// `object`, with these members in place of its own of the same names.
+pub fn merged(mut object: Value, members: Value) -> Value {
+    object.as_object_mut().unwrap().extend(members.as_object().unwrap().clone());
+    object
 }
 
 pub fn oct(kid: &str, key: &str) -> Value {
     json!({"kty": "oct", "kid": kid, "k": BASE64_URL_SAFE_NO_PAD.encode(key)})
 }
 
-/// A token that jsonwebtoken signs, under whatever header it is given.
+/// A token that jsonwebtoken signs, under whatever header it is given. A private key must be in PKCS#8.
 pub fn token(key: impl AsRef<[u8]>, algorithm: &str, header: Value) -> String {
     token_with(key, algorithm, header, json!({"exp": now() + 3600}))
 }
@@ -102,50 +107,49 @@ pub fn token_with(key: impl AsRef<[u8]>, algorithm: &str, header: Value, claims:
     let pem = String::from_utf8_lossy(key.as_ref());
     let key = match &algorithm[..2] {
         "HS" => EncodingKey::from_secret(key.as_ref()).unwrap(),
-        "ES" => EncodingKey::from_ec_der(&der(&openssl("pkey", &pem))),
+        "ES" => EncodingKey::from_ec_der(&der(&pem)),
         "Ed" => EncodingKey::from_ed_der(&der(&pem)),
         _ => EncodingKey::from_rsa_der(&der(&openssl("pkey -traditional", &pem))),
     };
-    let mut header = header;
-    header.as_object_mut().unwrap().entry("alg").or_insert(json!(algorithm));
+    let header = merged(json!({"alg": algorithm}), header);
     let message = [header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
     format!("{message}.{}", jsonwebtoken::crypto::sign(message.as_bytes(), &key, algorithm.parse().unwrap()).unwrap())
 }
 
-pub trait Imports {
-    /// An app's Secret, labelled for the policy `policy`.
-    fn store(&self, name: &str, policy: &str, entries: &[(&str, &[u8])]);
-    fn bytes(&self, secret: &str) -> Bytes;
-    /// A suspended policy `name` that imports the first of `entries` from `source`, and an entry named `OLD` as `previous`.
-    fn import_from(&self, source: &str, name: &str, spec: Value, entries: &[(&str, &[u8])]);
-    fn import(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]);
-    /// Imports in place, and checks that the entries are then as they were.
-    fn import_in_place(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]);
-    /// Checks that an import in place is refused and writes nothing, and returns the message.
-    fn refusal_in_place(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]) -> String;
-    /// The rotation is forced, since an ordinary one waits if the imported entries have no room for another key.
-    fn resume_and_rotate(&self, policy: &str) -> Entries;
-    /// Deletes the policy's ring, and waits until it has been rebuilt and delivered.
-    fn lose_ring(&self, policy: &str);
-    fn warnings(&self, policy: &str) -> String;
-    /// Whether the token library accepts `token` with the policy's `jwks.json`.
-    fn verifies(&self, policy: &str, token: &str) -> bool;
+/// Runs the `kubectl` commands in the comments of what `adopt` printed, and applies it.
+pub fn apply_adoption(api: &Api, manifest: &str) {
+    for arguments in manifest.lines().filter_map(|line| line.strip_prefix("#       kubectl ")) {
+        api.kubectl(&arguments.split(' ').collect::<Vec<_>>()).success();
+    }
+    api.kubectl_apply(manifest).success();
 }
 
-impl Imports for Api {
-    fn store(&self, name: &str, policy: &str, entries: &[(&str, &[u8])]) {
+/// What `adopt` printed, with a propagation delay of a second.
+pub fn hurried(manifest: &str) -> String {
+    manifest.replace("\nspec:\n", "\nspec:\n  propagationDelay: 1s\n")
+}
+
+/// What `adopt` printed, without the lines that its last step has the user remove.
+pub fn resumed(manifest: &str) -> &str {
+    manifest.split("  suspend: true").next().unwrap()
+}
+
+impl Api {
+    /// An app's Secret, labelled for the policy `policy`.
+    pub fn store(&self, name: &str, policy: &str, entries: &[(&str, &[u8])]) {
         let data: Value = entries.iter().map(|(name, bytes)| (*name, BASE64_STANDARD.encode(bytes))).collect();
         let metadata = json!({"name": name, "labels": {"keywheel.dev/policy": policy}});
         self.apply(json!({"kind": "Secret", "metadata": metadata, "data": data}));
     }
 
-    fn bytes(&self, secret: &str) -> Bytes {
+    pub fn bytes(&self, secret: &str) -> Bytes {
         let secret = self.get("Secret", secret).unwrap();
         let data = secret["data"].as_object().unwrap().iter();
         data.map(|(name, value)| (name.clone(), BASE64_STANDARD.decode(text(value)).unwrap())).collect()
     }
 
-    fn import_from(&self, source: &str, name: &str, mut spec: Value, entries: &[(&str, &[u8])]) {
+    /// A suspended policy `name` that imports the first of `entries` from `source`, and an entry named `OLD` as `previous`.
+    pub fn import_from(&self, source: &str, name: &str, mut spec: Value, entries: &[(&str, &[u8])]) {
         self.store(source, name, entries);
         spec["suspend"] = json!(true);
         spec["import"]["secretName"] = json!(source);
@@ -156,12 +160,13 @@ impl Imports for Api {
         self.policy(name, quick(spec));
     }
 
-    fn import(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]) {
+    pub fn import(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]) {
         self.import_from(&format!("{name}-source"), name, spec, entries);
     }
 
+    /// Imports in place, and checks that the entries are then as they were.
     #[track_caller]
-    fn import_in_place(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]) {
+    pub fn import_in_place(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]) {
         self.import_from(name, name, spec, entries);
         self.ready(name);
         let after = self.bytes(name);
@@ -170,8 +175,9 @@ impl Imports for Api {
         }
     }
 
+    /// Checks that an import in place is refused and writes nothing, and returns the message.
     #[track_caller]
-    fn refusal_in_place(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]) -> String {
+    pub fn refusal_in_place(&self, name: &str, spec: Value, entries: &[(&str, &[u8])]) -> String {
         self.import_from(name, name, spec, entries);
         let message = self.because(name, "Stalled", "ImportRefused");
         let before: Bytes = entries.iter().map(|(name, bytes)| ((*name).into(), bytes.to_vec())).collect();
@@ -179,7 +185,8 @@ impl Imports for Api {
         message
     }
 
-    fn resume_and_rotate(&self, policy: &str) -> Entries {
+    /// The rotation is forced, since an ordinary one waits if the imported entries have no room for another key.
+    pub fn resume_and_rotate(&self, policy: &str) -> Entries {
         self.edit(policy, json!({"suspend": false}));
         wait_until("a Next key", || self.status(policy)["nextKid"].is_string());
         let old = self.signer(policy);
@@ -188,16 +195,18 @@ impl Imports for Api {
         self.entries(policy)
     }
 
-    fn lose_ring(&self, policy: &str) {
+    /// Deletes the policy's ring, and waits until it has been rebuilt and delivered.
+    pub fn lose_ring(&self, policy: &str) {
         self.delete("Secret", &format!("{policy}-keyring"));
         wait_until("the ring to be rebuilt", || !self.history(policy, "KeyringRecovered").is_empty());
     }
 
-    fn warnings(&self, policy: &str) -> String {
+    pub fn warnings(&self, policy: &str) -> String {
         self.history(policy, "ImportWarning").iter().map(|entry| text(&entry["reason"]) + "\n").collect()
     }
 
-    fn verifies(&self, policy: &str, token: &str) -> bool {
+    /// Whether the token library accepts `token` with the policy's `jwks.json`.
+    pub fn verifies(&self, policy: &str, token: &str) -> bool {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join("jwks.json"), &self.bytes(policy)["jwks.json"]).unwrap();
         Keys::open(dir.path()).unwrap().verify::<Value>(token).is_ok()

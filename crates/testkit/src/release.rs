@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::{Api, Namespace, Operator, Output, Run, command, repository, tool};
+use crate::{Api, Cluster, Namespace, Operator, Output, Run, SYSTEM_NAMESPACE, command, repository, tool};
 
 pub const CHART: &str = "charts/keywheel";
 
@@ -36,14 +36,27 @@ pub fn helm_with(api: &Api, args: &[&str], values: Value) -> Output {
     api.command(tool("helm")).args(args).arg("--values=-").run_with_input(values.to_string())
 }
 
+/// A new cluster, with a release called `keywheel` of this chart.
+pub fn cluster_with(chart: &std::path::Path, values: Value) -> Cluster {
+    let (cluster, chart) = (Cluster::empty(), chart.to_str().unwrap());
+    helm_with(&cluster, &["install", "keywheel", chart, "-n", SYSTEM_NAMESPACE, "--create-namespace"], values)
+        .success();
+    cluster.await_crd();
+    cluster
+}
+
+pub fn pod_spec(deployment: &Value) -> &Value {
+    &deployment["spec"]["template"]["spec"]
+}
+
 pub fn container(deployment: &Value) -> &Value {
-    &deployment["spec"]["template"]["spec"]["containers"][0]
+    &pod_spec(deployment)["containers"][0]
 }
 
 /// Runs the operator of a release made by [`install`] as its pod would: same ServiceAccount, same arguments.
 pub fn run_operator(ns: &Namespace) -> Operator {
     let deployment = ns.get("Deployment", ns.name()).unwrap();
-    let account = deployment["spec"]["template"]["spec"]["serviceAccountName"].as_str().unwrap();
+    let account = pod_spec(&deployment)["serviceAccountName"].as_str().unwrap();
     let args: Vec<_> = container(&deployment)["args"].as_array().unwrap().iter().filter_map(Value::as_str).collect();
     assert_eq!(args[..2], ["operator", "--log-format=json"], "the harness passes these itself");
     ns.operator().cluster_wide().account(ns.name(), account).args(&args[2..]).args(&["-n", ns.name()]).start()

@@ -1,10 +1,8 @@
 //! The operator's clock jumps forward, and the API server's does not.
 
 use serde_json::json;
-use testkit::{
-    faults::{scene::Scene, skewed::Skewed},
-    steps::*,
-};
+use testkit::faults::{scene::Scene, skewed::Skewed};
+use testkit::steps::*;
 
 #[test]
 fn a_clock_that_jumps_ahead_expires_and_promotes_nothing_but_still_revokes() {

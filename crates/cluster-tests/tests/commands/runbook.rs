@@ -4,24 +4,11 @@ use std::fs;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use testkit::{
-    Api, Operator, Run,
-    answer::{TAKE, paste},
-    cli::{accepts, assert_says, kid, run, running, sign},
-    hack, keywheel, namespace, repository, tool,
-};
-
-/// A directory to put on the PATH, with keywheel and kubectl.
-fn bin() -> TempDir {
-    let dir = TempDir::new().unwrap();
-    std::os::unix::fs::symlink(keywheel().get_program(), dir.path().join("keywheel")).unwrap();
-    std::os::unix::fs::symlink(tool("kubectl"), dir.path().join("kubectl")).unwrap();
-    dir
-}
+use testkit::{answer::*, cli::*, fixture::read, hack, steps::*};
 
 /// The `sh` blocks under a heading of the runbook.
 fn script(heading: &str) -> String {
-    let page = fs::read_to_string(repository("docs/runbook.md")).unwrap();
+    let page = read("docs/runbook.md");
     let has_heading = |part: &&str| part.lines().next().unwrap().trim_start_matches(['#', ' ']) == heading;
     let part = page.split("\n##").filter(has_heading).find(|part| part.contains("```sh\n")).unwrap();
     part.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect()
@@ -40,7 +27,7 @@ impl Reader {
     /// `KID` and `TOKEN` are those of the key that signs now.
     fn of(api: &Api) -> Self {
         hack("apt.sh").args(["age", "jq"]).run().success();
-        Self { dir: bin(), kid: kid(api, "currentKid"), token: sign(api) }
+        Self { dir: programs(), kid: kid(api, "currentKid"), token: sign(api) }
     }
 
     /// Runs the commands under a heading, and returns what they print.
@@ -77,8 +64,7 @@ fn the_runbook_revokes_leaked_keys() {
     assert_says(&reader.follow(&ns, "Check"), &["KeyRevoked", &reader.kid]);
 
     let (old, new) = ("k3Jx9QvB7mWn2RtY5cLp8ZdF4hGs6AeU", "T1oN0iMy7bVq4XwE9uKa2SfH5jDg8CrP");
-    let metadata = json!({"name": "provider", "labels": {"keywheel.dev/policy": "api"}});
-    ns.create(json!({"kind": "Secret", "metadata": metadata, "stringData": {"X_API_KEY": old}}));
+    ns.app_secret("provider", Some("api"), &[("X_API_KEY", old)]);
     ns.policy("api", json!({"import": {"secretName": "provider", "current": {"key": "X_API_KEY"}, "follow": true}}));
     ns.ready("api");
     fs::write(reader.dir.path().join("new-key"), format!("{new}\n")).unwrap();
@@ -108,8 +94,7 @@ fn the_runbook_restores_a_backup_into_its_own_namespace_or_another() {
     assert!(!String::from_utf8_lossy(&backup).contains("keyring.json"));
 
     lose_everything(&ns, &mut operator);
-    let elsewhere = namespace();
-    let _operator = elsewhere.operator().start();
+    let (elsewhere, _operator) = start();
     for place in [&ns, &elsewhere] {
         reader.follow(place, "Restore");
         assert_eq!(place.entries("auth"), entries);
@@ -122,8 +107,7 @@ fn the_runbook_restores_after_gitops_has_made_the_policy_and_loses_the_tokens_of
     let reader = Reader::of(&ns);
     reader.follow(&ns, "Back up");
     lose_everything(&ns, &mut operator);
-    let elsewhere = namespace();
-    let _operator = elsewhere.operator().start();
+    let (elsewhere, _operator) = start();
     for place in [&ns, &elsewhere] {
         place.policy("auth", spec());
         let (signer, new_token) = (place.ready("auth")["currentKid"].clone(), sign(place));

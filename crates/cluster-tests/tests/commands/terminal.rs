@@ -1,11 +1,7 @@
 //! What the command line asks on a terminal, which `script` gives it.
 
 use serde_json::{Value, json};
-use testkit::{
-    Run,
-    cli::{assert_says, kid, running},
-    hack, keywheel,
-};
+use testkit::{binary, cli::*, hack, steps::*};
 
 #[test]
 fn on_a_terminal_revoking_asks_first() {
@@ -13,14 +9,14 @@ fn on_a_terminal_revoking_asks_first() {
     let (ns, _operator) = running(json!({"algorithm": "ES256"}));
     let on_terminal = |arguments: &str, answer: &str| {
         let mut script = ns.command("script");
-        script.env("KEYWHEEL", keywheel().get_program()).env("SHELL", "/bin/sh");
+        script.env("KEYWHEEL", binary()).env("SHELL", "/bin/sh");
         script.args(["-qec", &format!("\"$KEYWHEEL\" revoke auth {arguments}"), "/dev/null"]).run_with_input(answer)
     };
     let first = kid(&ns, "currentKid");
     let declined = on_terminal(&first, "\n");
     assert_says(&declined.stdout, &["[y/N]", "nothing was revoked"]);
     declined.failure();
-    assert_eq!(ns.get("JwtSecretPolicy", "auth").unwrap()["spec"]["revoke"], Value::Null);
+    assert_eq!(live(&ns)["spec"]["revoke"], Value::Null);
 
     on_terminal(&first, "y\n").success();
     assert!(!ns.accepted_kids("auth").contains(&first));

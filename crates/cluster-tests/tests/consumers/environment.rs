@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde_json::{Value, json};
 use testkit::pods::kubelet::{Kubelet, variables};
-use testkit::{Namespace, Operator, items, namespace, traffic::Traffic, wait_until};
+use testkit::{steps::*, traffic::Traffic};
 
 use crate::app::{App, python};
 use crate::recipe::{Pace, manifest};
@@ -30,8 +30,7 @@ struct Workload {
 impl Workload {
     /// Starts a recipe with two replicas. Its schedule starts only when they are up, so that it has a "before".
     fn start(recipe: &str, variables: [&'static str; 2]) -> Self {
-        let ns = namespace();
-        let _operator = ns.operator().start();
+        let (ns, _operator) = start();
         let policy = Pace { interval: None, ..PACE }.apply(&ns, &format!("{recipe}/policy.yaml"));
         let mut deployment = manifest(&format!("{recipe}/app.yaml"));
         deployment["spec"]["replicas"] = json!(2);

@@ -3,10 +3,8 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
-use testkit::{
-    Entries, Namespace, Run, eventually, items, namespace, repository,
-    volume::{Volume, bytes},
-};
+use testkit::volume::{Volume, bytes};
+use testkit::{fixture::read, steps::*};
 
 use crate::app::{App, Library, python};
 use crate::recipe::Pace;
@@ -34,8 +32,7 @@ fn versions(ns: &Namespace) -> [Vec<Entries>; 12] {
         for (name, versions) in names.iter().zip(&mut versions) {
             versions.push(eventually(&format!("rotation {rotation} of {name}"), || {
                 let entries = ns.secret(name)?;
-                let jwks: Value = serde_json::from_str(&entries["jwks.json"]).unwrap();
-                (items(&jwks["keys"]).len() == rotation + 2).then_some(entries)
+                (items(&parse(&entries["jwks.json"])["keys"]).len() == rotation + 2).then_some(entries)
             }));
             ns.annotate(name, "keywheel.dev/rotate", &rotation.min(ROTATIONS - 1).to_string());
         }
@@ -86,8 +83,7 @@ fn faults(volume: &mut Volume, apps: &mut [(Library, App)], versions: &[Entries]
 
 #[test]
 fn every_library_verifies_every_other_with_every_algorithm_across_rotations_as_the_docs_say() {
-    let ns = namespace();
-    let _operator = ns.operator().start();
+    let (ns, _operator) = start();
     let versions = versions(&ns);
     let mut volume = Volume::new(&bytes(&versions[0][0]));
     let mut apps = Library::ALL.map(|library| (library, library.start(volume.path())));
@@ -103,14 +99,12 @@ fn every_library_verifies_every_other_with_every_algorithm_across_rotations_as_t
         }
     }
     assert!(details.is_empty(), "{details}");
-    let docs = std::fs::read_to_string(repository("docs/interop.md")).unwrap();
-    assert!(docs.contains(&table), "docs/interop.md should have:\n{table}");
+    assert!(read("docs/interop.md").contains(&table), "docs/interop.md should have:\n{table}");
 }
 
 #[test]
 fn for_every_algorithm_a_token_signed_with_current_key_verifies_against_the_key_set_in_pyjwt() {
-    let ns = namespace();
-    let _operator = ns.operator().start();
+    let (ns, _operator) = start();
     let secrets = apply_policies(&ns).map(|name| ns.entries(&name));
     let passed = python("crates/cluster-tests/tests/consumers/apps/plain_entries.py")
         .run_with_input(json!(secrets).to_string())
@@ -120,10 +114,7 @@ fn for_every_algorithm_a_token_signed_with_current_key_verifies_against_the_key_
 
 #[test]
 fn no_library_takes_a_token_that_was_issued_for_an_audience() {
-    let ns = namespace();
-    let _operator = ns.operator().start();
-    ns.policy("auth", json!({"algorithm": "ES256"}));
-    ns.ready("auth");
+    let (ns, _operator) = running(json!({"algorithm": "ES256"}));
     let volume = Volume::new(&bytes(&ns.entries("auth")));
     let sign = |claims: Value| ns.keywheel(&["sign", "auth", "--claims", &claims.to_string()]).success();
     let (login, reset) = (sign(json!({"sub": "user"})), sign(json!({"sub": "user", "aud": "password-reset"})));

@@ -2,15 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use jsonwebtoken::{EncodingKey, Header};
 use keywheel::token::{Keys, LoadError, SignError};
 use serde_json::{Value, json};
-use testkit::{
-    Background, eventually, keywheel, namespace,
-    volume::{Volume, bytes},
-    wait_until,
-};
+use testkit::volume::{Volume, bytes};
+use testkit::{Background, imports::token, keywheel, steps::*};
 
 use crate::recipe::Pace;
 use crate::traffic::ROTATIONS;
@@ -18,23 +13,15 @@ use crate::traffic::ROTATIONS;
 #[test]
 fn an_imported_key_verifies_the_old_apps_tokens_until_it_is_revoked_with_no_successor() {
     let secret = b"\xff\x00\x9c4\xd1q\x07\xe8Zk\xb2\x1a\xc5~\x83W";
-    let ns = namespace();
-    let _operator = ns.operator().start();
-    ns.create(json!({
-        "kind": "Secret",
-        "metadata": {"name": "legacy", "labels": {"keywheel.dev/policy": "auth"}},
-        "data": {"KEY": BASE64_STANDARD.encode(secret)},
-    }));
+    let (ns, _operator) = start();
+    ns.store("legacy", "auth", &[("KEY", secret)]);
     ns.policy("auth", json!({"import": {"secretName": "legacy", "current": {"key": "KEY"}, "follow": true}}));
     let kid = ns.ready("auth")["currentKid"].clone();
     let mut volume = Volume::new(&bytes(&ns.entries("auth")));
     let keys = Keys::open(volume.path()).unwrap();
 
-    let claims = json!({"exp": jsonwebtoken::get_current_timestamp() + 600});
-    let old_tokens = [None, Some("the old app's own name for it".into())].map(|kid| {
-        let header = Header { kid, ..Header::default() };
-        jsonwebtoken::encode(&header, &claims, &EncodingKey::from_secret(secret).unwrap()).unwrap()
-    });
+    let old_tokens =
+        [json!({}), json!({"kid": "the old app's own name for it"})].map(|header| token(secret, "HS256", header));
     for token in &old_tokens {
         assert_eq!(*keys.verify::<Value>(token).unwrap().kid, kid);
     }

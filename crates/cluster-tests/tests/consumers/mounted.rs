@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use serde_json::{Value, json};
-use testkit::{Namespace, namespace, traffic::Traffic, volume::Volume, wait_until};
+use testkit::{steps::*, traffic::Traffic, volume::Volume};
 
 use crate::app::{App, Library, python};
 use crate::history::{History, project};
@@ -80,8 +80,7 @@ fn config_app(keys: &Path) -> App {
 
 #[test]
 fn the_recipes_in_five_languages_refuse_no_valid_token_however_they_lag() {
-    let ns = namespace();
-    let _operator = ns.operator().start();
+    let (ns, _operator) = start();
     PACE.apply(&ns, "mounted/policy.yaml");
     Fleet::start(&ns, manifest("mounted/app.yaml"), &every_library())
         .survives_rotations_and_then_refuses_the_first_key();
@@ -89,8 +88,7 @@ fn the_recipes_in_five_languages_refuse_no_valid_token_however_they_lag() {
 
 #[test]
 fn a_one_key_app_that_has_moved_to_the_key_set_changes_to_rs256_with_no_token_lost() {
-    let ns = namespace();
-    let _operator = ns.operator().start();
+    let (ns, _operator) = start();
     let name = PACE.apply(&ns, "one-key/policy.yaml");
     let mut deployment = manifest("mounted/app.yaml");
     deployment["spec"]["template"]["spec"]["volumes"][0]["secret"]["secretName"] = json!(name);
@@ -106,8 +104,7 @@ fn a_one_key_app_that_has_moved_to_the_key_set_changes_to_rs256_with_no_token_lo
 
 #[test]
 fn an_app_with_a_json_config_and_its_own_grace_period_refuses_no_valid_token() {
-    let ns = namespace();
-    let _operator = ns.operator().start();
+    let (ns, _operator) = start();
     PACE.apply(&ns, "json-config/policy.yaml");
     let programs = ["prompt", "late"].map(|name| (name.into(), Box::new(config_app) as Program));
     Fleet::start(&ns, manifest("json-config/app.yaml"), &programs).survives_rotations_and_then_refuses_the_first_key();
@@ -115,17 +112,14 @@ fn an_app_with_a_json_config_and_its_own_grace_period_refuses_no_valid_token() {
 
 #[test]
 fn the_grace_period_in_the_json_config_ends_at_the_old_keys_deadline() {
-    let ns = namespace();
-    let _operator = ns.operator().start();
+    let (ns, _operator) = start();
     let name = Pace { ttl: 600, interval: None, ..PACE }.apply(&ns, "json-config/policy.yaml");
     let old = ns.entries(&name)["current.kid"].clone();
     ns.annotate(&name, "keywheel.dev/rotate", "once");
 
     let seconds = |time: &Value| Some(time.as_str()?.parse::<jiff::Timestamp>().unwrap().as_second());
     wait_until("the two deadlines to agree", || {
-        let config: Value = serde_json::from_str(&ns.entries(&name)["jwt.json"]).unwrap();
-        let status = ns.status(&name);
-        let key = status["keys"].as_array().unwrap().iter().find(|key| key["kid"] == old).unwrap();
+        let (config, key) = (parse(&ns.entries(&name)["jwt.json"]), ns.key(&name, &old));
         let apps_deadline = seconds(&config["rotationTime"]).unwrap() + config["gracePeriod"].as_i64().unwrap() / 1000;
         config["oldSecretKeyId"] == old && seconds(&key["expiresAt"]) == Some(apps_deadline)
     });

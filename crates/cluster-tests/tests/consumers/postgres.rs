@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use tempfile::TempDir;
-use testkit::{Background, Entries, Run, command, hack, namespace, repository, volume::Volume, wait_until};
+use testkit::{Background, hack, repository, steps::*, volume::Volume};
 
 use crate::app::python;
 use crate::history::{History, project};
@@ -55,10 +55,8 @@ impl Postgres {
             tool.current_dir(dir.path()).env("LC_ALL", "C").args(["-D", "data"]);
             tool
         };
-        tool("initdb")
-            .args(["--no-sync", "-U", "admin", "--auth-local=trust", "--auth-host=scram-sha-256"])
-            .run()
-            .success();
+        let options = ["--no-sync", "-U", "admin", "--auth-local=trust", "--auth-host=scram-sha-256"];
+        tool("initdb").args(options).run().success();
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
         let mut server = tool("postgres");
         server.args(["-F", "-h", "127.0.0.1", "-p", &port.to_string(), "--log_statement=all", "-k"]).arg(dir.path());
@@ -106,8 +104,7 @@ fn apps_roll_from_role_to_role_with_no_failed_connection_and_a_dead_key_is_locke
     db.admin().arg("-f").arg(repository("examples/apps/postgres/setup.sql")).run().success();
     db.column("ALTER ROLE shop_rotator PASSWORD 'rotator'");
 
-    let ns = namespace();
-    let _operator = ns.operator().start();
+    let (ns, _operator) = start();
     let pace = Pace { ttl: 2, propagation_delay: 7, interval: Some(7) };
     let name = Pace { interval: None, ..pace }.apply(&ns, "postgres/policy.yaml");
     let (app, job) = (ns.apply(manifest("postgres/app.yaml")), ns.apply(manifest("postgres/job.yaml")));

@@ -4,9 +4,11 @@ use std::fs;
 use std::path::Path;
 
 use serde_json::{Value, json};
-use testkit::{Run, command, hack, keywheel, policy_object};
+use testkit::{keywheel, signers::scripts::consumer_tool, steps::*};
 
 use crate::app::python;
+
+const CHECKER: &str = "crates/cluster-tests/tests/consumers/apps/shapes.py";
 
 /// Writes the entries of a policy with this spec into `dir`.
 fn render(dir: &Path, spec: Value) {
@@ -15,8 +17,7 @@ fn render(dir: &Path, spec: Value) {
 }
 
 fn joses_thumbprint(dir: &Path) -> String {
-    let modules = hack("consumer-tools.sh").arg("node").run().success();
-    std::os::unix::fs::symlink(modules.trim(), dir.join("node_modules")).unwrap();
+    std::os::unix::fs::symlink(consumer_tool("node"), dir.join("node_modules")).unwrap();
     let script = "import {calculateJwkThumbprint} from 'jose'; import {readFileSync} from 'node:fs';
         process.stdout.write(await calculateJwkThumbprint(JSON.parse(readFileSync('keys/current.jwk'))))";
     command("node").current_dir(dir).args(["--input-type=module", "--eval", script]).run().success()
@@ -33,16 +34,9 @@ fn kids_certificates_and_pems_agree_with_jose_and_pythons_cryptography() {
                 "public": format!("{{{{ next.{pem} }}}}"),
                 "next.pub": "{{ next.pub }}",
             });
-            render(
-                dir.path(),
-                json!({"algorithm": algorithm, "kidFormat": format, "secret": {"templates": templates}}),
-            );
-            let kids = python("crates/cluster-tests/tests/consumers/apps/shapes.py")
-                .arg("pair")
-                .arg(dir.path().join("keys"))
-                .run()
-                .success();
-            let mut kids: Value = serde_json::from_str(&kids).unwrap();
+            let spec = json!({"algorithm": algorithm, "kidFormat": format, "secret": {"templates": templates}});
+            render(dir.path(), spec);
+            let mut kids = parse(&python(CHECKER).arg("pair").arg(dir.path().join("keys")).run().success());
             if format == "Thumbprint" {
                 kids[format] = joses_thumbprint(dir.path()).into();
             }
@@ -57,8 +51,7 @@ fn a_token_of_an_app_that_decodes_its_secret_verifies() {
         let dir = tempfile::tempdir().unwrap();
         render(dir.path(), json!({"algorithm": "HS512", "hmacEncoding": encoding}));
         let keys = dir.path().join("keys");
-        let token =
-            python("crates/cluster-tests/tests/consumers/apps/shapes.py").arg(encoding).arg(&keys).run().success();
+        let token = python(CHECKER).arg(encoding).arg(&keys).run().success();
         keywheel().args(["verify", token.trim(), "--dir"]).arg(&keys).run().success();
     }
 }

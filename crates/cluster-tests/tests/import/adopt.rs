@@ -1,7 +1,7 @@
 //! `keywheel adopt` changes nothing, shows no key, and prints a policy and steps that work.
 
 use serde_json::{Value, json};
-use testkit::{imports::*, repository, steps::*, tool};
+use testkit::{fixture::read, imports::*, pods::specs::*, steps::*, workload::Workload};
 
 pub fn adopt(api: &Api, secret: &str) -> String {
     api.keywheel(&["adopt", secret]).success()
@@ -13,32 +13,16 @@ pub fn prose(manifest: &str) -> String {
     comments.flat_map(str::split_whitespace).collect::<Vec<_>>().join(" ")
 }
 
-/// The manifest, with a propagation delay of a second.
-pub fn hurried(manifest: &str) -> String {
-    manifest.replace("\nspec:\n", "\nspec:\n  propagationDelay: 1s\n")
-}
-
 pub fn spec_of(manifest: &str) -> Value {
     serde_saphyr::from_str::<Value>(manifest).unwrap()["spec"].take()
 }
 
-/// Runs the `kubectl` commands in the comments, applies the manifest, and returns the policy once it is Ready.
+/// Adopts as the manifest says, and returns the policy once it is Ready.
 pub fn follow_steps(ns: &Namespace, manifest: &str) -> Value {
-    for arguments in manifest.lines().filter_map(|line| line.strip_prefix("#       kubectl ")) {
-        ns.command(tool("kubectl")).args(arguments.split(' ')).run().success();
-    }
-    ns.kubectl_apply(manifest).success();
+    apply_adoption(ns, manifest);
     let name = text(&serde_saphyr::from_str::<Value>(manifest).unwrap()["metadata"]["name"]);
     ns.ready(&name);
     ns.get(POLICY, &name).unwrap()
-}
-
-fn workload(ns: &Namespace, kind: &str, name: &str, container: Value, volumes: Value) {
-    let (labels, mut container) = (json!({"app": name}), container);
-    (container["name"], container["image"]) = (json!("app"), json!("app"));
-    let template = json!({"metadata": {"labels": labels}, "spec": {"containers": [container], "volumes": volumes}});
-    let spec = json!({"selector": {"matchLabels": labels}, "template": template});
-    ns.create(json!({"kind": kind, "metadata": {"name": name}, "spec": spec}));
 }
 
 #[test]
@@ -49,13 +33,14 @@ fn the_walk_through_in_the_manual_is_what_it_prints() {
     let entries =
         [("JWT_SECRET", &*current), ("JWT_SECRET_PREVIOUS", &previous), ("DATABASE_URL", "postgres://db/shop")];
     let before = ns.app_secret("shop", None, &entries);
-    workload(&ns, "Deployment", "shop", json!({"envFrom": [{"secretRef": {"name": "shop"}}]}), json!([]));
+    let container = json!({"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "shop"}}]});
+    Workload::with_labels(&ns, "Deployment", "shop", json!({"containers": [container]}), json!({}));
     let manifest = adopt(&ns, "shop");
     assert_eq!((ns.get("Secret", "shop").unwrap(), ns.list(POLICY)), (before, vec![]));
     assert!(!manifest.contains(&current[..12]) && !manifest.contains(&previous[..12]));
 
     let kid = regex_lite::Regex::new("imported-[0-9a-f]{20}").unwrap();
-    let manual = std::fs::read_to_string(repository("docs/migrating.md")).unwrap();
+    let manual = read("docs/migrating.md");
     assert!(kid.replace_all(&manual, "KID").contains(&*kid.replace_all(&manifest, "KID")), "{manifest}");
 
     follow_steps(&ns, &manifest);
@@ -69,7 +54,7 @@ fn the_walk_through_in_the_manual_is_what_it_prints() {
     assert_says(&ns.keywheel(&["adopt", "shop"]).failure(), &["already", "keywheel status shop"]);
     ns.keywheel(&["status", "shop"]).success();
 
-    ns.kubectl_apply(manifest.split("  suspend: true").next().unwrap()).success();
+    ns.kubectl_apply(resumed(&manifest)).success();
     let spec = ns.get(POLICY, "shop").unwrap()["spec"].take();
     assert_eq!((&spec["suspend"], &spec["import"]), (&json!(false), &Value::Null));
     assert!(ns.ready("shop")["nextRotationAt"].is_string());
@@ -90,28 +75,20 @@ fn it_finds_the_algorithm_the_kid_the_entries_that_must_match_and_who_reads_them
         ("ENCRYPTION_KEY", &password),
     ];
     ns.app_secret("1e3", None, &entries);
-    let variable =
-        |entry| json!({"env": [{"name": "A", "valueFrom": {"secretKeyRef": {"name": "1e3", "key": entry}}}]});
-    let mount = json!({"volumeMounts": [{"name": "keys", "mountPath": "/keys"}]});
-    workload(&ns, "StatefulSet", "signer", mount, json!([{"name": "keys", "secret": {"secretName": "1e3"}}]));
-    workload(&ns, "DaemonSet", "gateway", variable("public.pem"), json!([]));
-    workload(&ns, "Deployment", "database", variable("DB_PASSWORD"), json!([]));
-    let pod = json!({"containers": [{"name": "a", "image": "a", "env": variable("private.pem")["env"]}]});
-    ns.create(json!({"kind": "Pod", "metadata": {"name": "task"}, "spec": pod}));
+    let workload = |kind, name, pod| Workload::with_labels(&ns, kind, name, pod, json!({}));
+    workload("StatefulSet", "signer", mounting(json!({"secret": {"secretName": "1e3"}})));
+    workload("DaemonSet", "gateway", reading("1e3", "public.pem"));
+    workload("Deployment", "database", reading("1e3", "DB_PASSWORD"));
+    ns.create(json!({"kind": "Pod", "metadata": {"name": "task"}, "spec": reading("1e3", "private.pem")}));
 
     let manifest = adopt(&ns, "secret/1e3");
+    let prose = prose(&manifest);
     assert_says(
-        &prose(&manifest),
-        &[
-            "public.pem has the public half",
-            "tls.crt has an authority's certificate",
-            "as JWT_ALG says",
-            "StatefulSet signer mounts",
-            "DaemonSet gateway reads",
-            "Pod task reads",
-        ],
+        &prose,
+        &["public.pem has the public half", "tls.crt has an authority's certificate", "as JWT_ALG says"],
     );
-    assert!(["database", "ENCRYPTION_KEY", &body(&key)[64..80], &password].iter().all(|it| !manifest.contains(it)));
+    assert_says(&prose, &["StatefulSet signer mounts", "DaemonSet gateway reads", "Pod task reads"]);
+    assert!(["database", "ENCRYPTION_KEY", &body(&key)[64..80], &password].iter().all(|part| !manifest.contains(part)));
     let spec = follow_steps(&ns, &manifest)["spec"].take();
     assert_eq!((&spec["algorithm"], &spec["keySize"]), (&json!("PS384"), &json!(3072)));
     assert!(ns.verifies("1e3", &token(&key, "PS384", json!({"kid": entries[4].1}))));
@@ -124,27 +101,15 @@ fn it_picks_the_signing_key_among_other_secrets() {
     let [a, b, c] = [(); 3].map(|()| random_text());
     let (encoded, list) = (openssl("rand -base64 48", ""), json!([b]).to_string());
     let set = json!({"keys": [oct("new", &a), oct("old", &b)]}).to_string();
+    let current = |entry: &str| json!({"current": {"key": entry}});
+    let with_fallbacks = merged(current("SECRET_KEY"), json!({"previous": {"key": "SECRET_KEY_FALLBACKS"}}));
+    let first_of_set = json!({"current": {"key": "jwks.json", "kid": "new"}});
     for (name, entries, wanted, says) in [
-        (
-            "camel",
-            vec![("apiKey", &*a), ("jwtSecret", &b), ("jwtIssuer", &c)],
-            json!({"current": {"key": "jwtSecret"}}),
-            "HS256",
-        ),
-        (
-            "flask",
-            vec![("SECRET_KEY", &a), ("SECRET_KEY_FALLBACKS", &list)],
-            json!({"current": {"key": "SECRET_KEY"}, "previous": {"key": "SECRET_KEY_FALLBACKS"}}),
-            "also accepts",
-        ),
-        ("spring", vec![("JWT_BASE64_SECRET", &encoded)], json!({"current": {"key": "JWT_BASE64_SECRET"}}), "decodes"),
-        (
-            "set",
-            vec![("jwks.json", &set)],
-            json!({"current": {"key": "jwks.json", "kid": "new"}}),
-            "new Secret set-keys",
-        ),
-        ("weak", vec![("JWT_KEY", &a), ("JWT_KEY_OLD", "none")], json!({"current": {"key": "JWT_KEY"}}), "is left out"),
+        ("camel", vec![("apiKey", &*a), ("jwtSecret", &b), ("jwtIssuer", &c)], current("jwtSecret"), "HS256"),
+        ("flask", vec![("SECRET_KEY", &a), ("SECRET_KEY_FALLBACKS", &list)], with_fallbacks, "also accepts"),
+        ("spring", vec![("JWT_BASE64_SECRET", &encoded)], current("JWT_BASE64_SECRET"), "decodes"),
+        ("set", vec![("jwks.json", &set)], first_of_set, "new Secret set-keys"),
+        ("weak", vec![("JWT_KEY", &a), ("JWT_KEY_OLD", "none")], current("JWT_KEY"), "is left out"),
     ] {
         ns.app_secret(name, None, &entries);
         let manifest = adopt(&ns, name);
@@ -206,23 +171,4 @@ fn no_name_from_another_object_becomes_a_command() {
     assert!(commands.iter().all(|line| !line.contains("echo") && !line.contains("delete")), "{manifest}");
     assert_says(&prose(&manifest), &["The Pod c reads", "owner with an invalid name owns", "kid 'shop; echo x"]);
     assert!(!manifest.contains("delete namespace"), "{manifest}");
-}
-
-#[test]
-fn the_previous_key_is_kept_for_as_long_as_the_printed_policy_stays_suspended() {
-    let (ns, _operator) = start();
-    let (current, previous) = (random_text(), random_text());
-    ns.app_secret("shop", None, &[("JWT_SECRET", &current), ("JWT_SECRET_PREVIOUS", &previous)]);
-    // Two days are a retention of the printed ttl, and these are a few seconds.
-    let short = "  ttl: 1s\n  maxRetention: 2s\n  propagationDelay: 1s\n  cleanupInterval: 1s";
-    let manifest = adopt(&ns, "shop").replace("  ttl: 24h", short);
-    follow_steps(&ns, &manifest);
-    wait_past(now() + 8);
-    ns.seen("shop");
-    assert_eq!(ns.entries("shop")["JWT_SECRET_PREVIOUS"], previous);
-    assert!(ns.verifies("shop", &token(&previous, "HS256", json!({}))) && ns.condition("shop", "Degraded").is_none());
-
-    let (held, resumed) = (ns.accepted_kids("shop").remove(1), now());
-    ns.kubectl_apply(manifest.split("  suspend: true").next().unwrap()).success();
-    assert!(ns.happened("shop", "KeyExpired", &held) >= resumed + 3);
 }

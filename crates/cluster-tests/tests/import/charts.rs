@@ -2,7 +2,7 @@
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
-use testkit::{imports::*, keywheel, steps::*};
+use testkit::{binary, imports::*, steps::*};
 
 use crate::adopt::*;
 
@@ -25,11 +25,10 @@ fn living(key: impl AsRef<[u8]>, algorithm: &str, header: Value, seconds: i64) -
 fn assert_shows_none(output: &str, secrets: impl IntoIterator<Item = impl AsRef<str>>) {
     for secret in secrets {
         let secret = secret.as_ref().trim();
-        let middle = secret.len() / 2;
-        assert!(
-            secret.len() < 32
-                || ![&secret[middle..][..12], &secret[secret.len() - 12..]].iter().any(|part| output.contains(part))
-        );
+        if secret.len() >= 32 {
+            let (middle, end) = (&secret[secret.len() / 2..][..12], &secret[secret.len() - 12..]);
+            assert!(!output.contains(middle) && !output.contains(end));
+        }
     }
 }
 
@@ -41,20 +40,12 @@ fn it_asks_if_it_cannot_tell_or_the_entry_may_encrypt() {
     let tls = [("tls.key", &*key), ("tls.crt", &certificate)];
     let rails = format!("production:\n  db_key_base: {}\n  openid_connect_signing_key: |\n{key}", random_text());
     let laravel = format!("base64:{}", openssl("rand -base64 32", "").trim());
+    let mastodon = ["SECRET_KEY_BASE", "OTP_SECRET", "VAPID_PRIVATE_KEY"];
+    let superset = ["SUPERSET_SECRET_KEY", "PREVIOUS_SECRET_KEY", "DB_PASS"];
     for (name, secrets, others, says) in [
-        (
-            "mastodon",
-            &["SECRET_KEY_BASE", "OTP_SECRET", "VAPID_PRIVATE_KEY"][..],
-            &[][..],
-            "SECRET_KEY_BASE may encrypt",
-        ),
+        ("mastodon", &mastodon[..], &[][..], "SECRET_KEY_BASE may encrypt"),
         ("crypto", &["cryptoKey"], &[], "cryptoKey may encrypt"),
-        (
-            "superset",
-            &["SUPERSET_SECRET_KEY", "PREVIOUS_SECRET_KEY", "DB_PASS"],
-            &[],
-            "SUPERSET_SECRET_KEY may encrypt",
-        ),
+        ("superset", &superset, &[], "SUPERSET_SECRET_KEY may encrypt"),
         ("argocd", &["server.secretkey", "admin.password"], &tls, "server.secretkey is a secret"),
         ("harbor", &["secret", "secretKey", "CSRF_KEY"], &tls, "secretKey may encrypt"),
         ("n8n", &["N8N_ENCRYPTION_KEY"], &[], "N8N_ENCRYPTION_KEY may encrypt"),
@@ -108,24 +99,21 @@ fn key_answers_the_question_and_a_token_does_unless_the_entry_may_encrypt() {
     let (ns, _operator) = start();
     let key = rsa();
     let argo = chart_secret(&ns, "argocd", &["server.secretkey"], &[("tls.key", &key)]);
+    let findings = |spec: &Value| [&spec["import"]["current"]["key"], &spec["algorithm"], &spec["ttl"]].map(text);
     let session = living(&argo["server.secretkey"], "HS384", json!({}), 7 * DAY);
     let manifest = ns.keywheel(&["adopt", "argocd", "--token", &session]).success();
     assert_shows_none(&manifest, argo.values().chain([&session]));
     let spec = follow_steps(&ns, &manifest)["spec"].take();
-    assert_eq!(
-        [&spec["import"]["current"]["key"], &spec["algorithm"], &spec["ttl"]],
-        ["server.secretkey", "HS384", "7d"]
-    );
+    assert_eq!(findings(&spec), ["server.secretkey", "HS384", "7d"]);
     ns.keywheel(&["verify", "argocd", &session, "--audience", "app"]).success();
 
     chart_secret(&ns, "harbor", &["secret", "secretKey"], &[("tls.key", &key)]);
     let pull = living(&key, "PS256", json!({"kid": "$(echo x)"}), 1800);
     let header = format!("Authorization: Bearer {pull}\r\n");
-    let manifest =
-        ns.command(keywheel().get_program()).args(["adopt", "harbor", "--token", "-"]).run_with_input(header).success();
+    let manifest = ns.command(binary()).args(["adopt", "harbor", "--token", "-"]).run_with_input(header).success();
     assert_says(&prose(&manifest), &["the app included, take its keys from jwks.json"]);
     let spec = follow_steps(&ns, &manifest)["spec"].take();
-    assert_eq!([&spec["import"]["current"]["key"], &spec["algorithm"], &spec["ttl"]], ["tls.key", "PS256", "30m"]);
+    assert_eq!(findings(&spec), ["tls.key", "PS256", "30m"]);
     assert_eq!(ns.signer("harbor"), "$(echo x)");
 
     let superset = chart_secret(&ns, "superset", &["SUPERSET_SECRET_KEY"], &[]);
@@ -156,8 +144,7 @@ fn tokens_in_the_secret_show_the_key_and_set_a_ttl_that_outlasts_them() {
     assert_eq!(follow_steps(&ns, &hurried(&manifest))["spec"]["ttl"], "1826d");
     let old = ns.signer("app");
     ns.resume_and_rotate("app");
-    let status = ns.status("app");
-    assert!(seconds(&items(&status["keys"]).iter().find(|key| key["kid"] == old).unwrap()["expiresAt"]) > end);
+    assert!(seconds(&ns.key("app", &old)["expiresAt"]) > end);
     assert!(ns.verifies("app", &anon));
 
     let endless = token_with(&secret, "HS256", json!({}), json!({"role": "anon"}));
@@ -190,10 +177,8 @@ fn a_token_shows_which_key_of_a_set_signs_and_may_be_of_the_previous_key() {
     chart_secret(&ns, "two", &["OTHER_SECRET"], &[("TOKEN_SECRET", &a), ("TOKEN_SECRET_OLD", &b)]);
     let refresh = living(&b, "HS256", json!({"kid": 7}), 90 * DAY);
     let spec = follow_steps(&ns, &ns.keywheel(&["adopt", "two", "--token", &refresh]).success())["spec"].take();
-    assert_eq!(
-        [&spec["import"]["current"]["key"], &spec["ttl"], &spec["rotation"]["interval"]],
-        ["TOKEN_SECRET", "90d", "91d"]
-    );
+    assert_eq!(spec["import"]["current"]["key"], "TOKEN_SECRET");
+    assert_eq!([&spec["ttl"], &spec["rotation"]["interval"]], ["90d", "91d"]);
     assert!(ns.accepts("two", "7") && ns.signer("two") != "7");
 }
 

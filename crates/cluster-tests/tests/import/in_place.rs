@@ -102,11 +102,8 @@ fn an_entry_with_the_name_of_a_standard_one_is_refused_and_goes_into_a_new_secre
 fn pkcs1_stays_pkcs1_and_a_private_previous_key_stays_private() {
     let (ns, _operator) = start();
     let [current, previous] = [rsa(), rsa()].map(|pem| openssl("pkey -traditional", &pem));
-    ns.import_in_place(
-        "auth",
-        json!({"algorithm": "RS256"}),
-        &[("KEY", current.as_bytes()), ("OLD", previous.as_bytes())],
-    );
+    let entries = [("KEY", current.as_bytes()), ("OLD", previous.as_bytes())];
+    ns.import_in_place("auth", json!({"algorithm": "RS256"}), &entries);
     let after = ns.resume_and_rotate("auth");
     assert_eq!(after["KEY"], openssl("pkey -traditional", &after["current.key"]));
     assert!(after["KEY"] != current && after["OLD"] == current);

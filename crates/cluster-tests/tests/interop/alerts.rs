@@ -6,11 +6,8 @@ use testkit::{Output, Run, command, items, release::rules_and_dashboard, reposit
 fn promtool(rules: &Value, args: &[&str]) -> Output {
     let dir = tempfile::tempdir().unwrap();
     std::fs::write(dir.path().join("rules.json"), rules.to_string()).unwrap();
-    std::fs::copy(
-        repository("crates/cluster-tests/tests/interop/alerts.test.yaml"),
-        dir.path().join("alerts.test.yaml"),
-    )
-    .unwrap();
+    let tests = repository("crates/cluster-tests/tests/interop/alerts.test.yaml");
+    std::fs::copy(tests, dir.path().join("alerts.test.yaml")).unwrap();
     command(tool("promtool")).args(args).current_dir(&dir).run()
 }
 

@@ -1,11 +1,7 @@
 //! The escrow, opened with the real `age`.
 
 use serde_json::json;
-use testkit::{
-    cli::{accepts, sign},
-    program::install,
-    steps::*,
-};
+use testkit::{cli::*, program::install, steps::*};
 
 #[test]
 fn age_brings_back_a_policy_that_was_deleted_with_all_its_objects() {
@@ -22,11 +18,7 @@ fn age_brings_back_a_policy_that_was_deleted_with_all_its_objects() {
         let sealed = ns.kubectl(&["get", "configmap", "auth-escrow", "-o", r"jsonpath={.data.keyring\.age}"]).success();
 
         operator.kill();
-        for (kind, name) in
-            [(POLICY, "auth"), ("Secret", "auth"), ("Secret", "auth-keyring"), ("ConfigMap", "auth-escrow")]
-        {
-            ns.delete(kind, name);
-        }
+        ns.kubectl(&["delete", "jsp/auth", "secret/auth", "secret/auth-keyring", "configmap/auth-escrow"]).success();
         operator.restart();
         let ring = command(bin.join("age")).args(["-d", "-i"]).arg(&key).run_with_input(sealed).success();
         ns.command(testkit::binary()).args(["restore", "auth", "-f", "-", "--yes"]).run_with_input(ring).success();

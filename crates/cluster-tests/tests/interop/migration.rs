@@ -1,11 +1,8 @@
 //! A Flask site that is already running is adopted, and its key is rotated twice, with no failed request.
 
 use serde_json::{Value, json};
-use testkit::signers::pods::Pods;
-use testkit::signers::recipe::{Recipe, manifest};
-use testkit::signers::software::{Software, WAIT_LIMIT};
 use testkit::traffic::{Token, Traffic, much_later, verdict};
-use testkit::{Entries, ROTATE, Run, command, eventually_within, program::install, tool};
+use testkit::{eventually_within, imports::*, program::install, signers::*, steps::*};
 
 use crate::signers::flask::Flask;
 
@@ -49,9 +46,7 @@ impl Site {
 #[test]
 fn a_running_flask_site_is_adopted_and_rotated_twice_with_no_failed_request() {
     let recipe = Recipe::without_policy(Flask::RECIPE);
-    let key = command("openssl").args(["rand", "-hex", "32"]).run().success();
-    let data = json!({KEY: key.trim(), FALLBACKS: "[]"});
-    recipe.ns.create(json!({"kind": "Secret", "metadata": {"name": recipe.name}, "stringData": data}));
+    recipe.ns.app_secret(&recipe.name, None, &[(KEY, &random_text()), (FALLBACKS, "[]")]);
     let mut deployment = manifest(Flask::RECIPE, "app.yaml");
     (deployment["metadata"]["labels"], deployment["spec"]["replicas"]) = (Value::Null, json!(1));
     recipe.ns.apply(deployment);
@@ -60,15 +55,12 @@ fn a_running_flask_site_is_adopted_and_rotated_twice_with_no_failed_request() {
     let before = site.serve_until("the first pod", |_| true);
 
     let (ns, name) = ((*site.recipe.ns).clone(), site.recipe.name.clone());
-    let policy = ns.keywheel(&["adopt", &name]).success().replace("\nspec:\n", "\nspec:\n  propagationDelay: 1s\n");
-    for arguments in policy.lines().filter_map(|line| line.strip_prefix("#       kubectl ")) {
-        ns.command(tool("kubectl")).args(arguments.split(' ')).run().success();
-    }
-    ns.kubectl_apply(&policy).success();
+    let policy = hurried(&ns.keywheel(&["adopt", &name]).success());
+    apply_adoption(&ns, &policy);
     let mut secret = site.serve_until("the import", |secret| secret.contains_key("current.kid"));
     assert!(before.iter().all(|(entry, text)| secret[entry] == *text));
 
-    ns.kubectl_apply(policy.split("  suspend: true").next().unwrap()).success();
+    ns.kubectl_apply(resumed(&policy)).success();
     for _ in 0..2 {
         let old = secret[KEY].clone();
         ns.annotate(&name, ROTATE, &secret["current.kid"]);

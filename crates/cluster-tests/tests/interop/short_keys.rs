@@ -1,7 +1,7 @@
 //! Keys whose numbers begin with a zero byte, against PyJWT.
 
 use serde_json::json;
-use testkit::{Run, command, faults::scene::Scene, hack};
+use testkit::{signers::scripts::python, steps::*};
 
 /// Prints a P-256 key in which d and the given coordinate both start with a zero byte.
 const FIND_KEY: &str = "
@@ -25,18 +25,12 @@ print(*(len(jwt.utils.base64url_decode(jwk[member])) for member in 'xyd'))
 
 #[test]
 fn a_strict_library_loads_an_ec_key_with_a_leading_zero_byte() {
-    let python = hack("consumer-tools.sh").arg("python").run().success();
-    let scene = Scene::new();
-    let _operator = scene.operator().start();
+    let (ns, _operator) = start();
     for coordinate in ["x", "y"] {
-        let pem = command(python.trim()).args(["-c", FIND_KEY, coordinate]).run().success();
-        let source = format!("{coordinate}-source");
-        let metadata = json!({"name": source, "labels": {"keywheel.dev/policy": coordinate}});
-        scene.create(json!({"kind": "Secret", "metadata": metadata, "stringData": {"key": pem}}));
-        let import = json!({"secretName": source, "current": {"key": "key"}});
-        scene.policy(coordinate, json!({"algorithm": "ES256", "import": import}));
-        scene.ready(coordinate);
-        let secret = json!(scene.entries(coordinate)).to_string();
-        assert_eq!(command(python.trim()).args(["-c", LOAD_KEY]).run_with_input(secret).success(), "32 32 32\n");
+        let pem = python().args(["-c", FIND_KEY, coordinate]).run().success();
+        ns.import(coordinate, json!({"algorithm": "ES256"}), &[("KEY", pem.as_bytes())]);
+        ns.ready(coordinate);
+        let secret = json!(ns.entries(coordinate)).to_string();
+        assert_eq!(python().args(["-c", LOAD_KEY]).run_with_input(secret).success(), "32 32 32\n");
     }
 }

@@ -8,4 +8,11 @@ pub mod jwt;
 pub mod pods;
 pub mod recipe;
 pub mod scenario;
+pub mod scripts;
 pub mod software;
+
+pub use curl::Request;
+pub use pods::{Container, Instance, MOUNT_PATH, Pods};
+pub use recipe::{Recipe, manifest};
+pub use scenario::rotate_expire_and_revoke;
+pub use software::*;

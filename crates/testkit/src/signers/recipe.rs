@@ -28,16 +28,15 @@ impl Recipe {
 
     /// The same, with a mistake that `edit` makes in the policy's spec.
     pub fn apply_edited(folder: &'static str, edit: impl FnOnce(&mut Value)) -> Self {
-        let ns = namespace();
-        let _operator = ns.operator().start();
+        let recipe = Self::without_policy(folder);
         let mut policy = manifest(folder, "policy.yaml");
         policy["spec"]["ttl"] = format!("{TTL_SECONDS}s").into();
         policy["spec"]["propagationDelay"] = json!("1s");
         policy["spec"]["retentionFactor"] = json!(1);
         edit(&mut policy["spec"]);
-        let name = text(&ns.apply(policy)["metadata"]["name"]);
-        ns.ready(&name);
-        Self { _operator, ns, name, folder }
+        recipe.ns.apply(policy);
+        recipe.ns.ready(&recipe.name);
+        recipe
     }
 
     /// Only the namespace and its operator, for an app that has yet to move to keywheel.

@@ -142,9 +142,7 @@ fn version_that_signed<'a>(token: &str, issuer: &'a Instance, secret: &'a Entrie
     let Some(kid) = jwt::kid(token) else { return started_with };
     let version = [started_with, secret].into_iter().find(|version| version["current.kid"] == kid);
     let version = version.unwrap_or_else(|| panic!("the token's kid is {kid}, not {}", started_with["current.kid"]));
-    assert!(
-        jwt::verifies(token, &parse(&version["jwks.json"])),
-        "the token of {kid} does not verify against jwks.json"
-    );
+    let jwks = parse(&version["jwks.json"]);
+    assert!(jwt::verifies(token, &jwks), "the token of {kid} does not verify against jwks.json");
     version
 }

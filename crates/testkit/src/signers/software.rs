@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::{Entries, command, repository};
 
-use super::pods::Container;
+use super::{pods::Container, scripts};
 
 /// Only a failing test waits this long for a start or a rollout, so it can allow for Airflow on a very busy machine.
 pub const WAIT_LIMIT: Duration = Duration::from_secs(600);
@@ -36,12 +36,10 @@ pub fn app(file: &str) -> PathBuf {
     repository("crates/cluster-tests/tests/interop/signers/apps").join(file)
 }
 
-/// Runs a copy of an app in the container's folder, because Node.js looks for packages beside the script.
+/// Runs one of the apps in the container's folder, and on its port.
 pub fn node_app(installed: &Path, file: &str, container: &Container) -> Command {
-    std::os::unix::fs::symlink(installed.join("node_modules"), container.path("node_modules")).unwrap();
-    std::fs::copy(app(file), container.path(file)).unwrap();
-    let mut node = command("node");
-    node.arg(container.path(file)).arg(container.address.port().to_string());
+    let mut node = scripts::node(&app(file), installed.join("node_modules"), &container.path(""));
+    node.arg(container.address.port().to_string());
     node
 }
 

@@ -86,7 +86,10 @@ impl Issuer {
     }
 }
 
-fn https_address(serve: &Operator) -> String {
+/// Where a `serve` with `--https-addr` listens.
+pub fn https_address(serve: &Operator) -> SocketAddr {
     let is_wanted = |line: &Value| line["message"] == "listening for TLS";
     text(&eventually("serve to listen for TLS", || serve.logs().into_iter().find(is_wanted))["address"])
+        .parse()
+        .unwrap()
 }

@@ -8,6 +8,11 @@ pub mod scenario;
 pub mod signing_key;
 pub mod tls;
 
+pub use caller::Caller;
+pub use issuer::Issuer;
+pub use scenario::*;
+pub use signing_key::{SigningKey, unix_now};
+
 use serde_json::{Value, json};
 
 use crate::{Background, http::Reply};

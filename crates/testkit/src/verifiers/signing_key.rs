@@ -4,7 +4,8 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::{Entries, text};
+use crate::imports::{der, merged};
+use crate::{Entries, steps::parse, text};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{RSA_PKCS1_SHA256, RsaKeyPair};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -23,23 +24,16 @@ pub struct SigningKey {
 
 impl SigningKey {
     pub fn from_secret(entries: &Entries) -> Self {
-        let jwk: Value = serde_json::from_str(&entries["current.jwk"]).unwrap();
-        let pair = RsaKeyPair::from_pkcs8(pem::parse(&entries["current.key"]).unwrap().contents()).unwrap();
-        Self {
-            kid: text(&jwk["kid"]),
-            modulus: text(&jwk["n"]),
-            ttl: entries["ttl"].parse().unwrap(),
-            pair: pair.into(),
-        }
+        let (kid, modulus) = (entries["current.kid"].clone(), text(&parse(&entries["current.jwk"])["n"]));
+        let pair = RsaKeyPair::from_pkcs8(&der(&entries["current.key"])).unwrap();
+        Self { kid, modulus, ttl: entries["ttl"].parse().unwrap(), pair: pair.into() }
     }
 
     /// No two tokens are alike, so a verifier cannot answer from a cache of tokens, such as kube-apiserver has.
     pub fn sign(&self, claims: &Value, issued_at: u64, expires_at: u64) -> String {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let mut claims = claims.clone();
-        claims["jti"] = SERIAL.fetch_add(1, Ordering::Relaxed).to_string().into();
-        claims["iat"] = issued_at.into();
-        claims["exp"] = expires_at.into();
+        let serial = SERIAL.fetch_add(1, Ordering::Relaxed).to_string();
+        let claims = merged(claims.clone(), json!({"jti": serial, "iat": issued_at, "exp": expires_at}));
 
         let header = json!({"alg": "RS256", "kid": self.kid, "typ": "JWT"});
         let message = [header, claims].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");

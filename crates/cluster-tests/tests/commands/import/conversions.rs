@@ -3,9 +3,7 @@
 use std::path::Path;
 
 use serde_json::json;
-use testkit::{Run, command, hack, imports::*, steps::*};
-
-use super::python;
+use testkit::{hack, imports::*, signers::scripts::python, steps::*};
 
 /// Installs the Debian package that has `program`, unless that is on the PATH.
 fn require(program: &str, package: &str) {
@@ -103,10 +101,8 @@ fn each_command_converts_a_public_key() {
         ("compressed", "ES256", &ec, compressed.into(), 1, "a compressed EC public key"),
     ];
     for (name, algorithm, key, make, rounds, says) in cases {
-        assert_says(
-            &follow_advice(&ns, name, "ES256", ("OLD", convert_with_python(key, &make)), &vec![""; rounds]),
-            &[says],
-        );
+        let file = ("OLD", convert_with_python(key, &make));
+        assert_says(&follow_advice(&ns, name, "ES256", file, &vec![""; rounds]), &[says]);
         assert!(ns.verifies(name, &token(key, algorithm, json!({}))), "{name}");
     }
 }

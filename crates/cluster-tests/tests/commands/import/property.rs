@@ -6,19 +6,14 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
-use testkit::{imports::*, repository, steps::*};
-
-use super::python;
+use testkit::{repository, signers::scripts::python, steps::*};
 
 /// Has the policies rotate at the same time, and waits for them all. It is forced, since many have too few slots.
 fn rotate_all(ns: &Namespace, names: &[String]) {
     let signers: Vec<String> = names.iter().map(|name| ns.signer(name)).collect();
     for (name, signer) in names.iter().zip(&signers) {
-        ns.patch(
-            POLICY,
-            name,
-            json!({"metadata": {"annotations": {FORCE_ROTATE: signer}}, "spec": {"suspend": false}}),
-        );
+        let request = json!({"metadata": {"annotations": {FORCE_ROTATE: signer}}, "spec": {"suspend": false}});
+        ns.patch(POLICY, name, request);
     }
     names.iter().zip(&signers).for_each(|(name, signer)| drop(ns.successor(name, signer)));
 }

@@ -1,15 +1,6 @@
 //! Auth.js, with its encrypted session cookie.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::process::Command;
-
-use testkit::signers::curl::Request;
-use testkit::signers::pods::{Container, Instance};
-use testkit::signers::recipe::Recipe;
-use testkit::signers::scenario::rotate_expire_and_revoke;
-use testkit::signers::software::{Software, node_app};
-use testkit::{Entries, program::install, text};
+use super::*;
 
 const CSRF_COOKIE: &str = "authjs.csrf-token";
 const SESSION_COOKIE: &str = "authjs.session-token";

@@ -1,14 +1,8 @@
 //! Django, with a logged-in session in a signed cookie.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::process::Command;
+use testkit::repository;
 
-use testkit::signers::curl::Request;
-use testkit::signers::pods::Container;
-use testkit::signers::scenario::rotate_expire_and_revoke;
-use testkit::signers::software::{Software, app, python_program};
-use testkit::{Entries, program::install, repository};
+use super::*;
 
 struct Django(PathBuf);
 

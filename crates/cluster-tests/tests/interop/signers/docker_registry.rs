@@ -1,20 +1,6 @@
 //! Docker registry 2.8, which verifies tokens with a bundle of certificates.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::process::Command;
-
-use serde_json::json;
-use testkit::signers::curl::Request;
-use testkit::signers::jwt;
-use testkit::signers::pods::{Container, Instance, MOUNT_PATH};
-use testkit::signers::recipe::Recipe;
-use testkit::signers::scenario::rotate_expire_and_revoke;
-use testkit::signers::software::Software;
-use testkit::{
-    Entries, assert_says, command,
-    program::{install, recipe},
-};
+use super::*;
 
 struct Registry(PathBuf);
 

@@ -1,16 +1,6 @@
 //! Flask, with its session cookie.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::process::Command;
-
-use serde_json::json;
-use testkit::signers::curl::Request;
-use testkit::signers::pods::Container;
-use testkit::signers::recipe::manifest;
-use testkit::signers::scenario::rotate_expire_and_revoke;
-use testkit::signers::software::{Software, app, python_program};
-use testkit::{Entries, assert_says, namespace, program::install};
+use super::*;
 
 pub struct Flask(pub PathBuf);
 

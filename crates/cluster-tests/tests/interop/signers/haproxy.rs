@@ -1,20 +1,6 @@
 //! HAProxy, which verifies tokens with one key file for each rule.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::process::Command;
-
-use serde_json::{Value, json};
-use testkit::signers::curl::Request;
-use testkit::signers::jwt;
-use testkit::signers::pods::{Container, Instance, MOUNT_PATH};
-use testkit::signers::recipe::Recipe;
-use testkit::signers::scenario::rotate_expire_and_revoke;
-use testkit::signers::software::Software;
-use testkit::{
-    Entries, command,
-    program::{free_address, install, recipe},
-};
+use super::*;
 
 struct HaProxy(PathBuf);
 

@@ -1,16 +1,9 @@
 //! A second kube-apiserver, as the signer of ServiceAccount tokens. Its instances share an etcd, as replicas do.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::process::Command;
-
-use serde_json::{Value, json};
 use tempfile::TempDir;
-use testkit::signers::curl::{Reply, Request};
-use testkit::signers::pods::Container;
-use testkit::signers::scenario::rotate_expire_and_revoke;
-use testkit::signers::software::Software;
-use testkit::{Background, Entries, command, text, tool};
+use testkit::{Background, http::Reply, tool};
+
+use super::*;
 
 const ACCOUNTS: &str = "/api/v1/namespaces/default/serviceaccounts";
 

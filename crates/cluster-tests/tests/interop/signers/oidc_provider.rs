@@ -1,21 +1,6 @@
 //! node oidc-provider. It issues JWT access tokens, and a client verifies them with the keys that it publishes.
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
-use std::process::Command;
-
-use serde_json::json;
-use testkit::signers::curl::Request;
-use testkit::signers::jwt;
-use testkit::signers::pods::{Container, Instance};
-use testkit::signers::recipe::Recipe;
-use testkit::signers::scenario::rotate_expire_and_revoke;
-use testkit::signers::software::{Software, node_app};
-use testkit::{
-    Entries, assert_says, items,
-    program::{install, recipe},
-    text, wait_until,
-};
+use super::*;
 
 struct OidcProvider(PathBuf);
 

@@ -1,7 +1,6 @@
 //! Backups that are restored where they reach the Vault that production uses.
 
-use serde_json::json;
-use testkit::{Cluster, cli::run};
+use testkit::Cluster;
 
 use super::*;
 
@@ -37,7 +36,7 @@ fn a_drill_deletes_none_of_productions_keys_and_a_recovery_does_after_a_claim() 
     let names: Vec<&str> = keys.iter().map(String::as_str).collect();
     assert_says(&drill.because("auth", "Degraded", "NotClaimed"), &[&names[..], &["keywheel claim auth"]].concat());
     assert!(scene.keys_in_vault("auth").is_superset(&keys));
-    assert!(testkit::cli::accepts(production, &scene.sign("auth")));
+    assert!(accepts(production, &scene.sign("auth")));
     assert_eq!(production.condition("auth", "Degraded"), None);
 
     operator.kill();

@@ -1,11 +1,7 @@
 //! A Vault that does not answer, and an operator that is killed halfway.
 
-use serde_json::json;
-use testkit::{
-    Relay,
-    cli::run,
-    faults::proxy::{Fault, Proxy, Subject},
-};
+use testkit::Relay;
+use testkit::faults::proxy::{Fault, Proxy, Subject};
 
 use super::*;
 
@@ -19,7 +15,7 @@ fn while_vault_is_sealed_refusing_slow_or_gone_the_policy_says_so_and_keys_still
     scene.ns.policy("auth", in_transit(json!({"ttl": "2s", "maxRetention": "2s"})));
     scene.ns.ready("auth");
 
-    let suffer = |scene: &Scene, begin: &dyn Fn(), says: Option<&str>| {
+    let suffer = |scene: &Scene, begin: &dyn Fn(), says: &str| {
         let ns = &scene.ns;
         scene.await_same_keys("auth");
         let (expiring, revoked) = ns.rotate("auth");
@@ -30,19 +26,15 @@ fn while_vault_is_sealed_refusing_slow_or_gone_the_policy_says_so_and_keys_still
         ns.happened("auth", "KeyExpired", &expiring);
         ns.rotate("plain");
         assert_eq!(ns.condition("plain", "Degraded"), None);
-        says.into_iter()
-            .for_each(|says| wait_until(says, || ns.because("auth", "Degraded", "TransitUnavailable").contains(says)));
+        wait_until(says, || ns.because("auth", "Degraded", "TransitUnavailable").contains(says));
     };
     let vault = &scene.vault;
-    suffer(&scene, &|| drop(vault.request("POST sys/seal", json!({}))), Some("sealed"));
+    suffer(&scene, &|| drop(vault.request("POST sys/seal", json!({}))), "sealed");
     vault.request("POST sys/unseal", json!({"key": unseal_key}));
-    suffer(
-        &scene,
-        &|| drop(vault.request("DELETE sys/policy/keywheel", json!({}))),
-        Some("refuses the operator's token"),
-    );
-    vault.request("POST sys/policy/keywheel", json!({"policy": example("operator.hcl")}));
-    suffer(&scene, &|| vault.process.signal("STOP"), Some("did not answer"));
+    let forbid = || drop(vault.request("DELETE sys/policy/keywheel", json!({})));
+    suffer(&scene, &forbid, "refuses the operator's token");
+    vault.request("POST sys/policy/keywheel", json!({"policy": read(OPERATOR_RULES)}));
+    suffer(&scene, &|| vault.process.signal("STOP"), "did not answer");
     vault.process.signal("CONT");
     scene.await_same_keys("auth");
     scene.ns.await_clear("auth", "Degraded");
@@ -55,7 +47,13 @@ fn while_vault_is_sealed_refusing_slow_or_gone_the_policy_says_so_and_keys_still
 
 /// Takes a policy through its first keys, a rotation and a revocation. The operator is killed once, when `is_stuck`.
 /// Returns whether it was.
-fn live(scene: &Scene, policy: &str, operator: &mut Operator, is_stuck: &dyn Fn() -> bool, heal: &dyn Fn()) -> bool {
+fn live_through(
+    scene: &Scene,
+    policy: &str,
+    operator: &mut Operator,
+    is_stuck: &dyn Fn() -> bool,
+    heal: &dyn Fn(),
+) -> bool {
     let (ns, mut was_killed) = (&scene.ns, false);
     let mut until = |what: &str, is_done: &dyn Fn() -> bool| {
         wait_until(what, || {
@@ -95,7 +93,7 @@ fn killing_the_operator_after_any_request_leaks_no_key_and_loses_none() {
 
     let vault_steps = (0..).take_while(|step| {
         relay.lose_replies_after(*step);
-        live(&scene, &format!("vault{step}"), &mut operator, &|| relay.has_lost_reply(), &|| relay.heal())
+        live_through(&scene, &format!("vault{step}"), &mut operator, &|| relay.has_lost_reply(), &|| relay.heal())
     });
     let vault_steps = vault_steps.count();
     let cluster_steps = (0..).take_while(|step| {
@@ -106,7 +104,7 @@ fn killing_the_operator_after_any_request_leaks_no_key_and_loses_none() {
             (is_counted && left < 0).then_some(Fault::HangReply)
         });
         let is_stuck = || proxy.calls(|call| call.fault.is_some()).len() > hung;
-        live(&scene, &format!("cluster{step}"), &mut operator, &is_stuck, &|| proxy.heal())
+        live_through(&scene, &format!("cluster{step}"), &mut operator, &is_stuck, &|| proxy.heal())
     });
     let cluster_steps = cluster_steps.count();
     println!(

@@ -1,10 +1,6 @@
 //! A key's life in Transit, and who may do what to it.
 
-use serde_json::json;
-use testkit::{
-    cli::{accepts, run, sign},
-    hack,
-};
+use testkit::signers::scripts::python;
 
 use super::*;
 
@@ -14,7 +10,7 @@ jwt.decode(token, keys[jwt.get_unverified_header(token)['kid']], algorithms=[sys
 
 #[test]
 fn a_token_of_each_algorithm_verifies_in_pyjwt_and_no_secret_has_a_private_key() {
-    let (scene, python) = (Scene::start(true), hack("consumer-tools.sh").arg("python").run().success());
+    let scene = Scene::start(true);
     let (ns, _operator) = (&scene.ns, scene.operator().start());
     let crd = ns.get("CustomResourceDefinition", "jwtsecretpolicies.keywheel.dev").unwrap();
     let spec = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"];
@@ -26,7 +22,7 @@ fn a_token_of_each_algorithm_verifies_in_pyjwt_and_no_secret_has_a_private_key()
         ns.policy(&name, in_transit(json!({"algorithm": algorithm})));
         ns.ready(&name);
         let jwks = &ns.entries(&name)["jwks.json"];
-        command(python.trim()).args(["-c", PYJWT, &scene.sign(&name), jwks, &algorithm]).run().success();
+        python().args(["-c", PYJWT, &scene.sign(&name), jwks, &algorithm]).run().success();
         for entries in [ns.entries(&name), ns.entries(&format!("{name}-keyring"))] {
             assert!(entries.values().all(|entry| !entry.contains("PRIVATE KEY") && !entry.contains("\"d\"")), "{name}");
         }

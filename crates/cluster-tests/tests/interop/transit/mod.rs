@@ -8,22 +8,17 @@ use std::collections::BTreeSet;
 use std::fs;
 
 use serde_json::{Value, json};
-use testkit::{Launch, Output, SYSTEM_NAMESPACE, repository, steps::*, vault::Vault};
+use testkit::{Launch, Output, SYSTEM_NAMESPACE, cli::*, fixture::read, imports::merged, steps::*, vault::Vault};
+
+const OPERATOR_RULES: &str = "examples/vault/operator.hcl";
 
 struct Scene {
     ns: Namespace,
     vault: Vault,
 }
 
-fn in_transit(mut spec: Value) -> Value {
-    let fields = spec.as_object_mut().unwrap();
-    fields.insert("keyStore".into(), json!("Transit"));
-    fields.entry("algorithm").or_insert(json!("ES256"));
-    quick(spec)
-}
-
-fn example(name: &str) -> String {
-    fs::read_to_string(repository("examples/vault").join(name)).unwrap()
+fn in_transit(spec: Value) -> Value {
+    quick(merged(json!({"keyStore": "Transit", "algorithm": "ES256"}), spec))
 }
 
 impl Scene {
@@ -34,7 +29,7 @@ impl Scene {
         ns.kubectl(&["create", "clusterrolebinding", ns.name(), "--clusterrole=system:auth-delegator", &reviewer])
             .success();
         vault.request("POST sys/mounts/transit", json!({"type": "transit"}));
-        vault.request("POST sys/policy/keywheel", json!({"policy": example("operator.hcl")}));
+        vault.request("POST sys/policy/keywheel", json!({"policy": read(OPERATOR_RULES)}));
         vault.request("POST sys/auth/kubernetes", json!({"type": "kubernetes"}));
         let config = json!({
             "kubernetes_host": cluster.server(), "kubernetes_ca_cert": fs::read_to_string(cluster.ca_file()).unwrap(),
@@ -52,7 +47,10 @@ impl Scene {
 
     fn operator(&self) -> Launch {
         let launch = self.ns.operator().args(&["--transit-role=keywheel", "--transit-addr", &self.vault.url]);
-        self.vault.ca_file().iter().fold(launch, |it, file| it.args(&["--transit-ca-file", file.to_str().unwrap()]))
+        self.vault
+            .ca_file()
+            .iter()
+            .fold(launch, |launch, file| launch.args(&["--transit-ca-file", file.to_str().unwrap()]))
     }
 
     fn token_with(&self, policy: &str) -> String {
@@ -61,7 +59,7 @@ impl Scene {
 
     /// The Vault token of an app that signs for `policy`.
     fn app_token(&self, policy: &str) -> String {
-        let rules = example("app.hcl").replace("_prod_auth_", &format!("_{}_{policy}_", self.ns.name()));
+        let rules = read("examples/vault/app.hcl").replace("_prod_auth_", &format!("_{}_{policy}_", self.ns.name()));
         self.vault.request(&format!("POST sys/policy/{policy}"), json!({"policy": rules}));
         self.token_with(policy)
     }

@@ -1,16 +1,16 @@
 //! Other people's verifiers, set up as in examples/verifiers, fetching from `serve` while the keys rotate.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use keywheel::token::Keys;
 use serde_json::json;
 use testkit::client::request;
-use testkit::{Background, Cluster, Run, command, eventually, hack, repository, sharing::*, wait_until};
+use testkit::signers::scripts::{Dialogue, consumer_tool, node, python};
+use testkit::{Background, Cluster, hack, program::recipe, repository, sharing::*, steps::*};
 
 const CACHE: Duration = Duration::from_secs(2);
 /// What a busy machine may add to Envoy's timer, and to its fetch.
@@ -30,24 +30,21 @@ struct Envoy {
 impl Envoy {
     /// The example, with every address on loopback. `serve` stands in for the app too.
     fn start(cluster: &Cluster, serve: SocketAddr, cache: Duration) -> Self {
-        let mut config = fs::read_to_string(repository("examples/verifiers/envoy.yaml")).unwrap();
         let endpoint = format!("127.0.0.1, port_value: {}", serve.port());
-        for (example, here) in [
+        let replacements = [
             ("0.0.0.0, port_value: 10000", "127.0.0.1, port_value: 0"),
             (&format!("{SERVICE}, port_value: 80"), &endpoint),
             ("api.prod.svc, port_value: 80", &endpoint),
             (SERVICE, &serve.to_string()),
             ("STRICT_DNS", "STATIC"),
             ("cache_duration: 300s", &format!("cache_duration: {}s", cache.as_secs())),
-        ] {
-            assert!(config.contains(example), "the example no longer has {example}");
-            config = config.replace(example, here);
-        }
-        config += "admin: {address: {socket_address: {address: 127.0.0.1, port_value: 0}}}\n";
+        ];
+        let config = recipe("../verifiers/envoy.yaml", &replacements)
+            + "admin: {address: {socket_address: {address: 127.0.0.1, port_value: 0}}}\n";
         let (file, admin) = (cluster.scratch("envoy.yaml"), cluster.scratch("admin"));
         fs::write(&file, config).unwrap();
 
-        let mut envoy = command(install("gateway-tools.sh", "envoy"));
+        let mut envoy = command(gateway_tool("envoy"));
         envoy.args(["--disable-hot-restart", "--concurrency", "1", "-c"]).arg(file);
         let process = Background::spawn(envoy.arg("--admin-address-path").arg(&admin), &cluster.scratch("envoy.log"));
         let admin = eventually("Envoy's admin address", || fs::read_to_string(&admin).ok()?.parse().ok());
@@ -66,41 +63,18 @@ impl Verifier for Envoy {
     }
 }
 
-/// A program that answers each line with `ok` or `error`. It ends when its input closes.
-struct Script(Child);
-
-impl Script {
-    fn start(command: &mut Command, issuer: &str) -> Self {
-        command.args([issuer, &CACHE.as_secs().to_string()]);
-        Self(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap())
-    }
-
-    /// Runs a copy, since Node.js looks for packages only beside the script.
-    fn node(cluster: &Cluster, script: &str, modules: &str, issuer: &str) -> Self {
-        let dir = cluster.scratch("node");
-        fs::create_dir(&dir).unwrap();
-        fs::copy(repository(script), dir.join("main.mjs")).unwrap();
-        std::os::unix::fs::symlink(modules, dir.join("node_modules")).unwrap();
-        Self::start(command("node").arg(dir.join("main.mjs")), issuer)
-    }
+fn script(command: &mut Command, issuer: &str) -> Box<dyn Verifier> {
+    Box::new(Dialogue::spawn(command.args([issuer, &CACHE.as_secs().to_string()])))
 }
 
-impl Verifier for Script {
+impl Verifier for Dialogue {
     fn refusal(&mut self, token: &str) -> Option<String> {
-        writeln!(self.0.stdin.as_ref().unwrap(), "{token}").unwrap();
-        let answer = BufReader::new(self.0.stdout.as_mut().unwrap()).lines().next().expect("it has ended").unwrap();
-        (answer != "ok user").then_some(answer)
+        self.ask(token).map(|subject| assert_eq!(subject, "user")).err()
     }
 }
 
-impl Drop for Script {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
-
-fn install(script: &str, tool: &str) -> String {
-    hack(script).arg(tool).run().success().trim().into()
+fn gateway_tool(name: &str) -> String {
+    hack("gateway-tools.sh").arg(name).run().success().trim().into()
 }
 
 /// A token of the key that signs this instant, and that key's kid.
@@ -123,16 +97,15 @@ fn envoy_pyjwt_jose_and_an_oidc_client_take_every_token_through_ten_rotations_an
     ns.kubectl_apply(example.replace(SERVICE, &server.address().to_string())).success();
     wait_until("the first keys", || served(&server, &path).is_some());
 
-    let mut python = command(install("consumer-tools.sh", "python"));
-    let (jose, oidc) = (install("consumer-tools.sh", "node"), install("gateway-tools.sh", "oidc"));
+    let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let mut jose = node(&repository("examples/verifiers/verify.mjs"), consumer_tool("node"), dirs[0].path());
+    let mut oidc =
+        node(&repository("crates/cluster-tests/tests/serve/tools/oidc.mjs"), gateway_tool("oidc"), dirs[1].path());
     let mut verifiers: [(&str, Box<dyn Verifier>); 4] = [
         ("Envoy", Box::new(Envoy::start(&cluster, server.address(), CACHE))),
-        ("PyJWKClient", Box::new(Script::start(python.arg(repository("examples/verifiers/verify.py")), &issuer))),
-        ("jose", Box::new(Script::node(&cluster, "examples/verifiers/verify.mjs", &jose, &issuer))),
-        (
-            "openid-client",
-            Box::new(Script::node(&cluster, "crates/cluster-tests/tests/serve/tools/oidc.mjs", &oidc, &issuer)),
-        ),
+        ("PyJWKClient", script(python().arg(repository("examples/verifiers/verify.py")), &issuer)),
+        ("jose", script(&mut jose, &issuer)),
+        ("openid-client", script(&mut oidc, &issuer)),
     ];
     let mut too_slow = Envoy::start(&cluster, server.address(), Duration::from_secs(3600));
     ns.edit("auth", json!({"rotation": {"interval": "5s"}}));
@@ -164,15 +137,15 @@ fn envoy_pyjwt_jose_and_an_oidc_client_take_every_token_through_ten_rotations_an
     wait_until("the key to leave the endpoint", || !served(&server, &path).unwrap().contains(kid));
     let withdrawn = Instant::now();
     wait_until("every verifier to refuse it", || {
-        let accepting = verifiers.iter_mut().filter_map(|(name, verifier)| {
+        let mut all_refuse = true;
+        for (name, verifier) in &mut verifiers {
             let asked = withdrawn.elapsed();
             assert_eq!(verifier.refusal(&firsts[10].1), None, "{name}");
-            verifier
-                .refusal(revoked)
-                .is_none()
-                .then(|| assert!(asked <= CACHE + SLACK, "{name} took it after {asked:?}"))
-        });
-        accepting.count() == 0
+            let refuses = verifier.refusal(revoked).is_some();
+            assert!(refuses || asked <= CACHE + SLACK, "{name} took it after {asked:?}");
+            all_refuse &= refuses;
+        }
+        all_refuse
     });
     println!("all refused the revoked key {:?} after it left the endpoint", withdrawn.elapsed());
 }

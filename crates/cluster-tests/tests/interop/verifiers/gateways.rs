@@ -9,14 +9,8 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 use testkit::http::{request, request_with};
-use testkit::verifiers::signing_key::{SigningKey, unix_now};
-use testkit::{
-    Background,
-    program::{free_address, install, recipe},
-    repository,
-    steps::*,
-    tool,
-};
+use testkit::verifiers::{SigningKey, unix_now};
+use testkit::{Background, program::*, repository, steps::*, tool};
 
 const TTL: u64 = 6;
 /// How far the slowest honest signer lags behind the Secret. `propagationDelay` is two seconds.
@@ -36,8 +30,9 @@ impl Gateways {
         let here = [("keywheel-serve.keywheel-system.svc/prod/", &*route), ("api.prod.svc", &app)];
 
         let server = recipe("nginx/server.conf", &here).replace("listen 8080", &format!("listen {}", addresses[0]));
-        let scratch =
-            ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|it| format!("{it}_temp_path {it};")).concat();
+        let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path {kind};"))
+            .concat();
         let config = format!(
             "daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {scratch} {server} }}"
         );
@@ -52,7 +47,7 @@ impl Gateways {
             .args(["--providers.file.filename=dynamic.yaml", &format!("--entrypoints.web.address={}", addresses[1])]);
 
         let processes = [(nginx, "nginx.log"), (traefik, "traefik.log")]
-            .map(|(mut it, log)| Background::spawn(&mut it, &dir.join(log)));
+            .map(|(mut program, log)| Background::spawn(&mut program, &dir.join(log)));
         for address in addresses {
             wait_until("the gateway", || request(address, "GET /healthz", None, "").is_ok_and(|it| it.status == 401));
         }
@@ -116,9 +111,8 @@ fn gateways_send_only_the_token_so_large_headers_beside_it_do_no_harm() {
     let claims = json!({"iss": "https://keys.example.com/prod/auth", "aud": "api", "groups": "g".repeat(2000)});
     let token = SigningKey::from_secret(&ns.entries("auth")).sign(&claims, unix_now(), unix_now() + 600);
     let ask = |gateway, path: &str, token: &str, others: &str| {
-        request_with(gateway, &format!("GET {path}"), &format!("Authorization: Bearer {token}\r\n{others}"), "")
-            .unwrap()
-            .status
+        let headers = format!("Authorization: Bearer {token}\r\n{others}");
+        request_with(gateway, &format!("GET {path}"), &headers, "").unwrap().status
     };
 
     let cookies = format!("Cookie: private={}\r\n", "c".repeat(7000)).repeat(2);

@@ -1,22 +1,18 @@
 //! kube-apiserver, which takes the tokens of an issuer that its `--authentication-config` names.
 
-use std::fs;
+use std::{fs, net::SocketAddr, path::PathBuf};
 
 use anyhow::ensure;
 use serde_json::{Value, json};
-use testkit::verifiers::caller::Caller;
-use testkit::verifiers::issuer::{Issuer, POLICY};
-use testkit::verifiers::scenario::{SHORT_DURATIONS, rotate_expire_and_revoke};
-use testkit::verifiers::signing_key::SigningKey;
-use testkit::verifiers::{Answer, Verifier};
-use testkit::{Api, Background, block_on, command, eventually, program::free_address, tool, wait_until};
+use testkit::verifiers::{issuer::POLICY, *};
+use testkit::{Background, command, eventually, program::free_address, signers::Request, tool, wait_until};
 
 const RECIPE: &str = "kube-apiserver-verifier";
 
 struct KubeApiserver {
     process: Background,
-    /// A client with no credentials of its own.
-    client: kube::Client,
+    address: SocketAddr,
+    ca: PathBuf,
 }
 
 impl KubeApiserver {
@@ -39,17 +35,7 @@ impl KubeApiserver {
             format!("--service-account-signing-key-file={cluster}/service-accounts.key"),
         ]);
         let process = Background::spawn(&mut server, &issuer.dir.join("kube-apiserver.log"));
-
-        let endpoint = json!({"server": format!("https://{address}"), "certificate-authority": issuer.tls.ca});
-        let kubeconfig = json!({
-            "current-context": "test",
-            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],
-            "clusters": [{"name": "test", "cluster": endpoint}],
-            "users": [{"name": "test", "user": {}}],
-        });
-        let path = issuer.dir.join("kubeconfig");
-        fs::write(&path, kubeconfig.to_string()).unwrap();
-        Self { process, client: Api::connect(&path).client() }
+        Self { process, address, ca: issuer.tls.ca.clone() }
     }
 }
 
@@ -65,14 +51,15 @@ impl Verifier for KubeApiserver {
     /// Makes the request that `kubectl auth whoami` makes.
     fn ask(&self, token: &str) -> anyhow::Result<Answer> {
         let review = json!({"apiVersion": "authentication.k8s.io/v1", "kind": "SelfSubjectReview"});
-        let request = http::Request::post("/apis/authentication.k8s.io/v1/selfsubjectreviews")
-            .header("authorization", format!("Bearer {token}"))
-            .header("content-type", "application/json")
-            .body(review.to_string().into_bytes())?;
-        let review: Value = match block_on(self.client.request(request)) {
-            Err(kube::Error::Api(status)) if status.code == 401 => return Ok(Answer::Refused(status.message)),
-            reply => reply?,
-        };
+        let url = format!("https://{}/apis/authentication.k8s.io/v1/selfsubjectreviews", self.address);
+        let request = Request::to(url).with("--cacert", self.ca.to_str().unwrap()).bearer(token);
+        let reply =
+            request.with("--header", "Content-Type: application/json").with("--data", &review.to_string()).send();
+        if reply.status != 201 {
+            ensure!(reply.status == 401, "an unexpected reply: {reply:?}");
+            return Ok(Answer::Refused(reply.body));
+        }
+        let review = reply.json();
         ensure!(review["status"]["userInfo"]["username"] == "keywheel:user", "another user: {review}");
         Ok(Answer::Accepted)
     }

@@ -2,15 +2,7 @@
 
 use std::net::SocketAddr;
 
-use testkit::http::request;
-use testkit::verifiers::caller::Caller;
-use testkit::verifiers::issuer::Issuer;
-use testkit::verifiers::scenario::{Revocation, SHORT_DURATIONS, revoke_signer, rotate_expire_and_revoke};
-use testkit::verifiers::{Answer, Verifier};
-use testkit::{
-    Background, command,
-    program::{free_address, install},
-};
+use testkit::{Background, command, http::request, program::*, verifiers::*};
 
 struct Oauth2Proxy {
     process: Background,

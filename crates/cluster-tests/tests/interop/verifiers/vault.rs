@@ -3,18 +3,8 @@
 use std::fs;
 
 use serde_json::{Value, json};
-use testkit::http::request;
-use testkit::verifiers::caller::Caller;
-use testkit::verifiers::issuer::{Issuer, POLICY};
-use testkit::verifiers::scenario::{SHORT_DURATIONS, revoke_signer, rotate_expire_and_revoke};
-use testkit::verifiers::signing_key::SigningKey;
-use testkit::verifiers::{Answer, Verifier};
-use testkit::{
-    Background,
-    program::recipe,
-    steps::{items, namespace, parse, wait_until},
-    vault::Vault,
-};
+use testkit::verifiers::{issuer::POLICY, *};
+use testkit::{Background, http::request, program::recipe, sharing::placeholder, steps::*, vault::Vault};
 
 struct JwtAuth(Vault);
 
@@ -64,12 +54,9 @@ fn vault_drops_a_revoked_key_though_apps_have_no_slot_for_a_second_kid() {
 fn vault_drops_a_revoked_key_though_only_a_replica_has_an_issuer() {
     let (mut issuer, owner) = (Issuer::start("vault", &SHORT_DURATIONS), namespace());
     let (cluster, here) = (owner.cluster(), json!({"namespace": owner.name(), "name": "region"}));
-    let labels = json!({"keywheel.dev/policy": POLICY, "keywheel.dev/from": owner.name()});
-    owner.create(json!({"kind": "Secret", "metadata": {"name": "region", "labels": labels}}));
-    owner.policy(
-        POLICY,
-        json!({"algorithm": "RS256", "ttl": "5s", "propagationDelay": "3s", "share": {"replicas": [here]}}),
-    );
+    owner.create(placeholder(&owner, "Secret", "region"));
+    let spec = json!({"algorithm": "RS256", "ttl": "5s", "propagationDelay": "3s", "share": {"replicas": [here]}});
+    owner.policy(POLICY, spec);
     let (ca, token) = (fs::read_to_string(cluster.ca_file()).unwrap(), cluster.admin_token());
     issuer.ns.app_secret("owner", Some(POLICY), &[("server", cluster.server()), ("ca.crt", &ca), ("token", &token)]);
     issuer.ns.edit(POLICY, json!({"replicaOf": {"namespace": owner.name(), "name": "region", "credentials": "owner"}}));
