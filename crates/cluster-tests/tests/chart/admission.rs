@@ -1,7 +1,7 @@
 //! The admission policy that keeps `requested-by` honest.
 
 use serde_json::{Value, json};
-use testkit::{Api, Refusal, namespace, policy_object, release::install, wait_until};
+use testkit::{Refusal, release::install, steps::*};
 
 const BY: &str = "keywheel.dev/requested-by";
 const ID: &str = "keywheel.dev/request-id";

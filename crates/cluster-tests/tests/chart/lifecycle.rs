@@ -1,11 +1,7 @@
 //! Installing, upgrading and removing. Each test has a cluster of its own.
 
 use serde_json::json;
-use testkit::{
-    Cluster, SYSTEM_NAMESPACE,
-    release::{CHART, container, helm_with},
-    repository, wait_until,
-};
+use testkit::{Cluster, SYSTEM_NAMESPACE, cli::live, fixture::read, release::*, repository, steps::*};
 
 const CRD: &str = "jwtsecretpolicies.keywheel.dev";
 
@@ -34,8 +30,7 @@ fn keys_survive_upgrade_rollback_uninstall_and_deletion_of_the_crd() {
     let assert_same_keys = || {
         // A change of spec, so that Ready is a new operator's word and not the last one's.
         let _operator = ns.operator().start();
-        let generation = ns.get("JwtSecretPolicy", "auth").unwrap()["metadata"]["generation"].clone();
-        ns.edit("auth", json!({"cleanupInterval": format!("{generation}m")}));
+        ns.seen("auth");
         assert_eq!(ns.ready("auth")["currentKid"], kid);
         assert!(ns.entries("auth") == keys, "the Secret changed");
     };
@@ -53,7 +48,7 @@ fn keys_survive_upgrade_rollback_uninstall_and_deletion_of_the_crd() {
     assert_same_keys();
 
     // Once the collector has taken this, it has had its chance at the Secrets too.
-    let policy = ns.get("JwtSecretPolicy", "auth").unwrap();
+    let policy = live(&ns);
     let owner = json!({"apiVersion": policy["apiVersion"], "kind": policy["kind"], "name": "auth", "uid": policy["metadata"]["uid"]});
     helm(&["uninstall", "keywheel"]);
     cluster.delete("CustomResourceDefinition", CRD);
@@ -82,7 +77,7 @@ fn the_plain_manifests_install_a_working_operator() {
     ns.ready("auth");
 
     // The overlay in the manual, as a user would save it beside the checkout's deploy/.
-    let page = std::fs::read_to_string(repository("docs/install.md")).unwrap();
+    let page = read("docs/install.md");
     let overlay = page.split("```yaml\n").find(|block| block.contains("kind: Kustomization")).unwrap();
     let folder = cluster.scratch("overlay");
     std::fs::create_dir_all(folder.join("mine")).unwrap();

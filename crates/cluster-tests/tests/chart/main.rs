@@ -4,7 +4,6 @@ mod admission;
 mod generated;
 mod lifecycle;
 mod monitoring;
-mod offline;
 mod platforms;
 mod rbac;
 mod values;

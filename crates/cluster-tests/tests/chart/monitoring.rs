@@ -4,17 +4,12 @@ use std::collections::BTreeSet;
 
 use regex_lite::Regex;
 use serde_json::{Value, json};
-use testkit::{
-    items, namespace,
-    release::{find, render, rules_and_dashboard},
-    repository, wait_until,
-};
+use testkit::{fixture::read, release::*, steps::*};
 
 #[test]
 fn the_service_monitor_scrapes_the_job_that_the_alerts_name() {
-    let objects = render(
-        json!({"serviceMonitor": {"enabled": true, "labels": {"release": "prometheus"}}, "serve": {"enabled": true}}),
-    );
+    let monitor = json!({"enabled": true, "labels": {"release": "prometheus"}});
+    let objects = render(json!({"serviceMonitor": monitor, "serve": {"enabled": true}}));
     assert_scrapes(&objects, "keywheel", "keywheel-metrics");
     assert_scrapes(&objects, "keywheel-serve", "keywheel-tokens");
 }
@@ -25,9 +20,8 @@ fn assert_scrapes(objects: &[Value], monitor: &str, job: &str) {
     let selected = objects.iter().filter(|object| {
         object["kind"] == "Service" && wanted.iter().all(|(label, value)| object["metadata"]["labels"][label] == *value)
     });
-    let has_port = |it: &&Value| {
-        items(&it["spec"]["ports"]).iter().any(|it| it["name"] == monitor["spec"]["endpoints"][0]["port"])
-    };
+    let port = &monitor["spec"]["endpoints"][0]["port"];
+    let has_port = |service: &&Value| items(&service["spec"]["ports"]).iter().any(|found| found["name"] == *port);
     assert_eq!(selected.filter(has_port).map(|service| &service["metadata"]["name"]).collect::<Vec<_>>(), [job]);
     assert_eq!(monitor["spec"]["endpoints"][0]["honorLabels"], true);
     assert_eq!(monitor["metadata"]["labels"]["release"], "prometheus");
@@ -39,15 +33,14 @@ fn keywheel_has_exactly_the_metrics_that_the_alerts_dashboard_and_manual_name() 
         let name = Regex::new(r"\b((?:keywheel|jwt)_[a-z_]+?)(?:_bucket|_sum|_created)?\b").unwrap();
         name.captures_iter(&text.replace("seconds_count", "seconds")).map(|found| found[1].into()).collect()
     };
-    let documented = names(&std::fs::read_to_string(repository("docs/metrics.md")).unwrap());
+    let documented = names(&read("docs/metrics.md"));
     let (rules, dashboard) = rules_and_dashboard();
     let used = names(&format!("{rules} {dashboard}"));
     assert!(used.len() > 10 && used.is_subset(&documented), "{:?}", &used - &documented);
 
     // Some series exist only in trouble, so make some: lost keys, a Secret that cannot give up an expired key, and a
     // pod that signs with an old one.
-    let ns = namespace();
-    let mut operator = ns.operator().start();
+    let (ns, mut operator) = start();
     ns.policy("lost", json!({}));
     ns.ready("lost");
     operator.kill();

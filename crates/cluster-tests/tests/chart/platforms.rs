@@ -2,11 +2,7 @@
 //! from its namespace's ranges, and refuses a pod that chooses others.
 
 use serde_json::{Value, json};
-use testkit::{
-    items, namespace,
-    release::{install, render, run_operator},
-    repository,
-};
+use testkit::{fixture::read, release::*, steps::*};
 
 #[test]
 fn every_pod_leaves_its_ids_to_the_platform_and_is_still_restricted_with_them() {
@@ -14,20 +10,18 @@ fn every_pod_leaves_its_ids_to_the_platform_and_is_still_restricted_with_them() 
     let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
     ns.patch("Namespace", ns.name(), json!({"metadata": {"labels": labels}}));
     let mut objects = render(json!({"serve": {"enabled": true, "tls": {"secretName": "tls"}}}));
-    let plain = std::fs::read_to_string(repository("deploy/keywheel.yaml")).unwrap();
-    objects.extend(serde_saphyr::from_multiple::<Value>(&plain).unwrap());
+    objects.extend(serde_saphyr::from_multiple::<Value>(&read("deploy/keywheel.yaml")).unwrap());
     objects.retain(|object| object["kind"] == "Deployment");
     assert_eq!(objects.len(), 3);
 
     for deployment in objects {
-        let mut pod = deployment["spec"]["template"]["spec"].clone();
+        let mut pod = pod_spec(&deployment).clone();
         for field in ["runAsUser", "runAsGroup", "fsGroup", "supplementalGroups", "seLinuxOptions", "hostPort"] {
             assert!(!pod.to_string().contains(field), "{field} is in {pod}");
         }
         // A mode could keep a user that the chart does not know from reading the files.
-        assert!(
-            items(&pod["volumes"]).iter().all(|it| it["secret"].is_object() && it["secret"]["defaultMode"].is_null())
-        );
+        let has_no_mode = |volume: &Value| volume["secret"].is_object() && volume["secret"]["defaultMode"].is_null();
+        assert!(items(&pod["volumes"]).iter().all(has_no_mode));
         assert!(items(&pod["containers"][0]["ports"]).iter().all(|port| port["containerPort"].as_u64() >= Some(1024)));
 
         pod["serviceAccountName"] = json!("default");
@@ -35,21 +29,5 @@ fn every_pod_leaves_its_ids_to_the_platform_and_is_still_restricted_with_them() 
         pod["securityContext"]["seLinuxOptions"] = json!({"level": "s0:c26,c15"});
         pod["containers"][0]["securityContext"]["runAsUser"] = json!(1_000_680_000);
         ns.create(json!({"kind": "Pod", "metadata": {"generateName": "assigned-"}, "spec": pod}));
-    }
-}
-
-#[test]
-fn a_release_for_some_namespaces_may_change_owners_both_ways() {
-    let (home, watched) = (namespace(), namespace());
-    install(&home, json!({"watchNamespaces": [watched.name()]}));
-    let _operator = run_operator(&home);
-    for deletion in ["Retain", "Delete", "Retain"] {
-        watched.policy("auth", json!({"algorithm": "ES256", "publish": {}, "deletionPolicy": deletion}));
-        watched.ready("auth");
-        assert_eq!(watched.condition("auth", "Degraded"), None);
-        for (kind, name) in [("Secret", "auth"), ("Secret", "auth-keyring"), ("ConfigMap", "auth-jwks")] {
-            let is_owned = watched.get(kind, name).unwrap()["metadata"]["ownerReferences"].is_array();
-            assert_eq!(is_owned, deletion == "Delete", "{name}");
-        }
     }
 }

@@ -3,11 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
-use testkit::{
-    Api, Namespace, SYSTEM_NAMESPACE, items, namespace,
-    release::{install, render, run_operator},
-    wait_until,
-};
+use testkit::{SYSTEM_NAMESPACE, release::*, steps::*};
 
 type Rights = BTreeSet<String>;
 
@@ -56,10 +52,8 @@ fn rights(ns: &Namespace, account_namespace: &str, account: &str) -> Rights {
 
 #[test]
 fn the_operator_has_exactly_the_rights_that_it_uses() {
-    assert_eq!(
-        rights(&namespace(), SYSTEM_NAMESPACE, "keywheel"),
-        expand(&[&KEYS[..], &RESTARTS, &["get namespaces. kube-system"]].concat())
-    );
+    let expected = expand(&[&KEYS[..], &RESTARTS, &["get namespaces. kube-system"]].concat());
+    assert_eq!(rights(&namespace(), SYSTEM_NAMESPACE, "keywheel"), expected);
 }
 
 #[test]
@@ -70,10 +64,8 @@ fn serve_can_only_watch_policies_and_configmaps() {
 #[test]
 fn a_release_for_some_namespaces_works_there_and_has_no_right_elsewhere() {
     let (home, watched, other) = (namespace(), namespace(), namespace());
-    install(
-        &home,
-        json!({"watchNamespaces": [watched.name()], "restarts": {"enabled": false}, "serve": {"enabled": true}}),
-    );
+    let (restarts, serve) = (json!({"enabled": false}), json!({"enabled": true}));
+    install(&home, json!({"watchNamespaces": [watched.name()], "restarts": restarts, "serve": serve}));
     let (operator, serve) = (home.name(), &format!("{}-serve", home.name()));
 
     let running = run_operator(&home);
@@ -85,22 +77,15 @@ fn a_release_for_some_namespaces_works_there_and_has_no_right_elsewhere() {
     assert_eq!(rights(&watched, home.name(), serve), expand(&SERVE));
     let own_lease = format!("get,update leases.coordination.k8s.io {operator}");
     let own_namespace = format!("get namespaces. {}", home.name());
-    assert_eq!(
-        rights(&home, home.name(), operator),
-        expand(&["create leases.coordination.k8s.io", &own_lease, &own_namespace])
-    );
+    let at_home = expand(&["create leases.coordination.k8s.io", &own_lease, &own_namespace]);
+    assert_eq!(rights(&home, home.name(), operator), at_home);
     for account in [operator, serve] {
         assert_eq!(rights(&other, home.name(), account), Rights::new());
     }
-}
 
-#[test]
-fn a_release_for_some_namespaces_knows_its_installation_by_its_own_namespace() {
-    let (home, watched) = (namespace(), namespace());
-    install(&home, json!({"watchNamespaces": [watched.name()]}));
-    let running = run_operator(&home);
-    watched.policy("auth", json!({"replicaOf": {"namespace": "a", "name": "b", "credentials": "c"}}));
-    watched.await_condition("auth", "Degraded");
+    // It may not read kube-system, so it knows its installation by its own namespace.
+    watched.policy("replica", json!({"replicaOf": {"namespace": "a", "name": "b", "credentials": "c"}}));
+    watched.await_condition("replica", "Degraded");
     let reads = running.requests().into_iter().filter(|request| request.resource == "namespaces");
     assert_eq!(reads.map(|request| request.code).collect::<Vec<_>>(), [403, 200]);
 }

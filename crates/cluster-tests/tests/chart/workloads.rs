@@ -1,11 +1,7 @@
 //! The pods, and what surrounds them.
 
 use serde_json::{Value, json};
-use testkit::{
-    items, namespace, policy_object,
-    release::{container, find, install, render, run_operator},
-    wait_until,
-};
+use testkit::{release::*, steps::*};
 
 #[test]
 fn restricted_pods_start_and_each_selector_finds_its_own() {
@@ -26,16 +22,13 @@ fn restricted_pods_start_and_each_selector_finds_its_own() {
     );
     wait_until("Pod Security to admit every pod", || ns.list("Pod").len() == 5);
 
-    let selecting: Value =
-        serde_json::from_str(&ns.kubectl(&["get", "services,pdb,networkpolicies", "-ojson"]).success()).unwrap();
+    let selecting = parse(&ns.kubectl(&["get", "services,pdb,networkpolicies", "-ojson"]).success());
     assert_eq!(items(&selecting["items"]).len(), 7);
     for object in items(&selecting["items"]) {
         let paths = ["/spec/podSelector/matchLabels", "/spec/selector/matchLabels", "/spec/selector"];
         let labels = paths.iter().find_map(|path| object.pointer(path)?.as_object()).unwrap();
-        let selector: Vec<_> =
-            labels.iter().map(|(label, value)| format!("{label}={}", value.as_str().unwrap())).collect();
-        let is_serve =
-            ["-serve", "-tokens"].iter().any(|end| object["metadata"]["name"].as_str().unwrap().ends_with(end));
+        let selector: Vec<_> = labels.iter().map(|(label, value)| format!("{label}={}", text(value))).collect();
+        let is_serve = ["-serve", "-tokens"].iter().any(|end| text(&object["metadata"]["name"]).ends_with(end));
         assert_eq!(ns.list_labelled("Pod", &selector.join(",")).len(), if is_serve { 3 } else { 2 }, "{object}");
     }
 }
@@ -51,8 +44,8 @@ fn scheduling_and_image_values_reach_only_their_pod() {
     let objects = render(json!({"operator": placement, "serve": {"enabled": true}, "image": {"digest": digest}}));
     let [operator, serve] = ["keywheel", "keywheel-serve"].map(|name| find(&objects, "Deployment", name));
     for (field, value) in placement.as_object().unwrap() {
-        assert_eq!(&operator["spec"]["template"]["spec"][field], value);
-        assert_ne!(&serve["spec"]["template"]["spec"][field], value);
+        assert_eq!(&pod_spec(operator)[field], value);
+        assert_ne!(&pod_spec(serve)[field], value);
     }
     assert_eq!(container(serve)["image"], format!("localhost/keywheel@{digest}"));
 }
@@ -74,8 +67,8 @@ fn the_ingress_and_the_route_lead_to_the_service() {
 #[test]
 fn the_limit_on_connections_reaches_serve_as_a_whole_number() {
     let objects = render(json!({"serve": {"enabled": true, "maxConnections": 1_000_000}}));
-    let container = &find(&objects, "Deployment", "keywheel-serve")["spec"]["template"]["spec"]["containers"][0];
-    assert!(items(&container["args"]).contains(&json!("--max-connections=1000000")));
+    let serve = container(find(&objects, "Deployment", "keywheel-serve"));
+    assert!(items(&serve["args"]).contains(&json!("--max-connections=1000000")));
 }
 
 #[test]
@@ -92,10 +85,8 @@ fn a_tls_secret_is_mounted_in_serve_alone_and_its_port_is_reachable() {
     assert_eq!(container["volumeMounts"], json!([{"name": "tls", "mountPath": "/tls", "readOnly": true}]));
     assert!(items(&container["args"]).contains(&json!("--tls-private-key-file=/tls/tls.key")));
     assert_eq!(container["ports"][1], json!({"name": "https", "containerPort": 8443}));
-    assert_eq!(
-        spec("Service", "keywheel-serve")["ports"][1],
-        json!({"name": "https", "port": 443, "targetPort": "https"})
-    );
+    let service = spec("Service", "keywheel-serve");
+    assert_eq!(service["ports"][1], json!({"name": "https", "port": 443, "targetPort": "https"}));
     assert_eq!(spec("NetworkPolicy", "keywheel-serve")["ingress"][0]["ports"], json!([{"port": 8080}, {"port": 8443}]));
     assert_eq!(spec("NetworkPolicy", "keywheel")["ingress"][0]["ports"], json!([{"port": 8080}]));
     assert_eq!(spec("Deployment", "keywheel")["template"]["spec"]["volumes"], Value::Null);
@@ -111,9 +102,8 @@ fn two_releases_split_the_policies_and_moving_one_rotates_nothing() {
         run_operator(home)
     });
     let handled_by = |policy| {
-        operators
-            .each_ref()
-            .map(|operator| operator.metrics().get("jwt_secrets_active_count", &[("policy", policy)]).is_some())
+        let count = |operator: &Operator| operator.metrics().get("jwt_secrets_active_count", &[("policy", policy)]);
+        operators.each_ref().map(|operator| count(operator).is_some())
     };
     let mut moving = policy_object("moving", json!({}));
     moving["metadata"]["labels"] = json!({"shard": "a"});
@@ -155,7 +145,7 @@ fn vault_and_other_clusters_get_their_flags_files_and_ports() {
     }
     let sources = &deployment["spec"]["template"]["spec"]["volumes"][0]["projected"]["sources"];
     assert_eq!([&sources[0]["secret"]["name"], &sources[1]["serviceAccountToken"]["audience"]], ["vault-ca", "vault"]);
-    let policies: Value = serde_json::from_str(&ns.kubectl(&["get", "networkpolicies", "-ojson"]).success()).unwrap();
+    let policies = parse(&ns.kubectl(&["get", "networkpolicies", "-ojson"]).success());
     let egress = &policies["items"][0]["spec"]["egress"];
     let ports: Vec<&Value> = items(&egress[1]["ports"]).iter().map(|port| &port["port"]).collect();
     assert_eq!((json!(ports), &egress[1]["to"]), (json!([443, 6443, 8200]), &policy["remoteTo"]));
@@ -163,6 +153,6 @@ fn vault_and_other_clusters_get_their_flags_files_and_ports() {
     let with_token = render(json!({"transit": {"address": "https://vault.example.com", "tokenSecret": "vault"}}));
     let args = container(find(&with_token, "Deployment", "keywheel"))["args"].to_string();
     assert!(args.contains("--transit-token-file=/transit/token") && !args.contains("jwt"), "{args}");
-    let refusal = testkit::release::try_render(json!({"transit": {"address": "https://vault.example.com"}})).failure();
-    assert!(refusal.contains("either transit.role or transit.tokenSecret"), "{refusal}");
+    let refusal = try_render(json!({"transit": {"address": "https://vault.example.com"}})).failure();
+    assert_says(&refusal, &["either transit.role or transit.tokenSecret"]);
 }

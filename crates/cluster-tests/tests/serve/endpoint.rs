@@ -14,7 +14,7 @@ fn the_operators_keys_are_served_byte_for_byte_for_every_kind_of_key() {
         ns.ready(&name);
         wait_until(algorithm, || server.get(&jwks_path(&ns, &name)) == (200, ns.entries(&name)["jwks.json"].clone()));
     }
-    assert!(server.requests().iter().all(|it| !it.is_write() && it.resource != "secrets"));
+    assert!(server.requests().iter().all(|made| !made.is_write() && made.resource != "secrets"));
 }
 
 #[test]
@@ -98,24 +98,18 @@ fn a_page_of_any_origin_may_read_the_keys_and_revalidate_them() {
 }
 
 #[test]
-fn max_age_is_half_the_propagation_delay_and_at_most_30_seconds() {
+fn max_age_is_half_the_propagation_delay_and_at_most_30_seconds_unless_the_policy_chooses_it() {
     let (ns, server, path) = serving();
-    for (delay, seconds) in [("10m", 30), ("1s", 0), ("3s", 1), ("59s", 29), ("1d", 30)] {
-        ns.edit("auth", json!({"propagationDelay": delay}));
+    let by_delay = [("10m", 30), ("1s", 0), ("3s", 1), ("59s", 29), ("1d", 30)];
+    let by_delay = by_delay.map(|(delay, seconds)| (json!({"propagationDelay": delay}), seconds));
+    let chosen =
+        [("0s", 0), ("10m", 600), ("1m30s", 90)].map(|(age, seconds)| (json!({"publish": {"maxAge": age}}), seconds));
+    for (edit, seconds) in by_delay.into_iter().chain(chosen) {
+        ns.edit("auth", edit);
         for path in [&path, &discovery_path(&ns, "auth")] {
             let header = || request(server.address(), &format!("GET {path}"), &[]).headers["cache-control"].clone();
             wait_until(&format!("max-age={seconds}"), || header() == format!("public, max-age={seconds}"));
         }
-    }
-}
-
-#[test]
-fn a_policy_can_choose_its_max_age() {
-    let (ns, server, path) = serving();
-    for (age, seconds) in [("0s", 0), ("10m", 600), ("1m30s", 90)] {
-        ns.edit("auth", json!({"publish": {"maxAge": age}}));
-        let header = || request(server.address(), &format!("GET {path}"), &[]).headers["cache-control"].clone();
-        wait_until(&format!("max-age={seconds}"), || header() == format!("public, max-age={seconds}"));
     }
 }
 

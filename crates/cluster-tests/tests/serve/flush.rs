@@ -1,7 +1,7 @@
 //! A key with a second kid, as the commands, the status and the outputs show it. `make interop` has real verifiers.
 
-use serde_json::{Value, json};
-use testkit::{Api, Namespace, Operator, assert_says, eventually, items, sharing::*, text, wait_until};
+use serde_json::json;
+use testkit::{keywheel, sharing::*, steps::*};
 
 fn run(ns: &Api, line: &str) -> String {
     let output = ns.keywheel(&line.split(' ').collect::<Vec<_>>());
@@ -10,29 +10,25 @@ fn run(ns: &Api, line: &str) -> String {
 
 /// A policy whose first key has been revoked, and the two kids of the key that signs, once it has been renamed.
 fn renamed() -> (Namespace, Operator, [String; 2]) {
-    let ([ns], operator) = tenants();
-    ns.policy("auth", json!({"algorithm": "ES256", "propagationDelay": "2s", "publish": {"issuer": ISSUER}}));
-    let first = ns.rotate("auth").0;
-    let old = ns.signer("auth");
-    wait_until("the status", || ns.status("auth")["currentKid"] == old);
+    let spec = json!({"algorithm": "ES256", "propagationDelay": "2s", "publish": {"issuer": ISSUER}});
+    let (ns, operator) = running(spec);
+    let (first, old) = ns.rotate("auth");
     assert_says(&run(&ns, &format!("revoke auth {first}")), &["verifiers that fetch", "unknown kid"]);
-    let new = eventually("the second kid", || Some(text(&ns.status("auth")["currentKid"])).filter(|kid| *kid != old));
+    let new = ns.successor("auth", &old);
     (ns, operator, [old, new])
 }
 
 #[test]
-fn both_kids_are_published_as_one_key_and_the_schedule_stays() {
+fn both_kids_are_one_key_with_one_schedule_and_revoking_the_old_kid_revokes_the_tokens_of_both() {
     let (ns, operator, [old, new]) = renamed();
-    let jwks: Value = serde_json::from_str(&await_copy(&ns, &ns, "ConfigMap", "auth-jwks")["jwks.json"]).unwrap();
+    let jwks = parse(&await_copy(&ns, &ns, "ConfigMap", "auth-jwks")["jwks.json"]);
     let point = |kid: &str| items(&jwks["keys"]).iter().find(|key| key["kid"] == kid).unwrap()["x"].clone();
     assert_eq!(point(&old), point(&new));
 
     let status = ns.ready("auth");
     let [rotation] = &ns.history("auth", "KeyRotated")[..] else { panic!("{status}") };
-    assert_eq!(
-        (&status["acceptedKeys"], items(&status["keys"]).len(), &status["lastRotationAt"]),
-        (&json!(2), 2, &rotation["at"])
-    );
+    assert_eq!((&status["acceptedKeys"], items(&status["keys"]).len()), (&json!(2), 2));
+    assert_eq!(status["lastRotationAt"], rotation["at"]);
     let other = &ns.key("auth", &new)["otherKids"][0];
     assert_eq!((&other["kid"], &other["state"]), (&json!(old), &json!("Retired")));
     assert_says(&text(&ns.await_event("auth", "KeyRenamed")["message"]), &[&new]);
@@ -40,15 +36,9 @@ fn both_kids_are_published_as_one_key_and_the_schedule_stays() {
     assert_eq!(operator.metrics().get("jwt_secrets_active_count", &[("policy", "auth")]), Some(2.0));
 
     let live = ns.kubectl(&["get", "jsp", "auth", "-oyaml"]).success();
-    let file = ns.cluster().scratch("live.yaml");
-    std::fs::write(&file, live).unwrap();
-    let plan = run(&ns, &format!("plan -f {}", file.display()));
+    let plan = keywheel().args(["plan", "-f", "-"]).run_with_input(live).success();
     assert!(plan.lines().any(|line| line.contains("KidDropped") && line.contains(&old)), "{plan}");
-}
 
-#[test]
-fn revoking_the_old_kid_revokes_the_tokens_of_both() {
-    let (ns, _operator, [old, new]) = renamed();
     let token = ns.keywheel(&["sign", "auth"]).success();
     assert_says(&run(&ns, &format!("revoke auth {old} --dry-run")), &[&format!("Tokens that {new} signed")]);
     assert_says(&run(&ns, &format!("revoke auth {old} --wait")), &["No output holds", &old, &new]);
@@ -68,9 +58,7 @@ fn a_rollback_skips_the_signing_keys_own_old_kid_and_takes_either_kid_of_another
 
 #[test]
 fn a_derived_kid_may_begin_with_a_hyphen() {
-    let ([ns], _operator) = tenants();
-    ns.policy("auth", json!({"algorithm": "EdDSA", "kidFormat": "Thumbprint"}));
-    ns.ready("auth");
+    let (ns, _operator) = running(json!({"algorithm": "EdDSA", "kidFormat": "Thumbprint"}));
     for kid in &["-y", "--", "-n"].map(|start| format!("{start}d7VvlgVckXpS_PcfCSddW5fPUhq5iiKC9f5okUGfc")) {
         for line in [["revoke", "auth", kid, "--wait"], ["rollback", "auth", kid, "--wait"]] {
             assert_says(&ns.keywheel(&line).failure(), &[&format!("key {kid:?}")]);

@@ -60,19 +60,15 @@ fn a_full_run_puts_key_material_in_no_config_map_reply_status_event_metric_or_lo
     };
 
     billing.create(placeholder(&ns, "Secret", "keys"));
-    let metadata = json!({"name": "legacy", "labels": {"keywheel.dev/policy": "auth"}});
-    ns.create(json!({"kind": "Secret", "metadata": metadata, "stringData": {"KEY": IMPORTED}}));
+    ns.app_secret("legacy", Some("auth"), &[("KEY", IMPORTED)]);
     let import = json!({"secretName": "legacy", "current": {"key": "KEY"}});
     ns.policy("auth", json!({"algorithm": "ES256", "import": import}));
     ns.await_condition("auth", "Stalled");
-    ns.policy(
-        "auth",
-        json!({
-            "ttl": "2s", "propagationDelay": "1s", "cleanupInterval": "1s", "import": import,
-            "secret": {"templates": {"KEY": "{{ current.key }}"}},
-            "share": {"secret": [billing.name()]},
-        }),
-    );
+    let spec = json!({
+        "ttl": "2s", "propagationDelay": "1s", "cleanupInterval": "1s", "import": import,
+        "secret": {"templates": {"KEY": "{{ current.key }}"}}, "share": {"secret": [billing.name()]},
+    });
+    ns.policy("auth", spec);
     ns.ready("auth");
     sample();
     ns.rotate("auth");

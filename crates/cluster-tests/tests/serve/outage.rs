@@ -1,10 +1,8 @@
 //! `serve` while the API server is away, silent, forbidding, or holding a policy that makes no sense.
 
 use serde_json::json;
-use testkit::client::request;
-use testkit::{Cluster, Operator, Relay, block_on, namespace, policy_object, runtime, sharing::*, wait_until};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use testkit::faults::proxy::{Proxy, Upset};
+use testkit::{Cluster, Relay, client::request, sharing::*, steps::*};
 
 #[test]
 fn it_is_not_ready_before_its_first_sync_and_says_why() {
@@ -81,35 +79,14 @@ fn while_it_is_cut_off_it_answers_and_its_metric_says_for_how_long() {
 fn a_watch_that_goes_silent_is_replaced() {
     let ns = namespace();
     publish(&ns, "auth", "one");
-    let (url, silence) = relay(ns.cluster().server().trim_start_matches("https://").into());
-    let server = ns.serve().server(&url).start();
+    let proxy = Proxy::start(ns.cluster());
+    let server = ns.serve().server(&proxy.url).start();
     let path = jwks_path(&ns, "auth");
     publish(&ns, "auth", "two");
     await_served(&server, &path, "two");
 
-    silence.send_replace(());
+    proxy.upset_watches(Upset::Silence);
     publish(&ns, "auth", "three");
     assert_eq!(served(&server, &path).unwrap(), ["two"]);
     await_served(&server, &path, "three");
-}
-
-/// Passes TCP on to `upstream`. After a send, the connections that exist stay open but carry nothing more.
-fn relay(upstream: String) -> (String, watch::Sender<()>) {
-    let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-    let url = format!("https://{}", listener.local_addr().unwrap());
-    let silence = watch::Sender::new(());
-    let sender = silence.clone();
-    runtime().spawn(async move {
-        while let Ok((mut near, _)) = listener.accept().await {
-            let (mut far, mut silenced) = (TcpStream::connect(&upstream).await.unwrap(), sender.subscribe());
-            tokio::spawn(async move {
-                tokio::select! {
-                    biased;
-                    _ = silenced.changed() => std::future::pending().await,
-                    _ = tokio::io::copy_bidirectional(&mut near, &mut far) => {}
-                }
-            });
-        }
-    });
-    (url, silence)
 }

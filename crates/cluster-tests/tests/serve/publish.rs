@@ -1,7 +1,10 @@
 //! The ConfigMap of `spec.publish`.
 
 use serde_json::{Value, json};
-use testkit::{items, policy_object, sharing::*, wait_until};
+use testkit::{
+    sharing::{data, *},
+    steps::*,
+};
 
 fn published() -> Value {
     json!({"algorithm": "ES256", "propagationDelay": "1s", "publish": {}})
@@ -9,12 +12,11 @@ fn published() -> Value {
 
 #[test]
 fn the_config_map_has_only_public_keys_and_follows_rotation_revocation_and_damage() {
-    let ([ns], _operator) = tenants();
-    ns.policy("auth", published());
+    let (ns, _operator) = running(published());
     ns.edit("auth", json!({"secret": {"templates": {"KEY": "{{ current.key }}"}}}));
     let entries = await_copy(&ns, &ns, "ConfigMap", "auth-jwks");
     assert_eq!(entries.keys().collect::<Vec<_>>(), ["jwks.json"]);
-    let jwks: Value = serde_json::from_str(&entries["jwks.json"]).unwrap();
+    let jwks = parse(&entries["jwks.json"]);
     assert_eq!(items(&jwks["keys"]).len(), 2);
     for key in items(&jwks["keys"]) {
         let mut members: Vec<_> = key.as_object().unwrap().keys().collect();
@@ -33,13 +35,6 @@ fn the_config_map_has_only_public_keys_and_follows_rotation_revocation_and_damag
     ns.delete("ConfigMap", "auth-jwks");
     await_copy(&ns, &ns, "ConfigMap", "auth-jwks");
     ns.await_event("auth", "OutputRepaired");
-}
-
-#[test]
-fn publishing_an_hmac_policy_is_refused() {
-    let ns = testkit::namespace();
-    let refusal = ns.try_create(policy_object("auth", json!({"publish": {}}))).unwrap_err();
-    assert!(refusal.message.contains("HMAC keys are secret"), "{refusal:?}");
 }
 
 #[test]
@@ -65,8 +60,8 @@ fn no_hmac_key_is_published_at_any_moment_of_a_move_to_rs256_and_back() {
     wait_until("HS256 to sign", || ns.entries("auth")["algorithm"] == "HS256");
 
     for versions in versions {
-        let sets = versions.all().into_iter().filter_map(|it| it["data"]["jwks.json"].as_str().map(String::from));
-        let sets: Vec<Value> = sets.map(|text| serde_json::from_str(&text).unwrap()).collect();
+        let sets: Vec<Value> =
+            versions.all().iter().filter_map(|map| map["data"]["jwks.json"].as_str().map(parse)).collect();
         let keys: Vec<_> = sets.iter().flat_map(|set| items(&set["keys"])).collect();
         assert!(keys.iter().any(|key| key["kid"] == rsa));
         assert!(keys.iter().all(|key| key["kty"] == "RSA" && key.get("d").is_none() && key.get("k").is_none()));
@@ -75,8 +70,7 @@ fn no_hmac_key_is_published_at_any_moment_of_a_move_to_rs256_and_back() {
 
 #[test]
 fn a_config_map_that_is_no_longer_named_loses_the_keys_and_keeps_what_is_not_ours() {
-    let ([ns], mut operator) = tenants();
-    ns.policy("auth", published());
+    let (ns, mut operator) = running(published());
     await_copy(&ns, &ns, "ConfigMap", "auth-jwks");
     ns.patch("ConfigMap", "auth-jwks", json!({"data": {"note": "kept"}}));
 
@@ -101,12 +95,11 @@ fn somebody_elses_config_map_is_untouched_until_its_owner_runs_the_command_in_th
     let theirs =
         ns.create(json!({"kind": "ConfigMap", "metadata": {"name": "auth-jwks"}, "data": {"a": "their-text"}}));
     ns.policy("auth", published());
-    let stalled = ns.await_condition("auth", "Stalled");
-    assert_eq!(stalled["reason"], "ConsentMissing");
+    let message = ns.because("auth", "Stalled", "ConsentMissing");
     assert_eq!(ns.get("ConfigMap", "auth-jwks").unwrap(), theirs);
     assert!(!json!([ns.status("auth"), ns.events("auth")]).to_string().contains("their-text"));
 
-    let command = stalled["message"].as_str().unwrap().split_once("kubectl ").unwrap().1;
+    let command = message.split_once("kubectl ").unwrap().1;
     ns.kubectl(&command.split(' ').collect::<Vec<_>>()).success();
     assert_eq!(await_copy(&ns, &ns, "ConfigMap", "auth-jwks")["a"], "their-text");
     ns.ready("auth");
@@ -125,16 +118,12 @@ fn a_jwks_that_another_writer_or_policy_put_there_is_not_overwritten() {
         assert_eq!(data(&ns, "ConfigMap", "labelled")["jwks.json"], key_set("theirs"));
         assert_eq!(data(&ns, "ConfigMap", "auth-jwks"), first);
     }
-}
 
-#[test]
-fn a_config_map_named_later_is_not_overwritten_either() {
-    let ([ns], _operator) = tenants();
-    config_map(&ns, "auth-jwks", json!({"keywheel.dev/policy": "auth"}), &key_set("theirs"));
-    ns.policy("auth", json!({"algorithm": "ES256"}));
-    ns.ready("auth");
-    ns.edit("auth", json!({"publish": {}}));
-    wait_until("the operator's verdict", || ns.status("auth")["observedGeneration"] == 2);
-    assert_eq!(data(&ns, "ConfigMap", "auth-jwks")["jwks.json"], key_set("theirs"));
-    assert_eq!(ns.await_condition("auth", "Stalled")["reason"], "EntryConflict");
+    // Nor is it by a policy that was Ready before it named the ConfigMap.
+    config_map(&ns, "later-jwks", json!({"keywheel.dev/policy": "later"}), &key_set("theirs"));
+    ns.policy("later", json!({"algorithm": "ES256"}));
+    ns.ready("later");
+    ns.edit("later", json!({"publish": {}}));
+    ns.because("later", "Stalled", "EntryConflict");
+    assert_eq!(data(&ns, "ConfigMap", "later-jwks")["jwks.json"], key_set("theirs"));
 }

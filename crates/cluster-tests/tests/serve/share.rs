@@ -1,7 +1,7 @@
 //! `spec.share`: who gets what, and that both sides must agree.
 
 use serde_json::{Value, json};
-use testkit::{Api, sharing::*, wait_until};
+use testkit::{Api, assert_says, sharing::*, wait_until};
 
 pub fn share(owner: &Api, share: Value) {
     owner.policy("auth", json!({"algorithm": "ES256", "propagationDelay": "1s", "share": share}));
@@ -73,8 +73,12 @@ fn withdrawal_takes_out_our_entries_and_leaves_the_placeholder_and_its_own() {
     let await_entries = |names: &[&str]| {
         wait_until(&format!("just {names:?}"), || billing.entries("keys").keys().eq(names));
     };
-    share(&owner, json!({"secret": [billing.name()]}));
+    owner.policy(
+        "auth",
+        json!({"algorithm": "ES256", "deletionPolicy": "Delete", "share": {"secret": [billing.name()]}}),
+    );
     assert!(await_copy(&owner, &billing, "Secret", "keys").contains_key("current.key"));
+    assert_eq!(billing.get("Secret", "keys").unwrap()["metadata"].get("ownerReferences"), None);
 
     share(&owner, json!({"publicKeys": [billing.name()]}));
     await_entries(&["jwks.json", "theirs"]);
@@ -180,21 +184,8 @@ fn an_entry_that_the_subscriber_wrote_is_neither_overwritten_nor_removed() {
 }
 
 #[test]
-fn subscribers_keep_their_placeholders_when_the_policy_is_deleted() {
-    let ([owner, billing], _operator) = tenants();
-    billing.create(placeholder(&owner, "Secret", "keys"));
-    owner.policy("auth", json!({"deletionPolicy": "Delete", "share": {"secret": [billing.name()]}}));
-    await_copy(&owner, &billing, "Secret", "keys");
-    owner.delete("JwtSecretPolicy", "auth");
-    wait_until("the keys to be taken out", || billing.entries("keys").is_empty());
-    assert_eq!(billing.get("Secret", "keys").unwrap()["metadata"].get("ownerReferences"), None);
-}
-
-#[test]
 fn a_named_namespace_that_the_operator_does_not_watch_is_reported() {
     let ([owner], _operator) = tenants();
     share(&owner, json!({"secret": ["out-of-sight"]}));
-    let degraded = owner.await_condition("auth", "Degraded");
-    assert_eq!(degraded["reason"], "NamespaceNotWatched");
-    assert!(degraded["message"].as_str().unwrap().contains("out-of-sight"));
+    assert_says(&owner.because("auth", "Degraded", "NamespaceNotWatched"), &["out-of-sight"]);
 }

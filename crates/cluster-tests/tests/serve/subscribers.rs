@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
-use testkit::{Api, Cluster, eventually, sharing::*, wait_until};
+use testkit::{Cluster, sharing::*, steps::*, workload::Workload};
 
 use crate::share::share;
 
@@ -16,13 +16,8 @@ fn unwritable(owner: &Api, ns: &Api) {
 /// A Deployment that reads the object `keys`. With no kubelet, it finishes a rollout only once it is scaled to zero.
 fn reader(ns: &Api, name: &str, reference: &str, restart: &str) {
     let container = json!({"name": "app", "image": "app", "envFrom": [{reference: {"name": "keys"}}]});
-    ns.create(json!({
-        "kind": "Deployment", "metadata": {"name": name, "labels": {"keywheel.dev/restart": restart}},
-        "spec": {
-            "selector": {"matchLabels": {"app": name}},
-            "template": {"metadata": {"labels": {"app": name}}, "spec": {"containers": [container]}},
-        },
-    }));
+    let labels = json!({"keywheel.dev/restart": restart});
+    Workload::with_labels(ns, "Deployment", name, json!({"containers": [container]}), labels);
 }
 
 fn restart_mark(owner: &Api, policy: &str, ns: &Api, name: &str) -> Value {
@@ -37,9 +32,7 @@ fn a_failing_named_subscriber_holds_rotation_back_but_not_delivery_to_the_others
     share(&owner, json!({"publicKeys": [failing.name()], "secret": [healthy.name()]}));
     let retired = owner.rotate("auth").0;
     unwritable(&owner, &failing);
-    let degraded = owner.await_condition("auth", "Degraded");
-    assert_eq!(degraded["reason"], "OutputFailed");
-    assert!(degraded["message"].as_str().unwrap().contains(&format!("{}/frozen", failing.name())), "{degraded}");
+    assert_says(&owner.because("auth", "Degraded", "OutputFailed"), &[&format!("{}/frozen", failing.name())]);
 
     let signing = owner.request_rotation("auth");
     owner.edit("auth", json!({"revoke": [{"kid": retired}]}));
@@ -60,7 +53,7 @@ fn a_failing_namespace_that_only_the_wildcard_lets_in_holds_nothing_back() {
     let ([owner, guest], _operator) = tenants();
     unwritable(&owner, &guest);
     guest.create(placeholder(&owner, "ConfigMap", "keys"));
-    share(&owner, json!({"publicKeys": ["*"]}));
+    owner.policy("auth", quick(json!({"algorithm": "ES256", "ttl": "1s", "share": {"publicKeys": ["*"]}})));
     await_copy(&owner, &guest, "ConfigMap", "keys");
     reader(&guest, "stuck", "configMapRef", "true");
     (0..3).for_each(|_| drop(owner.rotate("auth")));
@@ -69,32 +62,13 @@ fn a_failing_namespace_that_only_the_wildcard_lets_in_holds_nothing_back() {
     wait_until("the guest's restart", || !restart_mark(&owner, "auth", &guest, "stuck").is_null());
     let degraded = owner.await_condition("auth", "Degraded");
     assert!(degraded["message"].as_str().unwrap().contains(guest.name()), "{degraded}");
-}
 
-#[test]
-fn a_retired_key_stays_accepted_while_a_named_subscriber_still_signs_with_it_but_not_for_a_guest() {
-    let ([owner, billing, guest], _operator) = tenants();
-    let share = json!({"secret": [billing.name()], "publicKeys": ["*"]});
-    owner.policy("auth", json!({"algorithm": "ES256", "ttl": "1s", "propagationDelay": "1s", "share": share}));
-    for ns in [&billing, &guest] {
-        ns.create(placeholder(&owner, "Secret", "keys"));
-        await_copy(&owner, ns, "Secret", "keys");
-    }
-    let is_accepted = |kid: &String| owner.accepted_kids("auth").contains(kid);
-    guest.patch("Secret", "keys", json!({"immutable": true}));
-    let first = owner.rotate("auth").0;
-    wait_until("the first key to expire", || !is_accepted(&first));
-
-    await_copy(&owner, &billing, "Secret", "keys");
-    billing.patch("Secret", "keys", json!({"immutable": true}));
-    let second = owner.rotate("auth").0;
-    // Twice, since expiry takes three seconds.
-    (0..2).for_each(|_| let_time_pass(&owner));
-    assert_eq!(billing.entries("keys")["current.kid"], second);
-    assert!(is_accepted(&second));
-
-    billing.delete("Secret", "keys");
-    wait_until("the second key to expire", || !is_accepted(&second));
+    // Nor does a copy that can no longer be written keep a key accepted.
+    guest.create(placeholder(&owner, "Secret", "stuck"));
+    await_copy(&owner, &guest, "Secret", "stuck");
+    guest.patch("Secret", "stuck", json!({"immutable": true}));
+    let (retired, _) = owner.rotate("auth");
+    wait_until("the key to expire", || !owner.accepts("auth", &retired));
 }
 
 #[test]
@@ -123,7 +97,7 @@ fn rotation_waits_for_a_labelled_workload_of_a_named_subscriber_to_restart() {
     // Forced, since the Deployment may be too close in age to the keys to count as having started with them.
     let first = owner.signer("auth");
     owner.annotate("auth", "keywheel.dev/force-rotate", "now");
-    wait_until("the forced rotation", || owner.signer("auth") != first);
+    owner.successor("auth", &first);
     wait_until("the restart", || !restart_mark(&owner, "auth", &billing, "labelled").is_null());
     let signing = owner.request_rotation("auth");
     let_time_pass(&owner);

@@ -5,8 +5,7 @@ use std::io::{Read, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use testkit::client::connect;
-use testkit::{Namespace, Operator, Run, assert_says, command, keywheel, namespace, sharing::*, wait_until};
+use testkit::{client::connect, keywheel, sharing::*, steps::*, verifiers::issuer::https_address};
 
 struct Pair {
     certificate: PathBuf,
@@ -35,8 +34,8 @@ impl Pair {
     fn serve(&self, ns: &Namespace) -> (Operator, SocketAddr) {
         publish(ns, "auth", "one");
         let server = ns.serve().args(&self.flags().each_ref().map(String::as_str)).start();
-        let line = server.logs().into_iter().find(|line| line["message"] == "listening for TLS").unwrap();
-        (server, line["address"].as_str().unwrap().parse().unwrap())
+        let address = https_address(&server);
+        (server, address)
     }
 
     /// The kids that a client gets if it trusts only this certificate.

@@ -1,8 +1,12 @@
 //! What an editor of the ConfigMap can and cannot make `serve` do, and deadlines that are kept with no operator.
 
 use serde_json::{Value, json};
-use testkit::client::request;
-use testkit::{Namespace, Operator, assert_says, eventually, items, namespace, sharing::*, text, wait_until};
+use testkit::{
+    client::request,
+    imports::merged,
+    sharing::{data, *},
+    steps::*,
+};
 
 /// The policy `auth` with a Retired key, and `serve`. No operator runs, so nothing repairs what a test does.
 struct Scene {
@@ -18,8 +22,7 @@ struct Scene {
 
 impl Scene {
     fn new() -> Self {
-        let ns = namespace();
-        let _operator = ns.operator().start();
+        let (ns, _operator) = start();
         let publish = json!({"issuer": ISSUER, "flushCaches": false, "verify": {"audiences": ["api"]}});
         ns.policy("auth", json!({"algorithm": "RS256", "propagationDelay": "2s", "publish": publish}));
         ns.policy("stranger", json!({"algorithm": "RS256"}));
@@ -75,13 +78,7 @@ fn sign(ns: &Namespace, policy: &str) -> String {
 }
 
 fn keys_in(jwks: &str) -> Vec<Value> {
-    items(&serde_json::from_str::<Value>(jwks).unwrap()["keys"]).to_vec()
-}
-
-fn with(key: &Value, members: Value) -> Value {
-    let mut key = key.clone();
-    key.as_object_mut().unwrap().extend(members.as_object().unwrap().clone());
-    key
+    items(&parse(jwks)["keys"]).to_vec()
 }
 
 #[test]
@@ -90,20 +87,21 @@ fn nothing_that_an_editor_adds_to_the_config_map_is_served() {
     let (own, (stranger, forged)) = (keys_in(&scene.honest), &scene.stranger);
     let discovery = scene.serve.get(&discovery_path(&scene.ns, "auth"));
     let before_own = |key: Value| json!({"keys": [key, own[0], own[1], own[2]]}).to_string();
+    let edited = |key: &Value, members| before_own(merged(key.clone(), members));
     let extras = json!({"x5u": "https://example.com", "x5c": ["AAAA"], "use": "enc", "key_ops": ["encrypt"]});
     let reader = json!([{"apiGroups": ["keywheel.dev", ""], "resources": ["jwtsecretpolicies", "configmaps"], "verbs": ["get"]}]);
     let reader = scene.ns.user("reader", reader);
     for (what, jwks) in [
         ("a key of their own", before_own(stranger.clone())),
         ("a key of another algorithm", before_own(public_jwk("other"))),
-        ("their key under an accepted kid", before_own(with(stranger, json!({"kid": own[0]["kid"]})))),
-        ("their key for any kid", before_own(with(stranger, json!({"kid": "imported-1"})))),
-        ("an accepted key under a new kid", before_own(with(&own[0], json!({"kid": "alias"})))),
-        ("an accepted key under another's kid", before_own(with(&own[1], json!({"kid": own[0]["kid"]})))),
-        ("another algorithm", before_own(with(&own[0], json!({"alg": "PS256"})))),
-        ("another exponent", before_own(with(&own[0], json!({"e": "AQ"})))),
+        ("their key under an accepted kid", edited(stranger, json!({"kid": own[0]["kid"]}))),
+        ("their key for any kid", edited(stranger, json!({"kid": "imported-1"}))),
+        ("an accepted key under a new kid", edited(&own[0], json!({"kid": "alias"}))),
+        ("an accepted key under another's kid", edited(&own[1], json!({"kid": own[0]["kid"]}))),
+        ("another algorithm", edited(&own[0], json!({"alg": "PS256"}))),
+        ("another exponent", edited(&own[0], json!({"e": "AQ"}))),
         ("an HMAC key", before_own(json!({"kty": "oct", "kid": own[0]["kid"], "alg": "HS256", "k": own[0]["n"]}))),
-        ("more members", before_own(with(&own[0], extras))),
+        ("more members", edited(&own[0], extras)),
         ("a member twice", scene.honest.replacen("\"n\":", &format!("\"n\":{},\"n\":", stranger["n"]), 1)),
         ("two lists", scene.honest.replacen('{', &format!("{{\"keys\":[{stranger}],"), 1)),
         ("another order", json!({"keys": [own[1], own[0], own[2]], "issuer": "theirs"}).to_string()),
@@ -179,7 +177,7 @@ fn an_expired_key_cannot_be_put_back_and_the_config_map_stands_only_while_thumbp
 
     let each_key = |members: Value| {
         scene.edit_status(|status| {
-            status["keys"] = items(&status["keys"]).iter().map(|key| with(key, members.clone())).collect();
+            status["keys"] = items(&status["keys"]).iter().map(|key| merged(key.clone(), members.clone())).collect();
         });
     };
     each_key(json!({"thumbprint": null}));

@@ -1,43 +1,33 @@
 //! The route `/verify`, with tokens from strangers.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
-use testkit::client::request;
 use testkit::{
-    Api, Entries, Namespace, Operator, namespace,
-    sharing::{ISSUER, jwks_path, served},
-    wait_until,
+    client::request,
+    imports::{merged, token_with},
+    sharing::*,
+    steps::*,
 };
 
 const MARK: &str = "from-the-token";
 
 fn start() -> (Namespace, Operator, Operator) {
-    let ns = namespace();
-    let operator = ns.operator().start();
     let publish = json!({"issuer": ISSUER, "verify": {"audiences": ["api", "admin"]}});
-    ns.policy("auth", json!({"algorithm": "ES256", "ttl": "1m", "propagationDelay": "1s", "publish": publish}));
-    ns.ready("auth");
+    let (ns, operator) = start_with(json!({"algorithm": "ES256", "ttl": "1m", "publish": publish}));
     let serve = ns.serve().args(&["--metrics-addr=127.0.0.1:0", "--log-level=debug"]).start();
     (ns, operator, serve)
 }
 
-fn now() -> i64 {
-    jiff::Timestamp::now().as_second()
-}
-
 /// Good claims, with `changes` made to them. Null removes one.
 fn claims(changes: Value) -> Value {
-    let mut claims = json!({"iss": ISSUER, "aud": "api", "sub": MARK, "iat": now(), "exp": now() + 60});
-    claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+    let mut claims =
+        merged(json!({"iss": ISSUER, "aud": "api", "sub": MARK, "iat": now(), "exp": now() + 60}), changes);
     claims.as_object_mut().unwrap().retain(|_, value| !value.is_null());
     claims
 }
 
 fn sign(entries: &Entries, changes: Value) -> String {
-    let key = EncodingKey::from_ec_der(pem::parse(&entries["current.key"]).unwrap().contents());
-    let header = Header { kid: Some(entries["current.kid"].clone()), ..Header::new(Algorithm::ES256) };
-    jsonwebtoken::encode(&header, &claims(changes), &key).unwrap()
+    token_with(&entries["current.key"], "ES256", json!({"kid": entries["current.kid"]}), claims(changes))
 }
 
 fn ask(ns: &Api, serve: &Operator, method: &str, headers: &[&str]) -> u16 {
@@ -60,8 +50,6 @@ fn only_a_good_token_of_an_accepted_key_gets_in_and_nothing_of_a_token_gets_out(
     assert_eq!(["GET", "POST"].map(|method| ask(&ns, &serve, method, &[&bearer(&good)])), [200; 2]);
 
     let encode = |part: Value| BASE64_URL_SAFE_NO_PAD.encode(part.to_string());
-    let as_hmac = Header { kid: Some(own["current.kid"].clone()), ..Header::new(Algorithm::HS256) };
-    let public_key = EncodingKey::from_secret(own["current.pub"].as_bytes()).unwrap();
     other.insert("current.kid".into(), own["current.kid"].clone());
     let bad = [
         sign(&own, json!({"iss": MARK})),
@@ -71,7 +59,7 @@ fn only_a_good_token_of_an_accepted_key_gets_in_and_nothing_of_a_token_gets_out(
         sign(&own, json!({"exp": now() - 1})),
         sign(&own, json!({"nbf": now() + 3600})),
         sign(&other, json!({})),
-        jsonwebtoken::encode(&as_hmac, &claims(json!({})), &public_key).unwrap(),
+        token_with(&own["current.pub"], "HS256", json!({"kid": own["current.kid"]}), claims(json!({}))),
         format!("{}.{}.", encode(json!({"alg": "none", "kid": MARK})), encode(claims(json!({})))),
         MARK.into(),
     ];
