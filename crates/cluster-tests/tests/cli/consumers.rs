@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 use testkit::{
-    Api,
-    cli::{assert_says, json_of, run, running, user},
-    items, wait_until,
+    cli::*,
+    sharing::{placeholder, tenants},
+    steps::*,
 };
 
 const LONG_AGO: &str = "2020-01-01T00:00:00Z";
@@ -19,7 +19,7 @@ fn pod(api: &Api, name: &str, secret: &str, mut container: Value, started: Optio
         "name": "app", "image": "app", "imageID": "", "ready": true, "restartCount": 0,
         "state": {"running": {"startedAt": started}},
     }]});
-    api.request("PATCH", &(api.path("Pod", name) + "/status"), &json!({"status": status})).unwrap();
+    api.report_pod(name, status);
 }
 
 fn mount(sub_path: &str) -> Value {
@@ -44,7 +44,7 @@ fn pods_are_listed_with_how_they_read_the_keys_and_only_those_that_mount_them_ar
 
     let listed = json_of(run(&ns, "consumers auth -o json"));
     let listed: Vec<_> =
-        items(&listed).iter().map(|it| ["pod", "via", "state"].map(|f| it[f].as_str().unwrap())).collect();
+        items(&listed).iter().map(|row| ["pod", "via", "state"].map(|field| row[field].as_str().unwrap())).collect();
     let expected = [
         ["env-new", "env", "up to date"],
         ["env-old", "env", "stale"],
@@ -59,19 +59,15 @@ fn pods_are_listed_with_how_they_read_the_keys_and_only_those_that_mount_them_ar
     output.success();
     assert!(!is_annotated(&ns, "mounted"));
 
-    assert_says(
-        &run(&ns, "revoke auth --all").stderr,
-        &["Annotated 1 pod", "4 pod(s) read the keys by env or subPath"],
-    );
+    let output = run(&ns, "revoke auth --all");
+    assert_says(&output.stderr, &["Annotated 1 pod", "4 pod(s) read the keys by env or subPath"]);
     assert_eq!(["mounted", "env-old", "unrelated"].map(|name| is_annotated(&ns, name)), [true, false, false]);
 }
 
 #[test]
 fn the_pods_of_a_subscriber_count_too() {
-    let (home, other) = (testkit::namespace(), testkit::namespace());
-    let _operator = home.operator().watch(other.name()).start();
-    let labels = json!({"keywheel.dev/policy": "auth", "keywheel.dev/from": home.name()});
-    other.create(json!({"kind": "Secret", "metadata": {"name": "copy", "labels": labels}}));
+    let ([home, other], _operator) = tenants();
+    other.create(placeholder(&home, "Secret", "copy"));
     home.policy("auth", json!({"share": {"secret": [other.name()]}}));
     home.ready("auth");
     wait_until("the copy", || !other.accepted_kids("copy").is_empty());

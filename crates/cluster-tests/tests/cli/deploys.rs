@@ -3,13 +3,7 @@
 use std::thread;
 
 use serde_json::{Value, json};
-use testkit::{
-    Api, Background, Namespace, Output, Run,
-    cli::{assert_says, kid, last, run, running, user},
-    items, keywheel, namespace, policy_object, tool, wait_until,
-};
-
-const POLICY: &str = "JwtSecretPolicy";
+use testkit::{Background, Output, binary, cli::*, steps::*, tool, workload::Workload};
 
 /// A way to deploy. None of them is told to force anything through a conflict.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,15 +45,15 @@ impl Tool {
     }
 }
 
-/// Runs `test` for these tools side by side, each in a namespace of its own.
-fn with_each(tools: &[Tool], test: impl Fn(Tool, &Namespace) + Sync) {
+/// Runs `test` for these tools side by side, each in a namespace with an operator of its own.
+fn with_each(tools: &[Tool], test: impl Fn(Tool, &Namespace, &mut Operator) + Sync) {
     thread::scope(|scope| {
         for tool in tools {
-            let test = &test;
-            thread::Builder::new()
-                .name(format!("{tool:?}"))
-                .spawn_scoped(scope, move || test(*tool, &namespace()))
-                .unwrap();
+            let run_test = || {
+                let (ns, mut operator) = start();
+                test(*tool, &ns, &mut operator);
+            };
+            thread::Builder::new().name(format!("{tool:?}")).spawn_scoped(scope, run_test).unwrap();
         }
     });
 }
@@ -73,18 +67,13 @@ fn policy(mut spec: Value, annotations: Value) -> Value {
     policy
 }
 
-fn live(api: &Api) -> Value {
-    api.get(POLICY, "auth").unwrap()
-}
-
 fn await_removal(ns: &Namespace, kids: &[String]) {
     wait_until("the revoked keys to go", || ns.accepted_kids("auth").iter().all(|kid| !kids.contains(kid)));
 }
 
 #[test]
 fn a_revocation_that_is_copied_into_the_manifest_fails_no_deploy_after_the_next_one() {
-    with_each(&Tool::ALL, |tool, ns| {
-        let _operator = ns.operator().start();
+    with_each(&Tool::ALL, |tool, ns, _| {
         tool.deploy(ns, &[policy(json!({}), Value::Null)]);
         ns.ready("auth");
         let first = kid(ns, "currentKid");
@@ -105,8 +94,7 @@ fn a_revocation_that_is_copied_into_the_manifest_fails_no_deploy_after_the_next_
 
 #[test]
 fn no_command_fails_an_apply_that_declares_every_field_that_it_sets() {
-    with_each(&[Tool::Helm4, Tool::ServerSideApply], |tool, ns| {
-        let _operator = ns.operator().start();
+    with_each(&[Tool::Helm4, Tool::ServerSideApply], |tool, ns, _| {
         let names = ["rotate", "force-rotate", "revoke-all", "request-id", "requested-by", "reason"];
         let annotations: Value = names.iter().map(|name| (format!("keywheel.dev/{name}"), "git")).collect();
         let declared = |spec: Value| [policy(spec, annotations.clone())];
@@ -135,8 +123,7 @@ fn no_command_fails_an_apply_that_declares_every_field_that_it_sets() {
 
 #[test]
 fn a_deploy_leaves_a_request_alone_if_it_does_not_declare_that_field() {
-    with_each(&[Tool::Helm3, Tool::Helm4, Tool::ServerSideApply], |tool, ns| {
-        let _operator = ns.operator().start();
+    with_each(&[Tool::Helm3, Tool::Helm4, Tool::ServerSideApply], |tool, ns, _| {
         tool.deploy(ns, &[policy(json!({}), Value::Null)]);
         ns.ready("auth");
         run(ns, "suspend auth --wait").success();
@@ -156,8 +143,7 @@ fn a_request_gives_up_the_fields_that_the_first_release_kept() {
 
 #[test]
 fn a_deploy_before_the_operator_has_seen_a_revocation_does_not_undo_it() {
-    with_each(&Tool::ALL, |tool, ns| {
-        let mut operator = ns.operator().start();
+    with_each(&Tool::ALL, |tool, ns, operator| {
         tool.deploy(ns, &[policy(json!({"revoke": []}), json!({"team": "a"}))]);
         let first = ns.ready("auth")["currentKid"].as_str().unwrap().to_owned();
         operator.kill();
@@ -188,8 +174,7 @@ fn a_deploy_before_the_operator_has_seen_a_revocation_does_not_undo_it() {
 
 #[test]
 fn a_caller_who_may_not_patch_secrets_is_covered_against_deploys_that_merge() {
-    with_each(&[Tool::Helm3, Tool::Helm4, Tool::ServerSideApply], |tool, ns| {
-        let mut operator = ns.operator().start();
+    with_each(&[Tool::Helm3, Tool::Helm4, Tool::ServerSideApply], |tool, ns, operator| {
         let on_call = user(ns, "on-call", &["get", "patch"]);
         tool.deploy(ns, &[policy(json!({}), (tool != Tool::Helm3).then(|| json!({"team": "a"})).into())]);
         ns.ready("auth");
@@ -210,9 +195,8 @@ fn a_waiting_command_puts_back_the_request_that_a_replace_removed() {
     let on_call = user(&ns, "on-call", &["get", "patch"]);
     operator.kill();
     let leaked = ns.accepted_kids("auth");
-    let mut command = on_call.command(keywheel().get_program());
-    let mut waiting =
-        Background::spawn(command.args(["revoke", "auth", "--all", "--wait"]), &ns.cluster().scratch("wait.log"));
+    let (mut command, log) = (on_call.command(binary()), ns.cluster().scratch("wait.log"));
+    let mut waiting = Background::spawn(command.args(["revoke", "auth", "--all", "--wait"]), &log);
     wait_until("the request", || waiting.log().contains("has yet to answer"));
     Tool::Replace.deploy(&ns, &[policy(json!({}), Value::Null)]);
     operator.restart();
@@ -238,8 +222,7 @@ fn spent_annotations_are_removed_and_only_a_garbled_one_is_reported() {
 
 #[test]
 fn the_operators_own_writes_fail_no_apply_and_no_apply_undoes_them() {
-    with_each(&[Tool::Helm3, Tool::Helm4, Tool::ServerSideApply], |tool, ns| {
-        let _operator = ns.operator().start();
+    with_each(&[Tool::Helm3, Tool::Helm4, Tool::ServerSideApply], |tool, ns, _| {
         let manifests = |version: &str| {
             let labelled = |kind: &str, name: &str| {
                 let metadata = json!({"name": name, "labels": {"keywheel.dev/policy": "auth", "version": version}});
@@ -265,9 +248,8 @@ fn the_operators_own_writes_fail_no_apply_and_no_apply_undoes_them() {
         ns.ready("auth");
         run(ns, "revoke auth --all").success();
         let restart = format!("{}.restart.keywheel.dev/auth", ns.name());
-        let is_restarted = || {
-            ns.get("Deployment", "app").unwrap()["spec"]["template"]["metadata"]["annotations"][&restart].is_string()
-        };
+        let app = Workload::existing(ns, "Deployment", "app");
+        let is_restarted = || app.mark()[&restart].is_string();
         wait_until("the restart", is_restarted);
         let keys = ns.accepted_kids("auth");
 

@@ -1,11 +1,7 @@
 //! Every command that needs a cluster, when something that it needs is missing.
 
 use serde_json::json;
-use testkit::{
-    Cluster, Output,
-    cli::{assert_says, run, running, user},
-    namespace,
-};
+use testkit::{Cluster, Output, cli::*, steps::*};
 
 const READERS: [&str; 5] = ["status auth", "history auth", "consumers auth", "sign auth", "verify auth a.b.c"];
 const REQUESTS: [&str; 5] = ["rotate auth", "revoke auth --all", "rollback auth", "suspend auth", "resume auth"];

@@ -1,11 +1,7 @@
 //! `plan` on a policy that is in a cluster.
 
 use serde_json::json;
-use testkit::{
-    Run,
-    cli::{json_of, kid, run, running},
-    items, keywheel,
-};
+use testkit::{cli::*, keywheel, steps::*};
 
 #[test]
 fn from_what_kubectl_prints_it_goes_on_from_the_live_keys() {
@@ -22,7 +18,7 @@ fn from_what_kubectl_prints_it_goes_on_from_the_live_keys() {
         assert_eq!((&expired["at"], &expired["kid"]), (&retired["expiresAt"], &retired["kid"]));
     }
 
-    let mut edited = ns.get("JwtSecretPolicy", "auth").unwrap();
+    let mut edited = live(&ns);
     edited["spec"]["algorithm"] = json!("EdDSA");
     let dropped = &replan(&edited.to_string())[0]["events"][0];
     assert_eq!((&dropped["action"], &dropped["kid"]), (&json!("KeyPruned"), &json!(kid(&ns, "nextKid"))));

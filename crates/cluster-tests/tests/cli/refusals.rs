@@ -2,11 +2,7 @@
 
 use std::thread;
 
-use testkit::{
-    Run,
-    cli::{HEAD, plan},
-    namespace, tool,
-};
+use testkit::{cli::*, steps::*, tool};
 
 /// A spec, and the field or the advice that its refusal has, or nothing if it is taken.
 const SPECS: &[(&str, &str)] = &[

@@ -3,11 +3,7 @@
 use std::thread;
 
 use serde_json::{Value, json};
-use testkit::{
-    Background,
-    cli::{accepts, assert_says, json_of, kid, last, run, running, sign, user},
-    items, keywheel, wait_until,
-};
+use testkit::{Background, binary, cli::*, steps::*};
 
 #[test]
 fn a_rotation_keeps_tokens_valid_and_is_credited_to_a_caller_who_may_not_read_secrets() {
@@ -22,10 +18,8 @@ fn a_rotation_keeps_tokens_valid_and_is_credited_to_a_caller_who_may_not_read_se
     let entry = last(&ns, "KeyRotated");
     assert_eq!((&entry["by"], &entry["reason"]), (&json!(name), &json!("drill")));
     assert_says(&run(&on_call, "history auth").success(), &[&name, "drill", &next]);
-    assert_says(
-        &run(&on_call, "status auth").success(),
-        &["Ready", "Retired", &format!("{first} expires"), "starts signing"],
-    );
+    let shown = run(&on_call, "status auth").success();
+    assert_says(&shown, &["Ready", "Retired", &format!("{first} expires"), "starts signing"]);
 
     // This one has to wait for its key to propagate, and must not inherit the reason.
     let third = kid(&ns, "nextKid");
@@ -33,8 +27,8 @@ fn a_rotation_keeps_tokens_valid_and_is_credited_to_a_caller_who_may_not_read_se
     let entry = last(&ns, "KeyRotated");
     assert_eq!((&entry["kid"], &entry["by"], &entry["reason"]), (&json!(third), &json!(name), &json!("requested")));
 
-    let policy = ns.get("JwtSecretPolicy", "auth").unwrap();
-    assert!(items(&policy["metadata"]["managedFields"]).iter().any(|writer| writer["manager"] == "keywheel-cli"));
+    let writers = &live(&ns)["metadata"]["managedFields"];
+    assert!(items(writers).iter().any(|writer| writer["manager"] == "keywheel-cli"));
     assert_says(&run(&on_call, "rotate auth --dry-run").failure(), &["--dry-run must read the key ring", "forbidden"]);
 }
 
@@ -53,7 +47,7 @@ fn a_wait_does_not_take_an_earlier_rotation_for_its_own_and_force_does_not_wait(
 #[test]
 fn a_wait_fails_when_the_policy_is_suspended_meanwhile() {
     let (ns, _operator) = running(json!({"rotation": {"minInterval": "1h"}}));
-    let mut command = ns.command(keywheel().get_program());
+    let mut command = ns.command(binary());
     let mut waiting = Background::spawn(command.args(["rotate", "auth", "--wait"]), &ns.cluster().scratch("wait.log"));
     wait_until("progress", || waiting.log().contains("rotation.minInterval"));
     run(&ns, "suspend auth").success();
@@ -70,7 +64,7 @@ fn a_grace_keeps_the_outgoing_key_until_its_time_and_a_second_revocation_only_sh
     assert!(accepts(&ns, &token));
     assert_says(&run(&ns, "status auth").success(), &[&format!("{first} is revoked")]);
 
-    let entries = || ns.get("JwtSecretPolicy", "auth").unwrap()["spec"]["revoke"].clone();
+    let entries = || live(&ns)["spec"]["revoke"].clone();
     let scheduled = entries();
     run(&ns, &format!("revoke auth {first} --grace 2h --wait")).success();
     assert_eq!(entries(), scheduled);
@@ -124,7 +118,7 @@ fn revocations_at_the_same_time_all_land_and_a_full_list_is_pruned() {
             scope.spawn(|| run(&ns, &format!("revoke auth {} --wait --timeout 90s", *kid)).success());
         }
     });
-    let list = ns.get("JwtSecretPolicy", "auth").unwrap()["spec"]["revoke"].clone();
+    let list = live(&ns)["spec"]["revoke"].clone();
     for kid in kids.iter().map(String::as_str).chain(["imported-0123"]) {
         assert!(items(&list).iter().any(|entry| entry["kid"] == kid), "{kid}");
     }
@@ -147,7 +141,7 @@ fn a_rollback_pins_the_last_key_until_resume_and_what_would_hang_is_refused() {
 
     run(&ns, "suspend auth --wait").success();
     run(&ns, "resume auth --wait --reason mended").success();
-    let spec = ns.get("JwtSecretPolicy", "auth").unwrap()["spec"].clone();
+    let spec = live(&ns)["spec"].clone();
     assert_eq!((&spec["pin"], &spec["suspend"]), (&Value::Null, &json!(false)));
     assert_eq!(last(&ns, "Resumed")["reason"], "mended");
 
@@ -172,10 +166,7 @@ fn revoking_the_pinned_key_lifts_the_pin_instead_of_stalling() {
 fn a_dry_run_changes_nothing_and_says_which_tokens_would_stop_verifying() {
     let (ns, _operator) = running(json!({"algorithm": "ES256", "ttl": "1h"}));
     let (first, next) = (kid(&ns, "currentKid"), kid(&ns, "nextKid"));
-    let versions = || {
-        [("JwtSecretPolicy", "auth"), ("Secret", "auth-keyring")]
-            .map(|(kind, name)| ns.get(kind, name).unwrap()["metadata"]["resourceVersion"].clone())
-    };
+    let versions = || [live(&ns)["metadata"]["resourceVersion"].take(), ns.version("auth-keyring")];
     let before = versions();
     let dry = |line: &str| run(&ns, &format!("{line} --dry-run")).success();
     let (harmless, lost) = ("No valid token would stop verifying", format!("Tokens that {first} signed"));

@@ -1,18 +1,14 @@
 //! `sign` and `verify` against a cluster.
 
 use serde_json::json;
-use testkit::{
-    Run,
-    cli::{assert_says, json_of, kid, run, running, sign},
-    eventually, keywheel, wait_until,
-};
+use testkit::{binary, cli::*, steps::*};
 
 #[test]
 fn a_token_carries_its_claims_and_never_outlives_the_ttl() {
     let (ns, _operator) = running(json!({"algorithm": "ES256", "ttl": "1h"}));
     let life = |ttl: &str| {
         let token = run(&ns, &format!(r#"sign auth --claims {{"sub":"u","iss":"us"}} --ttl {ttl}"#)).success();
-        let mut verify = ns.command(keywheel().get_program());
+        let mut verify = ns.command(binary());
         verify.args(["verify", "auth", "-", "--issuer", "us", "-o", "json"]);
         let shown = json_of(verify.run_with_input(format!("Bearer {token}")));
         assert_eq!((&shown["claims"]["sub"], &shown["kid"]), (&json!("u"), &json!(kid(&ns, "currentKid"))));
@@ -38,7 +34,7 @@ fn verify_says_why_a_token_fails() {
     wait_until("the token's expiry", || run(&ns, &format!("verify auth {brief}")).stdout.contains("token expired at"));
 
     run(&ns, &format!("revoke auth {first} --reason leaked")).success();
-    let at = testkit::cli::last(&ns, "KeyRevoked")["at"].as_str().unwrap().to_owned();
+    let at = text(&last(&ns, "KeyRevoked")["at"]);
     assert_says(&why(&token), &[&format!("{first} was revoked at {at}"), "leaked"]);
 }
 

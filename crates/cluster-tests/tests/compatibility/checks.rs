@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
-use testkit::{Entries, Namespace, Run, items, keywheel, text, wait_until};
+use testkit::{Entries, Namespace, Run, binary, items, steps::parse, text, wait_until};
 
 use crate::scene::{POLICY, RING, Scene, Stage, entries, kind, name};
 
@@ -67,8 +67,7 @@ pub fn lost_outputs_are_rendered_to_the_same_bytes(stage: &Stage, scene: &Scene)
         wait_until(&describe(output), || filled().is_some());
         let (found, mut wanted) = (filled().unwrap(), app_entries(output));
         // Another writer's entries went with the object.
-        let managed = text(&output["metadata"]["annotations"]["keywheel.dev/managed"]);
-        let managed: Value = serde_json::from_str(&managed).unwrap();
+        let managed = parse(&text(&output["metadata"]["annotations"]["keywheel.dev/managed"]));
         wanted.retain(|entry, _| items(&managed["entries"]).contains(&json!(entry)));
         assert_eq!(app_entries(&found), wanted, "in {}", describe(output));
         assert_eq!(found["metadata"]["labels"], output["metadata"]["labels"], "on {}", describe(output));
@@ -127,7 +126,7 @@ pub fn the_escrow_restores_the_same_entries(stage: &Stage, scene: &Scene) {
     let ring = age::decrypt(&key, sealed.as_bytes()).unwrap();
     stage.objects().iter().for_each(|object| stage.delete(object));
 
-    let mut restore = stage.home.command(keywheel().get_program());
+    let mut restore = stage.home.command(binary());
     restore.args(["restore", POLICY, "-f", "-", "--yes"]).run_with_input(ring).success();
     stage.home.policy(POLICY, scene.policy()["spec"].clone());
     let _operator = stage.operator(scene.time);
@@ -180,7 +179,7 @@ pub fn each_key_does_what_it_was_due_to(stage: &Stage, scene: &Scene) {
 fn await_signer(stage: &Stage, scene: &Scene, ns: &Namespace, kid: &str) {
     wait_until(&format!("{kid} to sign"), || ns.status(POLICY)["currentKid"] == kid);
     let variables = stage.key_store.iter().flat_map(|store| store.variables());
-    let token = ns.command(keywheel().get_program()).args(["sign", POLICY]).envs(variables).run().success();
+    let token = ns.command(binary()).args(["sign", POLICY]).envs(variables).run().success();
     let is_the_secret = |output: &&Value| kind(output) == "Secret" && scene.status()["secretName"] == name(output);
     let mount = tempfile::tempdir().unwrap();
     let key_set = &entries(scene.outputs().find(is_the_secret).unwrap())["jwks.json"];
@@ -233,8 +232,7 @@ fn describe(object: &Value) -> String {
 }
 
 fn keys_by_kid(entries: &Entries) -> BTreeMap<String, Value> {
-    let jwks: Value = serde_json::from_str(&entries["jwks.json"]).unwrap();
-    items(&jwks["keys"]).iter().map(|key| (text(&key["kid"]), key.clone())).collect()
+    items(&parse(&entries["jwks.json"])["keys"]).iter().map(|key| (text(&key["kid"]), key.clone())).collect()
 }
 
 fn owners(object: &Value) -> Vec<&Value> {

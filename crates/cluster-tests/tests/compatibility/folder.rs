@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, Permissions};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 
 use jiff::Timestamp;
@@ -19,15 +19,13 @@ pub struct Folder {
     pub time: Timestamp,
     /// A token that is valid at that time, from the key that is now Retired.
     pub token: String,
-    pub files: Files,
+    /// By relative path, so a directory sorts before what it holds.
+    files: BTreeMap<String, File>,
 }
 
-/// By relative path, so a directory sorts before what it holds.
-pub type Files = BTreeMap<String, File>;
-
-#[derive(Debug, PartialEq, Deserialize)]
+#[derive(Deserialize)]
 #[serde(untagged)]
-pub enum File {
+enum File {
     Link { link: String },
     Text { mode: String, text: String },
     Directory { mode: String },
@@ -49,27 +47,6 @@ impl Folder {
         }
         root
     }
-}
-
-/// Everything under `root`, without following links.
-pub fn read(root: &Path) -> Files {
-    let (mut files, mut unread) = (Files::new(), vec![root.to_owned()]);
-    while let Some(directory) = unread.pop() {
-        for path in fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()) {
-            let metadata = path.symlink_metadata().unwrap();
-            let mode = format!("{:o}", metadata.mode() & 0o777);
-            let file = if metadata.is_symlink() {
-                File::Link { link: fs::read_link(&path).unwrap().to_str().unwrap().into() }
-            } else if metadata.is_dir() {
-                unread.push(path.clone());
-                File::Directory { mode }
-            } else {
-                File::Text { mode, text: fs::read_to_string(&path).unwrap() }
-            };
-            files.insert(path.strip_prefix(root).unwrap().to_str().unwrap().into(), file);
-        }
-    }
-    files
 }
 
 /// Runs the binary in `root` with its clock at `time`, and returns what it prints.

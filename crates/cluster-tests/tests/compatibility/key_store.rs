@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 use tempfile::NamedTempFile;
-use testkit::{Launch, Relay, repository, text, vault::Vault};
+use testkit::{Launch, Relay, fixture::read, text, vault::Vault};
 
 /// Vault's own backup of each Transit key, by the key's name.
 pub type Backups = BTreeMap<String, String>;
@@ -19,8 +19,7 @@ impl KeyStore {
     pub fn with(backups: &Backups) -> Self {
         let vault = Vault::start(false);
         vault.request("POST sys/mounts/transit", json!({"type": "transit"}));
-        let rules = std::fs::read_to_string(repository("examples/vault/operator.hcl")).unwrap();
-        vault.request("POST sys/policy/keywheel", json!({"policy": rules}));
+        vault.request("POST sys/policy/keywheel", json!({"policy": read("examples/vault/operator.hcl")}));
         for backup in backups.values() {
             vault.request("POST transit/restore", json!({"backup": backup}));
         }

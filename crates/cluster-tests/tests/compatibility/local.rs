@@ -5,8 +5,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use serde_json::Value;
-use testkit::{Entries, fixture, items};
+use testkit::{fixture, steps::*};
 
 use crate::folder::{self, Folder};
 
@@ -36,10 +35,10 @@ fn no_entry_is_written_and_no_app_is_told_to_reload() {
         paths.map(|path| (path.clone(), version(path.metadata().unwrap()))).collect()
     };
     for_each_family(|family, captured, root| {
-        let before = (entries(root), versions(root));
+        let state = || (entries(root), versions(root), fs::read_to_string(root.join("reloads")).unwrap());
+        let before = state();
         folder::run_once(root, captured.time);
-        assert_eq!((entries(root), versions(root)), before, "{family}");
-        assert_eq!(folder::read(root)["reloads"], captured.files["reloads"], "{family}");
+        assert_eq!(state(), before, "{family}");
     });
 }
 
@@ -63,8 +62,7 @@ fn a_lost_ring_is_rebuilt_from_the_entries() {
         let mut after = entries(root);
         // Only the ring had the private half of an asymmetric Next key. That key stays accepted, and another is staged.
         if family != "hmac" {
-            let [old, new] = [&mut before, &mut after]
-                .map(|entries| serde_json::from_str::<Value>(&entries.remove("jwks.json").unwrap()).unwrap());
+            let [old, new] = [&mut before, &mut after].map(|entries| parse(&entries.remove("jwks.json").unwrap()));
             let (old, new) = (items(&old["keys"]), items(&new["keys"]));
             assert!(old.iter().all(|key| new.contains(key)), "{family}: {old:?} are not all in {new:?}");
             assert_eq!(new.len(), old.len() + 1, "{family}");
@@ -77,6 +75,6 @@ fn a_lost_ring_is_rebuilt_from_the_entries() {
 fn a_token_from_the_earlier_release_verifies() {
     for_each_family(|family, captured, root| {
         let report = folder::run(root, captured.time, &["verify", "--dir", "keys", "-o", "json", &captured.token]);
-        assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["claims"]["sub"], family, "{report}");
+        assert_eq!(parse(&report)["claims"]["sub"], family, "{report}");
     });
 }

@@ -3,11 +3,8 @@
 
 use regex_lite::Regex;
 use serde_json::{Value, json};
-use testkit::{
-    Metrics, Namespace, Operator,
-    fixture::{Names, assert_names_remain},
-    items, namespace, text, wait_until,
-};
+use testkit::fixture::{Names, assert_names_remain};
+use testkit::{Metrics, pods::specs::mounting, sharing::placeholder, steps::*};
 
 #[test]
 fn routes_metrics_entries_labels_annotations_and_fields_of_output_remain() {
@@ -42,7 +39,7 @@ fn in_use() -> Names {
 
 fn routes(ns: &Namespace, operator: &Operator) -> Names {
     let server = ns.serve().args(&["--metrics-addr=127.0.0.1:0"]).start();
-    let published = ["jwks.json", "openid-configuration"].map(|it| format!("/NAMESPACE/POLICY/.well-known/{it}"));
+    let published = ["jwks.json", "openid-configuration"].map(|file| format!("/NAMESPACE/POLICY/.well-known/{file}"));
     let paths = ["/healthz", "/readyz", "/metrics", &published[0], &published[1]];
     let mut names = Names::new();
     for (command, process) in [("operator", operator), ("serve", &server)] {
@@ -60,8 +57,7 @@ fn routes(ns: &Namespace, operator: &Operator) -> Names {
 // Users write the labels and annotations in the next three functions, so each is awaited by its effect.
 
 fn subscribe(ns: &Namespace, subscriber: &Namespace) {
-    let labels = json!({"keywheel.dev/policy": "auth", "keywheel.dev/from": ns.name()});
-    subscriber.create(json!({"kind": "Secret", "metadata": {"name": "copy", "labels": labels}}));
+    subscriber.create(placeholder(ns, "Secret", "copy"));
     wait_until("the labels of a placeholder to act", || !subscriber.accepted_kids("copy").is_empty());
 }
 
@@ -83,13 +79,9 @@ fn ask_for_rotations(ns: &Namespace) {
 }
 
 fn restart_and_refresh(ns: &Namespace) {
-    let pod = json!({
-        "containers": [{"name": "app", "image": "app", "volumeMounts": [{"name": "keys", "mountPath": "/keys"}]}],
-        "volumes": [{"name": "keys", "secret": {"secretName": "pair"}}],
-    });
+    let pod = mounting(json!({"secret": {"secretName": "pair"}}));
     ns.create(json!({"kind": "Pod", "metadata": {"name": "mounting"}, "spec": pod}));
-    let running = json!({"status": {"phase": "Running"}});
-    ns.request("PATCH", &(ns.path("Pod", "mounting") + "/status"), &running).unwrap();
+    ns.report_pod("mounting", json!({"phase": "Running"}));
     let labels = json!({"app": "app"});
     ns.create(json!({
         "kind": "Deployment",

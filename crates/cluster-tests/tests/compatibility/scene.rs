@@ -153,18 +153,19 @@ impl Stage {
     }
 
     /// Gives the replica's namespace credentials for the placeholder, with the rights of examples/regions.
-    pub fn let_replica_in(&self) {
+    fn let_replica_in(&self) {
         let (signer, (proxy, certificate)) = (&self.signer, &self.remote);
         signer.apply(json!({"kind": "ServiceAccount", "metadata": {"name": "replica"}}));
         let verbs = ["get", "list", "watch", "patch"];
         let rule = json!({"apiGroups": [""], "resources": ["secrets"], "resourceNames": [POLICY], "verbs": verbs});
         signer.grant(signer.name(), "replica", json!([rule]));
         let token = signer.cluster().token(signer.name(), "replica");
-        self.verifier.apply(json!({
-            "kind": "Secret",
-            "metadata": {"name": CREDENTIALS, "labels": {"keywheel.dev/policy": POLICY}},
-            "stringData": {"server": proxy.url, "ca.crt": certificate, "token": token},
-        }));
+        let (server, token) = (proxy.url.as_bytes(), token.as_bytes());
+        self.verifier.store(
+            CREDENTIALS,
+            POLICY,
+            &[("server", server), ("ca.crt", certificate.as_bytes()), ("token", token)],
+        );
     }
 
     fn restore(&self, mut object: Value) -> Value {

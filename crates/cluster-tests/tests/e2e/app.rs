@@ -10,8 +10,8 @@ use testkit::{Api, http_get_within, wait_until};
 
 pub const ROLES: [&str; 2] = ["signer", "verifier"];
 const PORT: u16 = 8080;
-/// How long a pod goes on working after SIGTERM, unless a test chooses.
-const DRAIN: Duration = Duration::from_secs(2);
+/// How long a pod usually goes on working after SIGTERM.
+pub const DRAIN: Duration = Duration::from_secs(2);
 
 /// How the pods get their keys.
 #[derive(Clone, Copy)]
@@ -42,12 +42,8 @@ pub struct App {
 }
 
 impl App {
-    pub fn deploy(ns: &Api, secret: &str, keys: Keys) -> Self {
-        Self::deploy_draining(ns, secret, keys, DRAIN)
-    }
-
     /// Its pods go on signing and verifying for `drain` after SIGTERM.
-    pub fn deploy_draining(ns: &Api, secret: &str, keys: Keys, drain: Duration) -> Self {
+    pub fn deploy(ns: &Api, secret: &str, keys: Keys, drain: Duration) -> Self {
         ns.entries(secret);
         let service = ns.create(json!({
             "kind": "Service", "metadata": {"name": format!("{secret}-verifier")},
@@ -64,9 +60,10 @@ impl App {
         for role in ROLES {
             let name = format!("{}-{role}", self.secret);
             wait_until(&name, || {
-                let it = self.ns.get("Deployment", &name).unwrap();
-                let is_observed = it["status"]["observedGeneration"] == it["metadata"]["generation"];
-                let is_rolled_out = ["updatedReplicas", "readyReplicas"].iter().all(|count| it["status"][count] == 2);
+                let found = self.ns.get("Deployment", &name).unwrap();
+                let is_observed = found["status"]["observedGeneration"] == found["metadata"]["generation"];
+                let is_rolled_out =
+                    ["updatedReplicas", "readyReplicas"].iter().all(|count| found["status"][count] == 2);
                 is_observed && is_rolled_out && self.pods(role).len() == 2
             });
         }
@@ -119,7 +116,6 @@ fn deployment(name: &str, secret: &str, keys: Keys, drain: Duration, verifier: &
     })
 }
 
-/// A verifier's answer: accepted, or why not.
 pub struct Pod {
     pub name: String,
     pub address: SocketAddr,

@@ -31,74 +31,59 @@ pub fn kubelet_lag() -> Duration {
     Duration::from_secs(setting("KUBELET_SYNC_SECONDS").parse::<u64>().unwrap() * 3 / 2 + 10)
 }
 
-pub struct Node {
-    pub system: Api,
+/// The release's namespace, with the chart installed and its pods ready.
+pub static SYSTEM: LazyLock<Api> = LazyLock::new(|| {
+    let system = restricted_namespace(SYSTEM_NAMESPACE);
+    helm(&system, "install", &[]);
+    system
+});
+
+/// A new namespace, once the release is ready.
+pub fn namespace(name: &str) -> Api {
+    LazyLock::force(&SYSTEM);
+    restricted_namespace(name)
 }
 
-impl Node {
-    /// The node, with the chart installed and its pods ready.
-    pub fn get() -> &'static Self {
-        static NODE: LazyLock<Node> = LazyLock::new(|| {
-            let node = Node { system: restricted_namespace(SYSTEM_NAMESPACE) };
-            node.helm("install", &[]);
-            node
-        });
-        &NODE
-    }
+/// SIGKILLs the leader's process, which leaves its Lease to run out, and waits for a leader again.
+pub fn kill_leader() {
+    let killed = leader();
+    let container = |pod: &Value| pod["status"]["containerStatuses"][0].clone();
+    let id = container(&killed)["containerID"].as_str().unwrap().replace("containerd://", "");
+    command("ctr").args(["--namespace=k8s.io", "task", "kill", "--signal=SIGKILL", &id]).run().success();
+    let name = killed["metadata"]["name"].as_str().unwrap();
+    wait_until("the kubelet to restart it", || container(&SYSTEM.get("Pod", name).unwrap())["restartCount"] == 1);
+    println!("killed the leader, {name}; now {} leads", leader()["metadata"]["name"]);
+}
 
-    pub fn namespace(&self, name: &str) -> Api {
-        restricted_namespace(name)
-    }
+/// Upgrades the release in a way that replaces every pod.
+pub fn upgrade() {
+    let before: Vec<_> = operators().iter().map(|pod| pod["metadata"]["uid"].clone()).collect();
+    helm(&SYSTEM, "upgrade", &["--set-string=operator.podAnnotations.upgraded=true"]);
+    wait_until("the old pods to end", || operators().iter().all(|pod| !before.contains(&pod["metadata"]["uid"])));
+    println!("upgraded the chart; now {} leads", leader()["metadata"]["name"]);
+}
 
-    /// SIGKILLs the leader's process, which leaves its Lease to run out, and waits for a leader again.
-    pub fn kill_leader(&self) {
-        let leader = self.leader();
-        let container = |pod: &Value| pod["status"]["containerStatuses"][0].clone();
-        let id = container(&leader)["containerID"].as_str().unwrap().replace("containerd://", "");
-        command("ctr").args(["--namespace=k8s.io", "task", "kill", "--signal=SIGKILL", &id]).run().success();
-        let name = leader["metadata"]["name"].as_str().unwrap();
-        wait_until("the kubelet to restart it", || {
-            container(&self.system.get("Pod", name).unwrap())["restartCount"] == 1
-        });
-        println!("killed the leader, {name}; now {} leads", self.leader()["metadata"]["name"]);
+fn helm(system: &Api, verb: &str, more: &[&str]) {
+    let output =
+        system.helm(&[&[verb, "keywheel", "charts/keywheel", "--wait", "--timeout=3m", VALUES], more].concat());
+    if !output.status.success() {
+        eprintln!("{}", system.kubectl(&["describe", "pods"]).stdout);
+        eprintln!("{}", system.kubectl(&["logs", "--prefix", "--selector=app.kubernetes.io/name=keywheel"]).stdout);
     }
+    output.success();
+    assert_eq!(system.get("Deployment", "keywheel").unwrap()["spec"]["replicas"], 2);
+}
 
-    /// Upgrades the release in a way that replaces every pod.
-    pub fn upgrade(&self) {
-        let before: Vec<_> = self.operators().iter().map(|pod| pod["metadata"]["uid"].clone()).collect();
-        self.helm("upgrade", &["--set-string=operator.podAnnotations.upgraded=true"]);
-        wait_until("the old pods to end", || {
-            self.operators().iter().all(|pod| !before.contains(&pod["metadata"]["uid"]))
-        });
-        println!("upgraded the chart; now {} leads", self.leader()["metadata"]["name"]);
-    }
+fn operators() -> Vec<Value> {
+    SYSTEM.list_labelled("Pod", "app.kubernetes.io/component=operator")
+}
 
-    fn helm(&self, verb: &str, more: &[&str]) {
-        let output = self
-            .system
-            .helm(&[&[verb, "keywheel", "charts/keywheel", "--wait", "--timeout=3m", VALUES], more].concat());
-        if !output.status.success() {
-            eprintln!("{}", self.system.kubectl(&["describe", "pods"]).stdout);
-            eprintln!(
-                "{}",
-                self.system.kubectl(&["logs", "--prefix", "--selector=app.kubernetes.io/name=keywheel"]).stdout
-            );
-        }
-        output.success();
-        assert_eq!(self.system.get("Deployment", "keywheel").unwrap()["spec"]["replicas"], 2);
-    }
-
-    fn operators(&self) -> Vec<Value> {
-        self.system.list_labelled("Pod", "app.kubernetes.io/component=operator")
-    }
-
-    fn leader(&self) -> Value {
-        let leads = |pod: &Value| {
-            let (_, text) = http_get(Pod::of(pod)?.address, "/metrics").ok()?;
-            Metrics { text }.get("keywheel_leader", &[])
-        };
-        eventually("a leader", || self.operators().into_iter().find(|pod| leads(pod) == Some(1.0)))
-    }
+fn leader() -> Value {
+    let leads = |pod: &Value| {
+        let (_, text) = http_get(Pod::of(pod)?.address, "/metrics").ok()?;
+        Metrics { text }.get("keywheel_leader", &[])
+    };
+    eventually("a leader", || operators().into_iter().find(|pod| leads(pod) == Some(1.0)))
 }
 
 fn restricted_namespace(name: &str) -> Api {

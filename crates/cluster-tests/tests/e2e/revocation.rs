@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 use testkit::{Api, Output, Run, assert_says, eventually, eventually_within, text, traffic::Token};
 
-use crate::app::{App, Keys, ROLES, environment_spec};
-use crate::node::{self, Node, kubelet_lag};
+use crate::app::{App, DRAIN, Keys, ROLES, environment_spec};
+use crate::node::{self, kubelet_lag};
 
 #[test]
 fn a_revoked_key_is_refused_by_the_pods_that_mount_it() {
-    let ns = Node::get().namespace("revocation");
+    let ns = node::namespace("revocation");
     ns.policy("auth", json!({"algorithm": "ES256"}));
-    let app = App::deploy(&ns, "auth", Keys::Mounted);
+    let app = App::deploy(&ns, "auth", Keys::Mounted, DRAIN);
     app.await_ready();
 
     let time_to_refusal = |revoke: &(dyn Fn(&str) + Sync)| {
@@ -38,11 +38,11 @@ fn a_revoked_key_is_refused_by_the_pods_that_mount_it() {
 
 #[test]
 fn revoke_with_wait_fails_while_a_pod_accepts_the_key_and_succeeds_once_none_does() {
-    let ns = Node::get().namespace("proof");
+    let ns = node::namespace("proof");
     // The token outlives the test, so only the revocation can be the reason for a refusal.
     ns.policy("auth", environment_spec(3600));
     // The old pods outlive their rollout, so a command that waited only for the rollout would end too soon.
-    let app = App::deploy_draining(&ns, "auth", Keys::UnlabelledEnvironment, Duration::from_secs(8));
+    let app = App::deploy(&ns, "auth", Keys::UnlabelledEnvironment, Duration::from_secs(8));
     app.await_ready();
     let (kid, token) = (text(&ns.ready("auth")["currentKid"]), accepted_token(&app, |_| true));
 

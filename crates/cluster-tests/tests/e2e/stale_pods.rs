@@ -3,29 +3,27 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use testkit::{Api, ROTATE, assert_says, eventually, text, wait_until};
+use testkit::{imports::merged, steps::*};
 
-use crate::app::{App, Keys, environment_spec};
-use crate::node::Node;
+use crate::app::{App, DRAIN, Keys, environment_spec};
+use crate::node;
 use crate::traffic::Load;
 
 const TTL: u64 = 4;
 /// This is longer than a retention and the next rollout together, so a key that did not wait for a draining signer would
 /// be gone from the verifiers while that pod still signed with it.
-const DRAIN: Duration = Duration::from_secs(15);
+const SLOW_DRAIN: Duration = Duration::from_secs(15);
 
 /// A policy whose keys would soon be gone if `maxRetention` ended a hold.
 fn spec() -> Value {
-    let mut spec = environment_spec(TTL);
-    spec["maxRetention"] = json!(format!("{TTL}s"));
-    spec
+    merged(environment_spec(TTL), json!({"maxRetention": format!("{TTL}s")}))
 }
 
 #[test]
 fn no_valid_token_is_refused_while_old_pods_drain_slowly() {
-    let ns = Node::get().namespace("draining");
+    let ns = node::namespace("draining");
     ns.policy("auth", spec());
-    let app = App::deploy_draining(&ns, "auth", Keys::Environment, DRAIN);
+    let app = App::deploy(&ns, "auth", Keys::Environment, SLOW_DRAIN);
     app.await_ready();
     let traffic = Load::start(app.clone());
 
@@ -46,9 +44,9 @@ fn no_valid_token_is_refused_while_old_pods_drain_slowly() {
 
 #[test]
 fn an_unlabelled_deployment_is_named_and_loses_no_token_until_it_is_restarted_or_labelled() {
-    let ns = Node::get().namespace("unlabelled");
+    let ns = node::namespace("unlabelled");
     ns.policy("auth", spec());
-    let app = App::deploy(&ns, "auth", Keys::UnlabelledEnvironment);
+    let app = App::deploy(&ns, "auth", Keys::UnlabelledEnvironment, DRAIN);
     app.await_ready();
     let traffic = Load::start(app.clone());
     let old = text(&ns.ready("auth")["currentKid"]);
@@ -70,7 +68,7 @@ fn an_unlabelled_deployment_is_named_and_loses_no_token_until_it_is_restarted_or
     // The verifiers now hold a key that is past its deadline.
     assert_says(&await_named(&ns, "auth-verifier"), &["keywheel.dev/restart=true"]);
     app.label("verifier");
-    wait_until("Degraded to end", || degraded(&ns).is_none());
+    ns.await_clear("auth", "Degraded");
     traffic.see_tokens_through();
 
     let record = traffic.stop();
@@ -79,14 +77,9 @@ fn an_unlabelled_deployment_is_named_and_loses_no_token_until_it_is_restarted_or
     assert!(record.through_service >= 10, "too little traffic: {record}");
 }
 
-fn degraded(ns: &Api) -> Option<Value> {
-    ns.condition("auth", "Degraded").filter(|condition| condition["status"] == "True")
-}
-
 /// Waits until the policy names a workload as a stale consumer, and returns the message.
 fn await_named(ns: &Api, workload: &str) -> String {
     eventually(&format!("Degraded to name {workload}"), || {
-        let condition = degraded(ns).filter(|condition| condition["reason"] == "StaleConsumer")?;
-        Some(text(&condition["message"])).filter(|message| message.contains(workload))
+        Some(ns.because("auth", "Degraded", "StaleConsumer")).filter(|message| message.contains(workload))
     })
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 use regex_lite::Regex;
 use testkit::{Run, repository, tool, wait_until};
 
-use crate::node::{Node, binary};
+use crate::node::{self, binary};
 
 /// Each command in the page's `console` blocks, with the lines that follow it.
 fn steps(page: &str) -> Vec<(&str, &str)> {
@@ -33,7 +33,7 @@ fn outline(output: &str) -> String {
 
 #[test]
 fn the_tutorial_shows_what_its_commands_print() {
-    let (ns, dir) = (Node::get().namespace("tutorial"), tempfile::tempdir().unwrap());
+    let (ns, dir) = (node::namespace("tutorial"), tempfile::tempdir().unwrap());
     let examples = dir.path().join("examples/tutorial");
     fs::create_dir_all(&examples).unwrap();
     // The node can pull no image, and has one with the same programs as the tutorial's.

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
-use testkit::{Cluster, Run, SYSTEM_NAMESPACE, command, items, repository, text};
+use serde_json::{Value, json};
+use testkit::{Cluster, SYSTEM_NAMESPACE, release::cluster_with, repository, steps::*};
 
 fn unpack(dir: &Path, archive: &str) {
     command("tar").args(["-xf", archive]).current_dir(dir).run().success();
@@ -32,16 +32,12 @@ fn a_releases_files_install_and_rotate_keys() {
     let has = |name: &str| items(&bill["components"]).iter().any(|component| component["name"] == name);
     assert_eq!(["keywheel", "aws-lc-sys", "age", "stateright"].map(has), [true, true, true, false]);
 
-    let path = |name: String| dir.join(name).to_str().unwrap().to_owned();
-    let with_helm = Cluster::empty();
-    let chart = path(format!("{release}.tgz"));
-    with_helm.helm(&["install", "keywheel", &chart, "-n", SYSTEM_NAMESPACE, "--create-namespace"]).success();
-    with_helm.await_crd();
+    let with_helm = cluster_with(&dir.join(format!("{release}.tgz")), json!({}));
     crate::rotate(&with_helm.namespace(), &binary_in_image(dir, &format!("{for_machine}.image.tar")));
 
     let with_kubectl = Cluster::empty();
     with_kubectl.kubectl(&["create", "namespace", SYSTEM_NAMESPACE]).success();
-    with_kubectl.kubectl(&["apply", "-f", &path(format!("{release}.yaml"))]).success();
+    with_kubectl.kubectl_apply(fs::read(dir.join(format!("{release}.yaml"))).unwrap()).success();
     with_kubectl.await_crd();
     crate::rotate(&with_kubectl.namespace(), &dir.join(for_machine));
 }

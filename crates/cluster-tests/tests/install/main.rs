@@ -6,9 +6,8 @@ use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use serde_json::{Value, json};
-
-use testkit::{Background, Namespace, Run, SYSTEM_NAMESPACE, items, namespace, repository, text, wait_until};
+use serde_json::json;
+use testkit::{repository, steps::*};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -38,18 +37,12 @@ fn rotate(ns: &Namespace, program: &Path) {
         command.current_dir(program.parent().unwrap());
         command
     };
-    let cluster = ns.cluster();
-    let kubeconfig =
-        cluster.write_kubeconfig(cluster.server(), &cluster.token(SYSTEM_NAMESPACE, "keywheel"), ns.name());
-    let args = ["operator", "--http-addr=127.0.0.1:0", "--watch-namespace", ns.name()];
-    let _operator =
-        Background::spawn(keywheel().args(args).env("KUBECONFIG", kubeconfig), &cluster.scratch("operator.log"));
+    let _operator = ns.operator().program(program).start();
 
     ns.policy("auth", json!({"algorithm": "ES256", "propagationDelay": "1s", "rotation": {"interval": "5s"}}));
     ns.ready("auth");
     let token = keywheel().args(["sign", "auth"]).run().success();
-    let signed_with = ns.entries("auth")["current.kid"].clone();
-    wait_until("a rotation", || ns.entries("auth")["current.kid"] != signed_with);
+    ns.successor("auth", &ns.signer("auth"));
     keywheel().args(["verify", "auth", token.trim()]).run().success();
 }
 
@@ -75,7 +68,7 @@ fn the_packaged_crates_install_and_rotate_keys() {
     // This also writes the replacements into the package's Cargo.lock, and changes no other version.
     let root = format!("keywheel-{VERSION}");
     let metadata = cargo(&dir.path().join(&root)).args(["metadata", "--format-version=1"]).run().success();
-    let metadata: Value = serde_json::from_str(&metadata).unwrap();
+    let metadata = parse(&metadata);
     let packages = items(&metadata["packages"]);
     let ours: Vec<_> = packages.iter().filter(|package| text(&package["name"]).starts_with("keywheel")).collect();
     assert!(ours.len() > 1 && ours.iter().all(|package| package["source"].is_null()), "{ours:?}");

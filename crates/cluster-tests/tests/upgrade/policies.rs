@@ -1,11 +1,11 @@
 //! From an earlier release's chart and binary to today's, with policies that are in use.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use serde_json::{Value, json};
-use testkit::{Namespace, Operator, ROTATE, Run, SYSTEM_NAMESPACE, wait_until};
+use serde_json::json;
+use testkit::{binary, steps::*};
 
-use crate::release::{FIRST, Release, SECOND};
+use crate::release::*;
 
 const POLICIES: [&str; 3] = ["two-keys", "published", "rsa"];
 
@@ -29,9 +29,7 @@ impl Installation {
             self.tokens.push((name, self.keywheel(&["sign", name])));
             // A policy for two keys has no room for another rotation while its first tokens live.
             if name != "two-keys" || self.tokens.len() == 1 {
-                let old = self.ns.entries(name)["current.kid"].clone();
-                self.ns.annotate(name, ROTATE, &old);
-                wait_until("the rotation", || self.ns.status(name)["currentKid"] != old);
+                self.ns.rotate(name);
                 self.tokens.push((name, self.keywheel(&["sign", name])));
             }
         }
@@ -39,27 +37,17 @@ impl Installation {
         self.tokens.iter().for_each(|(name, token)| drop(self.keywheel(&["verify", name, token])));
     }
 
-    fn entries(&self) -> Vec<Value> {
-        let objects = [self.ns.list("Secret"), self.ns.list("ConfigMap")].concat();
-        let outputs = objects.iter().filter(|object| object["type"] != "keywheel.dev/keyring");
-        outputs.map(|output| output["data"].clone()).collect()
-    }
-
     /// Upgrades the chart, and then runs today's operator. No entry may change.
     fn upgrade(&mut self) {
-        let program = Path::new(testkit::binary());
         self.operator.kill();
-        let before = self.entries();
-        self.ns
-            .cluster()
-            .helm(&["upgrade", "keywheel", "charts/keywheel", "--reuse-values", "-n", SYSTEM_NAMESPACE])
-            .success();
-        (self.operator, self.program) = (self.ns.operator().program(program).start(), program.into());
+        let before = outputs(&self.ns);
+        upgrade_chart(&self.ns, "--reuse-values");
+        (self.operator, self.program) = (self.ns.operator().program(binary()).start(), binary().into());
         wait_until("each policy to be reconciled", || {
             self.operator.metrics().get("keywheel_policy_condition", &[("type", "Ready")])
                 == Some(POLICIES.len() as f64)
         });
-        assert!(self.entries() == before, "an entry has changed");
+        assert!(outputs(&self.ns) == before, "an entry has changed");
         assert!(POLICIES.iter().all(|name| self.ns.condition(name, "Degraded").is_none()));
     }
 }
@@ -83,9 +71,8 @@ fn upgrade(release: &Release) {
         json!({"algorithm": "ES256", "publish": {"issuer": "https://keys.example.com"}, "share": {"secret": [ns.name()]}}),
         json!({"algorithm": "RS256", "deletionPolicy": "Delete"}),
     ];
-    for (name, mut spec) in POLICIES.into_iter().zip(specs) {
-        spec["propagationDelay"] = json!("1s");
-        ns.policy(name, spec);
+    for (name, spec) in POLICIES.into_iter().zip(specs) {
+        ns.policy(name, quick(spec));
     }
     let labels = json!({"keywheel.dev/policy": "published", "keywheel.dev/from": ns.name()});
     ns.create(json!({"kind": "Secret", "metadata": {"name": "copy", "labels": labels}}));

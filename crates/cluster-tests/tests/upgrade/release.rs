@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use testkit::{Cluster, Run, SYSTEM_NAMESPACE, hack};
+use serde_json::{Value, json};
+use testkit::{Cluster, SYSTEM_NAMESPACE, hack, release::*, steps::*};
 
 /// The commits of 0.1.0 and 0.2.0.
 pub const FIRST: &str = "ac849ce";
@@ -22,10 +23,22 @@ impl Release {
 
     /// A new cluster with this release's chart.
     pub fn install(&self) -> Cluster {
-        let (cluster, chart) = (Cluster::empty(), self.dir.join("charts/keywheel"));
-        let (chart, values) = (chart.to_str().unwrap(), "--set=serve.enabled=true,networkPolicy.enabled=true");
-        cluster.helm(&["install", "keywheel", chart, "-n", SYSTEM_NAMESPACE, "--create-namespace", values]).success();
-        cluster.await_crd();
-        cluster
+        cluster_with(&self.dir.join(CHART), json!({"serve": {"enabled": true}, "networkPolicy": {"enabled": true}}))
     }
+}
+
+/// Upgrades the release to today's chart. `values` is Helm's flag for what becomes of the old values.
+pub fn upgrade_chart(ns: &Namespace, values: &str) {
+    ns.cluster().helm(&["upgrade", "keywheel", CHART, values, "-n", SYSTEM_NAMESPACE]).success();
+}
+
+/// The name and the entries of every output in the cluster.
+pub fn outputs(api: &Api) -> Vec<Value> {
+    let list = |kind| {
+        let path = format!("/api/v1/{kind}?labelSelector=keywheel.dev/policy");
+        items(&api.request("GET", &path, &Value::Null).unwrap()["items"]).to_vec()
+    };
+    let objects = ["secrets", "configmaps"].into_iter().flat_map(list);
+    let outputs = objects.filter(|object| object["type"] != "keywheel.dev/keyring");
+    outputs.map(|output| json!([output["metadata"]["name"], output["data"]])).collect()
 }

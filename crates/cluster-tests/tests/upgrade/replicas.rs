@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use serde_json::{Value, json};
-use testkit::{Cluster, Namespace, Operator, ROTATE, Run, SYSTEM_NAMESPACE, items, keywheel, wait_until};
+use testkit::{Cluster, binary, pods::specs::env_from, steps::*};
 
-use crate::release::{Release, SECOND};
+use crate::release::*;
 
 const PLACEHOLDERS: &str = "region-eu";
 
@@ -20,9 +20,7 @@ impl Region {
     fn start(release: &Release, cluster: &Cluster, flags: Vec<String>) -> Self {
         let ns = cluster.namespace_named("prod");
         let labels = json!({"app": "app"});
-        let pod =
-            json!({"containers": [{"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "auth"}}]}]});
-        let template = json!({"metadata": {"labels": labels}, "spec": pod});
+        let template = json!({"metadata": {"labels": labels}, "spec": env_from()});
         ns.create(json!({
             "kind": "Deployment",
             "metadata": {"name": "app", "labels": {"keywheel.dev/restart": "true"}},
@@ -33,23 +31,16 @@ impl Region {
 
     fn upgrade(&mut self) {
         self.operator.kill();
-        let upgrade = ["upgrade", "keywheel", "charts/keywheel", "--reset-then-reuse-values", "-n", SYSTEM_NAMESPACE];
-        self.ns.cluster().helm(&upgrade).success();
-        self.operator = run(&self.ns, keywheel().get_program().as_ref(), &self.flags);
+        upgrade_chart(&self.ns, "--reset-then-reuse-values");
+        self.operator = run(&self.ns, binary().as_ref(), &self.flags);
         // The new release shows that it has opened the ring by giving the keys' thumbprints.
         wait_until("the new status", || self.ns.status("auth")["keys"][0]["thumbprint"].is_string());
     }
 
     /// The entries of every output in the cluster, and the generation of the Deployment.
     fn what_apps_have(&self) -> Vec<Value> {
-        let list = |kind| {
-            let path = format!("/api/v1/{kind}?labelSelector=keywheel.dev/policy");
-            items(&self.ns.request("GET", &path, &Value::Null).unwrap()["items"]).to_vec()
-        };
-        let objects = ["secrets", "configmaps"].into_iter().flat_map(list);
-        let outputs = objects.filter(|object| object["type"] != "keywheel.dev/keyring");
-        let entries = outputs.map(|mut output| json!([output["metadata"]["name"].take(), output["data"].take()]));
-        entries.chain([self.ns.get("Deployment", "app").unwrap()["metadata"]["generation"].take()]).collect()
+        let generation = self.ns.get("Deployment", "app").unwrap()["metadata"]["generation"].take();
+        [outputs(&self.ns), vec![generation]].concat()
     }
 }
 
@@ -66,9 +57,7 @@ fn await_in_step(owner: &Region, replica: &Region) {
 }
 
 fn rotate(owner: &Region, replica: &Region) {
-    let old = owner.ns.entries("auth")["current.kid"].clone();
-    owner.ns.annotate("auth", ROTATE, &old);
-    wait_until("the rotation", || owner.ns.status("auth")["currentKid"] != old);
+    owner.ns.rotate("auth");
     await_in_step(owner, replica);
 }
 
@@ -85,11 +74,8 @@ fn an_upgrade_with_live_policies_and_replicas_changes_no_entry_and_restarts_noth
     owner.ns.kubectl_apply(example("owner.yaml") + more).success();
     owner.ns.kubectl_apply(example("placeholder.yaml")).success();
     let authority = std::fs::read_to_string(us.ca_file()).unwrap();
-    replica.ns.create(json!({
-        "kind": "Secret",
-        "metadata": {"name": "owner", "labels": {"keywheel.dev/policy": "auth"}},
-        "stringData": {"server": us.server(), "ca.crt": authority, "token": us.token(PLACEHOLDERS, "replica")},
-    }));
+    let token = us.token(PLACEHOLDERS, "replica");
+    replica.ns.app_secret("owner", Some("auth"), &[("server", us.server()), ("ca.crt", &authority), ("token", &token)]);
     replica.ns.kubectl_apply(example("replica.yaml")).success();
     await_in_step(&owner, &replica);
     let sign = |region: &Region| region.ns.command(&release.program).args(["sign", "auth"]).run().success();

@@ -3,13 +3,9 @@
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair};
 use serde_json::{Value, json};
-use testkit::{Run, assert_says, command};
+use testkit::steps::*;
 
 use super::scene::{Scene, base64};
-
-fn openssl(args: &str, input: &str) -> String {
-    command("openssl").args(args.split(' ')).run_with_input(input).success()
-}
 
 /// A private key. Its PEM starts with a block of parameters.
 pub fn ec_key() -> String {

@@ -54,6 +54,8 @@ fn the_flag_comes_before_the_variable_and_that_before_the_home_directory() {
 #[test]
 fn each_encoding_and_style_is_read() {
     let scene = Scene::new();
+    let authority = base64(scene.authority());
+    let authority: Vec<_> = authority.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
     let yaml = format!(
         "# A comment.\n---\ncurrent-context: earlier\ncurrent-context: test\nunknown: &place {{namespace: {}}}\n\
          contexts:\n- name: test\n  context:\n    <<: *place\n    cluster: test\n    user: test\n\
@@ -62,12 +64,7 @@ fn each_encoding_and_style_is_read() {
          users:\n- name: test\n  user:\n    token: {}\n",
         scene.ns.name(),
         scene.ns.cluster().server(),
-        base64(scene.authority())
-            .as_bytes()
-            .chunks(64)
-            .map(String::from_utf8_lossy)
-            .collect::<Vec<_>>()
-            .join("\n      "),
+        authority.join("\n      "),
         scene.alice,
     );
     let marked = format!("\u{feff}{}", yaml.replace('\n', "\r\n"));

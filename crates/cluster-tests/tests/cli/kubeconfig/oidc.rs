@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
-use testkit::{Run, assert_says, keywheel, tool};
+use testkit::{Run, assert_says, binary, imports::merged, tool};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::listener::{Head, listen};
@@ -44,12 +44,11 @@ impl Issuer {
 
     /// A user whose ID token has expired, with `changes` to its settings.
     fn user(&self, scene: &Scene, changes: Value) -> Value {
-        let mut config = json!({
+        let config = json!({
             "idp-issuer-url": self.url, "idp-certificate-authority-data": base64(scene.authority()),
             "client-id": "public", "id-token": expired(), "refresh-token": format!("{PASSWORD}+{}", self.renewals()),
         });
-        config.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-        json!({"auth-provider": {"name": "oidc", "config": config}})
+        json!({"auth-provider": {"name": "oidc", "config": merged(config, changes)}})
     }
 }
 
@@ -65,10 +64,8 @@ fn reply(head: &Head, form: &str, renewals: &mut usize, id_token: &str) -> (u16,
         }
         "/token" if has("grant_type=refresh_token") && has(&format!("refresh_token={PASSWORD}%2B{renewals}")) => {
             *renewals += 1;
-            (
-                200,
-                json!({"access_token": "unused", "id_token": id_token, "refresh_token": format!("{PASSWORD}+{renewals}")}),
-            )
+            let refresh_token = format!("{PASSWORD}+{renewals}");
+            (200, json!({"access_token": "unused", "id_token": id_token, "refresh_token": refresh_token}))
         }
         "/token" => (400, json!({"error": "invalid_grant", "error_description": form})),
         _ => (404, Value::Null),
@@ -146,7 +143,7 @@ fn a_token_that_cannot_be_renewed_is_explained_and_not_shown() {
 
     // The refresh token is not spent if its successor would be lost.
     let config = scene.config(json!({}), issuer.user(&scene, json!({}))).to_string();
-    let mut piped = scene.files(&[]).command(keywheel().get_program(), &["status", "--kubeconfig=/dev/stdin"]);
+    let mut piped = scene.files(&[]).command(binary(), &["status", "--kubeconfig=/dev/stdin"]);
     assert_says(&piped.run_with_input(config).failure(), &["could not be saved", "a file that you can write"]);
     assert_eq!(issuer.renewals(), 0);
 }

@@ -4,7 +4,7 @@ use std::fs::read_to_string;
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use testkit::{Background, Run, SYSTEM_NAMESPACE, assert_says, keywheel, wait_until};
+use testkit::{Background, SYSTEM_NAMESPACE, binary, imports::merged, steps::*};
 
 use super::certificates::{certificate, ec_key};
 use super::proxies::Proxy;
@@ -16,12 +16,11 @@ const V1: &str = "client.authentication.k8s.io/v1";
 fn plugin(scene: &Scene, changes: Value) -> Value {
     let body = r#"echo "$1 $GREETING $KUBERNETES_EXEC_INFO" >> ~/runs; cat >> ~/input; cat ~/answer"#;
     scene.script("bin/plugin", body);
-    let mut exec = json!({
+    let exec = json!({
         "apiVersion": V1, "command": "bin/plugin", "interactiveMode": "IfAvailable",
         "args": ["a"], "env": [{"name": "GREETING", "value": "b"}, {"name": "UNSET", "value": null}],
     });
-    exec.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-    json!({"exec": exec})
+    json!({"exec": merged(exec, changes)})
 }
 
 fn answer(scene: &Scene, status: Value) {
@@ -30,12 +29,8 @@ fn answer(scene: &Scene, status: Value) {
 }
 
 fn runs(scene: &Scene) -> Vec<String> {
-    read_to_string(scene.path("runs"))
-        .unwrap_or_default()
-        .lines()
-        .filter(|line| !line.is_empty())
-        .map(Into::into)
-        .collect()
+    let runs = read_to_string(scene.path("runs")).unwrap_or_default();
+    runs.lines().filter(|line| !line.is_empty()).map(Into::into).collect()
 }
 
 #[test]
@@ -44,10 +39,9 @@ fn a_plugin_runs_once_and_is_told_what_kubectl_tells_it() {
     answer(&scene, json!({"token": scene.alice, "expirationTimestamp": null}));
     let extension = json!({"name": "client.authentication.k8s.io/exec", "extension": {"audience": "shop"}});
     let cluster = json!({"tls-server-name": "kubernetes", "extensions": [extension]});
-    scene
-        .file(scene.config(cluster, plugin(&scene, json!({"provideClusterInfo": true}))).to_string())
-        .both_are("alice");
-    let told = |run: &String| serde_json::from_str::<Value>(run.strip_prefix("a b ").unwrap()).unwrap();
+    let user = plugin(&scene, json!({"provideClusterInfo": true}));
+    scene.file(scene.config(cluster, user).to_string()).both_are("alice");
+    let told = |run: &String| parse(run.strip_prefix("a b ").unwrap());
     let [kubectl, ours] = &runs(&scene).iter().map(told).collect::<Vec<_>>()[..] else { panic!("{:?}", runs(&scene)) };
     assert_eq!(ours, kubectl);
     assert_eq!(ours["spec"]["cluster"]["config"]["audience"], "shop");
@@ -65,7 +59,7 @@ fn a_plugin_may_be_on_the_path_and_may_give_a_certificate() {
 fn a_plugin_does_not_get_the_input_that_is_piped_to_the_command() {
     let scene = Scene::new();
     answer(&scene, json!({"token": scene.alice}));
-    let mut command = scene.user(plugin(&scene, json!({}))).command(keywheel().get_program(), &["status"]);
+    let mut command = scene.user(plugin(&scene, json!({}))).command(binary(), &["status"]);
     assert_says(&command.run_with_input("piped").failure(), &["alice"]);
     assert_eq!(read_to_string(scene.path("input")).unwrap(), "");
     scene.user(plugin(&scene, json!({"interactiveMode": "Always"}))).both_fail(&["is not a terminal"]);
@@ -75,10 +69,8 @@ fn a_plugin_does_not_get_the_input_that_is_piped_to_the_command() {
 fn a_failing_plugin_is_heard_and_its_output_is_not_shown() {
     let scene = Scene::new();
     let running = |command: &str| {
-        scene.user(plugin(
-            &scene,
-            json!({"command": command, "args": [PASSWORD], "installHint": "Ask for it at the desk."}),
-        ))
+        let exec = json!({"command": command, "args": [PASSWORD], "installHint": "Ask for it at the desk."});
+        scene.user(plugin(&scene, exec))
     };
     running("no-such-plugin").both_fail(&["no-such-plugin was not found", "Ask for it at the desk."]);
     running(&format!("no-such-plugin --password={PASSWORD}")).both_fail(&["no-such-plugin was not found"]);
@@ -102,7 +94,7 @@ fn start(scene: &Scene, program: &str, first: Value, second: Value) -> Backgroun
     let case = scene.files(&[&scene.path("missing"), &scene.write("config", config.to_string())]);
     let args = [program, "--http-addr=127.0.0.1:0", "--watch-namespace", scene.ns.name()];
     answer(scene, first);
-    let process = Background::spawn(&mut case.command(keywheel().get_program(), &args), &scene.path("log"));
+    let process = Background::spawn(&mut case.command(binary(), &args), &scene.path("log"));
     wait_until("a request with the first credential", || proxy.take_host().is_some());
     answer(scene, second);
     process

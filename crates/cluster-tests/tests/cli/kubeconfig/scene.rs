@@ -10,7 +10,7 @@ use std::process::Command;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use testkit::{Namespace, Output, Run, assert_says, keywheel, namespace, tool};
+use testkit::{Output, binary, imports::merged, steps::*, tool};
 
 /// Stands for any credential that is not a real token.
 pub const PASSWORD: &str = "hunter2";
@@ -60,9 +60,8 @@ impl Scene {
 
     /// A kubeconfig whose entries are all called `test`. `changes` are made to a cluster that works.
     pub fn config(&self, changes: Value, user: Value) -> Value {
-        let mut cluster =
-            json!({"server": self.ns.cluster().server(), "certificate-authority-data": base64(self.authority())});
-        cluster.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        let (server, authority) = (self.ns.cluster().server(), base64(self.authority()));
+        let cluster = merged(json!({"server": server, "certificate-authority-data": authority}), changes);
         json!({
             "apiVersion": "v1", "kind": "Config", "current-context": "test",
             "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test", "namespace": self.ns.name()}}],
@@ -121,7 +120,7 @@ impl Case<'_> {
 
     #[track_caller]
     pub fn keywheel(&self) -> Output {
-        let output = self.command(keywheel().get_program(), &["status"]).run();
+        let output = self.command(binary(), &["status"]).run();
         for secret in [self.scene.alice.as_str(), self.scene.bob.as_str(), PASSWORD, "PRIVATE KEY"] {
             assert!(!output.stdout.contains(secret) && !output.stderr.contains(secret), "{output:?} shows {secret}");
         }
