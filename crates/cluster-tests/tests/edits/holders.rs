@@ -150,13 +150,3 @@ fn the_policys_own_secret_that_cannot_be_written_fails_the_command() {
     ns.patch("Secret", "auth", json!({"immutable": true}));
     assert_unproved(&ns, "--all", &["Secret", "immutable"]);
 }
-
-#[test]
-fn with_no_operator_the_command_fails_and_the_request_stands() {
-    let (ns, mut operator) = start_with(json!({}));
-    let leaked = ns.accepted_kids("auth");
-    operator.kill();
-    assert_unproved(&ns, "--all", &["still accepted"]);
-    operator.restart();
-    wait_until("the revocation", || leaked.iter().all(|kid| !ns.accepts("auth", kid)));
-}

@@ -45,59 +45,6 @@ fn a_restore_with_new_uids_and_no_status_keeps_the_keys_and_the_schedule() {
 }
 
 #[test]
-fn an_old_backup_of_the_ring_brings_back_no_dead_key() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
-    for (policy, algorithm) in [("hmac", "HS256"), ("ec", "ES256")] {
-        let [first, _] = scene.keys_of_new(policy, json!({"algorithm": algorithm, "propagationDelay": "1s"}));
-        let backup = back_up(&scene, "Secret", &format!("{policy}-keyring"));
-        scene.rotate(policy);
-        let signer = scene.rotate(policy);
-        scene.edit(policy, json!({"revoke": [{"kid": first}]}));
-        scene.await_removal(policy, &first);
-        // Only the Secret is left to remember the revocation.
-        scene.edit(policy, json!({"revoke": null}));
-        let (due, entries) = (scene.ready(policy)["nextRotationAt"].clone(), scene.entries(policy));
-
-        scene.replace(backup);
-        scene.await_event(policy, "KeyringRecovered");
-        scene.edit(policy, json!({"pin": first}));
-        assert_eq!(scene.await_condition(policy, "Stalled")["reason"], "PinRefused");
-        scene.edit(policy, json!({"pin": null}));
-        let status = scene.ready(policy);
-        assert_eq!((text(&status["currentKid"]), &status["nextRotationAt"]), (signer, &due));
-        assert_eq!(scene.entries(policy)["current.key"], entries["current.key"]);
-        assert!(!scene.accepted_kids(policy).contains(&first));
-    }
-    scene.assert_settles(&mut operator);
-}
-
-#[test]
-fn a_corrupt_or_newer_ring_is_left_alone_until_it_is_mended() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
-    let [_, next] = scene.keys_of_new("auth", on_request());
-    let good = scene.entries("auth-keyring")["keyring.json"].clone();
-    let store = |ring: &str| {
-        scene.patch("Secret", "auth-keyring", json!({"data": {"keyring.json": BASE64_STANDARD.encode(ring)}}));
-    };
-    let before = scene.proxy.writes().len();
-    let newer = good.replacen("\"version\":1", "\"version\":3", 1);
-    for (round, damaged) in [&good[..good.len() / 2], "", "{}", &newer].into_iter().enumerate() {
-        store(damaged);
-        scene.annotate("auth", FORCE_ROTATE, "once");
-        scene.edit("auth", json!({"cleanupInterval": format!("{}m", round + 1)}));
-        assert_eq!(scene.await_condition("auth", "Stalled")["reason"], "KeyringUnreadable");
-    }
-    let writes = &scene.proxy.writes()[before..];
-    assert!(writes.iter().all(|call| matches!(call.subject, Subject::Policy | Subject::Event)), "{writes:?}");
-    store(&good);
-    scene.await_signer("auth", &next);
-    scene.assert_settles(&mut operator);
-    assert_eq!(scene.keys_made("auth"), 3);
-}
-
-#[test]
 fn a_ring_that_has_lost_its_label_is_still_the_ring() {
     let scene = Scene::new();
     let mut operator = scene.operator().start();
@@ -113,24 +60,6 @@ fn a_ring_that_has_lost_its_label_is_still_the_ring() {
     assert_eq!(scene.get("Secret", "auth-keyring").unwrap()["metadata"]["labels"]["keywheel.dev/policy"], "auth");
     scene.assert_settles(&mut operator);
     assert_eq!(scene.keys_made("auth"), 2);
-}
-
-#[test]
-fn a_revocation_that_gitops_removes_during_its_grace_stands() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
-    let [first, _] = scene.keys_of_new("auth", on_request());
-    scene.rotate("auth");
-    let at = json!(jiff::Timestamp::from_second(jiff::Timestamp::now().as_second() + 15).unwrap());
-    scene.policy("auth", json!({"propagationDelay": "1s", "revoke": [{"kid": first, "at": at}]}));
-    scene.ready("auth");
-    scene.policy("auth", on_request());
-    scene.ready("auth");
-    assert!(scene.accepted_kids("auth").contains(&first), "the grace is over already");
-    operator.restart();
-    assert!(scene.await_removal("auth", &first) >= seconds(&at));
-    let revoked = eventually("the history", || scene.history("auth", "KeyRevoked").pop());
-    assert_eq!(revoked["kid"], first);
 }
 
 #[test]

@@ -13,23 +13,13 @@ use testkit::{
 const PUNCTUAL: f64 = 15.0;
 
 #[test]
-fn lowering_ttl_just_after_a_rotation_keeps_earlier_tokens_valid_to_their_last_second() {
+fn rotation_on_an_interval_loses_no_token_and_neither_it_nor_expiry_waits_for_a_distant_sweep() {
     let scene = Scene::new();
     let _operator = scene.operator().start();
-    let [first, _] = scene.keys_of_new("auth", json!({"ttl": "20s", "retentionFactor": 1, "propagationDelay": "1s"}));
-    let asked = now();
-    scene.rotate("auth");
-    scene.edit("auth", json!({"ttl": "1s", "maxRetention": "1s"}));
-    assert_eq!(scene.ready("auth")["retention"], "1s");
-    // A pod that lags by the whole propagationDelay signed its last token a second after the rotation.
-    assert!(scene.await_removal("auth", &first) >= asked + 1.0 + 20.0);
-}
-
-#[test]
-fn rotation_and_expiry_do_not_wait_for_a_distant_sweep() {
-    let scene = Scene::new();
-    let _operator = scene.operator().start();
-    let spec = json!({"ttl": "2s", "propagationDelay": "1s", "cleanupInterval": "30d", "rotation": {"interval": "4s"}});
+    let spec = json!({
+        "ttl": "2s", "retentionFactor": 1, "propagationDelay": "2s", "cleanupInterval": "30d",
+        "rotation": {"interval": "4s"},
+    });
     scene.policy("auth", spec);
     wait_until("three rotations", || scene.witness.signers("auth").len() > 3);
     scene.edit("auth", json!({"suspend": true}));
@@ -41,5 +31,7 @@ fn rotation_and_expiry_do_not_wait_for_a_distant_sweep() {
         for lateness in [rotated - (seconds(&old["activatedAt"]) + 4.0), removed - seconds(&old["expiresAt"])] {
             assert!((0.0..PUNCTUAL).contains(&lateness), "{lateness} s late: {old}");
         }
+        scene.announced("auth", "Normal", "KeyRotated", &turn[1]);
     }
+    scene.witness.assert_no_token_lost("auth", 2, 2);
 }

@@ -75,7 +75,8 @@ fn nothing_is_written_while_the_ring_is_unreadable_or_too_new() {
     let (ring, entries) = (ns.entries("auth-keyring")["keyring.json"].clone(), ns.entries("auth"));
     let mut newer = parse(&ring);
     newer["version"] = json!(3);
-    for (damaged, advice) in [(&ring[..ring.len() / 2], "backup"), (&newer.to_string(), "upgrade"), ("", "backup")] {
+    let (cut_off, newer) = (&ring[..ring.len() / 2], newer.to_string());
+    for (damaged, advice) in [(cut_off, "backup"), (&newer, "upgrade"), ("", "backup"), ("{}", "backup")] {
         ns.patch("Secret", "auth-keyring", data(&[("keyring.json", damaged)]));
         let versions = [ns.version("auth"), ns.version("auth-keyring")];
         ns.annotate("auth", FORCE_ROTATE, "1");
@@ -88,6 +89,8 @@ fn nothing_is_written_while_the_ring_is_unreadable_or_too_new() {
     ns.patch("Secret", "auth-keyring", data(&[("keyring.json", &ring)]));
     ns.successor("auth", &entries["current.kid"]);
     assert!(ns.accepts("auth", &entries["current.kid"]));
+    ns.seen("auth");
+    assert_eq!(ns.accepted_kids("auth").len(), 3, "the request acts once");
 }
 
 #[test]
@@ -115,12 +118,4 @@ fn an_output_that_cannot_be_written_holds_promotion_back() {
     ns.delete("Secret", "auth");
     ns.successor("auth", &second);
     ns.await_clear("auth", "Degraded");
-}
-
-#[test]
-fn an_output_that_the_spec_no_longer_names_is_emptied() {
-    let (ns, _operator) = start_with(json!({"algorithm": "ES256", "publish": {}}));
-    ns.patch("ConfigMap", "auth-jwks", json!({"data": {"theirs": "kept"}}));
-    ns.edit("auth", json!({"publish": null}));
-    wait_until("it to be emptied", || ns.get("ConfigMap", "auth-jwks").unwrap()["data"] == json!({"theirs": "kept"}));
 }

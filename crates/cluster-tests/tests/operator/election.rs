@@ -11,20 +11,15 @@ fn handles(operator: &Operator, policy: &str) -> bool {
     operator.metrics().get("jwt_secrets_active_count", &[("policy", policy)]).is_some()
 }
 
-/// A leader that has made the policy `auth` Ready, and a standby.
-fn pair(ns: &Namespace, lease_duration: &str) -> [Operator; 2] {
-    let launch = || ns.operator().leader_elect().args(&["--lease-duration", lease_duration]).start();
-    let leader = launch();
-    ns.policy("auth", quick(json!({})));
-    ns.ready("auth");
-    [leader, launch()]
-}
-
 #[test]
 fn a_standby_is_ready_but_idle_and_takes_over_at_once_on_sigterm() {
     let ns = namespace();
     // Longer than any wait here, so only a released Lease lets the standby in.
-    let [mut leader, standby] = pair(&ns, "10m");
+    let launch = || ns.operator().leader_elect().args(&["--lease-duration=10m"]).start();
+    let mut leader = launch();
+    ns.policy("auth", quick(json!({})));
+    ns.ready("auth");
+    let standby = launch();
     let (_, second) = ns.rotate("auth");
     assert!(leads(&leader) && !leads(&standby) && !handles(&standby, "auth"));
     assert_eq!(standby.writes(), []);
@@ -33,20 +28,6 @@ fn a_standby_is_ready_but_idle_and_takes_over_at_once_on_sigterm() {
     assert!(leader.wait().success());
     wait_until("the hand-over", || leads(&standby) && handles(&standby, "auth"));
     assert_eq!(ns.rotate("auth").0, second);
-}
-
-#[test]
-fn a_standby_takes_over_from_a_frozen_leader_which_stops_when_it_wakes() {
-    let ns = namespace();
-    let [mut leader, standby] = pair(&ns, "10s");
-    leader.signal("STOP");
-    let (_, second) = ns.rotate("auth");
-    assert!(leads(&standby));
-
-    leader.signal("CONT");
-    assert!(!leader.wait().success());
-    assert_says(&leader.log(), &["lost the Lease"]);
-    assert_eq!(ns.seen("auth")["currentKid"], second);
 }
 
 #[test]

@@ -110,17 +110,3 @@ fn a_change_from_hs256_to_rs256_loses_no_token() {
     let algorithm = |kid: &str| items(&jwks["keys"]).iter().find(|key| key["kid"] == kid).unwrap()["alg"].clone();
     assert_eq!([algorithm(&new), algorithm(&text(&before["currentKid"]))], ["RS256", "HS256"]);
 }
-
-#[test]
-fn rotation_on_an_interval_loses_no_token_and_names_each_key_in_an_event() {
-    let (ns, _operator) = start();
-    let timeline = Timeline::of(&ns, "auth");
-    let rotation = json!({"interval": "2s"});
-    ns.policy("auth", json!({"ttl": "2s", "retentionFactor": 1, "propagationDelay": "2s", "rotation": rotation}));
-    wait_until("two expiries", || ns.history("auth", "KeyExpired").len() >= 2);
-
-    timeline.assert_no_token_lost(2, 2);
-    for rotation in ns.history("auth", "KeyRotated") {
-        ns.announced("auth", "Normal", "KeyRotated", &text(&rotation["kid"]));
-    }
-}

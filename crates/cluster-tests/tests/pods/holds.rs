@@ -23,6 +23,7 @@ fn retention_starts_when_the_last_signer_of_a_paused_unlabelled_deployment_stops
     scene.kubectl(&["label", "deployment", "app", RESTART_LABEL]).success();
     workload.patch(json!({"spec": {"paused": false}}));
     assert!(scene.await_expiry(&first) >= resumed + 2);
+    workload.restarted(&Value::Null);
     scene.assert_no_token_lost();
 }
 

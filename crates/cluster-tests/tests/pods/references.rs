@@ -76,16 +76,6 @@ fn each_kind_restarts_once_for_a_rotation_and_not_for_anything_else() {
 }
 
 #[test]
-fn a_workload_that_is_labelled_after_a_rotation_is_brought_up_to_date() {
-    let (ns, _operator) = start_with(json!({}));
-    let workload = Workload::running(&ns, "Deployment", "current.key");
-    workload.patch(json!({"metadata": {"labels": null}}));
-    ns.rotate("auth");
-    workload.patch(json!({"metadata": {"labels": {"keywheel.dev/restart": "true"}}}));
-    workload.restarted(&Value::Null);
-}
-
-#[test]
 fn a_restarted_two_key_app_goes_through_its_rotations() {
     let templates = json!({"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}"});
     let (ns, _operator) = start_with(json!({"maxKeys": 2, "ttl": "1s", "secret": {"templates": templates}}));
@@ -100,20 +90,4 @@ fn a_restarted_two_key_app_goes_through_its_rotations() {
     ns.edit("auth", json!({"suspend": true}));
     timeline.assert_two_key_app_lost_no_token(1, 1);
     assert!(ns.list("ReplicaSet").len() >= 4, "one to start with, one for each rotation, and one between them");
-}
-
-#[test]
-fn with_restarts_off_it_needs_no_right_on_workloads_and_waits_for_none() {
-    let ns = namespace();
-    let mut rules = ns.get("ClusterRole", "keywheel").unwrap()["rules"].take();
-    rules.as_array_mut().unwrap().retain(|rule| rule["apiGroups"][0] != "apps" && rule["resources"][0] != "pods");
-    ns.user("limited", rules);
-    let operator = ns.operator().account(ns.name(), "limited").args(&["--no-restarts"]).start();
-    ns.policy("auth", quick(json!({})));
-    ns.ready("auth");
-    let workload = Workload::running(&ns, "Deployment", "current.key");
-    ns.rotate("auth");
-    ns.rotate("auth");
-    assert_eq!(workload.mark(), Value::Null);
-    assert!(operator.requests().iter().all(|request| request.code != 403));
 }

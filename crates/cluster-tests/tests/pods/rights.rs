@@ -40,11 +40,15 @@ fn a_policy_works_by_the_clock_when_listing_pods_is_forbidden_and_sees_them_once
 }
 
 #[test]
-fn with_restarts_off_a_policy_works_by_the_clock_and_never_asks_for_pods() {
+fn with_restarts_off_a_policy_works_by_the_clock_and_needs_no_right_on_pods_or_workloads() {
     let scene = Scene::empty();
-    let operator = scene.operator().args(&["--no-restarts"]).start();
+    let mut rules = scene.chart_rules();
+    rules.retain(|rule| rule["apiGroups"][0] != "apps" && rule["resources"][0] != "pods");
+    let operator = scene.operator_with_rules(&rules).args(&["--no-restarts"]).start();
+    let workload = Workload::create(&scene, "Deployment", "labelled", reading("auth", "current.key"));
     assert_pods_go_unseen(&scene);
-    assert_eq!(pod_lists(&operator), []);
+    assert_eq!((pod_lists(&operator), workload.mark()), (vec![], Value::Null));
+    assert!(operator.requests().iter().all(|request| request.code != 403));
 }
 
 #[test]

@@ -81,29 +81,6 @@ fn templates_that_would_lose_tokens_wait_with_no_pod_and_with_no_right_to_see_on
 }
 
 #[test]
-fn two_entries_that_were_imported_in_place_lose_no_token_in_two_rotations() {
-    let scene = Scene::empty();
-    let _operator = scene.operator().start();
-    scene.app_secret("auth", Some("auth"), &[("JWT_SECRET", &random_text()), ("JWT_SECRET_PREVIOUS", &random_text())]);
-    let import =
-        json!({"secretName": "auth", "current": {"key": "JWT_SECRET"}, "previous": {"key": "JWT_SECRET_PREVIOUS"}});
-    scene.create_policy(json!({"ttl": "1h", "import": import}));
-    scene.labelled("Deployment", "app", env_from());
-    let first = scene.assert_rotation_waits(&["JWT_SECRET_PREVIOUS", "1 Retired key"]);
-
-    // The imported key has an hour to live, so it is given up. No pod signs with it.
-    let keys = scene.status("auth")["keys"].take();
-    let previous = items(&keys).iter().find(|key| key["state"] == "Retired").unwrap();
-    scene.edit("auth", json!({"revoke": [{"kid": previous["kid"]}]}));
-    scene.await_successor(&first);
-    scene.until("the rollout", || scene.holders().is_empty());
-    let second = scene.ask_to_rotate();
-    scene.await_report("RotationPending", "TooFewSlots", &["JWT_SECRET_PREVIOUS", "1 Retired key"]);
-    assert_eq!(scene.signer("auth"), second);
-    scene.assert_no_token_lost();
-}
-
-#[test]
 fn an_adopted_app_with_one_key_keeps_it_until_a_person_forces_a_rotation() {
     let scene = Scene::empty();
     let _operator = scene.operator().start();

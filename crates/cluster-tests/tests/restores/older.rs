@@ -23,6 +23,9 @@ fn a_backup_that_comes_back_one_secret_at_a_time_changes_no_key() {
         assert_healthy(&ns);
         assert!(accepts(&ns, &live) && !accepts(&ns, &backup.token));
         assert_eq!(ring_id(&ns), id);
+        ns.await_event("auth", "KeyringRecovered");
+        ns.edit("auth", json!({"pin": backup.signer}));
+        ns.because("auth", "Stalled", "PinRefused");
     }
 }
 
