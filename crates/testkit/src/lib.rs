@@ -28,7 +28,6 @@ pub mod release;
 pub mod sharing;
 pub mod signers;
 pub mod steps;
-pub mod timeline;
 pub mod traffic;
 pub mod vault;
 pub mod verifiers;

@@ -117,7 +117,7 @@ impl Api {
     }
 }
 
-pub(super) fn decode(secret: &Value) -> Entries {
+fn decode(secret: &Value) -> Entries {
     let bytes = |value: &Value| BASE64_STANDARD.decode(value.as_str().unwrap_or_default()).unwrap();
     let data = secret["data"].as_object().into_iter().flatten();
     data.map(|(entry, value)| (entry.clone(), String::from_utf8_lossy(&bytes(value)).into_owned())).collect()

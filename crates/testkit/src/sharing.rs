@@ -1,10 +1,13 @@
 //! Keys that leave their namespace: the objects that a test makes for them, and how it reads them back.
 
+use std::sync::{Arc, Mutex};
+
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use futures::{AsyncBufReadExt, StreamExt};
 use serde_json::{Value, json};
 
-pub use crate::timeline::Versions;
-use crate::{Api, Namespace, Operator, eventually, items, namespace, wait_until};
+use crate::steps::{parse, quick};
+use crate::{Api, Namespace, Operator, block_on, eventually, items, namespace, runtime, wait_until};
 
 pub const ISSUER: &str = "https://keys.example.com/prod/auth";
 
@@ -99,4 +102,29 @@ pub fn tenants<const N: usize>() -> ([Namespace; N], Operator) {
 pub fn let_time_pass(ns: &Api) {
     ns.policy("pacer", json!({"propagationDelay": "1s"}));
     (0..3).for_each(|_| drop(ns.rotate("pacer")));
+}
+
+/// Every version of the objects of one kind from now on, so that a test sees states that polling would miss.
+pub struct Versions(Arc<Mutex<Vec<Value>>>);
+
+impl Versions {
+    pub fn of(ns: &Api, kind: &str) -> Self {
+        let request = http::Request::get(format!("{}?watch=true", ns.path(kind, ""))).body(Vec::new()).unwrap();
+        let (client, versions) = (ns.client(), Arc::new(Mutex::new(Vec::new())));
+        let (opened, is_open) = tokio::sync::oneshot::channel();
+        let seen = versions.clone();
+        runtime().spawn(async move {
+            let mut lines = std::pin::pin!(client.request_stream(request).await.unwrap().lines());
+            opened.send(()).unwrap();
+            while let Some(Ok(line)) = lines.next().await {
+                seen.lock().unwrap().push(parse(&line)["object"].take());
+            }
+        });
+        block_on(is_open).unwrap();
+        Self(versions)
+    }
+
+    pub fn all(&self) -> Vec<Value> {
+        self.0.lock().unwrap().clone()
+    }
 }

@@ -1,7 +1,7 @@
 //! `import.follow`: serving keys that are made elsewhere.
 
 use serde_json::{Value, json};
-use testkit::{steps::*, timeline::Timeline};
+use testkit::{faults::witness::Witness, steps::*};
 
 fn follow(mut spec: Value) -> (Namespace, Operator) {
     let (ns, operator) = start();
@@ -21,7 +21,7 @@ fn nothing_is_generated_and_each_new_value_is_staged_then_promoted() {
     let templates = json!({"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}"});
     let secret = json!({"templates": templates});
     let (ns, _operator) = follow(json!({"maxKeys": 2, "ttl": "1s", "propagationDelay": "2s", "secret": secret}));
-    let timeline = Timeline::of(&ns, "auth");
+    let witness = Witness::start(&ns);
     assert_eq!(ns.accepted_kids("auth").len(), 1);
     assert_eq!(ns.status("auth")["nextRotationAt"], Value::Null);
 
@@ -31,8 +31,8 @@ fn nothing_is_generated_and_each_new_value_is_staged_then_promoted() {
         ns.successor("auth", &old);
         assert_eq!(ns.entries("auth")["JWT_SECRET"], key);
     }
-    timeline.assert_two_key_app_lost_no_token(2, 1);
-    assert!(timeline.versions().iter().all(|it| it.entries["secondary.kid"].starts_with("imported-")));
+    witness.assert_two_key_app_lost_no_token("auth", 2, 1);
+    assert!(witness.versions("auth").iter().all(|it| it.entries["secondary.kid"].starts_with("imported-")));
     assert_eq!(ns.entries("vault").len(), 1);
 }
 

@@ -1,7 +1,7 @@
 //! Apps that Helm deploys: `docs/gitops.md` and the chart's part in `docs/migrating.md`.
 
 use serde_json::{Value, json};
-use testkit::{Output, steps::*, timeline::Timeline, workload::Workload};
+use testkit::{Output, faults::witness::Witness, steps::*, workload::Workload};
 
 fn deploy(ns: &Namespace, flags: &[&str]) -> Output {
     let quick = "--set=replicas=1,keys.ttl=1s,keys.propagationDelay=1s,keys.minInterval=0s";
@@ -11,7 +11,7 @@ fn deploy(ns: &Namespace, flags: &[&str]) -> Output {
 #[test]
 fn the_example_chart_rotates_on_every_deploy_and_rollback_and_loses_no_token() {
     let (ns, _operator) = start();
-    let timeline = Timeline::of(&ns, "shop");
+    let witness = Witness::start(&ns);
     deploy(&ns, &[]).success();
     let (app, mut signer) = (Workload::existing(&ns, "Deployment", "shop"), text(&ns.ready("shop")["currentKid"]));
     app.roll_out();
@@ -29,7 +29,7 @@ fn the_example_chart_rotates_on_every_deploy_and_rollback_and_loses_no_token() {
     rotated();
     ns.helm(&["rollback", "shop"]).success();
     rotated();
-    timeline.assert_two_key_app_lost_no_token(1, 1);
+    witness.assert_two_key_app_lost_no_token("shop", 1, 1);
 
     // With the trigger as it stands, a deploy asks for nothing, and leaves the restart annotation alone.
     deploy(&ns, &["--set-string=keys.trigger=2"]).success();

@@ -3,9 +3,9 @@
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
 use testkit::{
+    faults::witness::Witness,
     imports::{ed25519, jwk, oct, p256, rsa},
     steps::*,
-    timeline::Timeline,
 };
 
 /// A policy `name` that imports `key` from a Secret of its own.
@@ -121,7 +121,7 @@ fn a_two_key_app_is_taken_over_in_place_without_one_token_lost() {
     let (current, previous) = (random_text(), random_text());
     let entries = [("JWT_SECRET", &*current), ("JWT_SECRET_PREVIOUS", &previous), ("DATABASE_URL", "postgres://db")];
     ns.app_secret("auth", Some("auth"), &entries);
-    let timeline = Timeline::of(&ns, "auth");
+    let witness = Witness::start(&ns);
     let terms = json!({"ttl": "2s", "retentionFactor": 1, "propagationDelay": "2s", "rotation": {"interval": "2s"}});
     ns.policy("auth", in_place(terms));
     ns.successor("auth", &text(&ns.ready("auth")["currentKid"]));
@@ -129,8 +129,8 @@ fn a_two_key_app_is_taken_over_in_place_without_one_token_lost() {
     ns.edit("auth", json!({"import": null}));
     wait_until("another rotation", || ns.history("auth", "KeyRotated").len() >= 2);
 
-    timeline.assert_two_key_app_lost_no_token(2, 2);
-    let versions = timeline.versions();
+    witness.assert_two_key_app_lost_no_token("auth", 2, 2);
+    let versions = witness.versions("auth");
     assert!(entries.iter().all(|(name, value)| versions[1].entries[*name] == *value));
     let dropped = versions.iter().find(|it| it.entries["JWT_SECRET_PREVIOUS"] != previous).unwrap();
     assert!(dropped.at >= versions[1].at + 2 + 2, "the imported previous key has its retention");

@@ -1,7 +1,7 @@
 //! A key from Next to destroyed, and what users see of that.
 
 use serde_json::{Value, json};
-use testkit::{steps::*, timeline::Timeline};
+use testkit::{faults::witness::Witness, steps::*};
 
 #[test]
 fn a_policy_with_no_spec_gets_the_defaults_and_two_keys() {
@@ -38,7 +38,7 @@ fn a_policy_that_no_operator_has_seen_says_so() {
 #[test]
 fn a_key_is_staged_signs_retires_expires_and_is_destroyed() {
     let (ns, operator) = start_with(json!({"ttl": "2s", "retentionFactor": 2.5, "cleanupInterval": "4s"}));
-    let timeline = Timeline::of(&ns, "auth");
+    let witness = Witness::start(&ns);
     let (created, material) = (ns.status("auth"), ns.entries("auth")["current.jwk"].clone());
     let material = text(&parse(&material)["k"]);
     assert!(ns.entries("auth-keyring")["keyring.json"].contains(&material));
@@ -51,7 +51,8 @@ fn a_key_is_staged_signs_retires_expires_and_is_destroyed() {
 
     let (expired, pruned) = (ns.happened("auth", "KeyExpired", &old), ns.happened("auth", "KeyPruned", &old));
     assert!(deadline <= expired && expired <= pruned);
-    let removed = timeline.versions().into_iter().find(|it| !it.entries["jwks.json"].contains(&old)).unwrap().at;
+    witness.catch_up();
+    let removed = witness.versions("auth").into_iter().find(|version| !version.kids.contains(&old)).unwrap().at;
     assert!((deadline..deadline + 10).contains(&removed), "removed at {removed}, for a deadline of {deadline}");
     assert!(!ns.entries("auth-keyring")["keyring.json"].contains(&material));
     assert_eq!(ns.key("auth", &old), Value::Null);
@@ -98,11 +99,11 @@ fn metrics_follow_the_keys_and_go_away_with_the_policy() {
 #[test]
 fn a_change_from_hs256_to_rs256_loses_no_token() {
     let (ns, _operator) = start_with(json!({"ttl": "1h", "propagationDelay": "3s"}));
-    let (timeline, before) = (Timeline::of(&ns, "auth"), ns.status("auth"));
+    let (witness, before) = (Witness::start(&ns), ns.status("auth"));
     ns.edit("auth", json!({"algorithm": "RS256"}));
     let new = ns.successor("auth", &text(&before["currentKid"]));
 
-    timeline.assert_no_token_lost(3, 3600);
+    witness.assert_no_token_lost("auth", 3, 3600);
     assert!(!ns.accepts("auth", &text(&before["nextKid"])), "the HS256 Next key is replaced");
     let entries = ns.entries("auth");
     assert_eq!(entries["algorithm"], "RS256");

@@ -1,7 +1,7 @@
 //! `spec.revoke`.
 
 use serde_json::{Value, json};
-use testkit::{steps::*, timeline::Timeline};
+use testkit::{faults::witness::Witness, steps::*};
 
 #[test]
 fn a_key_in_any_state_is_destroyed_at_once() {
@@ -26,11 +26,12 @@ fn a_key_in_any_state_is_destroyed_at_once() {
 #[test]
 fn revoking_every_key_leaves_only_new_ones() {
     let (ns, _operator) = start_with(json!({"algorithm": "RS256", "propagationDelay": "1h"}));
-    let (timeline, old) = (Timeline::of(&ns, "auth"), ns.accepted_kids("auth"));
+    let (witness, old) = (Witness::start(&ns), ns.accepted_kids("auth"));
     ns.edit("auth", json!({"revoke": old.iter().map(|kid| json!({"kid": kid})).collect::<Value>()}));
     ns.successor("auth", &old[0]);
     assert!(ns.accepted_kids("auth").iter().all(|kid| !old.contains(kid)));
-    assert!(timeline.versions().iter().all(|it| it.entries.contains_key("current.key")), "apps can always sign");
+    witness.catch_up();
+    assert!(witness.versions("auth").iter().all(|it| it.entries.contains_key("current.key")), "apps can always sign");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Which workloads are restarted, and when.
 
 use serde_json::{Value, json};
-use testkit::timeline::Timeline;
+use testkit::faults::witness::Witness;
 use testkit::{
     pods::specs::mounting,
     steps::*,
@@ -80,7 +80,7 @@ fn a_restarted_two_key_app_goes_through_its_rotations() {
     let templates = json!({"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}"});
     let (ns, _operator) = start_with(json!({"maxKeys": 2, "ttl": "1s", "secret": {"templates": templates}}));
     let pod = json!({"containers": [{"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "auth"}}]}]});
-    let (app, timeline) = (Workload::create(&ns, "Deployment", "app", pod), Timeline::of(&ns, "auth"));
+    let (app, witness) = (Workload::create(&ns, "Deployment", "app", pod), Witness::start(&ns));
     app.roll_out();
     ns.edit("auth", json!({"rotation": {"interval": "1s"}}));
     wait_until("two rotations", || {
@@ -88,6 +88,6 @@ fn a_restarted_two_key_app_goes_through_its_rotations() {
         ns.history("auth", "KeyRotated").len() >= 2
     });
     ns.edit("auth", json!({"suspend": true}));
-    timeline.assert_two_key_app_lost_no_token(1, 1);
+    witness.assert_two_key_app_lost_no_token("auth", 1, 1);
     assert!(ns.list("ReplicaSet").len() >= 4, "one to start with, one for each rotation, and one between them");
 }

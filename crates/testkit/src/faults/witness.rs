@@ -10,13 +10,15 @@ use kube::runtime::{WatchStreamExt, watcher};
 use serde_json::Value;
 use tokio::task::AbortHandle;
 
-use crate::{Api, items, runtime, wait_until};
+use crate::{Api, Entries, items, runtime, wait_until};
 
 /// One version of a consumer Secret or of a key ring.
 #[derive(Clone, Debug, Default)]
 pub struct Version {
     /// When the watch showed it, in Unix seconds.
     pub seen: f64,
+    /// The API server's time of writing, in Unix seconds, which a slow test cannot skew.
+    pub at: i64,
     /// Its resourceVersion, which orders all of these writes.
     pub order: u64,
     /// The kid that signs.
@@ -29,24 +31,31 @@ pub struct Version {
     pub revision: u64,
     /// A Secret's `keywheel.dev/keys`.
     pub summary: String,
+    /// A Secret's entries. A ring is left out, since a soak has too many to keep.
+    pub entries: Entries,
 }
 
 impl Version {
     fn of(secret: &Secret) -> Self {
-        let bytes = |entry: &str| secret.data.as_ref().and_then(|data| data.get(entry)).map_or(&[][..], |it| &it.0);
-        let json = |entry| serde_json::from_slice::<Value>(bytes(entry)).unwrap_or_default();
+        let data = secret.data.iter().flatten();
+        let mut entries: Entries =
+            data.map(|(name, bytes)| (name.clone(), String::from_utf8_lossy(&bytes.0).into())).collect();
+        let json = |text: Option<&String>| text.and_then(|text| text.parse::<Value>().ok()).unwrap_or_default();
         let note = |key: &str| secret.annotations().get(key).cloned().unwrap_or_default();
-        let (jwks, ring) = (json("jwks.json"), json("keyring.json"));
+        let (jwks, ring) = (json(entries.get("jwks.json")), json(entries.remove("keyring.json").as_ref()));
+        let writes = secret.managed_fields().iter().filter_map(|fields| fields.time.as_ref());
         let lists = [&jwks["keys"], &ring["retired"], &ring["expired"]].into_iter().flat_map(items);
         let keys = lists.chain([&ring["current"], &ring["next"]]);
         Self {
             seen: now(),
+            at: writes.map(|time| time.0.as_second()).max().unwrap_or_default(),
             order: secret.resource_version().unwrap().parse().unwrap(),
-            signer: String::from_utf8_lossy(bytes("current.kid")).into(),
+            signer: entries.get("current.kid").cloned().unwrap_or_default(),
             kids: keys.filter_map(|key| Some(key["kid"].as_str()?.into())).collect(),
-            ttl: json("ttl").as_f64().unwrap_or_default(),
+            ttl: json(entries.get("ttl")).as_f64().unwrap_or_default(),
             revision: note("keywheel.dev/revision").parse().unwrap_or_default(),
             summary: note("keywheel.dev/keys"),
+            entries,
         }
     }
 }
@@ -143,6 +152,38 @@ impl Witness {
             returned.extend(pair[1].kids.intersection(&gone).cloned());
         }
         returned
+    }
+
+    /// The first promise, for an app that reads `current.kid` and `jwks.json`.
+    #[track_caller]
+    pub fn assert_no_token_lost(&self, secret: &str, delay: i64, ttl: i64) {
+        self.assert_safe(secret, delay, ttl, "current.kid", |version, kid| version.kids.contains(kid));
+    }
+
+    /// The first promise, for an app that reads `JWT_SECRET` and `JWT_SECRET_PREVIOUS`.
+    #[track_caller]
+    pub fn assert_two_key_app_lost_no_token(&self, secret: &str, delay: i64, ttl: i64) {
+        let slots = ["JWT_SECRET", "JWT_SECRET_PREVIOUS"];
+        let accepts = |version: &Version, key: &str| slots.iter().any(|slot| version.entries[*slot] == key);
+        self.assert_safe(secret, delay, ttl, slots[0], accepts);
+    }
+
+    /// Pods sign with `entry`. They may use a version for `delay` after it is replaced, and tokens live for `ttl`.
+    #[track_caller]
+    fn assert_safe(&self, secret: &str, delay: i64, ttl: i64, entry: &str, accepts: impl Fn(&Version, &str) -> bool) {
+        self.catch_up();
+        let versions = self.versions(secret);
+        let used_until = |index: usize| versions.get(index + 1).map_or(now() as i64, |next| next.at) + delay;
+        assert!(versions.iter().any(|version| version.entries[entry] != versions[0].entries[entry]));
+        for (s, signer) in versions.iter().enumerate() {
+            for (v, verifier) in versions.iter().enumerate() {
+                let meet = used_until(v) > signer.at && verifier.at < used_until(s) + ttl;
+                assert!(
+                    !meet || accepts(verifier, &signer.entries[entry]),
+                    "version {v} refuses a live token from version {s}: {versions:#?}"
+                );
+            }
+        }
     }
 }
 
