@@ -166,11 +166,7 @@ impl Api {
     /// Replaces an object, on condition of its resourceVersion if it has one.
     #[track_caller]
     pub fn replace(&self, object: Value) -> Value {
-        self.try_replace(object).unwrap()
-    }
-
-    pub fn try_replace(&self, object: Value) -> Result<Value, Refusal> {
-        self.write("PUT", "", object)
+        self.write("PUT", "", object).unwrap()
     }
 
     /// A JSON merge patch: `null` removes a field.

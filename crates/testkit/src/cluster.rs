@@ -138,11 +138,6 @@ impl Cluster {
         self.plane.tell("start");
         self.await_crd();
     }
-
-    pub fn restart_api_server(&self) {
-        self.stop_api_server();
-        self.start_api_server();
-    }
 }
 
 impl Deref for Cluster {

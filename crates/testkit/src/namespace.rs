@@ -37,7 +37,30 @@ impl Namespace {
         Launch::new(self, "operator", "keywheel")
     }
 
-    /// `keywheel serve`, likewise.
+    /// The RBAC rules that the chart gives the operator.
+    pub fn chart_rules(&self) -> Vec<Value> {
+        items(&self.get("ClusterRole", "keywheel").unwrap()["rules"]).to_vec()
+    }
+
+    /// Those rules, less one verb.
+    pub fn chart_rules_without(&self, verb: &str) -> Vec<Value> {
+        let mut rules = self.chart_rules();
+        rules.iter_mut().for_each(|rule| rule["verbs"].as_array_mut().unwrap().retain(|allowed| allowed != verb));
+        rules
+    }
+
+    /// [`Self::operator`], as the ServiceAccount `limited` with just these rules.
+    pub fn operator_with_rules(&self, rules: &[Value]) -> Launch {
+        self.user("limited", json!(rules));
+        self.operator().account(self.name(), "limited")
+    }
+
+    /// Gives that operator these rules instead.
+    pub fn change_rules(&self, rules: &[Value]) {
+        self.grant(self.name(), "limited", json!(rules));
+    }
+
+    /// `keywheel serve`, with the rights that the chart gives it.
     pub fn serve(&self) -> Launch {
         Launch::new(self, "serve", "keywheel-serve")
     }

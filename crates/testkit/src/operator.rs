@@ -162,15 +162,10 @@ impl Operator {
     /// Kills it if it runs, starts it again, and waits until it is ready.
     #[track_caller]
     pub fn restart(&mut self) {
-        self.respawn();
-        self.await_ready();
-    }
-
-    /// [`Self::restart`] without the wait.
-    pub fn respawn(&mut self) {
         self.process.kill();
         self.earlier_lines = self.logs().len();
         self.process = Background::spawn(&mut self.command, &self.log);
+        self.await_ready();
     }
 
     /// Its requests since the first start, as the API server's audit log has them, oldest first.

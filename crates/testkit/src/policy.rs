@@ -64,6 +64,13 @@ impl Api {
         self.status_once(policy, "Ready")
     }
 
+    /// [`Self::policy`], and then [`Self::ready`].
+    #[track_caller]
+    pub fn ready_policy(&self, name: &str, spec: Value) -> Value {
+        self.policy(name, spec);
+        self.ready(name)
+    }
+
     /// Waits until a condition is True for the policy's present spec, and returns the condition.
     #[track_caller]
     pub fn await_condition(&self, policy: &str, type_: &str) -> Value {

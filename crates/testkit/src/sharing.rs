@@ -98,6 +98,21 @@ pub fn tenants<const N: usize>() -> ([Namespace; N], Operator) {
     (all, launch.args(&["--log-level=debug"]).start())
 }
 
+/// A `spec.share` that lets a namespace in through `list`: `secret`, `publicKeys`, or `*` for the wildcard.
+pub fn share_through(list: &str, subscriber: &Api) -> Value {
+    if list == "*" { json!({"publicKeys": ["*"]}) } else { json!({list: [subscriber.name()]}) }
+}
+
+/// The namespace of the Ready ES256 policy `auth`, and one that `list` lets in, with the filled placeholder `copy`.
+pub fn with_subscriber(list: &str, kind: &str, mut spec: Value) -> (Namespace, Namespace, Operator) {
+    let ([home, subscriber], operator) = tenants();
+    subscriber.create(placeholder(&home, kind, "copy"));
+    (spec["algorithm"], spec["share"]) = (json!("ES256"), share_through(list, &subscriber));
+    home.ready_policy("auth", quick(spec));
+    await_copy(&home, &subscriber, kind, "copy");
+    (home, subscriber, operator)
+}
+
 /// Waits out three rotations of a policy that nothing holds back: time enough for `auth` to rotate, if it could.
 pub fn let_time_pass(ns: &Api) {
     ns.policy("pacer", json!({"propagationDelay": "1s"}));

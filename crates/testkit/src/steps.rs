@@ -27,8 +27,7 @@ pub fn start() -> (Namespace, Operator) {
 /// [`start`], with the Ready policy `auth`.
 pub fn running(spec: Value) -> (Namespace, Operator) {
     let (ns, operator) = start();
-    ns.policy("auth", spec);
-    ns.ready("auth");
+    ns.ready_policy("auth", spec);
     (ns, operator)
 }
 
@@ -117,6 +116,22 @@ impl Api {
         let old = self.request_rotation(policy);
         let new = self.successor(policy, &old);
         (old, new)
+    }
+
+    /// Forces a rotation, and returns the kids that signed before and after.
+    #[track_caller]
+    pub fn force_rotation(&self, policy: &str) -> (String, String) {
+        let old = self.signer(policy);
+        self.annotate(policy, FORCE_ROTATE, &Timestamp::now().to_string());
+        let new = self.successor(policy, &old);
+        (old, new)
+    }
+
+    /// Makes this key the only one in `spec.revoke`, and waits until the Secret is without it.
+    #[track_caller]
+    pub fn revoke_key(&self, policy: &str, kid: &str) {
+        self.edit(policy, json!({"revoke": [{"kid": kid}]}));
+        wait_until(&format!("the revocation of {kid}"), || !self.accepts(policy, kid));
     }
 
     /// Waits until the operator has dealt with the policy as it is now, and returns its status. An edit that means

@@ -12,6 +12,13 @@ pub fn reading(secret: &str, entry: &str) -> Value {
     json!({"containers": [{"name": "app", "image": "app", "env": [variable]}]})
 }
 
+/// A workload as an object. Its pods have the label `app=NAME`.
+pub fn workload_object(kind: &str, metadata: Value, pod: Value) -> Value {
+    let labels = json!({"app": metadata["name"]});
+    let spec = json!({"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": pod}});
+    json!({"kind": kind, "metadata": metadata, "spec": spec})
+}
+
 pub struct Workload {
     api: Api,
     kind: &'static str,
@@ -30,20 +37,14 @@ impl Workload {
     }
 
     fn with_metadata(api: &Api, kind: &'static str, metadata: Value, mut pod: Value) -> Self {
-        let name = metadata["name"].as_str().unwrap();
         if kind == "DaemonSet" {
             let labels = json!({"test": api.name()});
             api.apply(json!({"kind": "Node", "metadata": {"name": api.name(), "labels": labels}}));
             // A node without a kubelet is tainted as not ready.
             (pod["nodeSelector"], pod["tolerations"]) = (labels, json!([{"operator": "Exists"}]));
         }
-        let labels = json!({"app": name});
-        api.create(json!({
-            "kind": kind,
-            "metadata": metadata,
-            "spec": {"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": pod}},
-        }));
-        Self::existing(api, kind, name)
+        let created = api.create(workload_object(kind, metadata, pod));
+        Self::existing(api, kind, &text(&created["metadata"]["name"]))
     }
 
     /// One whose pods have the label `app=NAME`.
@@ -88,14 +89,19 @@ impl Workload {
         }
     }
 
-    /// Starts pods until the only one is of the present template.
+    /// Whether its only pod is of the present template, and runs.
+    pub fn is_rolled_out(&self) -> bool {
+        let mark = self.mark();
+        let is_new = |pod: &Value| pod["status"]["phase"] == "Running" && pod["metadata"]["annotations"] == mark;
+        matches!(&self.pods()[..], [pod] if is_new(pod))
+    }
+
+    /// Starts pods until it is rolled out.
     #[track_caller]
     pub fn roll_out(&self) {
         wait_until(&format!("the rollout of {}", self.name), || {
             self.start_pods();
-            let mark = self.mark();
-            let is_new = |pod: &Value| pod["status"]["phase"] == "Running" && pod["metadata"]["annotations"] == mark;
-            matches!(&self.pods()[..], [pod] if is_new(pod))
+            self.is_rolled_out()
         });
     }
 }

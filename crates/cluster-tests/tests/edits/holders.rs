@@ -99,20 +99,9 @@ fn a_pod_that_never_had_the_key_does_not_fail_a_wait() {
     revoked(&ns, &format!("{staged_since} --wait"));
 }
 
-/// An ES256 policy, and a namespace with the Secret `copy` that it lets in by name or by the wildcard.
-fn subscribed(by_name: bool) -> (Namespace, Namespace, Operator) {
-    let ([ns, gateway], operator) = tenants();
-    gateway.create(placeholder(&ns, "Secret", "copy"));
-    let share = json!({"publicKeys": [if by_name { gateway.name() } else { "*" }]});
-    ns.policy("auth", quick(json!({"algorithm": "ES256", "share": share})));
-    ns.ready("auth");
-    await_copy(&ns, &gateway, "Secret", "copy");
-    (ns, gateway, operator)
-}
-
 #[test]
 fn a_named_subscribers_copy_that_cannot_be_written_fails_the_command_with_or_without_a_wait() {
-    let (ns, gateway, _operator) = subscribed(true);
+    let (ns, gateway, _operator) = with_subscriber("publicKeys", "Secret", json!({}));
     gateway.patch("Secret", "copy", json!({"immutable": true}));
     let leaked = ns.signer("auth");
     for flags in ["", " --wait"] {
@@ -125,7 +114,7 @@ fn a_named_subscribers_copy_that_cannot_be_written_fails_the_command_with_or_wit
 
 #[test]
 fn a_named_subscribers_pod_fails_a_wait() {
-    let (ns, gateway, _operator) = subscribed(true);
+    let (ns, gateway, _operator) = with_subscriber("publicKeys", "Secret", json!({}));
     bare_pod(&gateway, "envoy", "copy");
     assert_unproved(&ns, "--all --wait", &[gateway.name(), "envoy"]);
     assert_eq!(holder(&ns, "envoy")["namespace"], gateway.name());
@@ -133,7 +122,7 @@ fn a_named_subscribers_pod_fails_a_wait() {
 
 #[test]
 fn a_wildcard_subscriber_is_listed_but_changes_no_exit_status() {
-    let (ns, gateway, _operator) = subscribed(false);
+    let (ns, gateway, _operator) = with_subscriber("*", "Secret", json!({}));
     bare_pod(&gateway, "envoy", "copy");
     gateway.patch("Secret", "copy", json!({"immutable": true}));
     let leaked = ns.signer("auth");

@@ -15,8 +15,7 @@ const DELAY: f64 = 12.0;
 
 #[test]
 fn an_outage_for_half_of_the_propagation_delay_starts_the_wait_and_the_retention_again() {
-    let scene = Scene::new();
-    let _operator = scene.operator().start();
+    let (scene, _operator) = Scene::start();
     let spec = json!({"ttl": "1s", "retentionFactor": 1, "propagationDelay": format!("{DELAY}s")});
     let [first, _] = scene.keys_of_new("auth", spec);
     scene.rotate("auth");

@@ -13,9 +13,7 @@ use testkit::{
 #[test]
 fn all_includes_a_key_that_the_status_never_showed() {
     for flags in ["", " --wait", " --grace 2s --wait"] {
-        let scene = Scene::new();
-        let mut operator = scene.operator().start();
-        let [_, second] = scene.keys_of_new("auth", quick(json!({})));
+        let (scene, mut operator, [_, second]) = Scene::running();
         scene.proxy.inject(|call| (call.is_write && call.subject == Subject::Policy).then_some(Fault::Hang));
         scene.annotate("auth", FORCE_ROTATE, "once");
         wait_until("the rotation", || scene.signer("auth") == second);

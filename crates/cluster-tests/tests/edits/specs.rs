@@ -9,12 +9,9 @@ use testkit::{
 
 #[test]
 fn no_hmac_key_signs_while_a_subscriber_takes_public_keys_only() {
-    let ([ns, gateway], _operator) = tenants();
-    gateway.create(placeholder(&ns, "ConfigMap", "keys"));
-    ns.policy("auth", quick(json!({"algorithm": "ES256", "share": {"secret": [gateway.name()]}})));
-    ns.ready("auth");
+    let (ns, gateway, _operator) = with_subscriber("secret", "ConfigMap", json!({}));
     let subscriber_can_verify = || {
-        let copy = await_copy(&ns, &gateway, "ConfigMap", "keys");
+        let copy = await_copy(&ns, &gateway, "ConfigMap", "copy");
         assert_eq!(ns.entries("auth")["algorithm"], "ES256");
         assert_says(&copy["jwks.json"], &[&ns.signer("auth")]);
     };
@@ -37,8 +34,7 @@ fn no_hmac_key_signs_while_a_subscriber_takes_public_keys_only() {
 fn a_subscriber_that_is_named_while_an_hmac_key_is_on_its_way_stops_that_key() {
     let ([ns, gateway], _operator) = tenants();
     gateway.create(placeholder(&ns, "ConfigMap", "keys"));
-    ns.policy("auth", quick(json!({"algorithm": "ES256"})));
-    ns.ready("auth");
+    ns.ready_policy("auth", quick(json!({"algorithm": "ES256"})));
     ns.edit("auth", json!({"algorithm": "HS256", "suspend": true}));
     ns.ready("auth");
     ns.edit("auth", json!({"suspend": false, "share": {"secret": [gateway.name()]}}));

@@ -69,10 +69,9 @@ impl Call {
 }
 
 /// Revokes twice. The first revocation meets an idle operator, and the second one that is in the middle of hung writes.
-fn revoke_behind_a_webhook(by_name: bool) {
+fn revoke_behind_a_webhook(list: &str) {
     let ([ns, other], operator) = tenants();
-    let share = json!({"publicKeys": [if by_name { other.name() } else { "*" }]});
-    ns.policy("auth", quick(json!({"algorithm": "ES256", "publish": {}, "share": share})));
+    ns.policy("auth", quick(json!({"algorithm": "ES256", "publish": {}, "share": share_through(list, &other)})));
     let names: Vec<_> = (0..PLACEHOLDERS).map(|index| format!("keys-{index}")).collect();
     names.iter().for_each(|name| drop(other.create(placeholder(&ns, "ConfigMap", name))));
     let await_copies = || names.iter().for_each(|name| drop(await_copy(&ns, &other, "ConfigMap", name)));
@@ -105,10 +104,10 @@ fn revoke_behind_a_webhook(by_name: bool) {
 
 #[test]
 fn the_own_outputs_lose_a_key_while_the_writes_to_wildcard_subscribers_still_hang() {
-    revoke_behind_a_webhook(false);
+    revoke_behind_a_webhook("*");
 }
 
 #[test]
 fn the_own_outputs_lose_a_key_while_the_writes_to_a_named_subscriber_still_hang() {
-    revoke_behind_a_webhook(true);
+    revoke_behind_a_webhook("publicKeys");
 }

@@ -21,11 +21,9 @@ fn refuse_once(proxy: &Proxy, seconds: u64, chosen: impl Fn(&Call) -> bool + Sen
 /// Waits for the request that follows the last refusal and is about the same thing, which must have left the pause.
 #[track_caller]
 fn assert_waited(proxy: &Proxy, seconds: u64) {
-    wait_until("a refusal", || !proxy.calls(|call| call.fault.is_some()).is_empty());
-    let refused = proxy.calls(|call| call.fault.is_some()).pop().unwrap();
-    let later = || proxy.calls(|call| call.subject == refused.subject && call.at > refused.at);
-    wait_until("the next request", || !later().is_empty());
-    let waited = later()[0].at - refused.at;
+    let refused = eventually("a refusal", || proxy.spoiled().pop());
+    let later = || proxy.calls(|call| call.subject == refused.subject && call.at > refused.at).into_iter().next();
+    let waited = eventually("the next request", later).at - refused.at;
     assert!(waited >= Duration::from_secs(seconds), "{refused:?} was followed after {waited:?}");
 }
 
@@ -54,31 +52,25 @@ fn the_command_line_waits_and_goes_on_whichever_request_is_refused() {
 
 #[test]
 fn the_operator_waits_and_goes_on_whichever_request_is_refused() {
-    let scene = Scene::new();
-    let _operator = scene.operator().start();
-    scene.keys_of_new("auth", on_request());
+    let (scene, _operator, _) = Scene::running();
     // The longest pause is more than a single request waits for, so it has to outlast the reconcile.
     for (subject, seconds) in [(Subject::Ring, 2), (Subject::Secret, 7), (Subject::Policy, 2), (Subject::Event, 2)] {
         refuse_once(&scene.proxy, seconds, move |call| call.subject == subject && call.is_write);
         let signer = scene.rotate("auth");
         assert_waited(&scene.proxy, seconds);
-        let names_signer =
-            |it: &serde_json::Value| it["reason"] == "KeyRotated" && it["message"].to_string().contains(&signer);
-        wait_until("the rotation's Event", || scene.events("auth").iter().any(names_signer));
+        scene.announced("auth", "Normal", "KeyRotated", &signer);
     }
 }
 
 #[test]
 fn a_limit_on_events_delays_no_revocation_and_loses_no_event() {
-    let scene = Scene::new();
-    let _operator = scene.operator().start();
-    scene.keys_of_new("auth", on_request());
+    let (scene, _operator, _) = Scene::running();
     scene.proxy.inject(|call| (call.subject == Subject::Event).then_some(Fault::Busy(1)));
     let start = Instant::now();
     for _ in 0..2 {
         scene.keywheel(&["revoke", "auth", "--all"]).success();
     }
-    let refusals = scene.proxy.calls(|call| call.fault.is_some()).len() as u64;
+    let refusals = scene.proxy.spoiled().len() as u64;
     assert!(refusals <= start.elapsed().as_secs() + 1, "{refusals} in {:?}", start.elapsed());
     scene.proxy.heal();
     wait_until("every Event", || scene.events("auth").iter().filter(|it| it["reason"] == "KeyRevoked").count() == 4);
@@ -113,16 +105,14 @@ fn the_watches_of_the_operator_and_of_serve_wait() {
             (call.subject == Subject::Policy && requests == 2).then_some(Fault::Busy(2))
         });
         scene.proxy.upset_watches(Upset::Expire);
-        wait_until("the second refusal", || scene.proxy.calls(|call| call.fault.is_some()).len() == 2);
+        wait_until("the second refusal", || scene.proxy.spoiled().len() == 2);
         assert_waited(&scene.proxy, 2);
     }
 }
 
 #[test]
 fn a_long_overload_is_reported_and_ends_with_no_edit() {
-    let scene = Scene::new();
-    let _operator = scene.operator().start();
-    let [first, _] = scene.keys_of_new("auth", on_request());
+    let (scene, _operator, [first, _]) = Scene::running();
     scene.proxy.inject(|call| (call.subject == Subject::Ring).then_some(Fault::Busy(6)));
     scene.edit("auth", json!({"revoke": [{"kid": first}]}));
     assert_says(&scene.await_condition("auth", "Degraded")["message"].to_string(), &["429 Too Many Requests"]);

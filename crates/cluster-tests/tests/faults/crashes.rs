@@ -67,12 +67,8 @@ impl Step {
 /// How many keys a policy has made, holds and accepts, and how many have signed.
 fn tally(scene: &Scene, policy: &str) -> [usize; 4] {
     let count = |secret: &str| scene.witness.latest(secret).kids.len();
-    [
-        scene.witness.keys_made(policy),
-        count(&format!("{policy}-keyring")),
-        count(policy),
-        scene.witness.signers(policy).len(),
-    ]
+    let (made, signed) = (scene.witness.keys_made(policy), scene.witness.signers(policy).len());
+    [made, count(&format!("{policy}-keyring")), count(policy), signed]
 }
 
 /// Interrupts `step` at each of its writes in each way, and expects the same [`tally`] of every policy.
@@ -180,9 +176,7 @@ fn a_sweep_interrupted_at_any_write_destroys_the_key() {
 
 #[test]
 fn ten_restarts_and_idle_edits_make_no_new_key() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
-    scene.keys_of_new("auth", on_request());
+    let (scene, mut operator, _) = Scene::running();
     let (entries, due) = (scene.entries("auth"), scene.status("auth")["nextRotationAt"].clone());
     for round in 1..=10 {
         let mark = json!({"round": round.to_string()});

@@ -14,17 +14,8 @@ mod time;
 use serde_json::{Value, json};
 
 /// A Deployment of one pod, labelled for restart, that takes these Secrets as its environment.
-pub fn deployment(name: &str, secrets: &[&str]) -> Value {
+fn deployment(name: &str, secrets: &[&str]) -> Value {
     let from: Vec<_> = secrets.iter().map(|secret| json!({"prefix": secret, "secretRef": {"name": secret}})).collect();
-    json!({
-        "kind": "Deployment",
-        "metadata": {"name": name, "labels": {"keywheel.dev/restart": "true"}},
-        "spec": {
-            "selector": {"matchLabels": {"app": name}},
-            "template": {
-                "metadata": {"labels": {"app": name}},
-                "spec": {"containers": [{"name": "app", "image": "localhost/app", "envFrom": from}]},
-            },
-        },
-    })
+    let pod = json!({"containers": [{"name": "app", "image": "localhost/app", "envFrom": from}]});
+    workload_object("Deployment", json!({"name": name, "labels": {"keywheel.dev/restart": "true"}}), pod)
 }

@@ -11,8 +11,7 @@ use crate::deployment;
 
 #[test]
 fn of_two_policies_that_name_one_secret_the_first_keeps_it_across_restarts() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
+    let (scene, mut operator) = Scene::start();
     let spec = json!({"propagationDelay": "1s", "secret": {"name": "shared"}});
     // The later one sorts first, so it is the first that a restarted operator meets.
     let [signer, _] = scene.keys_of_new("zebra", spec.clone());
@@ -80,8 +79,7 @@ fn other_peoples_secrets_workloads_and_namespaces_are_untouched_and_not_quoted()
 
 #[test]
 fn what_another_controller_adds_to_an_output_is_kept() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
+    let (scene, mut operator) = Scene::start();
     scene.keys_of_new("auth", json!({"algorithm": "EdDSA", "publish": {}, "propagationDelay": "1s"}));
     let outputs = [("Secret", "auth"), ("ConfigMap", "auth-jwks"), ("Secret", "auth-keyring")];
     let theirs = json!({"theirs": "a2VwdA00"});
@@ -102,8 +100,7 @@ fn what_another_controller_adds_to_an_output_is_kept() {
 
 #[test]
 fn ready_returns_with_no_edit_when_a_quota_is_lifted() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
+    let (scene, mut operator) = Scene::start();
     let allow = |count: &str| {
         let spec = json!({"hard": {"secrets": count}});
         scene.apply(json!({"kind": "ResourceQuota", "metadata": {"name": "few"}, "spec": spec}));
@@ -129,30 +126,18 @@ fn ready_returns_with_no_edit_when_a_quota_is_lifted() {
 #[test]
 fn ready_returns_with_no_edit_when_rights_are_given_back() {
     let scene = Scene::new();
-    let roles = scene.list("ClusterRoleBinding");
-    let binds = |binding: &&Value| {
-        items(&binding["subjects"]).iter().any(|it| it["name"] == "keywheel" && it["namespace"] == SYSTEM_NAMESPACE)
-    };
-    let role = roles.iter().find(binds).unwrap()["roleRef"]["name"].as_str().unwrap();
-    let rules = scene.get("ClusterRole", role).unwrap()["rules"].clone();
-    scene.user("limited", rules.clone());
-    let mut operator = scene.operator().account(scene.name(), "limited").start();
+    let mut operator = scene.operator_with_rules(&scene.chart_rules()).start();
     let [_, next] = scene.keys_of_new("auth", on_request());
 
-    let mut fewer = rules.clone();
-    for rule in fewer.as_array_mut().unwrap() {
-        rule["verbs"].as_array_mut().unwrap().retain(|verb| verb != "update");
-    }
-    scene.grant(scene.name(), "limited", fewer);
+    scene.change_rules(&scene.chart_rules_without("update"));
     let user = format!("system:serviceaccount:{}:limited", scene.name());
     let update = json!({"namespace": scene.name(), "resource": "secrets", "verb": "update"});
     let review = json!({"kind": "SubjectAccessReview", "spec": {"user": user, "resourceAttributes": update}});
     wait_until("the right to go", || scene.create(review.clone())["status"]["allowed"] == false);
     scene.annotate("auth", ROTATE, "once");
-    let degraded = scene.await_condition("auth", "Degraded");
-    assert!(degraded["message"].to_string().contains("cannot update resource"), "{degraded}");
+    assert_says(&text(&scene.await_condition("auth", "Degraded")["message"]), &["cannot update resource"]);
 
-    scene.grant(scene.name(), "limited", rules);
+    scene.change_rules(&scene.chart_rules());
     scene.await_signer("auth", &next);
     scene.ready("auth");
     scene.assert_settles(&mut operator);
@@ -161,11 +146,9 @@ fn ready_returns_with_no_edit_when_rights_are_given_back() {
 
 #[test]
 fn a_namespace_is_deleted_while_the_operator_is_stopped() {
-    let (cluster, ns) = (Cluster::shared(), testkit::namespace());
-    let mut operator = ns.operator().start();
+    let (cluster, (ns, mut operator)) = (Cluster::shared(), start());
     for (policy, deletion) in [("retained", "Retain"), ("deleted", "Delete")] {
-        ns.policy(policy, json!({"deletionPolicy": deletion, "algorithm": "EdDSA", "publish": {}}));
-        ns.ready(policy);
+        ns.ready_policy(policy, json!({"deletionPolicy": deletion, "algorithm": "EdDSA", "publish": {}}));
     }
     operator.kill();
     cluster.delete("Namespace", ns.name());

@@ -36,8 +36,7 @@ fn watches_five_seconds_late_cause_no_extra_key_and_no_false_failure() {
 
 #[test]
 fn a_ring_that_cannot_be_read_is_never_replaced() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
+    let (scene, mut operator) = Scene::start();
     let errors = [403, 404, 429, 500].map(Fault::Error);
     let faults: Vec<_> = errors.into_iter().chain([Fault::Hang, Fault::Drop]).collect();
     let policies: Vec<_> = (0..faults.len()).map(|index| format!("p{index}")).collect();
@@ -66,8 +65,7 @@ fn a_ring_that_cannot_be_read_is_never_replaced() {
 
 #[test]
 fn a_rotation_gets_through_a_network_that_spoils_every_seventh_request() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
+    let (scene, mut operator) = Scene::start();
     let late = Fault::Delay(Duration::from_millis(700));
     let mut faults = [Fault::Drop, Fault::LoseReply, late, Fault::Error(503), Fault::Error(429)].into_iter().cycle();
     let mut count = 0;
@@ -77,7 +75,7 @@ fn a_rotation_gets_through_a_network_that_spoils_every_seventh_request() {
     });
     scene.keys_of_new("auth", on_request());
     (0..4).for_each(|_| drop(scene.rotate("auth")));
-    assert!(scene.proxy.calls(|call| call.fault.is_some()).len() >= 5);
+    assert!(scene.proxy.spoiled().len() >= 5);
     scene.proxy.heal();
     scene.assert_settles(&mut operator);
     assert_eq!((scene.keys_made("auth"), scene.history("auth", "KeyRotated").len()), (6, 4));
@@ -139,7 +137,8 @@ fn the_operator_outlives_a_restart_of_the_api_server() {
         scene.keys_of_new(policy, on_request());
     }
     scene.witness.catch_up();
-    cluster.restart_api_server();
+    cluster.stop_api_server();
+    cluster.start_api_server();
     // The witness lost its watch too, and must see the ring's writes in their order.
     scene.create(json!({"kind": "Secret", "metadata": {"name": "marker"}}));
     scene.witness.catch_up();

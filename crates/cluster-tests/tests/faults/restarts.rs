@@ -14,14 +14,16 @@ use testkit::{
 
 use crate::deployment;
 
-/// Creates the policies and the Deployment `app` that reads them, and returns their Next kids.
-fn feed_app<const N: usize>(scene: &Scene, kubelet: &mut Kubelet, policies: [&str; N]) -> [String; N] {
+/// A scene with these policies and the Deployment `app` that reads them, and their Next kids.
+fn feed_app<const N: usize>(policies: [&str; N]) -> (Scene, Operator, Kubelet, [String; N]) {
+    let (scene, operator) = Scene::start();
+    let mut kubelet = Kubelet::new(&scene);
     let next = policies.map(|policy| scene.keys_of_new(policy, on_request())[1].clone());
     scene.create(deployment("app", &policies));
     wait_until("the first pod", || kubelet.runs_present_keys());
     scene.await_quiet();
-    assert_eq!(app(scene)["metadata"]["generation"], 1, "it was restarted with nothing changed");
-    next
+    assert_eq!(app(&scene)["metadata"]["generation"], 1, "it was restarted with nothing changed");
+    (scene, operator, kubelet, next)
 }
 
 fn app(scene: &Scene) -> Value {
@@ -34,14 +36,12 @@ fn strip_annotations(scene: &Scene) -> Value {
 
 #[test]
 fn a_crash_between_the_secret_and_the_restart_leaves_pods_with_both_policies_keys() {
-    let scene = Scene::new();
-    let (mut operator, mut kubelet) = (scene.operator().start(), Kubelet::new(&scene));
     let policies = ["access", "refresh"];
-    let next = feed_app(&scene, &mut kubelet, policies);
+    let (scene, mut operator, mut kubelet, next) = feed_app(policies);
 
     scene.proxy.inject(|call| (call.subject == Subject::Workload && call.is_write).then_some(Fault::Hang));
     policies.iter().for_each(|policy| drop(scene.annotate(policy, ROTATE, "once")));
-    wait_until("both restarts to be tried", || scene.proxy.calls(|call| call.fault.is_some()).len() >= 2);
+    wait_until("both restarts to be tried", || scene.proxy.spoiled().len() >= 2);
     wait_until("both Secrets", || policies.map(|policy| scene.witness.latest(policy).signer) == next);
     operator.kill();
     assert!(!kubelet.runs_present_keys());
@@ -67,9 +67,7 @@ fn is_rolled_out(app: &Value) -> bool {
 
 #[test]
 fn stripping_the_restart_annotation_after_a_rollout_starts_no_loop() {
-    let scene = Scene::new();
-    let (mut operator, mut kubelet) = (scene.operator().start(), Kubelet::new(&scene));
-    feed_app(&scene, &mut kubelet, ["auth"]);
+    let (scene, mut operator, mut kubelet, _) = feed_app(["auth"]);
     scene.rotate("auth");
     wait_until("the restart", || kubelet.runs_present_keys() && is_rolled_out(&app(&scene)));
     // This kubelet starts a pod in no time. One that starts without the annotation, and in the very second in which the
@@ -85,9 +83,7 @@ fn stripping_the_restart_annotation_after_a_rollout_starts_no_loop() {
 
 #[test]
 fn stripping_it_during_a_rollout_starts_no_loop_and_holds_the_next_rotation_back() {
-    let scene = Scene::new();
-    let (mut operator, mut kubelet) = (scene.operator().start(), Kubelet::new(&scene));
-    feed_app(&scene, &mut kubelet, ["auth"]);
+    let (scene, mut operator, mut kubelet, _) = feed_app(["auth"]);
     let signer = scene.rotate("auth");
     // The new pod has yet to start, so this takes the Deployment back to the old one.
     let generation = strip_annotations(&scene)["metadata"]["generation"].clone();
@@ -104,9 +100,7 @@ fn stripping_it_during_a_rollout_starts_no_loop_and_holds_the_next_rotation_back
 
 #[test]
 fn a_rollout_that_ends_in_the_middle_of_a_reconcile_raises_no_alarm() {
-    let scene = Scene::new();
-    let (_operator, mut kubelet) = (scene.operator().start(), Kubelet::new(&scene));
-    feed_app(&scene, &mut kubelet, ["auth"]);
+    let (scene, _operator, mut kubelet, _) = feed_app(["auth"]);
     scene.rotate("auth");
     wait_until("the restart", || app(&scene)["metadata"]["generation"] == 2);
     // The old pod has now been stale for longer than propagationDelay, and only the restart excuses it.
@@ -116,7 +110,7 @@ fn a_rollout_that_ends_in_the_middle_of_a_reconcile_raises_no_alarm() {
     // The operator lists the pods, finds that it has work to do, and is held up before it reads the Deployment again.
     scene.proxy.inject(|call| (call.subject != Subject::Pod && !call.is_write).then_some(Fault::Hold));
     scene.edit("auth", json!({"rotation": {"timeZone": "Etc/UTC"}}));
-    wait_until("a read to be held", || !scene.proxy.calls(|call| call.fault.is_some()).is_empty());
+    wait_until("a read to be held", || !scene.proxy.spoiled().is_empty());
     wait_until("the rollout", || kubelet.runs_present_keys() && is_rolled_out(&app(&scene)));
     scene.proxy.heal();
 

@@ -12,26 +12,15 @@ use testkit::{
     wait_until,
 };
 
-/// An object as a backup tool keeps it.
-fn back_up(scene: &Scene, kind: &str, name: &str) -> Value {
-    let mut object = scene.get(kind, name).unwrap();
-    let meta = &object["metadata"];
-    object["metadata"] = json!({"name": name, "labels": meta["labels"], "annotations": meta["annotations"]});
-    object.as_object_mut().unwrap().remove("status");
-    object
-}
-
 #[test]
 fn a_restore_with_new_uids_and_no_status_keeps_the_keys_and_the_schedule() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
-    scene.keys_of_new("auth", on_request());
+    let (scene, mut operator, _) = Scene::running();
     scene.rotate("auth");
     scene.await_quiet();
     let (before, entries) = (scene.ready("auth"), scene.entries("auth"));
     operator.kill();
     let objects = [("Secret", "auth"), ("Secret", "auth-keyring"), ("JwtSecretPolicy", "auth")];
-    let backup = objects.map(|(kind, name)| back_up(&scene, kind, name));
+    let backup = objects.map(|(kind, name)| scene.export(kind, name));
     objects.iter().for_each(|(kind, name)| scene.delete(kind, name));
 
     operator.restart();
@@ -46,9 +35,7 @@ fn a_restore_with_new_uids_and_no_status_keeps_the_keys_and_the_schedule() {
 
 #[test]
 fn a_ring_that_has_lost_its_label_is_still_the_ring() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
-    let [_, next] = scene.keys_of_new("auth", on_request());
+    let (scene, mut operator, [_, next]) = Scene::running();
     operator.kill();
     // With its Secret and its status gone too, nothing that the operator watches says that there are keys.
     scene.patch("Secret", "auth-keyring", json!({"metadata": {"labels": null}}));
@@ -64,8 +51,7 @@ fn a_ring_that_has_lost_its_label_is_still_the_ring() {
 
 #[test]
 fn an_earlier_request_that_gitops_puts_back_rotates_nothing() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
+    let (scene, mut operator) = Scene::start();
     for (policy, annotation) in [("forced", FORCE_ROTATE), ("safe", ROTATE)] {
         scene.keys_of_new(policy, on_request());
         for (rotations, value) in [(1, "in-git"), (2, "by-hand")] {
@@ -83,12 +69,10 @@ fn an_earlier_request_that_gitops_puts_back_rotates_nothing() {
 
 #[test]
 fn a_ring_deleted_while_a_rotation_is_slow_to_land_counts_retention_from_the_landing() {
-    let scene = Scene::new();
-    let _operator = scene.operator().start();
-    let [first, second] = scene.keys_of_new("auth", on_request());
+    let (scene, _operator, [first, second]) = Scene::running();
     scene.proxy.inject(|call| (call.is_write && call.subject == Subject::Secret).then_some(Fault::Hold));
     scene.annotate("auth", FORCE_ROTATE, "once");
-    wait_until("the write", || !scene.proxy.calls(|call| call.fault.is_some()).is_empty());
+    wait_until("the write", || !scene.proxy.spoiled().is_empty());
     scene.delete("Secret", "auth-keyring");
     let late = now() + 3.0;
     wait_until("the forecast to pass", || now() > late);

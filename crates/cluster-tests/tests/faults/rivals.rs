@@ -30,7 +30,7 @@ fn two_operators_without_election_rotate_once_for_each_of_100_deadlines() {
         let status = scene.ready(policy);
         let mut turns: Vec<_> = items(&status["keys"]).iter().filter_map(|key| key.get("activatedAt")).collect();
         turns.sort_by_key(|time| time.as_str());
-        assert!(turns.windows(2).all(|pair| seconds(pair[1]) - seconds(pair[0]) >= 3.0), "{turns:?}");
+        assert!(turns.windows(2).all(|pair| seconds(pair[1]) - seconds(pair[0]) >= 3), "{turns:?}");
         assert_eq!(scene.keys_made(policy), turns.len() + 1, "every key but Next has had its turn");
         assert_eq!(scene.witness.signers(policy).len(), turns.len());
     }
@@ -106,8 +106,7 @@ fn a_leader_whose_lease_is_taken_stops() {
 
 #[test]
 fn an_operator_that_stalls_between_two_reads_does_not_apply_an_old_spec_to_a_new_ring() {
-    let scene = Scene::new();
-    let mut stalled = scene.operator().start();
+    let (scene, mut stalled) = Scene::start();
     let [_, next] = scene.keys_of_new("auth", json!({"propagationDelay": "1s", "rotation": {"trigger": "old"}}));
     scene.proxy.inject(|call| (!call.is_write && call.subject == Subject::Secret).then_some(Fault::Hold));
     scene.edit("auth", json!({"cleanupInterval": "2h"}));

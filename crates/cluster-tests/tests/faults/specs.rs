@@ -28,8 +28,7 @@ fn a_policy_stored_under_a_looser_schema_is_reported_and_the_others_rotate() {
     store("watched", &json!({"secret": ["a"]}));
 
     for (policy, field) in [("listed", "spec.ttl"), ("spoilt", "spec.algorithm"), ("watched", "spec.secret")] {
-        let stalled = scene.await_condition(policy, "Stalled");
-        assert!(stalled["reason"] == "InvalidSpec" && stalled["message"].to_string().contains(field), "{stalled}");
+        assert_says(&scene.because(policy, "Stalled", "InvalidSpec"), &[field]);
     }
     scene.rotate("good");
     scene.assert_settles(&mut operator);
@@ -38,8 +37,7 @@ fn a_policy_stored_under_a_looser_schema_is_reported_and_the_others_rotate() {
 
 #[test]
 fn odd_factors_and_periods_are_exact_or_refused() {
-    let scene = Scene::new();
-    let mut operator = scene.operator().start();
+    let (scene, mut operator) = Scene::start();
     // As text, since 2 and 2.0 must reach the API server as they were typed.
     let apply = |name: &str, spec: &str| {
         let head = "apiVersion: keywheel.dev/v1\nkind: JwtSecretPolicy";
@@ -54,7 +52,7 @@ fn odd_factors_and_periods_are_exact_or_refused() {
     }
     apply("decade", "rotation: {interval: 3650d}").success();
     let status = scene.ready("decade");
-    assert_eq!(seconds(&status["nextRotationAt"]) - seconds(&status["lastRotationAt"]), 3650.0 * 86_400.0);
+    assert_eq!(seconds(&status["nextRotationAt"]) - seconds(&status["lastRotationAt"]), 3650 * 86_400);
     assert_eq!(scene.get("JwtSecretPolicy", "decade").unwrap()["spec"]["rotation"]["interval"], "3650d");
 
     for (spec, field) in [
@@ -62,8 +60,7 @@ fn odd_factors_and_periods_are_exact_or_refused() {
         ("retentionFactor: 1e308", "spec.retentionFactor"),
         ("rotation: {interval: 9999999h}", "spec.rotation.interval"),
     ] {
-        let refusal = apply("refused", spec).failure();
-        assert!(refusal.contains(field), "{refusal}");
+        assert_says(&apply("refused", spec).failure(), &[field]);
     }
     assert_eq!(operator.exited(), None);
     scene.assert_settles(&mut operator);

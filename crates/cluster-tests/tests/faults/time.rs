@@ -14,8 +14,7 @@ const PUNCTUAL: f64 = 15.0;
 
 #[test]
 fn rotation_on_an_interval_loses_no_token_and_neither_it_nor_expiry_waits_for_a_distant_sweep() {
-    let scene = Scene::new();
-    let _operator = scene.operator().start();
+    let (scene, _operator) = Scene::start();
     let spec = json!({
         "ttl": "2s", "retentionFactor": 1, "propagationDelay": "2s", "cleanupInterval": "30d",
         "rotation": {"interval": "4s"},

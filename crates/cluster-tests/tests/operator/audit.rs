@@ -39,14 +39,10 @@ fn who_and_why_go_with_their_request_and_no_later_one() {
 #[test]
 fn history_keeps_the_last_fifty_entries_and_the_log_has_them_all() {
     let (ns, operator) = start_with(json!({"maxKeys": 2}));
-    let mut kids = vec![ns.signer("auth")];
-    for request in 0..15 {
-        ns.annotate("auth", FORCE_ROTATE, &request.to_string());
-        kids.push(ns.successor("auth", &kids[request]));
-    }
+    let kids: Vec<_> = (0..15).map(|_| ns.force_rotation("auth").1).collect();
     assert_eq!(items(&ns.status("auth")["history"]).len(), 50);
     assert!(ns.history("auth", "KeysCreated").is_empty());
     let logs = operator.logs();
     let logged: Vec<_> = logs.iter().filter(|line| line["action"] == "KeyRotated").map(|it| text(&it["kid"])).collect();
-    assert_eq!(logged, kids[1..]);
+    assert_eq!(logged, kids);
 }

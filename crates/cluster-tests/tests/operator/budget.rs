@@ -26,8 +26,7 @@ fn an_idle_or_restarted_operator_only_lists_and_watches() {
         ("stalled", json!({})),
     ];
     for (name, spec) in &policies {
-        ns.policy(name, spec.clone());
-        ns.ready(name);
+        ns.ready_policy(name, spec.clone());
     }
     ns.rotate("rotated");
     ns.edit("stalled", json!({"rotation": {"schedule": "never"}}));
@@ -53,8 +52,7 @@ fn each_step_of_a_keys_life_stays_within_its_writes() {
     // A write that is slow to land moves a deadline, which rightly costs more. So the cheapest of a few counts.
     let names = ["one", "two", "three"];
     let retired = names.map(|name| {
-        ns.policy(name, quick(json!({"ttl": "4s", "retentionFactor": 1, "cleanupInterval": "15s"})));
-        ns.ready(name);
+        ns.ready_policy(name, quick(json!({"ttl": "4s", "retentionFactor": 1, "cleanupInterval": "15s"})));
         wait_past(now());
         ns.rotate(name).0
     });

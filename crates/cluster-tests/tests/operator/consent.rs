@@ -58,8 +58,7 @@ fn an_entry_of_another_writer_is_never_overwritten() {
     assert_says(&ns.because("fresh", "Stalled", "EntryConflict"), &["current.key", "import"]);
     assert_eq!(ns.entries("fresh")["current.key"], "theirs");
 
-    ns.policy("auth", json!({}));
-    ns.ready("auth");
+    ns.ready_policy("auth", json!({}));
     ns.patch("Secret", "auth", data(&[("JWT_SECRET", "theirs")]));
     ns.edit("auth", json!({"secret": {"templates": {"JWT_SECRET": "{{ current.key }}"}}}));
     assert_says(&ns.because("auth", "Stalled", "EntryConflict"), &["JWT_SECRET"]);

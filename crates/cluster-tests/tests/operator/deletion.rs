@@ -9,8 +9,7 @@ fn only_secrets_that_the_operator_created_under_delete_go_with_the_policy() {
     ns.app_secret("theirs", Some("theirs"), &[("DATABASE_URL", "postgres://db")]);
     ns.policy("retained", json!({}));
     for name in ["relented", "theirs", "deleted"] {
-        ns.policy(name, json!({"deletionPolicy": "Delete"}));
-        ns.ready(name);
+        ns.ready_policy(name, json!({"deletionPolicy": "Delete"}));
     }
     ns.edit("relented", json!({"deletionPolicy": "Retain"}));
     for name in ["retained", "relented", "theirs", "deleted"] {

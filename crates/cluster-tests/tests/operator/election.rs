@@ -17,8 +17,7 @@ fn a_standby_is_ready_but_idle_and_takes_over_at_once_on_sigterm() {
     // Longer than any wait here, so only a released Lease lets the standby in.
     let launch = || ns.operator().leader_elect().args(&["--lease-duration=10m"]).start();
     let mut leader = launch();
-    ns.policy("auth", quick(json!({})));
-    ns.ready("auth");
+    ns.ready_policy("auth", quick(json!({})));
     let standby = launch();
     let (_, second) = ns.rotate("auth");
     assert!(leads(&leader) && !leads(&standby) && !handles(&standby, "auth"));

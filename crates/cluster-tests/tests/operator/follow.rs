@@ -7,8 +7,7 @@ fn follow(mut spec: Value) -> (Namespace, Operator) {
     let (ns, operator) = start();
     ns.app_secret("vault", Some("auth"), &[("KEY", &random_text())]);
     spec["import"] = json!({"secretName": "vault", "current": {"key": "KEY"}, "follow": true});
-    ns.policy("auth", quick(spec));
-    ns.ready("auth");
+    ns.ready_policy("auth", quick(spec));
     (ns, operator)
 }
 

@@ -72,8 +72,7 @@ fn an_apps_chart_must_let_go_of_the_entries_that_were_imported() {
     let entries = [("DATABASE_URL", "postgres://db"), ("JWT_SECRET", &*key), ("JWT_SECRET_PREVIOUS", "")];
     deploy_secret(&ns, Some(&entries)).success();
     let import = json!({"secretName": "auth", "current": {"key": "JWT_SECRET"}, "previous": {"key": entries[2].0}});
-    ns.policy("auth", quick(json!({"maxKeys": 2, "import": import})));
-    ns.ready("auth");
+    ns.ready_policy("auth", quick(json!({"maxKeys": 2, "import": import})));
     assert_says(&deploy_secret(&ns, Some(&entries)).failure(), &["conflict", "keywheel"]);
 
     // Helm removes the entry that only it has written, and the operator puts it back.

@@ -12,10 +12,8 @@ use testkit::{
 fn import(ns: &Namespace, name: &str, algorithm: &str, key: &str) {
     let source = format!("{name}-source");
     ns.app_secret(&source, Some(name), &[("KEY", key)]);
-    ns.policy(
-        name,
-        quick(json!({"algorithm": algorithm, "import": {"secretName": source, "current": {"key": "KEY"}}})),
-    );
+    let import = json!({"secretName": source, "current": {"key": "KEY"}});
+    ns.policy(name, quick(json!({"algorithm": algorithm, "import": import})));
 }
 
 fn in_place(spec: Value) -> Value {
@@ -143,8 +141,7 @@ fn entries_imported_in_place_keep_their_format_and_are_repaired() {
     let (ns, _operator) = start();
     let jwk = oct("2024", &random_text()).to_string();
     ns.app_secret("auth", Some("auth"), &[("JWT_SECRET", &jwk), ("JWT_SECRET_PREVIOUS", "")]);
-    ns.policy("auth", in_place(json!({})));
-    ns.ready("auth");
+    ns.ready_policy("auth", in_place(json!({})));
     let (_, second) = ns.rotate("auth");
     let kids = || ["JWT_SECRET", "JWT_SECRET_PREVIOUS"].map(|name| text(&parse(&ns.entries("auth")[name])["kid"]));
     assert_eq!(kids(), [&second, "2024"]);
@@ -163,7 +160,6 @@ fn importing_from_another_policys_secret_leaves_it_whole() {
     ns.patch("Secret", "auth", json!({"metadata": {"labels": {"keywheel.dev/policy": "heir"}}}));
     ns.policy("heir", json!({"import": {"secretName": "auth", "current": {"key": "current.jwk"}}}));
     assert_eq!(ns.ready("heir")["currentKid"], entries["current.kid"]);
-    ns.policy("heir", json!({}));
-    ns.ready("heir");
+    ns.ready_policy("heir", json!({}));
     assert_eq!((ns.entries("auth"), ns.history("heir", "KeysLost")), (entries, vec![]));
 }

@@ -40,8 +40,7 @@ fn a_stalled_policy_holds_requests_but_still_expires_repairs_revokes_and_forces(
     let stalled = [("type", "Stalled"), ("reason", "InvalidSpec")];
     assert_eq!(operator.metrics().get("keywheel_policy_condition", &stalled), Some(1.0));
 
-    ns.annotate("auth", FORCE_ROTATE, "1");
-    let second = ns.successor("auth", &first);
+    let (_, second) = ns.force_rotation("auth");
     ns.happened("auth", "KeyExpired", &first);
     ns.delete("Secret", "auth");
     assert_eq!(ns.signer("auth"), second);

@@ -2,9 +2,9 @@
 
 use std::sync::LazyLock;
 
-use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value, json};
-use testkit::{Cluster, steps::*};
+use testkit::{Cluster, sharing::public_jwk, steps::*, workload::workload_object};
 
 /// So many large objects would slow the other tests' API server down.
 static CLUSTER: LazyLock<Cluster> = LazyLock::new(Cluster::without_controllers);
@@ -34,8 +34,7 @@ impl Scene {
         let processes = [ns.operator(), ns.serve()].map(|launch| launch.watch(tenant.name()).start());
         spec["algorithm"] = json!("ES256");
         spec["publish"] = json!({"issuer": "https://keys.example.com"});
-        ns.policy("auth", quick(spec));
-        ns.ready("auth");
+        ns.ready_policy("auth", quick(spec));
         let mut scene = Self { ns, tenant, processes, usual_peaks: [0; 2] };
         scene.rotate();
         scene.usual_peaks = scene.processes.each_ref().map(peak_kibibytes);
@@ -44,9 +43,7 @@ impl Scene {
 
     /// Once `serve` has the new key, its watch has brought every earlier ConfigMap.
     fn rotate(&self) {
-        let old = self.ns.signer("auth");
-        self.ns.annotate("auth", FORCE_ROTATE, &random_text());
-        self.ns.successor("auth", &old);
+        self.ns.force_rotation("auth");
         let next = eventually("a Next key", || Some(self.ns.status("auth")["nextKid"].as_str()?.to_owned()));
         wait_until("the new key to be served", || self.served("auth").contains(&next));
     }
@@ -67,10 +64,8 @@ impl Scene {
     fn assert_peaks(&self, when: &str) {
         // Only the operator's watches can show it these two, and they bring every earlier object first.
         for kind in ["Secret", "ConfigMap"] {
-            let (name, labels) = (
-                words(1).collect::<String>(),
-                json!({"keywheel.dev/policy": "last", "keywheel.dev/from": self.ns.name()}),
-            );
+            let name: String = words(1).collect();
+            let labels = json!({"keywheel.dev/policy": "last", "keywheel.dev/from": self.ns.name()});
             self.tenant.create(json!({"kind": kind, "metadata": {"name": name, "labels": labels}}));
             self.tenant.await_event(&name, "PlaceholderRefused");
         }
@@ -120,19 +115,16 @@ fn large_pod_spec(reads_keys: bool) -> Value {
 }
 
 fn deployment(metadata: Value, pod: Value) -> Value {
-    let labels = json!({"app": metadata["name"]});
-    let template = json!({"metadata": {"labels": labels}, "spec": pod});
-    let spec = json!({"replicas": 0, "selector": {"matchLabels": labels}, "template": template});
-    json!({"kind": "Deployment", "metadata": metadata, "spec": spec})
+    let mut deployment = workload_object("Deployment", metadata, pod);
+    deployment["spec"]["replicas"] = json!(0);
+    deployment
 }
 
 #[test]
 fn a_hundred_and_fifty_config_maps_of_a_megabyte_for_no_policy_cost_their_names() {
     let mut scene = Scene::start(json!({}));
-    let x = BASE64_URL_SAFE_NO_PAD.encode([7; 32]);
-    let key = json!({"kty": "OKP", "kid": *BULK, "alg": "EdDSA", "crv": "Ed25519", "x": x});
     // `serve` would keep only a key set.
-    let data = json!({"jwks.json": json!({"keys": [key]}).to_string()});
+    let data = json!({"jwks.json": json!({"keys": [public_jwk(&BULK)]}).to_string()});
     for index in 0..150 {
         let metadata = json!({"name": format!("large-{index}"), "labels": {"keywheel.dev/policy": "none"}});
         scene.ns.create(json!({"kind": "ConfigMap", "metadata": metadata, "data": data}));

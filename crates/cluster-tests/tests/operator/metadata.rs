@@ -34,17 +34,6 @@ fn delete_policy(ns: &Namespace) {
     wait_until("the collector", || ns.get("ConfigMap", "owned").is_none());
 }
 
-/// An operator with the chart's rules, less `delete`, and those rules in full.
-fn operator_without_delete(ns: &Namespace) -> (Operator, Value) {
-    let rules = ns.get("ClusterRole", "keywheel").unwrap()["rules"].take();
-    let mut fewer = rules.clone();
-    for rule in fewer.as_array_mut().unwrap() {
-        rule["verbs"].as_array_mut().unwrap().retain(|verb| verb != "delete");
-    }
-    ns.user("limited", fewer);
-    (ns.operator().account(ns.name(), "limited").start(), rules)
-}
-
 /// An admission check on the namespace's Secrets and ConfigMaps. It is in force once `probe` is refused.
 struct Check<'a>(&'a Namespace);
 
@@ -109,16 +98,15 @@ fn a_policy_that_a_finalizer_holds_can_still_change_to_retain() {
 fn without_the_right_to_delete_keys_do_not_wait_for_an_owner() {
     for (from, to, risk) in [("Retain", "Delete", "would outlive"), ("Delete", "Retain", "--cascade=orphan")] {
         let ns = namespace();
-        let (_operator, rules) = operator_without_delete(&ns);
-        ns.policy("auth", spec(from));
-        ns.ready("auth");
+        let _operator = ns.operator_with_rules(&ns.chart_rules_without("delete")).start();
+        ns.ready_policy("auth", spec(from));
         revoke_with(&ns, json!({"deletionPolicy": to}));
         let message = ns.because("auth", "Degraded", "MetadataRefused");
         assert_says(&message, &[risk, "the right to delete", "/auth ", "/auth-keyring ", "/auth-jwks "]);
         ns.rotate("auth");
         assert_eq!(owned(&ns), [from == "Delete"; 3]);
 
-        ns.grant(ns.name(), "limited", rules);
+        ns.change_rules(&ns.chart_rules());
         ns.await_clear("auth", "Degraded");
         assert_eq!(owned(&ns), [to == "Delete"; 3]);
     }
@@ -127,9 +115,8 @@ fn without_the_right_to_delete_keys_do_not_wait_for_an_owner() {
 #[test]
 fn retain_retains_even_if_the_owners_could_not_be_removed() {
     let ns = namespace();
-    let (_operator, _) = operator_without_delete(&ns);
-    ns.policy("auth", spec("Delete"));
-    ns.ready("auth");
+    let _operator = ns.operator_with_rules(&ns.chart_rules_without("delete")).start();
+    ns.ready_policy("auth", spec("Delete"));
     revoke_with(&ns, json!({"deletionPolicy": "Retain"}));
     let (entries, signer) = (ns.entries("auth"), ns.signer("auth"));
     delete_policy(&ns);
@@ -148,8 +135,7 @@ fn a_check_that_refuses_owners_stops_neither_the_first_keys_nor_a_revocation() {
     let owner = json!({"apiVersion": "v1", "kind": "ConfigMap", "name": "any", "uid": "any"});
     let probe = json!({"name": "probe", "ownerReferences": [owner]});
     let check = Check::install(&ns, "!has(object.metadata.ownerReferences)", probe);
-    ns.policy("auth", spec("Delete"));
-    ns.ready("auth");
+    ns.ready_policy("auth", spec("Delete"));
     assert_says(&ns.because("auth", "Degraded", "MetadataRefused"), &["would outlive", "admission check"]);
     revoke_with(&ns, json!({"secret": {"labels": {"team": "a"}}}));
     assert_eq!(ns.get("Secret", "auth").unwrap()["metadata"]["labels"]["team"], "a");

@@ -7,8 +7,7 @@ use testkit::{Background, Cluster, SYSTEM_NAMESPACE, keywheel, steps::*};
 fn every_json_log_line_is_an_object_and_sigterm_ends_it_cleanly() {
     let ns = namespace();
     let mut operator = ns.operator().args(&["--log-level=debug"]).start();
-    ns.policy("auth", json!({}));
-    ns.ready("auth");
+    ns.ready_policy("auth", json!({}));
     assert_eq!([operator.get("/healthz").0, operator.get("/readyz").0, operator.get("/").0], [200, 200, 404]);
 
     operator.signal("TERM");
@@ -56,6 +55,5 @@ fn without_the_crd_it_says_how_to_install_it_and_starts_once_that_is_done() {
     cluster.kubectl_apply(keywheel().arg("crd").run().success()).success();
     cluster.await_crd();
     operator.await_ready();
-    ns.policy("auth", json!({}));
-    ns.ready("auth");
+    ns.ready_policy("auth", json!({}));
 }

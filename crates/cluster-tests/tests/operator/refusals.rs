@@ -87,12 +87,9 @@ fn every_documented_spelling_and_limit_is_taken() {
         ("24h0m0s", 86_400),
     ];
     for (ttl, seconds) in spellings {
-        let rotation = json!({"interval": "3650d", "minInterval": "0s"});
-        ns.policy(
-            &name,
-            json!({"ttl": ttl, "maxRetention": "720h", "retentionFactor": 1000, "maxKeys": 1000, "rotation": rotation}),
-        );
-        ns.ready(&name);
+        let mut spec = json!({"ttl": ttl, "maxRetention": "720h", "retentionFactor": 1000, "maxKeys": 1000});
+        spec["rotation"] = json!({"interval": "3650d", "minInterval": "0s"});
+        ns.ready_policy(&name, spec);
         assert_eq!(ns.entries(&name)["ttl"], seconds.to_string());
     }
     ns.await_event(&name, "KeysCreated");

@@ -32,9 +32,7 @@ fn a_request_an_expiry_and_the_restart_for_an_edit_wait_without_alarm_until_a_wi
     spec["ttl"] = json!("1s");
     let (ns, operator) = start_with(spec);
     let app = Workload::running(&ns, "Deployment", "ttl");
-    let first = ns.signer("auth");
-    ns.annotate("auth", FORCE_ROTATE, "1");
-    let second = ns.successor("auth", &first);
+    let (first, second) = ns.force_rotation("auth");
     ns.annotate("auth", ROTATE, "1");
     ns.edit("auth", json!({"ttl": "2s"}));
 
@@ -42,16 +40,12 @@ fn a_request_an_expiry_and_the_restart_for_an_edit_wait_without_alarm_until_a_wi
     assert_eq!(waiting.each_ref().map(|change| deferred(&ns, change)), [opens; 3]);
     assert_says(&ns.because("auth", "RotationPending", "WaitingForWindow"), &[&time(opens)]);
     assert_eq!([&ns.key("auth", &first)["expiresAt"], &ns.status("auth")["nextRotationAt"]].map(seconds), [opens; 2]);
-    assert_eq!(
-        (ns.entries("auth")["ttl"].as_str(), app.mark(), ns.condition("auth", "Degraded")),
-        ("2", Value::Null, None)
-    );
+    assert_eq!(ns.entries("auth")["ttl"], "2");
+    assert_eq!((app.mark(), ns.condition("auth", "Degraded")), (Value::Null, None));
     assert_says(&ns.keywheel(&["status", "auth"]).success(), &[&time(opens), &waiting[1], &waiting[2]]);
     assert_says(&ns.keywheel(&["rotate", "auth", "--dry-run"]).success(), &[&format!("{}   KeyRotated", time(opens))]);
     for gauge in ["keywheel_rotation_due_timestamp_seconds", "keywheel_next_expiry_timestamp_seconds"] {
-        let metrics = operator.metrics().text;
-        let line = metrics.lines().find(|line| line.starts_with(gauge)).unwrap();
-        assert_eq!(line.rsplit(' ').next().unwrap().parse(), Ok(opens as f64), "{line}");
+        assert_eq!(operator.metrics().get(gauge, &[]), Some(opens as f64), "{gauge}");
     }
 
     ns.edit("auth", window(this_minute()));
@@ -68,11 +62,9 @@ fn a_stale_pod_waits_for_the_window_until_its_key_is_revoked() {
     app.roll_out();
     wait_past(now());
     let running = json!({"name": "app", "state": {"running": {"startedAt": time(now())}}});
-    let path = ns.path("Pod", &text(&app.pods()[0]["metadata"]["name"])) + "/status";
-    ns.request("PATCH", &path, &json!({"status": {"containerStatuses": [running]}})).unwrap();
+    ns.report_pod(&text(&app.pods()[0]["metadata"]["name"]), json!({"containerStatuses": [running]}));
     wait_past(now() + 1);
-    let first = ns.signer("auth");
-    ns.annotate("auth", FORCE_ROTATE, "1");
+    let (first, _) = ns.force_rotation("auth");
     ns.because("auth", "Degraded", "StaleConsumer");
 
     app.patch(json!({"metadata": {"labels": {"keywheel.dev/restart": "true"}}}));

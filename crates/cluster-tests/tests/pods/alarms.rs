@@ -19,8 +19,7 @@ fn a_rotation_restarts_each_labelled_kind_once_and_raises_no_alarm() {
         let marks = workloads.each_ref().map(|workload| workload.mark());
         scene.rotate_now();
         for (workload, mark) in workloads.iter().zip(&marks) {
-            workload.restarted(mark);
-            scene.roll_out(workload);
+            scene.await_restart(workload, mark);
         }
         scene.pass(3);
         assert_eq!(KINDS.map(|kind| scene.changes(kind, &kind.to_lowercase())), [rotations; 3]);
@@ -68,9 +67,7 @@ fn an_unlabelled_workload_that_another_tool_restarts_within_the_propagation_dela
     let (scene, _operator) = Scene::start(json!({"ttl": "1h", "propagationDelay": "10m"}));
     let workload = scene.unlabelled("Deployment", "app", env_from());
     // The pod has the Next key already, so forcing the rotation only saves the wait.
-    let first = scene.signer("auth");
-    scene.annotate("auth", FORCE_ROTATE, "now");
-    scene.await_successor(&first);
+    let first = scene.force_now();
     assert_eq!(scene.holder("app")["signingKid"], first);
     scene.pass(3);
     scene.kubectl(&["rollout", "restart", "deployment/app"]).success();

@@ -10,8 +10,7 @@ fn manifest(file: &str) -> Value {
 #[test]
 fn no_recipe_that_mounts_its_keys_keeps_one_that_is_revoked_without_a_successor() {
     let recipes = [("mounted", "app"), ("json-config", "app"), ("postgres", "app"), ("postgres", "job")];
-    let scene = Scene::empty();
-    let _operator = scene.operator().start();
+    let (scene, _operator) = Scene::with_operator();
     let key = random_text();
     scene.app_secret("vault", Some("auth"), &[("KEY", &key)]);
     let mut templates = serde_json::Map::new();

@@ -12,14 +12,6 @@ use testkit::{
     steps::*,
 };
 
-fn behind_a_proxy(spec: serde_json::Value) -> (Scene, Proxy, Operator) {
-    let scene = Scene::empty();
-    let proxy = Proxy::start(scene.cluster());
-    let operator = scene.operator().server(&proxy.url).start();
-    scene.create_policy(spec);
-    (scene, proxy, operator)
-}
-
 fn spoil_pod_lists(proxy: &Proxy, fault: Fault) {
     proxy.inject(move |call| (call.subject == Subject::Pod).then_some(fault));
 }
@@ -78,13 +70,12 @@ fn a_list_of_pods_that_hangs_delays_no_revocation() {
     scene.pod("app", env_from());
     spoil_pod_lists(&proxy, Fault::Hang);
     scene.ask_to_rotate();
-    wait_until("a list to hang", || !proxy.calls(|call| call.fault.is_some()).is_empty());
+    wait_until("a list to hang", || !proxy.spoiled().is_empty());
 
     // The second comes while the operator is looking for the holders of the first.
     for _ in 0..2 {
         let (kid, asked) = (scene.signer("auth"), Instant::now());
-        scene.edit("auth", json!({"revoke": [{"kid": kid}]}));
-        wait_until("the revocation", || !scene.accepts("auth", &kid));
+        scene.revoke_key("auth", &kid);
         // Waiting for the list would take until the operator gives it up, after ten seconds.
         assert!(asked.elapsed() < Duration::from_secs(5), "it took {:?}", asked.elapsed());
     }

@@ -17,3 +17,23 @@ mod subscribers;
 mod template_label;
 mod upgrade;
 mod waits;
+
+/// [`Scene::start`], with the operator behind a proxy.
+fn behind_a_proxy(spec: Value) -> (Scene, Proxy, Operator) {
+    let scene = Scene::empty();
+    let proxy = Proxy::start(scene.cluster());
+    let operator = scene.operator().server(&proxy.url).start();
+    scene.create_policy(spec);
+    (scene, proxy, operator)
+}
+
+/// Returns the policy's namespace and one that `list` lets in, whose filled placeholder has this kind and name.
+fn share(list: &str, kind: &str, name: &str) -> (Scene, Scene, Operator) {
+    let (home, other) = (Scene::empty(), Scene::empty());
+    let operator = home.operator().watch(other.name()).start();
+    other.create(placeholder(&home, kind, name));
+    home.create_policy(json!({"algorithm": "ES256", "share": share_through(list, &other)}));
+    wait_until("the copy", || other.get(kind, name).unwrap()["data"].is_object());
+    next_second();
+    (home, other, operator)
+}

@@ -18,10 +18,7 @@ fn every_kind_of_owner_is_named_once_with_its_pods() {
     let mut once = env_from();
     once["restartPolicy"] = json!("Never");
     scene.create(json!({"kind": "Job", "metadata": {"name": "job"}, "spec": {"template": {"spec": once}}}));
-    let labels = json!({"app": "replicaset"});
-    let spec =
-        json!({"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": env_from()}});
-    scene.create(json!({"kind": "ReplicaSet", "metadata": {"name": "replicaset"}, "spec": spec}));
+    scene.create(workload_object("ReplicaSet", json!({"name": "replicaset"}), env_from()));
     let owner =
         json!({"apiVersion": "example.com/v1", "kind": "Flock", "name": "flock", "uid": "1", "controller": true});
     scene.add_pod(json!({"name": "flock-0", "ownerReferences": [owner]}), env_from());
@@ -69,11 +66,8 @@ fn an_unlabelled_deployment_with_a_revoked_key_is_named_with_the_label_that_mend
 fn a_pod_that_refuses_the_current_key_is_named_without_waiting_for_the_propagation_delay() {
     let (scene, _operator) = Scene::start(json!({"propagationDelay": "10m", "ttl": "1h"}));
     scene.pod("app", env_from());
-    for request in ["1", "2"] {
-        let signer = scene.signer("auth");
-        scene.annotate("auth", FORCE_ROTATE, request);
-        scene.await_successor(&signer);
-    }
+    scene.force_now();
+    scene.force_now();
     assert!(scene.has_lost(NEWCOMER, "app"));
     scene.await_report("Degraded", "StaleConsumer", &["/app"]);
 }

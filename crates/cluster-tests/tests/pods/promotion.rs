@@ -71,8 +71,7 @@ fn pods_that_only_sign_hold_no_promotion_back_but_the_key_that_they_sign_with_st
 
 #[test]
 fn a_workload_that_is_labelled_after_an_import_in_place_is_restarted_before_the_first_rotation() {
-    let scene = Scene::empty();
-    let _operator = scene.operator().start();
+    let (scene, _operator) = Scene::with_operator();
     scene.app_secret("auth", Some("auth"), &[("JWT_SECRET", &random_text())]);
     let workload = scene.unlabelled("Deployment", "app", env_from());
     next_second();

@@ -17,14 +17,6 @@ fn published() -> Value {
     json!({"algorithm": "ES256", "publish": {}})
 }
 
-fn projected(source: Value) -> Value {
-    mounting(json!({"projected": {"sources": [source]}}))
-}
-
-fn public_mount() -> Value {
-    mounting(json!({"configMap": {"name": "auth-jwks"}}))
-}
-
 /// Runs a pod for each way of reading the key set once, and returns their names.
 fn run_pods_that_read_once(scene: &Scene) -> BTreeSet<String> {
     let mut expression = mount();
@@ -184,8 +176,7 @@ fn a_terminating_pod_keeps_the_keys_that_its_volume_had() {
 
 #[test]
 fn a_volume_whose_item_is_gone_is_stale_and_named_unless_it_is_optional() {
-    let scene = Scene::empty();
-    let _operator = scene.operator().start();
+    let (scene, _operator) = Scene::with_operator();
     scene.app_secret("vault", Some("auth"), &[("KEY", &random_text())]);
     scene.create_policy(json!({"import": {"secretName": "vault", "current": {"key": "KEY"}, "follow": true}}));
     scene.pod("frozen", mount_items(&["current.jwk", "jwks.json"], false));
@@ -213,8 +204,6 @@ fn a_pod_that_reads_only_the_public_key_is_named_as_soon_as_a_rotation_is_forced
     let (scene, _operator) = Scene::start(json!({"algorithm": "ES256", "ttl": "1h"}));
     scene.pod("verifier", reading("auth", "current.pub"));
     next_second();
-    let old = scene.signer("auth");
-    scene.annotate("auth", FORCE_ROTATE, "1");
-    scene.await_successor(&old);
+    scene.force_now();
     scene.await_report("Degraded", "StaleConsumer", &["verifier", &scene.signer("auth")]);
 }

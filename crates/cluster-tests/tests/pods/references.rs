@@ -12,21 +12,16 @@ use testkit::{
 fn every_kind_of_reference_is_found_and_only_a_changed_entry_restarts() {
     let (ns, _operator) = start_with(json!({"algorithm": "ES256", "publish": {}}));
     let only = |entry: &str| json!([{"key": entry, "path": "key"}]);
-    let env_from = |source: Value| json!({"containers": [{"name": "app", "image": "app", "envFrom": [source]}]});
-    let projected = |source: Value| mounting(json!({"projected": {"sources": [source]}}));
-    let init = json!({
-        "initContainers": reading("auth", "current.key")["containers"], "containers": [{"name": "main", "image": "app"}],
-    });
     let create = |(name, pod): (&str, Value)| Workload::create(&ns, "Deployment", name, pod);
     let affected = [
         ("env", reading("auth", "current.key")),
-        ("env-from", env_from(json!({"secretRef": {"name": "auth"}}))),
-        ("init", init),
-        ("volume", mounting(json!({"secret": {"secretName": "auth"}}))),
+        ("env-from", env_from()),
+        ("init", in_init(reading("auth", "current.key"))),
+        ("volume", mount()),
         ("item", mounting(json!({"secret": {"secretName": "auth", "items": only("jwks.json")}}))),
         ("projected", projected(json!({"secret": {"name": "auth"}}))),
-        ("public", mounting(json!({"configMap": {"name": "auth-jwks"}}))),
-        ("public-env-from", env_from(json!({"configMapRef": {"name": "auth-jwks"}}))),
+        ("public", public_mount()),
+        ("public-env-from", public_env_from()),
         ("public-projected", projected(json!({"configMap": {"name": "auth-jwks"}}))),
     ]
     .map(create);
@@ -79,8 +74,7 @@ fn each_kind_restarts_once_for_a_rotation_and_not_for_anything_else() {
 fn a_restarted_two_key_app_goes_through_its_rotations() {
     let templates = json!({"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": "{{ secondary.key }}"});
     let (ns, _operator) = start_with(json!({"maxKeys": 2, "ttl": "1s", "secret": {"templates": templates}}));
-    let pod = json!({"containers": [{"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "auth"}}]}]});
-    let (app, witness) = (Workload::create(&ns, "Deployment", "app", pod), Witness::start(&ns));
+    let (app, witness) = (Workload::create(&ns, "Deployment", "app", env_from()), Witness::start(&ns));
     app.roll_out();
     ns.edit("auth", json!({"rotation": {"interval": "1s"}}));
     wait_until("two rotations", || {

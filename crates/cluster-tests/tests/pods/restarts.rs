@@ -43,8 +43,7 @@ fn a_pod_that_started_from_a_restored_secret_is_restarted_if_labelled_and_otherw
     let workload = scene.labelled("Deployment", "app", env_from());
     let backup = scene.get("Secret", "auth").unwrap();
     let revoked = scene.revoke_signer();
-    let mark = workload.restarted(&Value::Null);
-    scene.roll_out(&workload);
+    let mark = scene.await_restart(&workload, &Value::Null);
     scene.await_all_clear();
     next_second();
     scene.pod("earlier", env_from());
@@ -78,8 +77,7 @@ fn a_pod_that_started_from_a_damaged_secret_is_restarted_once_for_each_repair() 
         scene.patch("Secret", "auth", data(&[("jwks.json", "{}")]));
         replace_pod(&scene, &workload);
         operator.restart();
-        workload.restarted(&mark);
-        scene.roll_out(&workload);
+        scene.await_restart(&workload, &mark);
         scene.await_all_clear();
         scene.pass(2);
         assert_eq!(scene.changes("Deployment", "app"), repairs);
@@ -108,8 +106,7 @@ fn a_pod_that_read_a_template_is_restarted_when_one_edit_removes_it_and_revokes_
     assert_eq!(scene.pods_with(&key).len(), 1);
 
     scene.edit("auth", json!({"secret": {"templates": null}, "revoke": [{"kid": scene.signer("auth")}]}));
-    workload.restarted(&Value::Null);
-    scene.roll_out(&workload);
+    scene.await_restart(&workload, &Value::Null);
     scene.await_all_clear();
     assert_eq!((scene.pods_with(&key), scene.changes("Deployment", "app")), (names([]), 1));
 }

@@ -26,14 +26,15 @@ fn assert_pods_go_unseen(scene: &Scene) {
 #[test]
 fn a_policy_works_by_the_clock_when_listing_pods_is_forbidden_and_sees_them_once_it_is_allowed() {
     let scene = Scene::empty();
-    let all = scene.get("ClusterRole", "keywheel").unwrap()["rules"].take();
-    let (pods, others): (Vec<_>, Vec<_>) = items(&all).iter().partition(|rule| rule["resources"][0] == "pods");
-    scene.user("limited", json!(others));
-    let operator = scene.operator().account(scene.name(), "limited").start();
+    let mut rules = scene.chart_rules();
+    rules.retain(|rule| rule["resources"][0] != "pods");
+    let operator = scene.operator_with_rules(&rules).start();
     assert_pods_go_unseen(&scene);
     assert!(pod_lists(&operator).iter().all(|request| request.code == 403));
 
-    scene.grant(scene.name(), "limited", json!([pods, others].concat()));
+    // The first rule is the one that is waited for.
+    rules.splice(..0, scene.chart_rules().into_iter().filter(|rule| rule["resources"][0] == "pods"));
+    scene.change_rules(&rules);
     scene.revoke_signer();
     scene.await_report("Degraded", "StaleConsumer", &["/app"]);
     assert_eq!(scene.status("auth")["podsUnseen"], Value::Null);

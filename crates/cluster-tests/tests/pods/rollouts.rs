@@ -168,23 +168,22 @@ fn a_restart_that_is_undone_or_cannot_run_is_named_and_starts_no_loop() {
 #[test]
 fn each_missing_right_is_named_and_the_restart_follows_once_it_is_granted() {
     let scene = scene_with_crd();
-    let all = scene.get("ClusterRole", "keywheel").unwrap()["rules"].take();
-    let with = |verbs: &[&str]| -> Value {
-        let others = items(&all).iter().filter(|rule| rule["resources"][0] != "rollouts").cloned();
+    let mut others = scene.chart_rules();
+    others.retain(|rule| rule["resources"][0] != "rollouts");
+    let allow = |verbs: &[&str]| {
         let own = json!({"apiGroups": ["argoproj.io"], "resources": ["rollouts"], "verbs": verbs});
-        Some(own).filter(|_| !verbs.is_empty()).into_iter().chain(others).collect()
+        scene.change_rules(&[vec![own], others.clone()].concat());
     };
-    scene.user("limited", with(&[]));
-    let _operator = scene.operator().account(scene.name(), "limited").start();
+    let _operator = scene.operator_with_rules(&others).start();
     scene.create_policy(json!({"ttl": "1h"}));
     let rollout = Rollout::running(&scene, INLINE, mount());
     // Nothing shows that this Rollout wants restarts, so it does not stop the keys from rotating.
     scene.rotate_now();
     scene.await_report("Degraded", "RolloutBlocked", &[r#"cannot get resource "rollouts""#, "/app", "rights"]);
 
-    scene.grant(scene.name(), "limited", with(&["get"]));
+    allow(&["get"]);
     scene.await_report("Degraded", "RolloutBlocked", &[r#"cannot patch resource "rollouts""#, "/app"]);
-    scene.grant(scene.name(), "limited", with(&["get", "patch"]));
+    allow(&["get", "patch"]);
     await_restart(&rollout, None);
     scene.await_clear("auth", "Degraded");
 }

@@ -15,48 +15,40 @@ fn with_second_key(template: &str) -> Value {
     json!({"secret": {"templates": {"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": template}}})
 }
 
-trait Rotations {
-    /// Asks for a rotation, and checks that the operator and the commands all say that it waits, with all of `parts`.
-    fn assert_rotation_waits(&self, parts: &[&str]) -> String;
-    /// Checks that neither the commands nor the operator find anything to wait for.
-    fn assert_rotates(&self);
-    fn plan(&self) -> String;
+/// Asks for a rotation, and checks that the operator and the commands all say that it waits, with all of `parts`.
+#[track_caller]
+fn assert_rotation_waits(scene: &Scene, parts: &[&str]) -> String {
+    let dry_run = scene.keywheel(&["rotate", "auth", "--dry-run"]).success();
+    let signer = scene.ask_to_rotate();
+    scene.await_report("Degraded", "TooFewSlots", parts);
+    scene.await_report("RotationPending", "TooFewSlots", parts);
+    let verdict = text(&scene.condition("auth", "RotationPending").unwrap()["message"]);
+    assert_says(&dry_run, &[&format!("It would wait: {verdict}")]);
+    assert_says(&scene.keywheel(&["consumers", "auth"]).success(), &[&verdict]);
+    assert_eq!(scene.signer("auth"), signer);
+    signer
 }
 
-impl Rotations for Scene {
-    #[track_caller]
-    fn assert_rotation_waits(&self, parts: &[&str]) -> String {
-        let dry_run = self.keywheel(&["rotate", "auth", "--dry-run"]).success();
-        let signer = self.ask_to_rotate();
-        self.await_report("Degraded", "TooFewSlots", parts);
-        self.await_report("RotationPending", "TooFewSlots", parts);
-        let verdict = text(&self.condition("auth", "RotationPending").unwrap()["message"]);
-        assert_says(&dry_run, &[&format!("It would wait: {verdict}")]);
-        assert_says(&self.keywheel(&["consumers", "auth"]).success(), &[&verdict]);
-        assert_eq!(self.signer("auth"), signer);
-        signer
-    }
+/// Checks that neither the commands nor the operator find anything to wait for.
+#[track_caller]
+fn assert_rotates(scene: &Scene) {
+    assert_says(&scene.keywheel(&["rotate", "auth", "--dry-run"]).success(), &["KeyRotated", "No valid token"]);
+    assert!(!scene.keywheel(&["consumers", "auth"]).success().contains("would wait"));
+    scene.rotate_now();
+    assert!(scene.events("auth").iter().all(|event| event["reason"] != "TooFewSlots"));
+}
 
-    #[track_caller]
-    fn assert_rotates(&self) {
-        assert_says(&self.keywheel(&["rotate", "auth", "--dry-run"]).success(), &["KeyRotated", "No valid token"]);
-        assert!(!self.keywheel(&["consumers", "auth"]).success().contains("would wait"));
-        self.rotate_now();
-        assert!(self.events("auth").iter().all(|event| event["reason"] != "TooFewSlots"));
-    }
-
-    fn plan(&self) -> String {
-        let policy = self.get(POLICY, "auth").unwrap().to_string();
-        keywheel().args(["plan", "-f", "-"]).run_with_input(policy).success()
-    }
+fn plan(scene: &Scene) -> String {
+    let policy = scene.get(POLICY, "auth").unwrap().to_string();
+    keywheel().args(["plan", "-f", "-"]).run_with_input(policy).success()
 }
 
 #[test]
 fn templates_of_current_and_previous_wait_until_they_use_secondary() {
     let (scene, _operator) = Scene::start(with_second_key("{{ previous.key }}"));
     scene.labelled("Deployment", "app", env_from());
-    let first = scene.assert_rotation_waits(&["Deployment", "/app", "JWT_SECRET_PREVIOUS", "`secondary`"]);
-    let plan = scene.plan();
+    let first = assert_rotation_waits(&scene, &["Deployment", "/app", "JWT_SECRET_PREVIOUS", "`secondary`"]);
+    let plan = plan(&scene);
     assert_says(&plan, &["JWT_SECRET_PREVIOUS", "`secondary`"]);
     assert!(!plan.contains("KeyRotated"), "{plan}");
 
@@ -69,7 +61,7 @@ fn templates_of_current_and_previous_wait_until_they_use_secondary() {
 #[test]
 fn templates_that_would_lose_tokens_wait_with_no_pod_and_with_no_right_to_see_one() {
     let (scene, _operator) = Scene::start(with_second_key("{{ previous.key }}"));
-    scene.assert_rotation_waits(&["JWT_SECRET_PREVIOUS", "`secondary`"]);
+    assert_rotation_waits(&scene, &["JWT_SECRET_PREVIOUS", "`secondary`"]);
 
     let scene = Scene::empty();
     let _operator = scene.operator().args(&["--no-restarts"]).start();
@@ -82,23 +74,21 @@ fn templates_that_would_lose_tokens_wait_with_no_pod_and_with_no_right_to_see_on
 
 #[test]
 fn an_adopted_app_with_one_key_keeps_it_until_a_person_forces_a_rotation() {
-    let scene = Scene::empty();
-    let _operator = scene.operator().start();
+    let (scene, _operator) = Scene::with_operator();
     scene.app_secret("auth", Some("auth"), &[("JWT_SECRET", &random_text())]);
     scene.unlabelled("Deployment", "app", reading("auth", "JWT_SECRET"));
     scene.create_policy(json!({"import": {"secretName": "auth", "current": {"key": "JWT_SECRET"}}}));
     let dry_run = scene.keywheel(&["rotate", "auth", "--dry-run"]).success();
     assert!(!dry_run.contains("No valid token") && !dry_run.contains("KeyRotated"), "{dry_run}");
-    assert_says(&scene.plan(), &["JWT_SECRET", "just one key", "No ordinary rotation"]);
-    let first = scene.assert_rotation_waits(&["Deployment", "JWT_SECRET", "just one key", "keywheel.dev/signs-only"]);
+    assert_says(&plan(&scene), &["JWT_SECRET", "just one key", "No ordinary rotation"]);
+    let first = assert_rotation_waits(&scene, &["Deployment", "JWT_SECRET", "just one key", "keywheel.dev/signs-only"]);
     let rows = parse(&scene.keywheel(&["consumers", "auth", "-o", "json"]).success());
     assert_says(&text(&rows[0]["tooFewSlots"]), &["just one key"]);
     scene.assert_no_token_lost();
 
     let forced = scene.keywheel(&["rotate", "auth", "--force", "--dry-run"]).success();
     assert_says(&forced, &["Valid tokens would be refused", "JWT_SECRET"]);
-    scene.annotate("auth", FORCE_ROTATE, "1");
-    scene.await_successor(&first);
+    assert_eq!(scene.force_now(), first);
     scene.revoke_signer();
 }
 
@@ -110,11 +100,11 @@ fn a_pod_with_one_key_is_excused_by_its_own_annotation_its_workloads_or_the_poli
     let annotated = json!({"metadata": {"annotations": signs_only()}});
     scene.unlabelled("Deployment", "unlabelled", mount_items(&["current.key"], true)).patch(annotated.clone());
     scene.labelled("StatefulSet", "labelled", reading("auth", "current.key")).patch(annotated.clone());
-    scene.assert_rotates();
+    assert_rotates(&scene);
 
     scene.until("the rollout", || scene.holders().is_empty());
     let late = scene.unlabelled("Deployment", "late", mount_items(&["current.key"], true));
-    let signer = scene.assert_rotation_waits(&["Deployment", "/late", "current.key"]);
+    let signer = assert_rotation_waits(&scene, &["Deployment", "/late", "current.key"]);
     // Nothing watches that workload, so only another look can find its annotation.
     late.patch(annotated);
     scene.await_successor(&signer);
@@ -131,22 +121,18 @@ fn a_labelled_workload_counts_while_it_has_no_pods() {
     let (scene, _operator) = Scene::start(json!({}));
     scene.labelled("Deployment", "idle", reading("auth", "current.key")).patch(json!({"spec": {"replicas": 0}}));
     scene.await_running(0, "idle");
-    scene.assert_rotation_waits(&["Deployment", "/idle", "current.key"]);
+    assert_rotation_waits(&scene, &["Deployment", "/idle", "current.key"]);
 }
 
 #[test]
 fn a_subscribers_pod_that_reads_only_the_public_half_waits_and_one_that_reads_only_the_private_half_does_not() {
-    let (home, other) = (Scene::empty(), Scene::empty());
-    let _operator = home.operator().watch(other.name()).start();
-    let labels = json!({"keywheel.dev/policy": "auth", "keywheel.dev/from": home.name()});
-    other.create(json!({"kind": "Secret", "metadata": {"name": "auth", "labels": labels}}));
-    home.create_policy(json!({"algorithm": "ES256", "share": {"secret": [other.name()]}}));
+    let (home, other, _operator) = share("secret", "Secret", "auth");
     other.pod("signer", mount_items(&["current.jwk"], true));
     next_second();
-    home.assert_rotates();
+    assert_rotates(&home);
 
     other.pod("verifier", mount_items(&["current.pub"], true));
-    let signer = home.assert_rotation_waits(&[&format!("{}/verifier", other.name()), "current.pub"]);
+    let signer = assert_rotation_waits(&home, &[&format!("{}/verifier", other.name()), "current.pub"]);
     other.delete("Pod", "verifier");
     home.await_successor(&signer);
 }
@@ -178,8 +164,7 @@ fn an_hmac_policy_is_stalled_by_a_subscriber_that_can_take_only_public_keys() {
     let (home, other) = (Scene::empty(), namespace());
     let _operator = home.operator().watch(other.name()).start();
     home.create_policy(json!({"share": {"secret": [other.name()]}}));
-    let labels = json!({"keywheel.dev/policy": "auth", "keywheel.dev/from": home.name()});
-    other.create(json!({"kind": "ConfigMap", "metadata": {"name": "keys", "labels": labels}}));
+    other.create(placeholder(&home, "ConfigMap", "keys"));
     home.await_report("Stalled", "InvalidSpec", &["HMAC keys have no public half"]);
     other.delete("ConfigMap", "keys");
     home.await_clear("auth", "Stalled");

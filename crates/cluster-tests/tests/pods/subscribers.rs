@@ -10,21 +10,9 @@ use testkit::{
     steps::*,
 };
 
-/// Returns the policy's namespace and a subscriber's, whose filled placeholder has this kind and name.
-fn share(kind: &str, name: &str, share: fn(&str) -> Value) -> (Scene, Scene, Operator) {
-    let (home, other) = (Scene::empty(), Scene::empty());
-    let operator = home.operator().watch(other.name()).start();
-    let labels = json!({"keywheel.dev/policy": "auth", "keywheel.dev/from": home.name()});
-    other.create(json!({"kind": kind, "metadata": {"name": name, "labels": labels}}));
-    home.create_policy(json!({"algorithm": "ES256", "share": share(other.name())}));
-    wait_until("the copy", || other.get(kind, name).unwrap()["data"].is_object());
-    next_second();
-    (home, other, operator)
-}
-
 #[test]
 fn a_pod_of_a_named_subscriber_holds_promotion_and_retention_until_it_is_gone() {
-    let (home, other, _operator) = share("Secret", "auth", |other| json!({"secret": [other]}));
+    let (home, other, _operator) = share("secret", "Secret", "auth");
     other.pod("billing", env_from());
     let first = home.rotate_now();
     let second = home.ask_to_rotate();
@@ -41,7 +29,7 @@ fn a_pod_of_a_named_subscriber_holds_promotion_and_retention_until_it_is_gone() 
 
 #[test]
 fn withdrawing_a_namespace_ends_the_wait_for_its_pods() {
-    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |other| json!({"publicKeys": [other]}));
+    let (home, other, _operator) = share("publicKeys", "ConfigMap", "auth-jwks");
     other.pod("gateway", public_env_from());
     home.rotate_now();
     let second = home.ask_to_rotate();
@@ -56,7 +44,7 @@ fn withdrawing_a_namespace_ends_the_wait_for_its_pods() {
 
 #[test]
 fn a_copy_that_cannot_be_written_holds_the_key_that_it_still_signs_with() {
-    let (home, other, _operator) = share("Secret", "auth", |other| json!({"secret": [other]}));
+    let (home, other, _operator) = share("secret", "Secret", "auth");
     other.pod("billing", mount());
     other.patch("Secret", "auth", json!({"immutable": true}));
     home.edit("auth", json!({"maxRetention": "2s"}));
@@ -76,7 +64,7 @@ fn a_copy_that_cannot_be_written_holds_the_key_that_it_still_signs_with() {
 
 #[test]
 fn a_pod_let_in_by_the_wildcard_holds_nothing_back() {
-    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |_| json!({"publicKeys": ["*"]}));
+    let (home, other, _operator) = share("*", "ConfigMap", "auth-jwks");
     other.pod("stranger", public_env_from());
     let first = home.rotate_now();
     home.rotate_now();
@@ -87,7 +75,7 @@ fn a_pod_let_in_by_the_wildcard_holds_nothing_back() {
 
 #[test]
 fn a_revocation_lists_a_pod_let_in_by_the_wildcard_and_still_succeeds() {
-    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |_| json!({"publicKeys": ["*"]}));
+    let (home, other, _operator) = share("*", "ConfigMap", "auth-jwks");
     other.pod("stranger", public_env_from());
     let kid = home.signer("auth");
     let output = home.keywheel(&["revoke", "auth", &kid, "--wait"]);
@@ -98,7 +86,7 @@ fn a_revocation_lists_a_pod_let_in_by_the_wildcard_and_still_succeeds() {
 
 #[test]
 fn a_verifier_that_pauses_its_rollout_delays_a_promotion_and_holds_no_key() {
-    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |other| json!({"publicKeys": [other]}));
+    let (home, other, _operator) = share("publicKeys", "ConfigMap", "auth-jwks");
     other.labelled("Deployment", "gateway", public_env_from());
     other.patch("Deployment", "gateway", json!({"spec": {"paused": true}}));
     let first = home.rotate_now();
@@ -110,7 +98,7 @@ fn a_verifier_that_pauses_its_rollout_delays_a_promotion_and_holds_no_key() {
 
 #[test]
 fn an_owner_whose_name_is_not_a_name_is_in_no_command() {
-    let (home, other, _operator) = share("ConfigMap", "auth-jwks", |other| json!({"publicKeys": [other]}));
+    let (home, other, _operator) = share("publicKeys", "ConfigMap", "auth-jwks");
     let owners = [
         ("name", "Deployment", "shop; echo x", Value::Null),
         ("kind", "Shop; echo x", "shop", Value::Null),

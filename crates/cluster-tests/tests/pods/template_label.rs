@@ -53,8 +53,7 @@ fn each_kind_is_restarted_once_and_waited_for_with_nothing_unlabelled_watched() 
     scene.kubelet.borrow_mut().is_silent = false;
     scene.await_successor(&signer);
     for (workload, mark) in workloads.iter().zip(&marks) {
-        workload.restarted(mark);
-        scene.roll_out(workload);
+        scene.await_restart(workload, mark);
     }
     scene.assert_no_token_lost();
     scene.assert_no_alarm();
@@ -80,8 +79,7 @@ fn a_revocation_restarts_a_workload_that_was_never_seen_and_none_that_has_lost_t
     let workload = scene.unlabelled("Deployment", "app", env_from());
     label(&scene, &workload);
     let revoked = scene.revoke_signer();
-    let mark = workload.restarted(&Value::Null);
-    scene.roll_out(&workload);
+    let mark = scene.await_restart(&workload, &Value::Null);
     scene.await_all_clear();
     assert_eq!((scene.pods_with(&revoked), scene.stale_consumers()), (names([]), names([])));
     scene.assert_no_alarm();
@@ -117,15 +115,11 @@ fn the_label_counts_before_any_pod_has_it_for_the_status_and_for_adopt() {
 
 #[test]
 fn a_workload_that_cannot_be_read_holds_rotation_but_no_revocation_and_is_restarted_afterwards() {
-    let scene = Scene::empty();
-    let proxy = Proxy::start(scene.cluster());
-    let _operator = scene.operator().server(&proxy.url).start();
-    scene.create_policy(json!({"ttl": "1h"}));
+    let (scene, proxy, _operator) = behind_a_proxy(json!({"ttl": "1h"}));
     let workload = scene.unlabelled("Deployment", "app", mount());
     label(&scene, &workload);
     scene.rotate_now();
-    let mark = workload.restarted(&Value::Null);
-    scene.roll_out(&workload);
+    let mark = scene.await_restart(&workload, &Value::Null);
 
     proxy.inject(|call| (call.subject == Subject::Workload && call.policy == "app").then_some(Fault::Error(500)));
     scene.revoke_signer();

@@ -61,8 +61,7 @@ fn an_upgrade_restarts_and_names_no_workload_that_is_up_to_date_and_still_sees_t
 
     let retired = scene.accepted_kids("auth").pop().unwrap();
     scene.edit("auth", json!({"revoke": [{"kid": retired}]}));
-    labelled.restarted(&Value::Null);
-    scene.roll_out(&labelled);
+    scene.await_restart(&labelled, &Value::Null);
     scene.await_holders(&names(["forgotten"]));
     assert_eq!(scene.holder("forgotten")["removedKids"], json!([retired]));
     assert_eq!([scene.changes("Deployment", "labelled"), scene.changes("StatefulSet", "signer")], [1, 0]);

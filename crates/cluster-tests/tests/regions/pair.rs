@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use testkit::{
     cli::{accepts, run, sign},
+    pods::specs::env_from,
     repository,
     steps::*,
 };
@@ -25,10 +26,8 @@ fn a_replica_has_its_own_outputs_takes_no_requests_and_makes_no_writes_while_idl
     let (old, new) = owner.ns.rotate("auth");
     owner.await_in_step(&[&replica]);
     assert_eq!(replica.ns.entries("auth")["KID"], new);
-    assert_eq!(
-        replica.ns.get("ConfigMap", "auth-jwks").unwrap()["data"]["jwks.json"],
-        owner.ns.entries("auth")["jwks.json"]
-    );
+    let published = replica.ns.get("ConfigMap", "auth-jwks").unwrap();
+    assert_eq!(published["data"]["jwks.json"], owner.ns.entries("auth")["jwks.json"]);
     assert!(accepts(&owner.ns, &sign(&replica.ns)));
 
     replica.ns.edit("auth", json!({"publish": {"issuer": "https://keys.example.com"}}));
@@ -60,11 +59,9 @@ fn a_replica_has_its_own_outputs_takes_no_requests_and_makes_no_writes_while_idl
 #[test]
 fn a_pod_in_the_replica_holds_the_owners_key_and_is_named_by_a_revocation() {
     let [owner, replica] = start_pair(json!({"ttl": "1s", "maxRetention": "1s"}));
-    let container = json!({"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "auth"}}]});
     testkit::next_second();
-    replica.ns.create(json!({"kind": "Pod", "metadata": {"name": "signer"}, "spec": {"containers": [container]}}));
-    let status = replica.ns.path("Pod", "signer") + "/status";
-    replica.ns.request("PATCH", &status, &json!({"status": {"phase": "Running"}})).unwrap();
+    replica.ns.create(json!({"kind": "Pod", "metadata": {"name": "signer"}, "spec": env_from()}));
+    replica.ns.report_pod("signer", json!({"phase": "Running"}));
     testkit::next_second();
 
     let (old, new) = owner.ns.rotate("auth");

@@ -10,15 +10,8 @@ use crate::traffic;
 #[track_caller]
 fn follow_runbook(heading: &str, us: &Cluster, eu: &Cluster) {
     let page = std::fs::read_to_string(repository("docs/runbook.md")).unwrap();
-    let script = page
-        .split_once(&format!("### {heading}\n"))
-        .unwrap()
-        .1
-        .split("```")
-        .nth(1)
-        .unwrap()
-        .strip_prefix("sh")
-        .unwrap();
+    let (_, section) = page.split_once(&format!("### {heading}\n")).unwrap();
+    let script = section.split("```").nth(1).unwrap().strip_prefix("sh").unwrap();
     let files = [("us", us), ("eu", eu)].map(|(name, cluster)| {
         let file = cluster.write_kubeconfig(cluster.server(), &cluster.admin_token(), "default");
         std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace("\"test\"", &format!("\"{name}\"")))
@@ -26,9 +19,8 @@ fn follow_runbook(heading: &str, us: &Cluster, eu: &Cluster) {
         file
     });
     let programs = [tool("kubectl"), testkit::binary().into()].map(|it| it.parent().unwrap().to_owned());
-    let path =
-        std::env::join_paths(programs.into_iter().chain(std::env::split_paths(&std::env::var_os("PATH").unwrap())))
-            .unwrap();
+    let inherited = std::env::var_os("PATH").unwrap();
+    let path = std::env::join_paths(programs.into_iter().chain(std::env::split_paths(&inherited))).unwrap();
     let mut shell = us.command("bash");
     shell.env("KUBECONFIG", std::env::join_paths(files).unwrap()).env("PATH", path);
     shell.args(["-e", "-o", "pipefail", "-c", script]).run().success();

@@ -105,8 +105,7 @@ fn the_command_works_for_a_kid_that_means_something_to_a_shell() {
     ns.policy("auth", quick(json!({"import": {"secretName": "legacy", "current": {"key": "KEY", "kid": KID}}})));
     let old = Backup::of(&ns);
     lose_everything(&ns, &mut operator);
-    ns.policy("auth", quick(json!({})));
-    ns.ready("auth");
+    ns.ready_policy("auth", quick(json!({})));
     old.restore(&ns, &[SECRET]);
     paste(&ns, &conflict(&ns), TAKE);
     assert_eq!(ns.signer("auth"), KID);
@@ -128,8 +127,7 @@ fn a_key_that_is_revoked_during_a_conflict_leaves_every_entry_and_is_not_taken_i
     let templates = json!({"ALL": "{% for key in keys %}{{ key.key }} {% endfor %}"});
     let (ns, _operator, old, (retired, _)) = conflict_with_a_retired_key(json!({"secret": {"templates": templates}}));
     let material = old.entries["ALL"].split_whitespace().last().unwrap();
-    ns.edit("auth", json!({"revoke": [{"kid": retired}]}));
-    wait_until("the revocation", || !ns.accepts("auth", &retired));
+    ns.revoke_key("auth", &retired);
     assert!(ns.entries("auth").values().all(|entry| !entry.contains(material)));
     assert!(accepts(&ns, &old.token));
 
@@ -152,8 +150,7 @@ fn a_key_of_the_other_ring_expires_on_time_during_a_conflict() {
 #[test]
 fn revoking_the_other_rings_signing_key_during_a_conflict_removes_it() {
     let (ns, _operator, old, (retired, _)) = conflict_with_a_retired_key(json!({}));
-    ns.edit("auth", json!({"revoke": [{"kid": old.signer}]}));
-    wait_until("the revocation", || !ns.accepts("auth", &old.signer));
+    ns.revoke_key("auth", &old.signer);
     assert!(!ns.entries("auth").values().any(|entry| entry.contains(&old.entries["current.key"])));
     assert!(ns.accepts("auth", &retired));
 }

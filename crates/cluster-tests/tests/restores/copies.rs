@@ -13,8 +13,7 @@ use crate::backup::*;
 /// Production with one operator, and a backup of staging, whose ring is both younger and further on.
 fn production_and_staging(algorithm: &str) -> (Namespace, Backup, Operator) {
     let ([production, staging], operator) = tenants();
-    production.policy("auth", quick(json!({"algorithm": algorithm})));
-    production.ready("auth");
+    production.ready_policy("auth", quick(json!({"algorithm": algorithm})));
     wait_past(now());
     staging.policy("auth", quick(json!({"algorithm": algorithm})));
     staging.rotate("auth");

@@ -7,14 +7,6 @@ use crate::backup::*;
 
 const STAMP: &str = "keywheel.dev/stamp";
 
-fn stamp(ns: &Namespace) -> Value {
-    ns.get("Secret", "auth").unwrap()["metadata"]["annotations"][STAMP].take()
-}
-
-fn remove_stamp(ns: &Namespace) {
-    ns.patch("Secret", "auth", json!({"metadata": {"annotations": {STAMP: null}}}));
-}
-
 /// Makes the ring and the status what the first release would have stored.
 fn remove_id(ns: &Namespace) {
     let mut ring = ring(ns);
@@ -23,19 +15,24 @@ fn remove_id(ns: &Namespace) {
     ns.request("PATCH", &(ns.path(POLICY, "auth") + "/status"), &json!({"status": {"keyring": null}})).unwrap();
 }
 
+/// Stops the operator, and leaves the ring, the status and the Secret as the first release would have.
+fn stop_as_first_release(ns: &Namespace, operator: &mut Operator) {
+    operator.kill();
+    remove_id(ns);
+    ns.patch("Secret", "auth", json!({"metadata": {"annotations": {STAMP: null}}}));
+}
+
 #[test]
 fn an_output_with_no_stamp_is_not_written_for_that_and_gets_one_at_its_next_write() {
     let (ns, mut operator) = start_with(json!({}));
-    operator.kill();
-    remove_id(&ns);
-    remove_stamp(&ns);
+    stop_as_first_release(&ns, &mut operator);
     let version = ns.version("auth");
     operator.restart();
     assert_healthy(&ns);
     assert_eq!(ns.version("auth"), version);
 
     ns.rotate("auth");
-    assert!(stamp(&ns).is_string());
+    assert!(ns.get("Secret", "auth").unwrap()["metadata"]["annotations"][STAMP].is_string());
     assert_eq!(ring(&ns)["identity"]["id"], ring_id(&ns));
 }
 
@@ -68,9 +65,7 @@ fn a_ring_with_no_id_that_was_made_at_another_time_than_the_secrets_is_a_conflic
 #[test]
 fn a_backup_from_before_the_upgrade_brings_back_no_revoked_key() {
     let (ns, mut operator) = start_with(json!({}));
-    operator.kill();
-    remove_id(&ns);
-    remove_stamp(&ns);
+    stop_as_first_release(&ns, &mut operator);
     let (old, leaked) = ([RING, SECRET].map(|part| export(&ns, part)), ns.signer("auth"));
     operator.restart();
     revoke_and_forget(&ns, &leaked);
@@ -88,9 +83,7 @@ fn a_backup_from_before_the_upgrade_brings_back_no_revoked_key() {
 #[test]
 fn both_secrets_from_before_the_upgrade_bring_back_no_key_that_the_status_knows_to_have_expired() {
     let (ns, mut operator) = start_with(json!({"ttl": "1s"}));
-    operator.kill();
-    remove_id(&ns);
-    remove_stamp(&ns);
+    stop_as_first_release(&ns, &mut operator);
     let (old, expired) = ([RING, SECRET].map(|part| export(&ns, part)), ns.signer("auth"));
     operator.restart();
     ns.rotate("auth");

@@ -41,9 +41,8 @@ fn taking_the_keys_of_a_copy_that_has_the_second_kid_makes_one_key_of_the_two() 
     let mut shared = Shared::through("secret");
     let (backup, kid) = renamed_after_a_backup(&shared);
     let token = sign(&shared.ns);
-    lose_everything(&shared.ns, &mut shared.operator);
+    shared.restore(&backup);
     let ns = &shared.ns;
-    backup.restore(ns, &[RING, SECRET, SPEC]);
     paste(ns, &conflict(ns), TAKE);
     assert!(accepts(ns, &token) && accepts(ns, &backup.token));
 
@@ -56,9 +55,8 @@ fn in_a_conflict_revoking_the_kid_that_one_side_knows_removes_the_key_from_both(
     for by_second_kid in [false, true] {
         let mut shared = Shared::through("secret");
         let (backup, kid) = renamed_after_a_backup(&shared);
-        lose_everything(&shared.ns, &mut shared.operator);
+        shared.restore(&backup);
         let ns = &shared.ns;
-        backup.restore(ns, &[RING, SECRET, SPEC]);
         conflict(ns);
         ns.edit("auth", json!({"revoke": [{"kid": if by_second_kid { &kid } else { &backup.signer }}]}));
         wait_until("the key to leave the Secret and the copy", || {

@@ -20,13 +20,8 @@ pub struct Shared {
 impl Shared {
     /// `list` is `secret`, `publicKeys` or `*`.
     pub fn through(list: &str) -> Self {
-        let ([ns, subscriber], operator) = tenants();
-        let share = if list == "*" { json!({"publicKeys": ["*"]}) } else { json!({list: [subscriber.name()]}) };
-        subscriber.create(placeholder(&ns, "Secret", "copy"));
-        ns.policy("auth", quick(json!({"algorithm": "ES256", "share": share})));
-        let shared = Self { ns, subscriber, operator };
-        shared.await_copy();
-        shared
+        let (ns, subscriber, operator) = with_subscriber(list, "Secret", json!({}));
+        Self { ns, subscriber, operator }
     }
 
     #[track_caller]
@@ -43,7 +38,8 @@ impl Shared {
         (backup, sign(&self.ns), self.await_copy())
     }
 
-    fn restore(&mut self, backup: &Backup) {
+    /// Loses everything, and restores all of the backup.
+    pub fn restore(&mut self, backup: &Backup) {
         lose_everything(&self.ns, &mut self.operator);
         backup.restore(&self.ns, &[RING, SECRET, SPEC]);
     }

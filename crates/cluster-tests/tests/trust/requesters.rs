@@ -29,8 +29,7 @@ fn a_name_that_nothing_has_checked_is_shown_as_unverified() {
 fn a_name_is_verified_behind_the_admission_policy_unless_it_came_by_way_of_a_secret() {
     let ns = namespace();
     let mut operator = ns.operator().args(&["--verified-requesters"]).start();
-    ns.policy("auth", quick(json!({})));
-    ns.ready("auth");
+    ns.ready_policy("auth", quick(json!({})));
     run(&ns, "suspend auth --wait").success();
     assert_eq!([&last(&ns, "Suspended")["verified"], &audit_line(&operator, "Suspended")["verified"]], [true, true]);
     assert!(!run(&ns, "history auth").success().contains("unverified"));

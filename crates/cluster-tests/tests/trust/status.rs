@@ -9,16 +9,14 @@ use testkit::{
 #[test]
 fn a_key_that_the_status_lacks_does_not_sign_and_no_revocation_waits_for_the_status() {
     let ns = namespace();
-    let chart = ns.get("ClusterRole", "keywheel").unwrap()["rules"].take();
-    let without_status: Vec<_> =
-        items(&chart).iter().filter(|it| it["resources"][0] != "jwtsecretpolicies/status").collect();
-    ns.user("operator", chart.clone());
-    let (_operator, serve) = (ns.operator().account(ns.name(), "operator").start(), ns.serve().start());
+    let mut without_status = ns.chart_rules();
+    without_status.retain(|rule| rule["resources"][0] != "jwtsecretpolicies/status");
+    let (_operator, serve) = (ns.operator_with_rules(&ns.chart_rules()).start(), ns.serve().start());
     ns.policy("auth", quick(json!({"algorithm": "ES256", "publish": {"issuer": ISSUER, "flushCaches": false}})));
     let first = text(&ns.ready("auth")["currentKid"]);
 
-    ns.grant(ns.name(), "operator", json!(without_status));
-    let account = format!("--as=system:serviceaccount:{}:operator", ns.name());
+    ns.change_rules(&without_status);
+    let account = format!("--as=system:serviceaccount:{}:limited", ns.name());
     let may_report =
         || ns.kubectl(&["auth", "can-i", "patch", "jsp", "--subresource=status", &account]).status.success();
     wait_until("the right to be gone", || !may_report());
@@ -30,9 +28,8 @@ fn a_key_that_the_status_lacks_does_not_sign_and_no_revocation_waits_for_the_sta
     assert_eq!(ns.signer("auth"), second);
     assert!(served(&serve, &jwks_path(&ns, "auth")).unwrap().contains(&second));
 
-    ns.edit("auth", json!({"revoke": [{"kid": first}]}));
-    wait_until("the revocation", || !ns.accepts("auth", &first));
-    ns.grant(ns.name(), "operator", chart);
+    ns.revoke_key("auth", &first);
+    ns.change_rules(&ns.chart_rules());
     let third = ns.successor("auth", &second);
     assert!(served(&serve, &jwks_path(&ns, "auth")).unwrap().contains(&third));
 }

@@ -2,41 +2,30 @@
 
 use serde_json::{Value, json};
 use testkit::{
-    sharing::{ISSUER, await_copy, data as entries_of, placeholder, public_jwk, tenants},
+    sharing::{ISSUER, await_copy, data as entries_of, placeholder, public_jwk, with_subscriber},
     steps::*,
 };
 
 use crate::{editor, keys_in, with_keys};
 
-/// A policy's namespace and a subscriber's, which has a filled placeholder `keys` of this kind.
-fn shared(field: &str, kind: &str, mut spec: Value) -> (Namespace, Namespace, Operator) {
-    let ([home, other], operator) = tenants();
-    other.create(placeholder(&home, kind, "keys"));
-    (spec["algorithm"], spec["share"]) = (json!("ES256"), json!({field: [other.name()]}));
-    home.policy("auth", quick(spec));
-    home.ready("auth");
-    await_copy(&home, &other, kind, "keys");
-    (home, other, operator)
-}
-
 #[test]
 fn the_label_of_a_replica_gets_a_subscriber_nothing_more() {
-    let (home, other, _operator) = shared("secret", "Secret", json!({}));
+    let (home, other, _operator) = with_subscriber("secret", "Secret", json!({}));
     let label = json!({"metadata": {"labels": {"keywheel.dev/replica": "true"}}});
-    editor(&other, "secrets").patch("Secret", "keys", label);
+    editor(&other, "secrets").patch("Secret", "copy", label);
     let (_, new) = home.rotate("auth");
-    wait_until("the copy to follow", || other.signer("keys") == new);
-    assert_eq!((other.entries("keys"), home.status("auth")["replicas"].take()), (home.entries("auth"), Value::Null));
+    wait_until("the copy to follow", || other.signer("copy") == new);
+    assert_eq!((other.entries("copy"), home.status("auth")["replicas"].take()), (home.entries("auth"), Value::Null));
 }
 
 #[test]
 fn a_verifier_that_drops_a_key_from_a_copy_that_seems_newer_has_it_put_back() {
-    let (home, other, _operator) = shared("publicKeys", "ConfigMap", json!({"publish": {"issuer": ISSUER}}));
-    let (entries, mut keys) = (home.entries("auth"), keys_in(&other, "keys"));
+    let (home, other, _operator) = with_subscriber("publicKeys", "ConfigMap", json!({"publish": {"issuer": ISSUER}}));
+    let (entries, mut keys) = (home.entries("auth"), keys_in(&other, "copy"));
     keys[0] = public_jwk("mine; echo x");
-    editor(&other, "configmaps").patch("ConfigMap", "keys", with_keys(&keys, true));
+    editor(&other, "configmaps").patch("ConfigMap", "copy", with_keys(&keys, true));
     home.announced("auth", "Warning", "KeysPutBack", &entries["current.kid"]);
-    await_copy(&home, &other, "ConfigMap", "keys");
+    await_copy(&home, &other, "ConfigMap", "copy");
     home.await_clear("auth", "Degraded");
 
     // It has brought about no conflict, no revocation and no new kid, and its text is in no message.
@@ -47,9 +36,10 @@ fn a_verifier_that_drops_a_key_from_a_copy_that_seems_newer_has_it_put_back() {
 
 #[test]
 fn a_verifier_whose_copy_cannot_be_written_holds_no_key() {
-    let (home, other, _operator) = shared("publicKeys", "ConfigMap", json!({"ttl": "1s", "maxRetention": "1s"}));
+    let (home, other, _operator) =
+        with_subscriber("publicKeys", "ConfigMap", json!({"ttl": "1s", "maxRetention": "1s"}));
     let signer = home.signer("auth");
-    editor(&other, "configmaps").patch("ConfigMap", "keys", json!({"immutable": true}));
+    editor(&other, "configmaps").patch("ConfigMap", "copy", json!({"immutable": true}));
     home.annotate("auth", FORCE_ROTATE, "1");
     home.happened("auth", "KeyExpired", &signer);
     assert!(!home.accepts("auth", &signer));
@@ -64,15 +54,15 @@ fn a_deleted_policy_takes_its_keys_out_of_every_copy_unless_they_are_retained() 
         ("Delete", "orphan", false),
         ("Retain", "background", false),
     ] {
-        let (home, other, _operator) = shared("secret", "Secret", json!({"deletionPolicy": deletion_policy}));
+        let (home, other, _operator) = with_subscriber("secret", "Secret", json!({"deletionPolicy": deletion_policy}));
         other.create(placeholder(&home, "ConfigMap", "public"));
         other.create(placeholder(&home, "Secret", "replica"));
         home.edit("auth", json!({"share": {"replicas": [{"namespace": other.name(), "name": "replica"}]}}));
-        other.patch("Secret", "keys", data(&[("OWN", "theirs")]));
+        other.patch("Secret", "copy", data(&[("OWN", "theirs")]));
         await_copy(&home, &other, "ConfigMap", "public");
         wait_until("the key ring", || other.entries("replica").contains_key("replica.json"));
         let copies = || {
-            [("Secret", "keys"), ("Secret", "replica"), ("ConfigMap", "public")]
+            [("Secret", "copy"), ("Secret", "replica"), ("ConfigMap", "public")]
                 .map(|(kind, name)| entries_of(&other, kind, name))
         };
         let before = copies();

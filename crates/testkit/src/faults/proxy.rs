@@ -168,6 +168,11 @@ impl Proxy {
         self.shared.calls.lock().unwrap().iter().filter(|call| wanted(call)).cloned().collect()
     }
 
+    /// The requests so far that were given a fault.
+    pub fn spoiled(&self) -> Vec<Call> {
+        self.calls(|call| call.fault.is_some())
+    }
+
     /// The writes so far, apart from those of the Lease.
     pub fn writes(&self) -> Vec<Call> {
         self.calls(|call| call.is_write && call.subject != Subject::Lease)

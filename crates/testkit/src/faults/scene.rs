@@ -38,6 +38,20 @@ impl Scene {
         Self { proxy: Proxy::start(cluster), witness: Witness::start(&namespace), namespace }
     }
 
+    /// A scene, and its operator behind the proxy.
+    pub fn start() -> (Self, Operator) {
+        let scene = Self::new();
+        let operator = scene.operator().start();
+        (scene, operator)
+    }
+
+    /// [`Self::start`], with the Ready policy `auth`, which rotates [`on_request`], and its Current and Next kids.
+    pub fn running() -> (Self, Operator, [String; 2]) {
+        let (scene, operator) = Self::start();
+        let keys = scene.keys_of_new("auth", on_request());
+        (scene, operator, keys)
+    }
+
     /// An operator behind the proxy.
     pub fn operator(&self) -> Launch {
         self.namespace.operator().server(&self.proxy.url)
@@ -46,8 +60,7 @@ impl Scene {
     /// Creates a policy, and returns its Current and Next kids once it is Ready.
     #[track_caller]
     pub fn keys_of_new(&self, policy: &str, spec: Value) -> [String; 2] {
-        self.policy(policy, spec);
-        let status = self.ready(policy);
+        let status = self.ready_policy(policy, spec);
         ["currentKid", "nextKid"].map(|field| text(&status[field]))
     }
 

@@ -62,17 +62,21 @@ impl Scene {
         Self { kubelet: Kubelet::new(&ns).into(), traffic: RefCell::default(), ns }
     }
 
+    /// One with its own operator, and no policy yet.
+    pub fn with_operator() -> (Self, Operator) {
+        let (ns, operator) = start();
+        (Self::within(ns), operator)
+    }
+
     /// One with its own operator, and a Ready policy made from [`brief`].
     pub fn start(spec: Value) -> (Self, Operator) {
-        let scene = Self::empty();
-        let operator = scene.operator().start();
+        let (scene, operator) = Self::with_operator();
         scene.create_policy(spec);
         (scene, operator)
     }
 
     pub fn create_policy(&self, spec: Value) {
-        self.policy("auth", brief(spec));
-        self.ready("auth");
+        self.ready_policy("auth", brief(spec));
         next_second();
     }
 
@@ -120,13 +124,21 @@ impl Scene {
         old
     }
 
+    /// Forces a rotation, and returns the kid that has retired.
+    #[track_caller]
+    pub fn force_now(&self) -> String {
+        let old = self.signer("auth");
+        self.annotate("auth", FORCE_ROTATE, &old);
+        self.await_successor(&old);
+        old
+    }
+
     /// Revokes the Current key, waits until the Secret is without it, and returns its kid.
     #[track_caller]
     pub fn revoke_signer(&self) -> String {
         next_second();
         let kid = self.signer("auth");
-        self.edit("auth", json!({"revoke": [{"kid": kid}]}));
-        wait_until("the revocation", || !self.accepts("auth", &kid));
+        self.revoke_key("auth", &kid);
         kid
     }
 }
@@ -181,12 +193,15 @@ impl Scene {
     /// Waits until a workload's only pod is of its present template, and runs.
     #[track_caller]
     pub fn roll_out(&self, workload: &Workload) {
-        let is_new =
-            |pod: &Value| pod["status"]["phase"] == "Running" && pod["metadata"]["annotations"] == workload.mark();
-        self.until(
-            &format!("the rollout of {}", workload.name),
-            || matches!(&workload.pods()[..], [pod] if is_new(pod)),
-        );
+        self.until(&format!("the rollout of {}", workload.name), || workload.is_rolled_out());
+    }
+
+    /// Waits for a restart after the one that left `mark`, and for its rollout. Returns the new mark.
+    #[track_caller]
+    pub fn await_restart(&self, workload: &Workload, mark: &Value) -> Value {
+        let mark = workload.restarted(mark);
+        self.roll_out(workload);
+        mark
     }
 
     #[track_caller]

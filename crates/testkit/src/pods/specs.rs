@@ -42,6 +42,16 @@ pub fn mount() -> Value {
     mounting(json!({"secret": {"secretName": "auth"}}))
 }
 
+/// Mounts the ConfigMap `auth-jwks` as a directory.
+pub fn public_mount() -> Value {
+    mounting(json!({"configMap": {"name": "auth-jwks"}}))
+}
+
+/// Mounts a projected volume with this one source.
+pub fn projected(source: Value) -> Value {
+    mounting(json!({"projected": {"sources": [source]}}))
+}
+
 /// Mounts only these entries of the Secret `auth`.
 pub fn mount_items(entries: &[&str], optional: bool) -> Value {
     let items: Value = entries.iter().map(|entry| json!({"key": entry, "path": entry})).collect();
