@@ -1,12 +1,8 @@
 //! What the exit status of `keywheel revoke` proves, and whom it lists.
 
-use serde_json::{Value, json};
-use testkit::{
-    cli::run,
-    sharing::{await_copy, placeholder, tenants},
-    steps::*,
-    workload::{Workload, reading},
-};
+use testkit::workload::{Workload, reading};
+
+use crate::*;
 
 /// A running pod with no owner, which has read the accepted keys from `secret` once.
 fn bare_pod(api: &Api, name: &str, secret: &str) {

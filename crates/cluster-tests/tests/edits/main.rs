@@ -5,3 +5,9 @@ mod outages;
 mod revocations;
 mod specs;
 mod webhook;
+
+use serde_json::{Value, json};
+use testkit::cli::{accepts, run, sign};
+use testkit::faults::proxy::{Fault, Subject, Upset};
+use testkit::sharing::{await_copy, placeholder, share_through, tenants, with_subscriber};
+use testkit::{faults::scene::Scene, steps::*};

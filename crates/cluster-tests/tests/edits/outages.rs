@@ -1,15 +1,8 @@
 //! While the API server is down no kubelet can fetch a Secret, so that time is no propagation.
 
-use serde_json::json;
-use testkit::{
-    faults::{
-        proxy::{Fault, Upset},
-        scene::Scene,
-        witness::now,
-    },
-    steps::{ROTATE, text},
-    wait_until,
-};
+use testkit::faults::witness::now;
+
+use crate::*;
 
 const DELAY: f64 = 12.0;
 

@@ -1,14 +1,6 @@
 //! `keywheel revoke --all` when the status is out of date, or the ring is full.
 
-use serde_json::json;
-use testkit::{
-    cli::{accepts, run, sign},
-    faults::{
-        proxy::{Fault, Subject},
-        scene::Scene,
-    },
-    steps::*,
-};
+use crate::*;
 
 #[test]
 fn all_includes_a_key_that_the_status_never_showed() {

@@ -1,11 +1,6 @@
 //! Edits that would strand a subscriber, and a deletion that does not finish.
 
-use serde_json::json;
-use testkit::{
-    cli::run,
-    sharing::{await_copy, placeholder, tenants},
-    steps::*,
-};
+use crate::*;
 
 #[test]
 fn no_hmac_key_signs_while_a_subscriber_takes_public_keys_only() {

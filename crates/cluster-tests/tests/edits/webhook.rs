@@ -4,11 +4,8 @@ use std::io::{ErrorKind, Read};
 use std::net::{TcpListener, TcpStream};
 
 use jiff::Timestamp;
-use serde_json::{Value, json};
-use testkit::{
-    sharing::{await_copy, placeholder, tenants},
-    steps::*,
-};
+
+use crate::*;
 
 const CONFIGURATIONS: &str = "/apis/admissionregistration.k8s.io/v1/validatingwebhookconfigurations";
 const PLACEHOLDERS: usize = 16;

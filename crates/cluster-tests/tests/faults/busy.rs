@@ -2,15 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use serde_json::json;
-use testkit::{
-    Api, assert_says,
-    faults::{
-        proxy::{Call, Fault, Proxy, Subject, Upset},
-        scene::{Scene, on_request},
-    },
-    wait_until,
-};
+use crate::*;
 
 /// Refuses the next request that is `chosen`, and no other.
 fn refuse_once(proxy: &Proxy, seconds: u64, chosen: impl Fn(&Call) -> bool + Send + 'static) {

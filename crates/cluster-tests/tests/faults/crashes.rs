@@ -2,14 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use serde_json::{Value, json};
-use testkit::{
-    faults::{
-        proxy::{Call, Fault, Subject},
-        scene::{ROTATE, Scene, on_request, text},
-    },
-    items, wait_until,
-};
+use crate::*;
 
 /// The first two leave the operator waiting, to be killed before the write and after it. It survives the last.
 const FAULTS: [Fault; 3] = [Fault::Hang, Fault::HangReply, Fault::LoseReply];

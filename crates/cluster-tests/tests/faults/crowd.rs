@@ -1,10 +1,6 @@
 //! Many policies that fall due together.
 
-use serde_json::json;
-use testkit::{
-    faults::{proxy::Upset, scene::Scene},
-    wait_until,
-};
+use crate::*;
 
 #[test]
 fn a_busy_operator_finds_an_edit_that_no_watch_brings() {

@@ -12,6 +12,9 @@ mod specs;
 mod time;
 
 use serde_json::{Value, json};
+use testkit::faults::proxy::{Call, Fault, Proxy, Subject, Upset};
+use testkit::faults::scene::{Scene, on_request};
+use testkit::{Cluster, steps::*, workload::workload_object};
 
 /// A Deployment of one pod, labelled for restart, that takes these Secrets as its environment.
 fn deployment(name: &str, secrets: &[&str]) -> Value {

@@ -1,13 +1,6 @@
 //! Other people's objects, other controllers, and limits that the operator does not set.
 
-use serde_json::{Value, json};
-use testkit::{
-    Api, Cluster, SYSTEM_NAMESPACE,
-    faults::scene::{ROTATE, Scene, on_request},
-    items, wait_until,
-};
-
-use crate::deployment;
+use crate::*;
 
 #[test]
 fn of_two_policies_that_name_one_secret_the_first_keeps_it_across_restarts() {

@@ -3,15 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use serde_json::json;
-use testkit::{
-    Cluster,
-    faults::{
-        proxy::{Fault, Subject, Upset},
-        scene::{ROTATE, Scene, on_request},
-    },
-    wait_until,
-};
+use crate::*;
 
 #[test]
 fn watches_five_seconds_late_cause_no_extra_key_and_no_false_failure() {

@@ -1,18 +1,8 @@
 //! Restarts of workloads, across crashes and against GitOps tools.
 
-use serde_json::{Value, json};
-use testkit::{
-    faults::{
-        proxy::{Fault, Subject, Upset},
-        scene::{ROTATE, Scene, on_request, text},
-    },
-    next_second,
-    pods::kubelet::Kubelet,
-    steps::{now, wait_past},
-    wait_until,
-};
+use testkit::{next_second, pods::kubelet::Kubelet};
 
-use crate::deployment;
+use crate::*;
 
 /// A scene with these policies and the Deployment `app` that reads them, and their Next kids.
 fn feed_app<const N: usize>(policies: [&str; N]) -> (Scene, Operator, Kubelet, [String; N]) {

@@ -1,16 +1,8 @@
 //! Backups, damage, and tools that undo edits.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use serde_json::{Value, json};
-use testkit::{
-    eventually,
-    faults::{
-        proxy::{Fault, Subject},
-        scene::{FORCE_ROTATE, ROTATE, Scene, on_request, seconds, text},
-        witness::now,
-    },
-    wait_until,
-};
+use testkit::faults::{scene::seconds, witness::now};
+
+use crate::*;
 
 #[test]
 fn a_restore_with_new_uids_and_no_status_keeps_the_keys_and_the_schedule() {

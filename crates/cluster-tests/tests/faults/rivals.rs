@@ -1,14 +1,6 @@
 //! More than one operator.
 
-use serde_json::json;
-use testkit::{
-    Operator,
-    faults::{
-        proxy::{Call, Fault, Proxy, Subject},
-        scene::{ROTATE, Scene, on_request, seconds},
-    },
-    items, wait_until,
-};
+use crate::*;
 
 #[test]
 fn two_operators_without_election_rotate_once_for_each_of_100_deadlines() {

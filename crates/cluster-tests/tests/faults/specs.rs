@@ -1,11 +1,6 @@
 //! Specs at the edge of what can be read.
 
-use serde_json::{Value, json};
-use testkit::{
-    Cluster,
-    faults::scene::{Scene, on_request, seconds},
-    policy_object, wait_until,
-};
+use crate::*;
 
 #[test]
 fn a_policy_stored_under_a_looser_schema_is_reported_and_the_others_rotate() {

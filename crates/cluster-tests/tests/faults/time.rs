@@ -1,13 +1,8 @@
 //! Deadlines.
 
-use serde_json::json;
-use testkit::{
-    faults::{
-        scene::{Scene, seconds},
-        witness::now,
-    },
-    wait_until,
-};
+use testkit::faults::scene::seconds;
+
+use crate::*;
 
 /// Allows for a very busy machine, and is still far less than any interval that could be mistaken for the deadline.
 const PUNCTUAL: f64 = 15.0;

@@ -1,15 +1,6 @@
 //! Ordinary life restarts nothing extra and raises no alarm.
 
-use serde_json::{Value, json};
-use testkit::{
-    next_second,
-    pods::{
-        scene::Scene,
-        specs::{env_from, reading},
-    },
-    steps::FORCE_ROTATE,
-    workload::KINDS,
-};
+use crate::*;
 
 #[test]
 fn a_rotation_restarts_each_labelled_kind_once_and_raises_no_alarm() {

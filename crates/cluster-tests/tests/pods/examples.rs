@@ -1,7 +1,6 @@
 //! The volumes of the recipes in examples/apps keep being updated when an entry is absent.
 
-use serde_json::{Value, json};
-use testkit::{pods::scene::Scene, repository, steps::*};
+use crate::*;
 
 fn manifest(file: &str) -> Value {
     serde_saphyr::from_str(&std::fs::read_to_string(repository("examples/apps").join(file)).unwrap()).unwrap()

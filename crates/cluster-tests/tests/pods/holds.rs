@@ -1,14 +1,6 @@
 //! A key that still signs has not retired.
 
-use serde_json::{Value, json};
-use testkit::{
-    next_second,
-    pods::{
-        scene::{NEWCOMER, RESTART_LABEL, Scene},
-        specs::{env_from, mount},
-    },
-    steps::*,
-};
+use crate::*;
 
 #[test]
 fn retention_starts_when_the_last_signer_of_a_paused_unlabelled_deployment_stops() {

@@ -2,15 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use serde_json::json;
-use testkit::{
-    faults::proxy::{Fault, Proxy, Subject},
-    pods::{
-        scene::{Scene, brief, names, pod_lists},
-        specs::{env_from, mount, reading},
-    },
-    steps::*,
-};
+use crate::*;
 
 fn spoil_pod_lists(proxy: &Proxy, fault: Fault) {
     proxy.inject(move |call| (call.subject == Subject::Pod).then_some(fault));

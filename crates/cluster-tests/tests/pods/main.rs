@@ -18,6 +18,14 @@ mod template_label;
 mod upgrade;
 mod waits;
 
+use serde_json::{Value, json};
+use testkit::faults::proxy::{Fault, Proxy, Subject};
+use testkit::pods::scene::{NEWCOMER, RESTART_LABEL, Scene, brief, names, pod_lists};
+use testkit::release::{install, run_operator};
+use testkit::sharing::{placeholder, share_through};
+use testkit::workload::{KINDS, Workload, workload_object};
+use testkit::{Cluster, keywheel, next_second, pods::specs::*, repository, steps::*};
+
 /// [`Scene::start`], with the operator behind a proxy.
 fn behind_a_proxy(spec: Value) -> (Scene, Proxy, Operator) {
     let scene = Scene::empty();

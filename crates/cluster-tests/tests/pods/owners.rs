@@ -1,14 +1,6 @@
 //! A stale pod is named by whatever owns it, with the fix.
 
-use serde_json::{Value, json};
-use testkit::{
-    pods::{
-        scene::{NEWCOMER, RESTART_LABEL, Scene, names},
-        specs::env_from,
-    },
-    steps::*,
-    workload::KINDS,
-};
+use crate::*;
 
 #[test]
 fn every_kind_of_owner_is_named_once_with_its_pods() {

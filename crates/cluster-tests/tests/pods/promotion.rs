@@ -1,14 +1,6 @@
 //! No key signs while a running pod would refuse it.
 
-use serde_json::{Value, json};
-use testkit::{
-    next_second,
-    pods::{
-        scene::{RESTART_LABEL, Scene, names},
-        specs::{env_from, reading, slow_to_stop},
-    },
-    steps::*,
-};
+use crate::*;
 
 #[test]
 fn a_draining_pod_of_a_labelled_deployment_counts_until_it_is_gone() {

@@ -2,16 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::{Value, json};
-use testkit::{
-    next_second,
-    pods::{
-        kubelet::{RELOADS, UNSTARTABLE, container_status},
-        scene::{Scene, names},
-        specs::*,
-    },
-    steps::*,
-};
+use testkit::pods::kubelet::{RELOADS, UNSTARTABLE, container_status};
+
+use crate::*;
 
 fn published() -> Value {
     json!({"algorithm": "ES256", "publish": {}})

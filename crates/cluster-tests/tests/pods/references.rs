@@ -1,12 +1,8 @@
 //! Which workloads are restarted, and when.
 
-use serde_json::{Value, json};
 use testkit::faults::witness::Witness;
-use testkit::{
-    pods::specs::mounting,
-    steps::*,
-    workload::{KINDS, Workload, reading},
-};
+
+use crate::*;
 
 #[test]
 fn every_kind_of_reference_is_found_and_only_a_changed_entry_restarts() {

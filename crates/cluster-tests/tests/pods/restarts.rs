@@ -1,15 +1,6 @@
 //! A labelled workload whose pods hold a dead key, or started from a wrong output, is restarted once.
 
-use serde_json::{Value, json};
-use testkit::{
-    next_second,
-    pods::{
-        scene::{Scene, names},
-        specs::{env_from, variable},
-    },
-    steps::*,
-    workload::{KINDS, Workload},
-};
+use crate::*;
 
 /// Deletes a workload's pod, and starts its replacement in a second of its own.
 fn replace_pod(scene: &Scene, workload: &Workload) {

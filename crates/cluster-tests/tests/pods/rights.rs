@@ -1,14 +1,6 @@
 //! With the chart's rights in some namespaces only, and with no right to list pods.
 
-use serde_json::{Value, json};
-use testkit::{
-    pods::{
-        scene::{NEWCOMER, Scene, pod_lists},
-        specs::env_from,
-    },
-    release::{install, run_operator},
-    steps::*,
-};
+use crate::*;
 
 /// Checks that rotation and expiry go by the clock alone, and that the status admits it.
 fn assert_pods_go_unseen(scene: &Scene) {

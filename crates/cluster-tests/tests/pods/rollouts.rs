@@ -1,16 +1,8 @@
 //! Argo Rollouts are restarted and waited for. These tests play their controller; `argo_rollouts` runs the real one.
 
-use serde_json::{Value, json};
 use testkit::pods::rollout::{CRD, LABELLED, Label, Rollout, Template, install_minimal_crd};
-use testkit::{
-    Cluster,
-    pods::{
-        scene::{RESTART_LABEL, Scene, names},
-        specs::{env_from, mount, reading},
-    },
-    release::{install, run_operator},
-    steps::*,
-};
+
+use crate::*;
 
 const INLINE: (&str, Template, Label) = ("app", Template::Inline, Label::OnRollout);
 const REFERRING: (&str, Template, Label) = ("app", Template::In("Deployment"), Label::OnReferenced);

@@ -1,15 +1,6 @@
 //! A rotation is judged by the slots that apps really have, and the commands give the operator's verdict.
 
-use serde_json::{Value, json};
-use testkit::{
-    Cluster, Run, keywheel, next_second,
-    pods::{
-        scene::Scene,
-        specs::{env_from, mount, mount_items, reading, signs_only},
-    },
-    policy_object,
-    steps::*,
-};
+use crate::*;
 
 fn with_second_key(template: &str) -> Value {
     json!({"secret": {"templates": {"JWT_SECRET": "{{ current.key }}", "JWT_SECRET_PREVIOUS": template}}})

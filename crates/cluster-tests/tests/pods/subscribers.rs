@@ -1,14 +1,6 @@
 //! Pods in other namespaces: a named subscriber's count as the policy's own, and those let in by `"*"` hold nothing back.
 
-use serde_json::{Value, json};
-use testkit::{
-    next_second,
-    pods::{
-        scene::{Scene, names},
-        specs::{env_from, mount, public_env_from},
-    },
-    steps::*,
-};
+use crate::*;
 
 #[test]
 fn a_pod_of_a_named_subscriber_holds_promotion_and_retention_until_it_is_gone() {

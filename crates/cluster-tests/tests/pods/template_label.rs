@@ -1,16 +1,6 @@
 //! The restart label counts on a pod template too, though no watch can select workloads by that.
 
-use serde_json::{Value, json};
-use testkit::{
-    faults::proxy::{Fault, Proxy, Subject},
-    next_second,
-    pods::{
-        scene::{RESTART_LABEL, Scene, names},
-        specs::{env_from, mount},
-    },
-    steps::*,
-    workload::{KINDS, Workload},
-};
+use crate::*;
 
 fn set_label(workload: &Workload, value: Value) {
     workload.patch(json!({"spec": {"template": {"metadata": {"labels": {"keywheel.dev/restart": value}}}}}));

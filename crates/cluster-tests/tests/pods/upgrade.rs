@@ -2,16 +2,8 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use regex_lite::{Captures, Regex};
-use serde_json::{Value, json};
-use testkit::{
-    next_second,
-    pods::{
-        scene::{Scene, names},
-        specs::{env_from, reading},
-    },
-    repository,
-    steps::*,
-};
+
+use crate::*;
 
 /// Loads the policy and Secrets of a captured scene, moved to this namespace and to the present.
 fn load(scene: &Scene, name: &str) {

@@ -1,10 +1,6 @@
 //! Rotation waits for the rollouts that it causes.
 
-use serde_json::{Value, json};
-use testkit::{
-    steps::*,
-    workload::{KINDS, Workload},
-};
+use crate::*;
 
 /// Rotates, which restarts `workload`, and asks for another rotation. Returns the kid that signs meanwhile.
 fn rotate_and_ask_again(ns: &Namespace, workload: &Workload) -> String {

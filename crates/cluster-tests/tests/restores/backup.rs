@@ -1,7 +1,6 @@
 //! Backing up, losing and restoring the objects of the policy `auth`.
 
-use serde_json::{Value, json};
-use testkit::steps::*;
+use crate::*;
 
 /// The kind and name of an object.
 pub type Part = (&'static str, &'static str);
@@ -38,7 +37,7 @@ impl Backup {
     pub fn of(api: &Api) -> Self {
         api.ready("auth");
         let objects = [RING, SECRET, SPEC].map(|part| (part, export(api, part)));
-        Self { objects, token: testkit::cli::sign(api), signer: api.signer("auth"), entries: api.entries("auth") }
+        Self { objects, token: sign(api), signer: api.signer("auth"), entries: api.entries("auth") }
     }
 
     #[track_caller]

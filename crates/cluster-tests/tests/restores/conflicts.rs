@@ -1,13 +1,6 @@
 //! Two rings meet in one place, because a GitOps tool made the policy again before the backup came back.
 
-use serde_json::{Value, json};
-use testkit::{
-    answer::{KEEP, TAKE, conflict, offered, paste},
-    cli::{accepts, run, sign},
-    steps::*,
-};
-
-use crate::backup::*;
+use crate::*;
 
 /// Loses everything, and lets the policy come back alone and make new keys. Returns the backups from before and after.
 fn recreate(ns: &Namespace, operator: &mut Operator) -> (Backup, Backup) {

@@ -1,14 +1,6 @@
 //! Secrets that are copied to another name or another namespace.
 
-use serde_json::json;
-use testkit::{
-    answer::{KEEP, TAKE, conflict, paste},
-    cli::{accepts, run, sign},
-    sharing::tenants,
-    steps::*,
-};
-
-use crate::backup::*;
+use crate::*;
 
 /// Production with one operator, and a backup of staging, whose ring is both younger and further on.
 fn production_and_staging(algorithm: &str) -> (Namespace, Backup, Operator) {

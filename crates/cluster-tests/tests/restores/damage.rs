@@ -1,12 +1,6 @@
 //! A ring that cannot be read must not keep a key alive.
 
-use serde_json::json;
-use testkit::{
-    cli::{accepts, run, sign},
-    steps::*,
-};
-
-use crate::backup::*;
+use crate::*;
 
 const SET_ASIDE: &str = "keyring.json.damaged";
 

@@ -1,14 +1,8 @@
 //! The escrow, and `keywheel restore`.
 
 use age::{pq::Identity, secrecy::ExposeSecret};
-use serde_json::{Value, json};
-use testkit::{
-    Output,
-    cli::{accepts, sign},
-    steps::*,
-};
 
-use crate::backup::*;
+use crate::*;
 
 fn spec(key: &Identity) -> Value {
     quick(json!({"algorithm": "ES256", "escrow": {"recipients": [key.to_public().to_string()]}}))

@@ -1,9 +1,6 @@
 //! Rings with no id and outputs with no stamp, as the first release left them, in the cluster or in a backup.
 
-use serde_json::{Value, json};
-use testkit::{answer::conflict, steps::*};
-
-use crate::backup::*;
+use crate::*;
 
 const STAMP: &str = "keywheel.dev/stamp";
 

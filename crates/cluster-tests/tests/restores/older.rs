@@ -1,12 +1,6 @@
 //! An old backup of the same ring comes back under a policy that has moved on.
 
-use serde_json::json;
-use testkit::{
-    cli::{accepts, sign},
-    steps::*,
-};
-
-use crate::backup::*;
+use crate::*;
 
 #[test]
 fn a_backup_that_comes_back_one_secret_at_a_time_changes_no_key() {

@@ -1,10 +1,6 @@
 //! The policy, the ring and the Secret come back in every order, while the operator runs.
 
-use serde_json::json;
-use testkit::{answer::conflict, cli::accepts, steps::*};
-
-use crate::backup::*;
-use crate::subscribers::Shared;
+use crate::*;
 
 const ORDERS: [[Part; 3]; 6] = [
     [RING, SECRET, SPEC],

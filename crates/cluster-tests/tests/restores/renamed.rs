@@ -1,14 +1,6 @@
 //! Backups from before a key was given a second kid. The two kids must still be taken for one key.
 
-use serde_json::json;
-use testkit::{
-    answer::{TAKE, conflict, paste},
-    cli::{accepts, sign},
-    steps::*,
-};
-
-use crate::backup::*;
-use crate::subscribers::Shared;
+use crate::*;
 
 /// Backs up, and then has the signing key renamed. Returns the backup and the key's new kid.
 fn renamed_after_a_backup(shared: &Shared) -> (Backup, String) {

@@ -1,14 +1,6 @@
 //! Copies in other namespaces that outlive their policy, or slip out of its reach.
 
-use serde_json::json;
-use testkit::{
-    answer::{KEEP, TAKE, conflict, offered, paste},
-    cli::{accepts, run, sign},
-    sharing::{await_copy, placeholder, tenants},
-    steps::*,
-};
-
-use crate::backup::*;
+use crate::*;
 
 /// An ES256 policy, and the Secret `copy` in a namespace that this list of `share` lets in.
 pub struct Shared {

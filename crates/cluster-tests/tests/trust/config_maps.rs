@@ -1,14 +1,8 @@
 //! Somebody who may edit the ConfigMaps of the policy's namespace, and nothing else.
 
 use age::pq::Identity;
-use serde_json::json;
-use testkit::{
-    cli::{accepts, sign},
-    sharing::{ISSUER, await_copy, public_jwk},
-    steps::*,
-};
 
-use crate::{editor, keys_in, with_keys};
+use crate::*;
 
 fn published() -> (Namespace, Operator) {
     start_with(json!({"algorithm": "ES256", "publish": {"issuer": ISSUER}}))

@@ -6,9 +6,12 @@ mod status;
 mod subscribers;
 
 use serde_json::{Value, json};
+use testkit::cli::{accepts, last, run, sign, user};
+use testkit::sharing::{ISSUER, await_copy, data as entries_of, placeholder, public_jwk, with_subscriber};
+use testkit::steps::*;
 
 /// A user who may read and patch the objects of one kind, such as `configmaps`.
-fn editor(ns: &testkit::Namespace, resource: &str) -> testkit::Api {
+fn editor(ns: &Namespace, resource: &str) -> Api {
     ns.user("editor", json!([{"apiGroups": [""], "resources": [resource], "verbs": ["get", "patch"]}]))
 }
 
@@ -18,7 +21,6 @@ fn with_keys(keys: &[Value], seems_newer: bool) -> Value {
     json!({"metadata": {"annotations": annotations}, "data": {"jwks.json": json!({"keys": keys}).to_string()}})
 }
 
-fn keys_in(api: &testkit::Api, config_map: &str) -> Vec<Value> {
-    testkit::items(&testkit::steps::parse(&testkit::sharing::data(api, "ConfigMap", config_map)["jwks.json"])["keys"])
-        .to_vec()
+fn keys_in(api: &Api, config_map: &str) -> Vec<Value> {
+    items(&parse(&entries_of(api, "ConfigMap", config_map)["jwks.json"])["keys"]).to_vec()
 }

@@ -1,10 +1,6 @@
 //! Whoever may edit a policy can write any name in `requested-by`.
 
-use serde_json::{Value, json};
-use testkit::{
-    cli::{last, run, user},
-    steps::*,
-};
+use crate::*;
 
 fn audit_line(operator: &Operator, action: &str) -> Value {
     eventually("the audit line", || operator.logs().into_iter().rfind(|line| line["action"] == action))
@@ -13,7 +9,7 @@ fn audit_line(operator: &Operator, action: &str) -> Value {
 #[test]
 fn a_name_that_nothing_has_checked_is_shown_as_unverified() {
     let (ns, operator) = start_with(json!({}));
-    let (signer, token) = (ns.signer("auth"), testkit::cli::sign(&ns));
+    let (signer, token) = (ns.signer("auth"), sign(&ns));
     let request = json!({"metadata": {"annotations": {"keywheel.dev/requested-by": "alice"}}, "spec": {"revoke": [{"kid": signer}]}});
     user(&ns, "mallory", &["patch"]).patch(POLICY, "auth", request);
     ns.happened("auth", "KeyRevoked", &signer);

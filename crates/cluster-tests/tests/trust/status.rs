@@ -1,10 +1,8 @@
 //! `serve` goes by the status, so the status counts as an output.
 
-use serde_json::json;
-use testkit::{
-    sharing::{ISSUER, jwks_path, served},
-    steps::*,
-};
+use testkit::sharing::{jwks_path, served};
+
+use crate::*;
 
 #[test]
 fn a_key_that_the_status_lacks_does_not_sign_and_no_revocation_waits_for_the_status() {

@@ -1,12 +1,6 @@
 //! The namespaces that a policy shares with.
 
-use serde_json::{Value, json};
-use testkit::{
-    sharing::{ISSUER, await_copy, data as entries_of, placeholder, public_jwk, with_subscriber},
-    steps::*,
-};
-
-use crate::{editor, keys_in, with_keys};
+use crate::*;
 
 #[test]
 fn the_label_of_a_replica_gets_a_subscriber_nothing_more() {
