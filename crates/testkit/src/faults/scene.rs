@@ -125,6 +125,12 @@ impl Scene {
     }
 }
 
+impl Default for Scene {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Deref for Scene {
     type Target = Namespace;
 
