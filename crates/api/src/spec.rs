@@ -13,6 +13,7 @@ use super::{
 };
 
 /// How the keys are made, rotated, retired and delivered. Every field is optional.
+#[serde_with::skip_serializing_none]
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
     group = "keywheel.dev",
@@ -29,20 +30,16 @@ pub struct JwtSecretPolicySpec {
     /// The signing algorithm. A change replaces the Next key and rotates as soon as that has propagated.
     pub algorithm: Algorithm,
     /// The size of RSA keys in bits: 2048 (the default), 3072 or 4096. Only for RS and PS algorithms.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(extend("enum" = KEY_SIZES))]
     pub key_size: Option<i32>,
     /// Where private keys are kept: Secret (the default), or Transit, in the Vault or OpenBao that the operator was given.
     /// Transit is not for HMAC. A change rotates, as one of algorithm does.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub key_store: Option<KeyStore>,
     /// How the kids of new keys are made: Dated (the default), or for software that works the kid out from the key,
     /// Thumbprint (RFC 7638), SpkiSha256 (Kubernetes) or Libtrust (Docker registry 2). HMAC keys can only be Dated.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub kid_format: Option<KidFormat>,
     /// How new HMAC keys are written: Text (the default), or for an app that decodes its secret, Base64, Base64Url or
     /// Hex. current.key has that text, and the JWK has the decoded bytes.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub hmac_encoding: Option<HmacEncoding>,
     /// The lifetime of the longest-lived token signed with these keys, refresh tokens included. At most maxRetention.
     pub ttl: Duration,
@@ -53,11 +50,9 @@ pub struct JwtSecretPolicySpec {
     pub max_retention: Duration,
     /// If true, maxRetention, and so ttl, may be as long as 3650d. A leaked key is accepted for that long too, unless
     /// it is revoked. It is false unless set.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub allow_long_retention: Option<bool>,
     /// The longest that a replaced key's retention may be held back because an output or a pod still signs with it.
     /// Once it has passed, the key expires on time and their tokens are refused. Unless set, there is no limit.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub max_hold: Option<Duration>,
     /// How often the material of expired keys is destroyed. Keys leave the outputs at their deadline regardless.
     pub cleanup_interval: Duration,
@@ -73,10 +68,8 @@ pub struct JwtSecretPolicySpec {
     /// While true, only a revocation or a forced rotation changes the signing key. Keys still expire.
     pub suspend: bool,
     /// When to rotate. The default is every 30d.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub rotation: Option<Rotation>,
     /// Roll back: sign with the accepted key that has this kid, and rotate no further while set.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = MAX_KID_LENGTH))]
     pub pin: Option<String>,
     /// Keys never to accept again. Once seen, a revocation stands even if its entry is removed.
@@ -84,23 +77,17 @@ pub struct JwtSecretPolicySpec {
     #[schemars(length(max = MAX_REVOCATIONS))]
     pub revoke: Vec<Revoke>,
     /// Start from the keys that an app has today, or follow keys that are made elsewhere.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub import: Option<Import>,
     /// The Secret that pods mount.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<SecretOutput>,
     /// Publish the public keys in a ConfigMap. Not for HMAC algorithms.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub publish: Option<Publish>,
     /// Namespaces that may subscribe, by holding a placeholder labelled keywheel.dev/policy and keywheel.dev/from.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub share: Option<Share>,
     /// Keep an encrypted copy of the key ring in a ConfigMap, from which `keywheel restore` brings the keys back.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub escrow: Option<Escrow>,
     /// Take the keys from a policy in another cluster, instead of making any. Removing it makes this policy the owner.
     /// Until then algorithm, ttl and the other terms are the owner's, whatever is stated here.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub replica_of: Option<ReplicaOf>,
 }
 
@@ -173,26 +160,22 @@ pub enum DeletionPolicy {
 }
 
 /// When to rotate.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Rotation {
     /// The time from one promotion to the next: 30d unless set. At least propagationDelay. Not with schedule.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub interval: Option<Duration>,
     /// When to rotate, in CronJob's syntax, such as "0 2 1 * *" or "@monthly". Not with interval.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = MAX_TEXT_LENGTH))]
     pub schedule: Option<String>,
     /// The time zone of schedule and windows, such as Europe/Paris. UTC unless set.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = MAX_TEXT_LENGTH))]
     pub time_zone: Option<String>,
     /// Any change of this value asks for a rotation. A git SHA rotates on every deploy.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_TEXT_LENGTH))]
     pub trigger: Option<String>,
     /// Requests sooner than this after a promotion wait, and merge into one. 0s unless set.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub min_interval: Option<Duration>,
     /// If any are listed, keys change and workloads restart only while one is open. Revocations, forced rotations and
     /// rollbacks never wait, and an expiry waits only within maxRetention.
@@ -201,7 +184,6 @@ pub struct Rotation {
     pub windows: Vec<Window>,
     /// Spreads policies out. Each gets a fixed delay of up to this, from its namespace and name, by which its scheduled
     /// rotations come late and its windows open late. Shorter than every window. 0s unless set.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub jitter: Option<Duration>,
 }
 
@@ -246,69 +228,61 @@ pub struct Import {
 }
 
 /// One entry of the Secret to import from.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ImportEntry {
     /// The entry's name. It holds HMAC text, or keys as PEM, DER, a JWK, a JWKS or an array of JWKs.
     #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = ENTRY_NAME))]
     pub key: String,
     /// The kid that the app's tokens carry. Unless set: the JWK's own, else "imported-" and a digest of the key.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = MAX_KID_LENGTH))]
     pub kid: Option<String>,
     /// Text takes the whole entry for an HMAC secret, even if it looks like JSON or a key file. Unless set, the format is
     /// detected.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<EntryFormat>,
 }
 
 /// The Secret that pods mount.
+#[serde_with::skip_serializing_none]
+#[serde_with::apply(BTreeMap => #[serde(skip_serializing_if = "BTreeMap::is_empty")])]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct SecretOutput {
     /// Its name: the policy's, unless set. It cannot be changed.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = OBJECT_NAME))]
     pub name: Option<String>,
     /// Labels to put on it.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = MAX_ITEMS))]
     pub labels: BTreeMap<String, String>,
     /// Annotations to put on it.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = MAX_ITEMS))]
     pub annotations: BTreeMap<String, String>,
     /// More entries, by name, each a minijinja template such as "{{ current.key }}".
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = MAX_ITEMS))]
     pub templates: BTreeMap<String, String>,
     /// Whose private halves the templates see: Current (the default), or All, for software that refuses a public key.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub private_keys: Option<PrivateKeys>,
 }
 
 /// Where the public keys are published.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Publish {
     /// The ConfigMap that gets jwks.json: the policy's name and "-jwks", unless set.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_NAME_LENGTH), regex(pattern = OBJECT_NAME))]
     pub config_map: Option<String>,
     /// If set, `keywheel serve` serves the keys over HTTP, with OIDC discovery for this issuer URL.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_URL_LENGTH))]
     pub issuer: Option<String>,
     /// Whether to make verifiers that fetch keys only for an unknown kid drop a removed key. Unless set, that is done if
     /// there is an issuer, here or on a replica: by a new kid for the Current key, or where an app may have fixed slots
     /// or a fixed kid, by a rotation after each revocation. If true, such apps get new kids too.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub flush_caches: Option<bool>,
     /// How long the replies of `keywheel serve` may be cached. At most propagationDelay. Unless set, it is half of
     /// propagationDelay, and at most 30s.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub max_age: Option<Duration>,
     /// If set, `keywheel serve` also checks bearer tokens for gateways, at /NAMESPACE/POLICY/verify. It needs issuer.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub verify: Option<Verify>,
 }
 
@@ -348,20 +322,18 @@ pub struct ReplicaOf {
 }
 
 /// Which other namespaces may subscribe.
+#[serde_with::apply(Vec => #[serde(skip_serializing_if = "Vec::is_empty")])]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Share {
     /// Namespaces that may subscribe to the public keys. "*" lets in any, but those cannot hold a rotation back.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_NAMESPACES), inner(regex(pattern = NAMESPACE_OR_ANY)))]
     pub public_keys: Vec<String>,
     /// Namespaces that may subscribe to the whole Secret, signing key included. Each must be named.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_NAMESPACES), inner(regex(pattern = NAMESPACE_OR_ANY)))]
     pub secret: Vec<String>,
     /// The placeholder Secrets that replicas in other clusters read. These get the whole key ring, and no others do.
     /// Their namespaces need not be in secret.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_NAMESPACES))]
     pub replicas: Vec<Placeholder>,
 }

@@ -7,63 +7,48 @@ use serde::{Deserialize, Serialize};
 use super::Algorithm;
 
 /// What the operator last saw. It is a report: it matters to the keys only when it shows that a backup was restored.
+#[serde_with::skip_serializing_none]
+#[serde_with::apply(Vec => #[serde(default, skip_serializing_if = "Vec::is_empty")])]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct JwtSecretPolicyStatus {
     /// The generation of the spec that this status describes; -1 until the operator has seen the policy.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
     /// Ready is always there. Stalled (needs a person), Degraded and RotationPending are there only while true.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// The Secret that pods mount.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub secret_name: Option<String>,
     /// ttl times retentionFactor, capped by maxRetention.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub retention: Option<String>,
     /// The kid that new tokens carry.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub current_kid: Option<String>,
     /// The key that will sign next.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub next_kid: Option<String>,
     /// When the Current key began to sign.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub last_rotation_at: Option<Time>,
     /// The earliest time of the next rotation. Absent when none is coming.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub next_rotation_at: Option<Time>,
     /// The changes that wait for one of rotation.windows to open. Absent when none does.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub waiting_for_window: Option<WaitingForWindow>,
     /// How many keys are accepted. A key that has several kids counts once.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub accepted_keys: Option<i32>,
     /// Every key in the ring: Current, Next, Retired newest first, then Expired.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub keys: Vec<KeyStatus>,
     /// The last 50 things that happened to the keys, oldest first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<HistoryEntry>,
     /// The outputs and pods that are behind the key ring, up to 50. Those that hold the keys removed last come first.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub holders: Vec<Holder>,
     /// The replicas in other clusters, each by the placeholder that it reads. Of more than 50, those that are behind are listed.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replicas: Vec<ReplicaStatus>,
     /// What the policy uses outside the cluster that another installation made, as after a restore. Absent if there is none.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub unclaimed: Option<Unclaimed>,
     /// True if the operator may not list the pods of some output, so that holders may be incomplete.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub pods_unseen: bool,
     /// The key ring that this status describes.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub keyring: Option<KeyringStatus>,
     /// The value of the annotation keywheel.dev/revoke-all that this status takes into account.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_revoke_all: Option<String>,
 }
 
@@ -135,6 +120,7 @@ pub struct KeyringStatus {
 }
 
 /// An output, a workload or a pod whose keys are not those of the key ring.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Holder {
@@ -151,10 +137,8 @@ pub struct Holder {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub removed_kids: Vec<String>,
     /// A Retired key that it still signs with.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub signing_kid: Option<String>,
     /// The Current or Next key, if it lacks one of them.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub missing_kid: Option<String>,
     /// True if it may have keys besides those named here, removed ones among them.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -224,6 +208,7 @@ impl std::fmt::Display for KeyState {
 }
 
 /// One key of the ring.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct KeyStatus {
@@ -234,22 +219,17 @@ pub struct KeyStatus {
     /// The algorithm that the key is for.
     pub algorithm: Algorithm,
     /// The RFC 7638 thumbprint of its public half. An HMAC key has none.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub thumbprint: Option<String>,
     /// When it entered the ring.
     pub created_at: Time,
     /// When it last began to sign.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub activated_at: Option<Time>,
     /// When its replacement was delivered. While something may still sign with the key, a time in the future that
     /// moves on when it is reached.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub retired_at: Option<Time>,
     /// When it leaves every output, by age or by revocation.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Time>,
     /// The deadline of its revocation, if it is revoked. Nothing postpones that.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub revoked_at: Option<Time>,
     /// The other kids that this key has or had, if it was renamed to flush caches.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -275,6 +255,7 @@ impl KeyStatus {
 }
 
 /// Another kid of a key.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct OtherKid {
@@ -283,20 +264,17 @@ pub struct OtherKid {
     /// Next until it signs, Retired while its tokens can live, then Expired. An Expired kid has no times.
     pub state: KeyState,
     /// When it was first published.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub created_at: Option<Time>,
     /// When tokens began to carry it.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub activated_at: Option<Time>,
     /// When its replacement was delivered.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub retired_at: Option<Time>,
     /// When it leaves every output.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Time>,
 }
 
 /// One entry of the audit trail.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HistoryEntry {
     /// When it happened.
@@ -304,16 +282,13 @@ pub struct HistoryEntry {
     /// What happened, such as KeyRotated or KeyRevoked.
     pub action: String,
     /// The key that it happened to.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
     /// Who asked for it, from the annotation keywheel.dev/requested-by.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub by: Option<String>,
     /// True if the chart's admission policy has checked that name. Otherwise it is whatever the requester wrote.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub verified: bool,
     /// Why: the annotation keywheel.dev/reason, or the operator's own cause.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
 }
 

@@ -11,38 +11,25 @@ pub struct Jwks {
 }
 
 /// A JWK with the members that keywheel writes, in the order that it writes them.
+#[serde_with::skip_serializing_none]
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Jwk {
     kty: String,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub alg: Option<String>,
-    #[serde(rename = "use", skip_serializing_if = "Option::is_none")]
+    #[serde(rename = "use")]
     pub usage: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     crv: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     k: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     n: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     e: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     x: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     y: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     d: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     p: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     q: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     dp: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     dq: Option<Member>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     qi: Option<Member>,
 }
 

@@ -38,17 +38,15 @@ pub(super) struct Set {
 }
 
 /// Everything in a file that is not a signing key. It may be secret, as an encryption key is.
+#[serde_with::apply(Vec => #[serde(skip_serializing_if = "Vec::is_empty")])]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Extras {
     /// The text before and after a set. For a single key, it is the text before, between and after the key's parts.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) texts: Vec<Base64Bytes>,
     /// The JWKs that are not signing keys, each with its place in the list.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) others: Vec<(usize, Base64Bytes)>,
     /// Each signing key's fingerprint, with the other members of its JWK. The key that signed comes first.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) members: Vec<(String, Map<String, Value>)>,
 }
 
