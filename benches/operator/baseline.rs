@@ -1,25 +1,17 @@
-//! This build beside another keywheel binary, which `BASELINE` names. Times differ between runs and machines, so the two
-//! take turns within one run, each time on a new API server. Both run with this checkout's chart and CRD.
+//! This build beside another keywheel binary, which `BASELINE` names. CPU times differ between runs and machines, so the
+//! two take turns within one run, each time on a new API server. Both run with this checkout's chart and CRD.
 //!
 //! `BENCH_POLICIES` (5000) and `BENCH_ROUNDS` (3) change the size of the run.
 
 use std::path::{Path, PathBuf};
 
-use jiff::Timestamp;
-use serde_json::{Value, json};
-use testkit::{Cluster, Namespace, Operator, ROTATE, Request, Run, command, items, keywheel, wait_until};
+use serde_json::json;
+use testkit::{Cluster, Run, binary, command, items};
 
 use crate::{
-    load::{self, Call},
-    quantile, row, scale, setting,
-    usage::{await_quiet, cpu_seconds_of_all_threads, peak_mebibytes},
+    load, quantiles, row, setting,
+    usage::{await_policies, cpu_seconds_of_all_threads, peak_mebibytes, uncache},
 };
-
-/// At most this many of the policies are rotated, which is enough to count what a rotation costs.
-const ROTATED: usize = 100;
-
-/// The name and the value of each figure of one turn. Less is better in all of them.
-type Figures = Vec<(String, f64)>;
 
 /// The binary to compare with, if one is named.
 pub fn program() -> Option<PathBuf> {
@@ -31,21 +23,22 @@ pub fn program() -> Option<PathBuf> {
 }
 
 pub fn run() {
-    let programs = [keywheel().get_program().into(), program().unwrap()];
+    let programs = [binary().into(), program().expect("the part `baseline` needs BASELINE=/path/to/another/keywheel")];
+    uncache(&programs[1]);
     let (count, rounds) = (setting("BENCH_POLICIES", 5_000), setting("BENCH_ROUNDS", 3));
-    let mut turns: [Vec<Figures>; 2] = Default::default();
+    let mut turns: [Vec<_>; 2] = Default::default();
     for round in 0..rounds {
         // They also take turns at going first, so that a machine that slows down does not always harm the same one.
         for side in [round % 2, 1 - round % 2] {
             turns[side].push(measure(&programs[side], count));
         }
     }
-    for (index, (name, _)) in turns[0][0].iter().enumerate() {
-        let [mut ours, mut theirs] =
-            turns.each_ref().map(|side| side.iter().map(|figures| figures[index].1).collect::<Vec<_>>());
-        let mut ratios: Vec<_> = ours.iter().zip(&theirs).map(|(ours, theirs)| ours / theirs).collect();
-        let [least, ratio, most] = [0.0, 0.5, 1.0].map(|share| quantile(&mut ratios, share));
-        let (ours, theirs) = (quantile(&mut ours, 0.5), quantile(&mut theirs, 0.5));
+    let names = ["CPU to create a policy, in ms".into(), format!("Peak memory creating {count}, in MiB")];
+    for (index, name) in names.iter().enumerate() {
+        let [ours, theirs] = turns.each_ref().map(|side| side.iter().map(move |figures| figures[index]));
+        let ratios = ours.clone().zip(theirs.clone()).map(|(ours, theirs)| ours / theirs);
+        let [least, ratio, most] = quantiles(ratios, [0.0, 0.5, 1.0]);
+        let ([ours], [theirs]) = (quantiles(ours, [0.5]), quantiles(theirs, [0.5]));
         row(
             &format!("{name}, against the baseline"),
             format!("{ours:.2} against {theirs:.2}; ratio {ratio:.2} ({least:.2} to {most:.2} in {rounds} rounds)"),
@@ -53,60 +46,15 @@ pub fn run() {
     }
 }
 
-/// One turn: `program` creates the keys of `count` policies, is restarted, and then rotates some of them.
-fn measure(program: &Path, count: usize) -> Figures {
+/// `program` creates the keys of `count` policies. Returns its milliseconds of CPU for each, and its peak memory.
+fn measure(program: &Path, count: usize) -> [f64; 2] {
     let namespace = Cluster::without_controllers().namespace();
-    // Tokens keep their default lifetime, so that no key expires and adds its writes to those of a rotation.
     load::create_policies(&namespace, 0..count, &json!({"propagationDelay": "1s"}));
-    let launch = namespace.operator().program(program).cluster_wide().leader_elect();
-    let started = Timestamp::now();
-    let mut operator = launch.start();
+    let operator = namespace.operator().program(program).cluster_wide().leader_elect().start();
     await_policies(&namespace, &operator, count, "every policy to be Ready", |status| {
-        items(&status["conditions"]).iter().any(|it| it["type"] == "Ready" && it["status"] == "True")
+        items(&status["conditions"])
+            .iter()
+            .any(|condition| condition["type"] == "Ready" && condition["status"] == "True")
     });
-    let (cpu, peak) = (cpu_seconds_of_all_threads(&operator), peak_mebibytes(&operator));
-    let creation = requests(&operator);
-    let last_write = creation.iter().filter(|request| request.is_write()).map(|write| write.received).max().unwrap();
-
-    scale::restart(&mut operator);
-    let restart_cpu = cpu_seconds_of_all_threads(&operator);
-
-    let (before, rotated) = (requests(&operator).len(), count.min(ROTATED));
-    let ask = json!({"metadata": {"annotations": {ROTATE: "1"}}});
-    let asks = (0..rotated).map(|index| vec![Call::patch(namespace.path("JwtSecretPolicy", &load::name(index)), &ask)]);
-    load::run(&namespace, 8, asks);
-    await_policies(&namespace, &operator, rotated, "the rotations", |status| {
-        items(&status["keys"]).iter().any(|key| key["state"] == "Retired")
-    });
-    let rotation = requests(&operator).split_off(before);
-
-    let mut figures = vec![
-        (format!("Seconds for {count} new policies to be Ready"), last_write.duration_since(started).as_secs_f64()),
-        ("CPU to create a policy, in ms".into(), cpu * 1e3 / count as f64),
-        (format!("Peak memory creating {count}, in MiB"), peak),
-        (format!("CPU to restart with {count} idle policies, in ms"), restart_cpu * 1e3),
-    ];
-    for (step, requests, policies) in [("create", creation, count), ("rotate", rotation, rotated)] {
-        let writes = requests.iter().filter(|request| request.is_write()).count();
-        figures.push((format!("Requests to {step} a policy"), requests.len() as f64 / policies as f64));
-        figures.push((format!("Writes to {step} a policy"), writes as f64 / policies as f64));
-    }
-    figures
-}
-
-/// Waits until the operator is quiet, and `count` policies have a status that passes the test.
-pub fn await_policies(namespace: &Namespace, operator: &Operator, count: usize, what: &str, test: fn(&Value) -> bool) {
-    wait_until(what, || {
-        await_quiet(operator);
-        namespace.list("JwtSecretPolicy").iter().filter(|policy| test(&policy["status"])).count() == count
-    });
-    // The last Events may still be on their way.
-    await_quiet(operator);
-}
-
-/// Its requests, less the watches and the renewals of its Lease, which grow with time instead of with work.
-pub fn requests(operator: &Operator) -> Vec<Request> {
-    let mut requests = operator.requests();
-    requests.retain(|request| request.resource != "leases" && request.verb != "watch");
-    requests
+    [cpu_seconds_of_all_threads(&operator) * 1e3 / count as f64, peak_mebibytes(&operator)]
 }

@@ -1,19 +1,19 @@
 //! Many policies that fall due on the same second, in a namespace that is full of pods which use none of them.
 //!
-//! `BENCH_POLICIES` (1000) changes the size. If `BASELINE` names another binary, that one is measured too.
+//! `BENCH_POLICIES` (1000) changes the size.
 
 use std::{
     collections::HashMap,
-    path::Path,
     thread::sleep,
     time::{Duration, Instant},
 };
 
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
-use testkit::{Cluster, Namespace, Operator, Request, items, keywheel, wait_until};
+use testkit::{Cluster, Namespace, Operator, Request, items, wait_until};
 
-use crate::{baseline, bystanders, deadlines, load, quantile, row, scale, setting, usage::peak_mebibytes};
+use crate::usage::{await_policies, peak_mebibytes};
+use crate::{bystanders, deadlines, load, quantiles, row, scale, setting};
 
 const PODS_PER_POLICY: usize = 5;
 /// These policies are not due. Their signing keys are revoked while the others rotate.
@@ -25,14 +25,7 @@ const IDLE: Duration = Duration::from_secs(35);
 
 pub fn run() {
     let count = setting("BENCH_POLICIES", 1_000);
-    measure(keywheel().get_program().as_ref(), count, "Crowd");
-    if let Some(program) = baseline::program() {
-        measure(&program, count, "Crowd, baseline");
-    }
-}
-
-fn measure(program: &Path, count: usize, label: &str) {
-    let report = |measure: &str, result: String| row(&format!("{label}: {measure}"), result);
+    let report = |measure: &str, result: String| row(&format!("Crowd: {measure}"), result);
     let namespace = Cluster::without_controllers().namespace();
     let started = Instant::now();
     let pod_bytes = bystanders::create(&namespace, count * PODS_PER_POLICY);
@@ -41,34 +34,30 @@ fn measure(program: &Path, count: usize, label: &str) {
     // The rest of the set-up makes half as many writes as the pods did, and they have shown how fast this machine is.
     let earliest = Timestamp::now() + started.elapsed() / 2 + Duration::from_secs(20);
     let due = Timestamp::from_second((earliest.as_second() / 60 + 1) * 60).unwrap();
-    let operator = prepare(&namespace, program, count, due);
+    let operator = prepare(&namespace, count, due);
     sleep(Timestamp::now().duration_until(due).try_into().expect("the set-up ended after the policies fell due"));
-    let mut revocations = VICTIMS.map(|victim| {
+    let revocations = VICTIMS.map(|victim| {
         sleep(Duration::from_millis(300));
         deadlines::milliseconds_to_revoke(&namespace, victim)
     });
     let revoked_after = Timestamp::now().duration_since(due).as_secs_f64();
-    baseline::await_policies(&namespace, &operator, count, "the rotations", |status| {
+    await_policies(&namespace, &operator, count, "the rotations", |status| {
         items(&status["keys"]).iter().any(|key| key["state"] == "Retired")
     });
     await_settled(&operator);
 
     let mut requests = requests_since(&operator, due);
     requests.retain(|request| !VICTIMS.iter().any(|victim| request.name.starts_with(victim)));
-    let [all, writes] = [requests.len(), requests.iter().filter(|request| request.is_write()).count()];
-    let [all, writes] = [all, writes].map(|total| total as f64 / count as f64);
-    let slowest = quantile(&mut revocations, 1.0);
+    let writes = requests.iter().filter(|request| request.is_write()).count();
+    let [all, writes] = [requests.len(), writes].map(|total| total as f64 / count as f64);
+    let rotated_after = last_rotation(&requests, count).duration_since(due).as_secs_f64();
+    let ([slowest], victims) = (quantiles(revocations, [1.0]), VICTIMS.len());
     report("peak memory", format!("{:.1} MiB", peak_mebibytes(&operator)));
     report("requests for each rotation", format!("{all:.2}, of which {writes:.2} writes"));
     report("pod lists", pod_lists(&requests));
-    report(
-        "until all have rotated",
-        format!("{:.1} s", last_rotation(&requests, count).duration_since(due).as_secs_f64()),
-    );
-    report(
-        &format!("slowest of {} revocations", VICTIMS.len()),
-        format!("{slowest:.0} ms, all made in the first {revoked_after:.1} s"),
-    );
+    report("until all have rotated", format!("{rotated_after:.1} s"));
+    let result = format!("{slowest:.0} ms, all made in the first {revoked_after:.1} s");
+    report(&format!("slowest of {victims} revocations"), result);
 
     let idle_from = Timestamp::now();
     sleep(IDLE);
@@ -79,15 +68,15 @@ fn measure(program: &Path, count: usize, label: &str) {
 
 /// Creates the policies and their keys. The operator that it returns is a new process, so that its peak memory is not
 /// that of the creation.
-fn prepare(namespace: &Namespace, program: &Path, count: usize, due: Timestamp) -> Operator {
+fn prepare(namespace: &Namespace, count: usize, due: Timestamp) -> Operator {
     // Tokens keep their default lifetime, so that no key expires and adds its requests to those of a rotation.
     let mut spec = json!({"propagationDelay": "1s"});
     VICTIMS.iter().for_each(|victim| drop(namespace.policy(victim, spec.clone())));
     // A daily schedule comes only once in the run. A short interval would come again while the operator should be idle.
     spec["rotation"] = json!({"schedule": due.strftime("%-M %-H * * *").to_string()});
     load::create_policies(namespace, 0..count, &spec);
-    let mut operator = namespace.operator().program(program).cluster_wide().leader_elect().start();
-    baseline::await_policies(namespace, &operator, count + VICTIMS.len(), "every policy to have keys", |status| {
+    let mut operator = namespace.operator().cluster_wide().leader_elect().start();
+    await_policies(namespace, &operator, count + VICTIMS.len(), "every policy to have keys", |status| {
         status["lastRotationAt"].is_string()
     });
     scale::restart(&mut operator);
@@ -102,8 +91,10 @@ fn await_settled(operator: &Operator) {
     });
 }
 
+/// Its requests, less the watches and the renewals of its Lease, which grow with time instead of with work.
 fn requests_since(operator: &Operator, start: Timestamp) -> Vec<Request> {
-    baseline::requests(operator).into_iter().filter(|request| request.received >= start).collect()
+    let is_work = |request: &Request| request.resource != "leases" && request.verb != "watch";
+    operator.requests().into_iter().filter(|request| request.received >= start && is_work(request)).collect()
 }
 
 /// When the last policy's Secret got its new signing key, which comes with the first write to that Secret.

@@ -1,21 +1,17 @@
 //! How punctual the operator is, and what each step of a key's life costs in writes.
 
-use std::{
-    collections::HashMap,
-    thread::{scope, sleep},
-    time::{Duration, Instant},
-};
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
 
-use futures::{StreamExt, TryStreamExt};
-use jiff::{SignedDuration, Timestamp};
-use k8s_openapi::api::core::v1::Secret;
-use kube::api::{WatchEvent, WatchParams};
-use serde_json::{Value, json};
-use testkit::{Cluster, Namespace, Operator, block_on, items, wait_until};
+use jiff::SignedDuration;
+use serde_json::json;
+use testkit::faults::witness::{Version, Witness};
+use testkit::steps::{now, parse, seconds};
+use testkit::{Cluster, Namespace, Operator, eventually, items, wait_until};
 
 use crate::{
     load::{self, Call},
-    quantile, row,
+    quantiles, row,
     usage::{await_quiet, peak_mebibytes},
 };
 
@@ -33,7 +29,7 @@ pub fn writes() {
     let rotation = json!({"interval": "10s"});
     namespace
         .policy("one", json!({"ttl": "1s", "propagationDelay": "1s", "cleanupInterval": "17s", "rotation": rotation}));
-    wait_until("the sweep", || items(&namespace.status("one")["history"]).iter().any(|it| it["action"] == "KeyPruned"));
+    wait_until("the sweep", || !namespace.history("one", "KeyPruned").is_empty());
     await_quiet(&operator);
     let writes = operator.writes();
     let bursts = writes.chunk_by(|a, b| b.received.duration_since(a.received) < SignedDuration::from_secs(1));
@@ -43,64 +39,39 @@ pub fn writes() {
 
 /// From each deadline to the moment that a watch on the Secrets shows it met.
 pub fn lateness(namespace: &Namespace, operator: &Operator) {
+    let witness = Witness::start(namespace);
     // The edits must all be in before the first deadline.
-    let first = Timestamp::now().as_second() + 60;
-    let due: HashMap<String, i64> =
-        (0..ROTATING).map(|n| (load::name(n), first + (n * SPREAD / ROTATING) as i64)).collect();
-    schedule(namespace, &due);
+    let first = now() + 60;
+    let due = |index: usize| first + (index * SPREAD / ROTATING) as i64;
+    let edits: Vec<_> = (0..ROTATING).map(|index| vec![schedule(namespace, &load::name(index), due(index))]).collect();
+    load::run(namespace, 8, edits);
     await_quiet(operator);
-    assert!(Timestamp::now().as_second() < first, "the edits took too long");
+    assert!(now() < first, "the edits took too long");
 
-    let (mut rotations, mut expiries, mut deadlines) = (Vec::new(), Vec::new(), HashMap::new());
-    watch_secrets(namespace, |name, keys| {
-        let now = Timestamp::now().as_duration().as_secs_f64();
-        match keys.iter().find(|key| key[1] == "Retired").map(|key| key[6][2].as_f64().unwrap()) {
-            Some(deadline) if deadlines.insert(name.to_owned(), deadline).is_none() => {
-                rotations.push(now - due[name] as f64)
-            }
-            Some(_) => {}
-            None => expiries.extend(deadlines.get(name).map(|deadline| now - deadline)),
-        }
-        expiries.len() < ROTATING
-    });
-    for (what, mut late) in [("rotation", rotations), ("expiry", expiries)] {
-        let [p50, p99, most] = [0.5, 0.99, 1.0].map(|share| quantile(&mut late, share) * 1e3);
-        row(
-            &format!("Lateness of {what}, of {}", late.len()),
-            format!("p50 {p50:.0} ms, p99 {p99:.0} ms, most {most:.0} ms"),
-        );
+    sleep(Duration::from_secs((due(ROTATING) - now()).unsigned_abs()));
+    let of_policy = |index| eventually("an expiry", || seconds_late(&witness.versions(&load::name(index)), due(index)));
+    let (rotations, expiries): (Vec<_>, Vec<_>) = (0..ROTATING).map(of_policy).unzip();
+    for (what, late) in [("rotation", rotations), ("expiry", expiries)] {
+        let [p50, p99, most] = quantiles(late, [0.5, 0.99, 1.0]).map(|seconds| seconds * 1e3);
+        let result = format!("p50 {p50:.0} ms, p99 {p99:.0} ms, most {most:.0} ms");
+        row(&format!("Lateness of {what}, of {ROTATING}"), result);
     }
 }
 
-/// Edits the interval of each named policy, so that it falls due at the given Unix second.
-fn schedule(namespace: &Namespace, due: &HashMap<String, i64>) {
-    let edits: Vec<_> = due
-        .iter()
-        .map(|(name, due)| {
-            let last: Timestamp = namespace.status(name)["lastRotationAt"].as_str().unwrap().parse().unwrap();
-            let rotation = json!({"interval": format!("{}s", due - last.as_second())});
-            vec![Call::patch(namespace.path("JwtSecretPolicy", name), &json!({"spec": {"rotation": rotation}}))]
-        })
-        .collect();
-    load::run(namespace, 8, edits);
+/// The edit of a policy's interval that makes it fall due at this Unix second.
+fn schedule(namespace: &Namespace, name: &str, due: i64) -> Call {
+    let rotation = json!({"interval": format!("{}s", due - seconds(&namespace.status(name)["lastRotationAt"]))});
+    Call::patch(namespace.path("JwtSecretPolicy", name), &json!({"spec": {"rotation": rotation}}))
 }
 
-/// Gives `seen` the name and the keys of each consumer Secret that changes, for as long as it returns true.
-fn watch_secrets(namespace: &Namespace, mut seen: impl FnMut(&str, &[Value]) -> bool) {
-    let secrets = kube::Api::<Secret>::namespaced(namespace.client(), namespace.name());
-    block_on(async {
-        let version = secrets.list(&kube::api::ListParams::default().limit(1)).await.unwrap().metadata.resource_version;
-        let consumers = WatchParams::default().fields("type=Opaque");
-        let mut events = secrets.watch(&consumers, &version.unwrap()).await.unwrap().boxed();
-        loop {
-            let event = events.try_next().await.unwrap().expect("the watch ended before every deadline was met");
-            let WatchEvent::Modified(Secret { metadata, .. }) = event else { continue };
-            let summary: Value = serde_json::from_str(&metadata.annotations.unwrap()["keywheel.dev/keys"]).unwrap();
-            if !seen(&metadata.name.unwrap(), items(&summary["keys"])) {
-                return;
-            }
-        }
-    });
+/// How late a Secret's first signing key was replaced, and how late it left, once both have happened.
+fn seconds_late(versions: &[Version], due: i64) -> Option<(f64, f64)> {
+    let old = &versions[0].signer;
+    let rotated = versions.iter().find(|version| version.signer != *old)?;
+    let expired = versions.iter().find(|version| !version.kids.contains(old))?;
+    let summary = parse(&rotated.summary);
+    let retired = items(&summary["keys"]).iter().find(|key| key[1] == "Retired").unwrap();
+    Some((rotated.seen - due as f64, expired.seen - retired[6][2].as_f64().unwrap()))
 }
 
 /// Revokes signing keys while slow policies are being applied, which keeps the API server as busy as it can be, and then
@@ -125,9 +96,9 @@ pub fn revocation() {
     });
     let while_generating = victims.map(revoke).collect();
     assert!(namespace.secret(&load::name(999)).is_none(), "the keys were all made before the revocations");
-    for (when, mut times) in [("are applied", while_applying), ("have their keys made", while_generating)] {
-        let [median, most] = [0.5, 1.0].map(|share| quantile(&mut times, share));
+    for (when, times) in [("are applied", while_applying), ("have their keys made", while_generating)] {
         let measure = format!("Revocation while 1000 RSA-4096 policies {when}, of {}", times.len());
+        let [median, most] = quantiles(times, [0.5, 1.0]);
         row(&measure, format!("median {median:.0} ms, most {most:.0} ms"));
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use futures::{StreamExt, stream};
 use serde_json::{Value, json};
-use testkit::{Api, block_on};
+use testkit::{Api, block_on, policy_object};
 
 pub struct Call {
     pub method: &'static str,
@@ -44,11 +44,6 @@ pub fn name(index: usize) -> String {
 }
 
 pub fn create_policies(api: &Api, indices: Range<usize>, spec: &Value) {
-    let policy = |index| {
-        let metadata = json!({"name": name(index)});
-        let object =
-            json!({"apiVersion": "keywheel.dev/v1", "kind": "JwtSecretPolicy", "metadata": metadata, "spec": spec});
-        vec![Call::create(api, "JwtSecretPolicy", &object)]
-    };
+    let policy = |index| vec![Call::create(api, "JwtSecretPolicy", &policy_object(&name(index), spec.clone()))];
     run(api, 32, indices.map(policy));
 }

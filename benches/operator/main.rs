@@ -36,11 +36,7 @@ fn main() {
     let is_wanted = |part: &str| {
         if chosen.is_empty() { part != "baseline" || can_compare } else { chosen.iter().any(|name| name == part) }
     };
-    assert!(can_compare || !is_wanted("baseline"), "the part `baseline` needs BASELINE=/path/to/another/keywheel");
-    usage::uncache(testkit::keywheel().get_program().as_ref());
-    if let Some(program) = baseline::program() {
-        usage::uncache(&program);
-    }
+    usage::uncache(testkit::binary().as_ref());
     println!("| Measure | Result |\n|---|---|");
     for (_, run) in parts.iter().filter(|(part, _)| is_wanted(part)) {
         run();
@@ -57,8 +53,9 @@ fn row(measure: &str, result: impl std::fmt::Display) {
     println!("| {measure} | {result} |");
 }
 
-/// The value below which `share` of `values` lie.
-fn quantile(values: &mut [f64], share: f64) -> f64 {
+/// For each of the `shares`, the value below which that share of `values` lie.
+fn quantiles<const N: usize>(values: impl IntoIterator<Item = f64>, shares: [f64; N]) -> [f64; N] {
+    let mut values = Vec::from_iter(values);
     values.sort_by(f64::total_cmp);
-    values[((values.len() - 1) as f64 * share).ceil() as usize]
+    shares.map(|share| values[((values.len() - 1) as f64 * share).ceil() as usize])
 }

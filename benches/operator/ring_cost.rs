@@ -10,7 +10,7 @@ use keywheel_engine::{
 use keywheel_keys::KeyKind;
 use serde_json::json;
 
-use crate::{quantile, row};
+use crate::{quantiles, row};
 
 pub fn run() {
     let policy = |cleanup: &str| {
@@ -37,7 +37,7 @@ pub fn run() {
             work();
             started.elapsed().as_secs_f64() * 1e3
         };
-        quantile(&mut (0..101).map(time).collect::<Vec<_>>(), 0.5)
+        quantiles((0..101).map(time), [0.5])[0]
     };
     let open = median(&|| drop(black_box(Reconciler::new(store.observe(policy("1s")), now))));
     let whole = median(&|| {

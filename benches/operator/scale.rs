@@ -10,7 +10,7 @@ use crate::{
     deadlines,
     floor::Sample,
     load::{self, Call},
-    quantile, row,
+    quantiles, row,
     usage::{await_quiet, cpu_seconds, peak_mebibytes},
 };
 
@@ -53,12 +53,10 @@ impl Fleet {
     fn restart(&mut self, label: &str) {
         let before = restart(&mut self.operator);
         let peak = peak_mebibytes(&self.operator);
-        let requests = self.operator.requests().split_off(before);
-        let count = |test: fn(&&testkit::Request) -> bool| {
-            requests.iter().filter(|request| request.resource != "leases").filter(test).count()
-        };
-        let (writes, gets, lists) =
-            (count(|it| it.is_write()), count(|it| it.verb == "get"), count(|it| it.verb == "list"));
+        let mut requests = self.operator.requests().split_off(before);
+        requests.retain(|request| request.resource != "leases");
+        let writes = requests.iter().filter(|request| request.is_write()).count();
+        let [gets, lists] = ["get", "list"].map(|verb| requests.iter().filter(|request| request.verb == verb).count());
         row(label, format!("{writes} writes, {gets} gets, {lists} list pages, {peak:.1} MiB"));
     }
 }
@@ -104,7 +102,7 @@ pub fn thousand() {
         let seconds = Fleet::create(1_000).seconds;
         ratios.push(seconds / sample.floor(1_000, at_once));
     }
-    let [least, median, most] = [0.0, 0.5, 1.0].map(|share| quantile(&mut ratios, share));
+    let [least, median, most] = quantiles(ratios, [0.0, 0.5, 1.0]);
     row("1000 new policies against the floor", format!("{median:.2} ({least:.2} to {most:.2} in {ROUNDS} rounds)"));
 }
 

@@ -1,13 +1,12 @@
 //! The memory of a shard, before and after another shard has been given many policies in the same namespace.
 
 use serde_json::json;
-use testkit::{Cluster, keywheel};
+use testkit::Cluster;
 
 use crate::{
-    baseline::{self, await_policies},
     load::{self, Call},
     row, scale,
-    usage::peak_mebibytes,
+    usage::{await_policies, peak_mebibytes},
 };
 
 const OWN: usize = 100;
@@ -23,16 +22,13 @@ pub fn run() {
     load::run(&namespace, 8, (0..OWN).map(assign));
     await_policies(&namespace, &shard("shard=small").start(), OWN, "the small shard's keys", has_keys);
 
-    let programs = [("", Some(keywheel().get_program().into())), (", baseline", baseline::program())];
     let measure = |others: usize| {
-        for (label, program) in programs.iter().filter_map(|(label, program)| Some((label, program.as_ref()?))) {
-            let mut operator = shard("shard=small").program(program).leader_elect().start();
-            scale::restart(&mut operator);
-            let measure = format!("Peak memory of a shard of {OWN}, beside {others} of another shard{label}");
-            row(&measure, format!("{:.1} MiB", peak_mebibytes(&operator)));
-            operator.signal("TERM");
-            operator.wait();
-        }
+        let mut operator = shard("shard=small").leader_elect().start();
+        scale::restart(&mut operator);
+        let measure = format!("Peak memory of a shard of {OWN}, beside {others} of another shard");
+        row(&measure, format!("{:.1} MiB", peak_mebibytes(&operator)));
+        operator.signal("TERM");
+        operator.wait();
     };
     measure(0);
     load::create_policies(&namespace, OWN..OWN + OTHERS, &load::spec());

@@ -1,13 +1,14 @@
-//! What a process has used, by Linux's own accounts.
+//! What a process has used, by Linux's own accounts, and the waits that make those comparable.
 
 use std::{
-    fs::{File, read_dir, read_to_string},
+    fs::{File, read_to_string},
     path::Path,
     thread::sleep,
     time::Duration,
 };
 
-use testkit::{Operator, Run, command};
+use serde_json::Value;
+use testkit::{Api, Operator, Run, command, wait_until};
 
 /// The CPU time of its main thread, which does all but generate RSA keys.
 pub fn cpu_seconds(operator: &Operator) -> f64 {
@@ -15,15 +16,12 @@ pub fn cpu_seconds(operator: &Operator) -> f64 {
     stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9
 }
 
-/// The CPU time of all its threads, for comparing builds that may divide their work differently.
+/// The CPU time of all its threads, for comparing builds that may divide their work differently. Linux counts it in
+/// hundredths of a second.
 pub fn cpu_seconds_of_all_threads(operator: &Operator) -> f64 {
-    let threads = read_dir(format!("/proc/{}/task", operator.pid())).unwrap();
-    let stats = threads.filter_map(|thread| read_to_string(thread.ok()?.path().join("schedstat")).ok());
-    let living: f64 = stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum();
-    // That sum is exact, but leaves out threads that have ended. This one has them, but only in hundredths of a second.
     let stat = read_to_string(format!("/proc/{}/stat", operator.pid())).unwrap();
     let user_and_system = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
-    living.max(user_and_system.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum())
+    user_and_system.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 
 /// The most that has been resident at once, its own code included.
@@ -51,4 +49,14 @@ pub fn await_quiet(operator: &Operator) {
             return;
         }
     }
+}
+
+/// Waits until the operator is quiet, and `count` policies have a status that passes the test.
+pub fn await_policies(api: &Api, operator: &Operator, count: usize, what: &str, test: fn(&Value) -> bool) {
+    wait_until(what, || {
+        await_quiet(operator);
+        api.list("JwtSecretPolicy").iter().filter(|policy| test(&policy["status"])).count() == count
+    });
+    // The last Events may still be on their way.
+    await_quiet(operator);
 }

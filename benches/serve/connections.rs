@@ -6,9 +6,12 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
+use testkit::verifiers::tls::TlsFiles;
+use testkit::{Namespace, Operator, repository, wait_until};
+use tokio_rustls::rustls::pki_types::{CertificateDer, pem::PemObject};
 use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, crypto::aws_lc_rs};
 
-use testkit::{Namespace, Operator, Run, command, eventually, repository};
+use crate::{median, verdict, wrk};
 
 const COUNTS: [usize; 3] = [200, 2_000, 10_000];
 const MOST: usize = COUNTS[2];
@@ -21,10 +24,6 @@ pub fn run(ns: &Namespace, path: &str) {
     assert!(memory(ns, path) && rates_are_met, "a goal was missed");
 }
 
-fn verdict(is_met: bool) -> &'static str {
-    if is_met { "met" } else { "MISSED" }
-}
-
 /// The counts take turns, and the result is the median of the rounds' ratios.
 fn rates(ns: &Namespace, path: &str) -> bool {
     let serve = ns.serve().args(&["--metrics-addr=127.0.0.1:0"]).start();
@@ -35,9 +34,7 @@ fn rates(ns: &Namespace, path: &str) -> bool {
         rates
     });
     let is_met = [1, 2].map(|index| {
-        let mut ratios = rounds.map(|rates| rates[index] / rates[0]);
-        ratios.sort_by(f64::total_cmp);
-        let (count, ratio) = (COUNTS[index], ratios[ROUNDS / 2]);
+        let (count, ratio) = (COUNTS[index], median(rounds.map(|rates| rates[index] / rates[0])));
         println!("{count} against {}: {ratio:.2}; the goal of at least 0.8 is {}", COUNTS[0], verdict(ratio >= 0.8));
         ratio >= 0.8
     });
@@ -47,18 +44,15 @@ fn rates(ns: &Namespace, path: &str) -> bool {
 }
 
 fn rate(serve: &Operator, path: &str, count: usize) -> f64 {
-    let mut wrk = command("wrk");
-    wrk.args(["--threads=2", "--duration=10s", "--timeout=10s", &format!("--connections={count}")]);
-    wrk.arg(format!("http://{}{path}", serve.address()));
-    let report = std::thread::scope(|scope| {
-        let load = scope.spawn(|| wrk.run().success());
+    let flags = ["--threads=2", "--duration=10s", "--timeout=10s", &format!("--connections={count}")];
+    let [rate, _] = std::thread::scope(|scope| {
+        let load = scope.spawn(|| wrk(serve.address(), path, &flags));
         // wrk does not complain of a connection that the server never accepts.
-        eventually("serve to hold every connection", || (open(serve) >= count as f64).then_some(()));
+        wait_until("serve to hold every connection", || open(serve) >= count as f64);
         load.join().unwrap()
     });
-    assert!(!report.contains("Non-2xx") && !report.contains("Socket errors"), "some requests failed:\n{report}");
-    eventually("the connections to close", || (open(serve) == 0.0).then_some(()));
-    report.split_once("Requests/sec:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    wait_until("the connections to close", || open(serve) == 0.0);
+    rate
 }
 
 trait Stream: Read + Write {}
@@ -67,16 +61,10 @@ impl<S: Read + Write> Stream for S {}
 
 /// Every connection has a request with 15 KiB of headers answered. Then each begins another, and never ends it.
 fn memory(ns: &Namespace, path: &str) -> bool {
-    let (limit, identity) = (chart_limit_mib(), rcgen::generate_simple_self_signed(["localhost".into()]).unwrap());
-    let pem = ns.cluster().scratch("tls.pem");
-    let blocks = [
-        pem::Pem::new("CERTIFICATE", identity.cert.der().to_vec()),
-        pem::Pem::new("PRIVATE KEY", identity.signing_key.serialize_der()),
-    ];
-    fs::write(&pem, pem::encode_many(&blocks)).unwrap();
-    let files = ["--tls-cert-file", "--tls-private-key-file"].map(|flag| format!("{flag}={}", pem.display()));
-    let mut roots = RootCertStore::empty();
-    roots.add(identity.cert.der().clone()).unwrap();
+    let dir = tempfile::tempdir().unwrap();
+    let (limit, tls) = (chart_limit_mib(), TlsFiles::generate(dir.path()));
+    let (files, mut roots) = (tls.flags(), RootCertStore::empty());
+    roots.add(CertificateDer::from_pem_file(&tls.ca).unwrap()).unwrap();
     let client = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
     let client = client.with_safe_default_protocol_versions().unwrap().with_root_certificates(roots);
     let client = Arc::new(client.with_no_client_auth());
@@ -91,7 +79,7 @@ fn memory(ns: &Namespace, path: &str) -> bool {
             let mut stream: Box<dyn Stream> = if protocol == "HTTP" {
                 Box::new(connect(http))
             } else {
-                let tls = ClientConnection::new(client.clone(), "localhost".try_into().unwrap()).unwrap();
+                let tls = ClientConnection::new(client.clone(), "127.0.0.1".try_into().unwrap()).unwrap();
                 Box::new(StreamOwned::new(tls, connect(https)))
             };
             stream.write_all(format!("{head}\r\n\r\n").as_bytes()).unwrap();
@@ -105,7 +93,7 @@ fn memory(ns: &Namespace, path: &str) -> bool {
 
         streams.iter_mut().for_each(|stream| stream.write_all(head.as_bytes()).unwrap());
         assert_eq!(serve.get("/healthz").0, 200);
-        eventually("the slow connections to be closed", || (open(&serve) == 0.0).then_some(()));
+        wait_until("the slow connections to be closed", || open(&serve) == 0.0);
         let (slow, shed) = (peak_mib(&serve), shed(&serve));
         println!(
             "{MOST} {protocol} connections: {idle:.1} MiB when idle, and {slow:.1} MiB with unfinished headers, of which \

@@ -8,16 +8,18 @@
 mod connections;
 
 use std::fs;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::Instant;
 
 use keywheel::token::{Checks, Keys};
 use serde_json::{Value, json};
+use testkit::program::free_address;
+use testkit::sharing::ISSUER;
+use testkit::volume::{Volume, bytes};
 use testkit::{Api, Background, Cluster, Namespace, Run, command, eventually, hack, http_get, wait_until};
 
-const ISSUER: &str = "https://keys.example.com/prod/auth";
 const ROUNDS: usize = 7;
 const LOAD: [&str; 3] = ["--threads=2", "--connections=64", "--duration=3s"];
 
@@ -26,6 +28,7 @@ struct Server {
     pid: u32,
 }
 
+#[derive(Clone, Copy, Default)]
 struct Round {
     per_second: f64,
     cpu_micros: f64,
@@ -33,8 +36,7 @@ struct Round {
 
 fn main() {
     hack("apt.sh").args(["nginx-light", "wrk"]).run().success();
-    let cluster = Cluster::without_controllers();
-    let ns = cluster.namespace_named("prod");
+    let ns = Cluster::without_controllers().namespace_named("prod");
     let operator = ns.operator().start();
     ns.policy("auth", json!({"algorithm": "RS256", "publish": {"issuer": ISSUER, "verify": {"audiences": ["api"]}}}));
     ns.ready("auth");
@@ -52,107 +54,102 @@ fn beside_nginx(ns: &Namespace, path: &str) {
     let (status, jwks) = serve.get(path);
     assert_eq!(status, 200);
     let nginx = Nginx::start(path, &jwks);
-    let servers = [Server { address: serve.address(), pid: serve.pid() }, nginx.server()];
+    let servers = [
+        Server { address: serve.address(), pid: serve.pid() },
+        Server { address: nginx.address, pid: nginx.process.pid() },
+    ];
 
     println!("a JWKS of {} bytes; wrk {}", jwks.len(), LOAD.join(" "));
     println!("{:>6} {:>16} {:>16} {:>6}", "round", "keywheel req/s", "nginx req/s", "ratio");
-    let rounds: Vec<[Round; 2]> = (1..=ROUNDS)
-        .map(|round| {
-            let [ours, theirs] = match round % 2 {
-                0 => [0, 1].map(|which| servers[which].load(path)),
-                _ => {
-                    let theirs = servers[1].load(path);
-                    [servers[0].load(path), theirs]
-                }
-            };
-            let (a, b) = (ours.per_second, theirs.per_second);
-            println!("{round:>6} {a:>16.0} {b:>16.0} {:>6.2}", a / b);
-            [ours, theirs]
-        })
-        .collect();
+    let rounds: [_; ROUNDS] = std::array::from_fn(|index| {
+        let mut pair = [Round::default(); 2];
+        for which in [1 - index % 2, index % 2] {
+            pair[which] = servers[which].load(path, &[]);
+        }
+        let [ours, theirs] = pair.map(|round| round.per_second);
+        println!("{:>6} {ours:>16.0} {theirs:>16.0} {:>6.2}", index + 1, ours / theirs);
+        pair
+    });
 
-    let median = |of: &dyn Fn(&[Round; 2]) -> f64| {
-        let mut values: Vec<_> = rounds.iter().map(of).collect();
-        values.sort_by(f64::total_cmp);
-        values[ROUNDS / 2]
-    };
     for (which, name) in ["keywheel", "nginx"].into_iter().enumerate() {
-        let (rate, cpu) = (median(&|round| round[which].per_second), median(&|round| round[which].cpu_micros));
+        let rate = median(rounds.map(|pair| pair[which].per_second));
+        let cpu = median(rounds.map(|pair| pair[which].cpu_micros));
         println!("{name}: {rate:.0} requests a second, {cpu:.1} µs of CPU each");
     }
-    let ratio = median(&|[ours, theirs]| ours.per_second / theirs.per_second);
-    println!("keywheel / nginx: {ratio:.2}; the goal of at least 1 is {}", if ratio >= 1.0 { "met" } else { "MISSED" });
+    let ratio = median(rounds.map(|[ours, theirs]| ours.per_second / theirs.per_second));
+    println!("keywheel / nginx: {ratio:.2}; the goal of at least 1 is {}", verdict(ratio >= 1.0));
     verify(ns, &servers[0], path);
 }
 
 /// Compares the CPU time of `/verify` with that of its two parts: checking a token, and answering a request.
 fn verify(ns: &Api, serve: &Server, jwks: &str) {
-    let dir = tempfile::tempdir().unwrap();
-    ns.entries("auth").iter().for_each(|(name, text)| fs::write(dir.path().join(name), text).unwrap());
-    let keys = Keys::open(dir.path()).unwrap();
+    let volume = Volume::new(&bytes(&ns.entries("auth")));
+    let keys = Keys::open(volume.path()).unwrap();
     let checks = Checks::default().issuer(ISSUER).audience("api");
     let token = keys.sign(&json!({"iss": ISSUER, "aud": "api", "sub": "alice"})).unwrap().token;
     // As many threads run as under load, since a core is slower while its neighbour is busy.
     let check = || {
         let (before, started) = (own_cpu_seconds(), Instant::now());
-        let count = || {
-            std::iter::repeat_with(|| keys.verify_with::<Value>(&token, &checks).unwrap())
-                .take_while(|_| started.elapsed().as_secs() < 3)
-                .count()
-        };
-        let count: usize =
-            std::thread::scope(|scope| [(); 2].map(|()| scope.spawn(count)).map(|it| it.join().unwrap()).iter().sum());
-        (own_cpu_seconds() - before) * 1e6 / count as f64
+        let verify = || keys.verify_with::<Value>(&token, &checks).unwrap();
+        let count = || std::iter::repeat_with(verify).take_while(|_| started.elapsed().as_secs() < 3).count();
+        let counts = std::thread::scope(|scope| [(); 2].map(|()| scope.spawn(count)).map(|run| run.join().unwrap()));
+        (own_cpu_seconds() - before) * 1e6 / (counts[0] + counts[1]) as f64
     };
     let header = format!("--header=Authorization: Bearer {token}");
     let mut rounds = [(); ROUNDS]
-        .map(|()| [serve.load_with("/prod/auth/verify", &[&header]).cpu_micros, check(), serve.load(jwks).cpu_micros]);
+        .map(|()| [serve.load("/prod/auth/verify", &[&header]).cpu_micros, check(), serve.load(jwks, &[]).cpu_micros]);
     let ratio = |[route, token, jwks]: &[f64; 3]| route / (token + jwks);
     rounds.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
     let (median @ [route, token, jwks], ratio) = (rounds[ROUNDS / 2], ratio(&rounds[ROUNDS / 2]));
     assert!(median.iter().all(|micros| *micros > 0.0));
     println!("CPU for each: /verify {route:.1} µs, checking the token {token:.1} µs, serving a key set {jwks:.1} µs");
-    println!(
-        "/verify against the sum: {ratio:.2}; the goal of at most 1.25 is {}",
-        if ratio <= 1.25 { "met" } else { "MISSED" }
-    );
+    println!("/verify against the sum: {ratio:.2}; the goal of at most 1.25 is {}", verdict(ratio <= 1.25));
+}
+
+fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "MISSED" }
+}
+
+fn median<const N: usize>(mut values: [f64; N]) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[N / 2]
+}
+
+impl Server {
+    fn load(&self, path: &str, flags: &[&str]) -> Round {
+        let before = cpu_seconds(self.pid);
+        let [per_second, requests] = wrk(self.address, path, &[&LOAD, flags].concat());
+        Round { per_second, cpu_micros: (cpu_seconds(self.pid) - before) * 1e6 / requests }
+    }
+}
+
+/// Runs wrk, none of whose requests may fail. Returns how many it made a second, and how many in all.
+fn wrk(address: SocketAddr, path: &str, flags: &[&str]) -> [f64; 2] {
+    let report = command("wrk").args(flags).arg(format!("http://{address}{path}")).run().success();
+    assert!(!report.contains("Non-2xx") && !report.contains("Socket errors"), "some requests failed:\n{report}");
+    ["Requests/sec:", " requests in "].map(|label| {
+        let line = report.lines().find(|line| line.contains(label)).unwrap();
+        line.split_whitespace().find_map(|word| word.parse().ok()).unwrap()
+    })
 }
 
 /// The user and system time of this process, without its children.
 fn own_cpu_seconds() -> f64 {
-    let stat = fs::read_to_string("/proc/self/stat").unwrap();
-    stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2).map(|it| it.parse::<f64>().unwrap()).sum::<f64>()
-        / 100.0
+    stat(Path::new("/proc/self")).unwrap().1
 }
 
-impl Server {
-    fn load(&self, path: &str) -> Round {
-        self.load_with(path, &[])
-    }
-
-    fn load_with(&self, path: &str, flags: &[&str]) -> Round {
-        let before = cpu_seconds(self.pid);
-        let report =
-            command("wrk").args(LOAD).args(flags).arg(format!("http://{}{path}", self.address)).run().success();
-        let cpu = cpu_seconds(self.pid) - before;
-        assert!(!report.contains("Non-2xx") && !report.contains("Socket errors"), "some requests failed:\n{report}");
-        let figure = |label: &str| -> f64 {
-            let line = report.lines().find(|line| line.contains(label)).unwrap();
-            line.split_whitespace().find_map(|word| word.parse().ok()).unwrap()
-        };
-        Round { per_second: figure("Requests/sec:"), cpu_micros: cpu * 1e6 / figure(" requests in ") }
-    }
-}
-
-/// The user and system time of a process and its children, which Linux reports in hundredths of a second.
+/// The user and system time of a process and its children.
 fn cpu_seconds(pid: u32) -> f64 {
-    let stats = fs::read_dir("/proc").unwrap().filter_map(|it| fs::read_to_string(it.ok()?.path().join("stat")).ok());
-    let ticks = stats.filter_map(|stat| {
-        let (own, fields) = (stat.split(' ').next()?, stat.rsplit_once(") ")?.1.split(' ').collect::<Vec<_>>());
-        let ours = [own, fields[1]].contains(&pid.to_string().as_str());
-        ours.then(|| fields[11..=12].iter().map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>())
-    });
-    ticks.sum::<f64>() / 100.0
+    let processes = fs::read_dir("/proc").unwrap().filter_map(|entry| stat(&entry.ok()?.path()));
+    processes.filter(|(ids, _)| ids.contains(&pid)).map(|(_, seconds)| seconds).sum()
+}
+
+/// The ids of a process and of its parent, and its CPU time, which Linux reports in hundredths of a second.
+fn stat(process: &Path) -> Option<([u32; 2], f64)> {
+    let stat = fs::read_to_string(process.join("stat")).ok()?;
+    let fields: Vec<_> = stat.rsplit_once(") ")?.1.split(' ').collect();
+    let ids = [stat.split(' ').next()?.parse().ok()?, fields[1].parse().ok()?];
+    Some((ids, fields[11..=12].iter().map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()))
 }
 
 struct Nginx {
@@ -169,7 +166,7 @@ impl Nginx {
         let file = dir.path().join(format!("www{path}"));
         fs::create_dir_all(file.parent().unwrap()).unwrap();
         fs::write(file, body).unwrap();
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let address = free_address();
         let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|it| format!("{it}_temp_path {it};"));
         let config = format!(
             "daemon off; pid nginx.pid; worker_processes auto;
@@ -192,10 +189,6 @@ impl Nginx {
         let nginx = Self { process: Background::spawn(&mut nginx, &dir.path().join("log")), address, _dir: dir };
         assert_eq!(eventually("nginx", || http_get(address, path).ok()), (200, body.into()));
         nginx
-    }
-
-    fn server(&self) -> Server {
-        Server { address: self.address, pid: self.process.pid() }
     }
 }
 
