@@ -5,19 +5,19 @@ mod trace;
 mod user;
 mod weather;
 
+use std::collections::BTreeMap;
 use std::str::FromStr;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use promises::{Bounds, Verdict};
 use testkit::faults::proxy::Proxy;
 use testkit::faults::witness::Witness;
-use testkit::{Cluster, wait_until};
-use trace::Sources;
+use testkit::{Cluster, items, wait_until};
 use user::User;
 use weather::Weather;
 
@@ -27,6 +27,13 @@ const STORIES: usize = 20;
 
 fn setting<T: FromStr>(name: &str, default: T) -> T {
     std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+/// How often each name occurs.
+fn counts<T: Ord>(names: impl Iterator<Item = T>) -> BTreeMap<T, usize> {
+    let mut counts = BTreeMap::new();
+    names.for_each(|name| *counts.entry(name).or_default() += 1);
+    counts
 }
 
 #[test]
@@ -65,11 +72,9 @@ fn both_promises_hold_through_random_faults_edits_and_requests() {
         ns.edit(name, json!({"suspend": true, "pin": null, "cleanupInterval": "1s"}));
     }
     for name in &names {
-        wait_until(&format!("the old keys of {name} to be swept"), || {
-            testkit::items(&ns.ready(name)["keys"])
-                .iter()
-                .all(|key| key["state"] == "Current" || key["state"] == "Next")
-        });
+        let is_live = |key: &Value| key["state"] == "Current" || key["state"] == "Next";
+        let is_swept = || items(&ns.ready(name)["keys"]).iter().all(is_live);
+        wait_until(&format!("the old keys of {name} to be swept"), is_swept);
     }
     wait_until("ten seconds without a write", || {
         let before = proxy.writes().len();
@@ -79,19 +84,19 @@ fn both_promises_hold_through_random_faults_edits_and_requests() {
     witness.catch_up();
 
     let (mut verdict, mut breaches) = (Verdict::default(), Vec::new());
-    let sources = Sources { witness: &witness, weather: &weather, logs: operator.logs() };
+    let logs = operator.logs();
     for user in &users {
         for breach in verdict.judge(user, &witness, &weather.outages(&user.policy), bounds) {
             if breaches.len() < STORIES {
-                println!("{}", sources.story(user, &breach));
+                println!("{}", trace::story(user, &breach, &witness, &weather, &logs));
             }
             breaches.push(format!("{}, key {}, at {:.3}: {}", user.policy, breach.kid, breach.at, breach.what));
         }
     }
     breaches.extend(names.iter().flat_map(|name| witness.flaws(name, name)));
     println!("seed {seed}: {rotations} rotations of {} policies in {elapsed} s", users.len());
-    println!("faults: {:?}", weather.counts());
-    println!("edits and requests: {:?}", user::counts(&users));
+    println!("faults: {:?}", counts(weather.names()));
+    println!("edits and requests: {:?}", counts(users.iter().flat_map(|user| &user.acts).map(|act| act.name)));
     println!("{verdict}");
     assert!(breaches.is_empty(), "{breaches:#?}");
 }

@@ -5,10 +5,8 @@ use std::fmt;
 use std::ops::Range;
 
 use serde_json::Value;
-use testkit::{
-    faults::witness::{Version, Witness},
-    items,
-};
+use testkit::faults::witness::{Version, Witness};
+use testkit::items;
 
 use crate::trace::Breach;
 use crate::user::User;
@@ -208,11 +206,8 @@ impl fmt::Display for Verdict {
             lateness.sort_by(f64::total_cmp);
             let Some(last) = lateness.len().checked_sub(1) else { continue };
             let [median, p99, most] = [50, 99, 100].map(|percent| lateness[last * percent / 100]);
-            writeln!(
-                f,
-                "  {} expiries {name}, late by: median {median:.2} s, p99 {p99:.2} s, most {most:.2} s",
-                last + 1
-            )?;
+            let count = last + 1;
+            writeln!(f, "  {count} expiries {name}, late by: median {median:.2} s, p99 {p99:.2} s, most {most:.2} s")?;
         }
         Ok(())
     }

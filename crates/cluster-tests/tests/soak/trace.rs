@@ -1,7 +1,6 @@
 //! The story of a broken promise: all that happened to its policy around it, in the order of time.
 
 use std::fmt::Write;
-use std::ops::Range;
 
 use serde_json::Value;
 use testkit::faults::witness::{Version, Witness};
@@ -22,37 +21,27 @@ pub struct Breach {
     pub what: String,
 }
 
-/// Where the lines of a story come from.
-pub struct Sources<'a> {
-    pub witness: &'a Witness,
-    pub weather: &'a Weather<'a>,
-    /// The operator's log.
-    pub logs: Vec<Value>,
-}
+/// Tells of the versions, edits, faults and log lines around a breach. The breach's own key is written as `KEY`.
+pub fn story(user: &User, breach: &Breach, witness: &Witness, weather: &Weather, logs: &[Value]) -> String {
+    let (policy, Breach { kid, at, what }) = (&user.policy, breach);
+    let (secrets, rings) = (witness.versions(policy), witness.versions(&format!("{policy}-keyring")));
+    let published = secrets.iter().find(|version| version.kids.contains(kid)).map_or(*at, |version| version.seen);
+    let window = published.min(*at) - BEFORE..at + AFTER;
 
-impl Sources<'_> {
-    /// Tells of the versions, edits, faults and log lines around a breach. The breach's own key is written as `KEY`.
-    pub fn story(&self, user: &User, breach: &Breach) -> String {
-        let (policy, Breach { kid, at, what }) = (&user.policy, breach);
-        let (secrets, rings) = (self.witness.versions(policy), self.witness.versions(&format!("{policy}-keyring")));
-        let published = secrets.iter().find(|version| version.kids.contains(kid)).map_or(*at, |version| version.seen);
-        let window: Range<f64> = published.min(*at) - BEFORE..at + AFTER;
+    let mut lines = vec![(*at, "BREACH", what.clone())];
+    lines.extend(secrets.iter().map(|it| (it.seen, "Secret", describe_secret(it, kid))));
+    lines.extend(rings.iter().map(|it| (it.seen, "ring", format!("written, {}", describe_keys(it, kid)))));
+    lines.extend(user.acts.iter().map(|act| (act.at, "user", format!("{} {}", act.name, act.detail))));
+    lines.extend(weather.faults(policy).into_iter().map(|(at, fault)| (at, "fault", fault)));
+    lines.extend(logs.iter().filter_map(|line| describe_log(line, policy)).map(|(at, it)| (at, "log", it)));
+    lines.retain(|(at, ..)| window.contains(at));
+    lines.sort_by(|a, b| a.0.total_cmp(&b.0));
 
-        let mut lines = vec![(*at, "BREACH", what.clone())];
-        lines.extend(secrets.iter().map(|it| (it.seen, "Secret", describe_secret(it, kid))));
-        lines.extend(rings.iter().map(|it| (it.seen, "ring", format!("written, {}", describe_keys(it, kid)))));
-        lines.extend(user.acts.iter().map(|act| (act.at, "user", format!("{} {}", act.name, act.detail))));
-        lines.extend(self.weather.faults(policy).into_iter().map(|(at, fault)| (at, "fault", fault)));
-        lines.extend(self.logs.iter().filter_map(|line| describe_log(line, policy)).map(|(at, it)| (at, "log", it)));
-        lines.retain(|(at, ..)| window.contains(at));
-        lines.sort_by(|a, b| a.0.total_cmp(&b.0));
-
-        let mut story = format!("{policy}, whose propagationDelay is {} s, and its key {kid}: {what}\n", user.delay);
-        for (at, source, text) in lines {
-            writeln!(story, "  {at:.3} {source:6} {}", text.replace(kid, "KEY")).unwrap();
-        }
-        story
+    let mut story = format!("{policy}, whose propagationDelay is {} s, and its key {kid}: {what}\n", user.delay);
+    for (at, source, text) in lines {
+        writeln!(story, "  {at:.3} {source:6} {}", text.replace(kid, "KEY")).unwrap();
     }
+    story
 }
 
 fn describe_secret(version: &Version, kid: &str) -> String {

@@ -6,10 +6,8 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use serde_json::{Value, json};
-use testkit::{
-    Api,
-    faults::witness::{Witness, now},
-};
+use testkit::faults::witness::{Witness, now};
+use testkit::{Api, FORCE_ROTATE};
 
 const ALGORITHMS: [&str; 4] = ["HS256", "HS512", "ES256", "EdDSA"];
 /// In seconds. It is shorter than the outages, so a hold that ended at `maxRetention` would lose tokens.
@@ -86,7 +84,7 @@ impl User {
             // With two keys it would evict one that is live, as it says it will.
             10 if !self.is_two_key => {
                 self.hurried.push(began);
-                api.annotate(policy, "keywheel.dev/force-rotate", &nonce);
+                api.annotate(policy, FORCE_ROTATE, &nonce);
                 return self.record(began, "force-rotate", "");
             }
             11 => {
@@ -116,11 +114,4 @@ impl User {
         self.hurried.push(now());
         json!({"revoke": self.revocations[self.revocations.len().saturating_sub(10)..]})
     }
-}
-
-/// How often each kind of edit or request was made.
-pub fn counts(users: &[User]) -> BTreeMap<&'static str, usize> {
-    let mut counts = BTreeMap::new();
-    users.iter().flat_map(|user| &user.acts).for_each(|act| *counts.entry(act.name).or_default() += 1);
-    counts
 }

@@ -1,6 +1,6 @@
 //! The faults, and a record of when they kept the operator from its work.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -8,13 +8,9 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
-use testkit::{
-    Operator,
-    faults::{
-        proxy::{Call, Fault, Proxy, Upset},
-        witness::now,
-    },
-};
+use testkit::Operator;
+use testkit::faults::proxy::{Call, Fault, Proxy, Upset};
+use testkit::faults::witness::now;
 
 /// For this many seconds, a third of one policy's requests are spoilt.
 const STORM: f64 = 5.0;
@@ -151,12 +147,9 @@ impl<'a> Weather<'a> {
         faults
     }
 
-    pub fn counts(&self) -> BTreeMap<String, usize> {
-        let mut counts = BTreeMap::new();
-        self.struck.iter().for_each(|(_, name)| *counts.entry(name.to_string()).or_default() += 1);
-        for fault in self.proxy.calls(|call| call.fault.is_some()).into_iter().filter_map(|call| call.fault) {
-            *counts.entry(format!("{fault:?}")).or_default() += 1;
-        }
-        counts
+    /// The name of each fault that there has been.
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        let of_requests = self.proxy.calls(|call| call.fault.is_some()).into_iter().filter_map(|call| call.fault);
+        self.struck.iter().map(|(_, name)| name.to_string()).chain(of_requests.map(|fault| format!("{fault:?}")))
     }
 }
