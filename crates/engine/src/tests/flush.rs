@@ -1,14 +1,11 @@
 //! The second kid that makes verifiers drop a removed key.
 
-use super::{reader::Reader, *};
-
-const DELAY: i64 = 10 * MINUTE;
+use super::reader::{Reader, running_pod};
+use super::*;
 
 fn published(more: Value) -> Rig {
     let publish = json!({"issuer": "https://keys.example.com"});
-    let mut rig = Rig::idle(json!({"algorithm": "ES256", "ttl": "1h", "retentionFactor": 1, "publish": publish}));
-    rig.edit(more);
-    rig
+    Rig::idle(json!({"algorithm": "ES256", "ttl": "1h", "retentionFactor": 1, "publish": publish})).start(more)
 }
 
 /// Rotates once, and returns the kid that was retired. The new Next key has propagated afterwards.
@@ -53,7 +50,7 @@ fn an_expiry_publishes_a_second_kid_in_the_same_write_and_it_signs_after_three_t
     rig.run(DAY);
     assert_eq!(rig.times(Reason::KidDropped), [rig.times(Reason::KeyRenamed)[0] + 1 + DELAY + HOUR]);
     assert_eq!([Reason::KidStaged, Reason::KeyExpired].map(|reason| rig.times(reason).len()), [1, 1]);
-    assert_eq!(rig.writes.last().unwrap().kids(), [second.clone(), rig.next()]);
+    assert_eq!(rig.kids(), [second.clone(), rig.next()]);
 }
 
 #[test]
@@ -76,7 +73,7 @@ fn removals_in_one_second_get_different_kids_up_to_a_limit_and_the_last_is_still
     for _ in 0..12 {
         rig.revoke(&rig.next(), 0);
     }
-    let published = rig.writes.last().unwrap().kids();
+    let published = rig.kids();
     assert_eq!(new_kids(&rig).len(), 8);
     rig.run(2 * DELAY + 2);
     assert!(!published.contains(&rig.current()) && rig.times(Reason::KeyRotated).is_empty());
@@ -147,7 +144,7 @@ fn a_key_counts_once_in_max_keys_and_its_other_kids_take_no_slot() {
 
 #[test]
 fn a_second_kid_is_used_with_an_issuer_unless_an_app_may_have_fixed_slots() {
-    let template = |text: &str| json!({"secret": {"templates": {"A": text}}});
+    let template = |text: &str| templates(json!({"A": text}));
     for (spec, is_on) in [
         (json!({}), true),
         (json!({"publish": null}), false),
@@ -191,7 +188,7 @@ fn a_revocation_never_waits_as_an_expiry_does_whichever_of_them_comes_first() {
 fn where_apps_have_no_slot_for_a_second_kid_a_revocation_brings_a_key_that_was_made_after_it() {
     for revokes_signer in [true, false] {
         let mut rig = published(json!({"maxKeys": 2}));
-        let known = rig.writes.last().unwrap().kids();
+        let known = rig.kids();
         rig.revoke(&if revokes_signer { rig.current() } else { rig.next() }, 0);
         rig.run(DELAY + 1);
         assert!(!known.contains(&rig.current()) && rig.times(Reason::KidStaged).is_empty());
@@ -226,14 +223,14 @@ fn an_app_with_a_fixed_kid_gets_a_new_key_and_no_second_kid() {
 fn turning_it_off_drops_a_kid_that_has_yet_to_sign() {
     let (mut rig, signer) = after_a_revocation(json!({}));
     rig.edit(json!({"publish": {}}));
-    assert_eq!(rig.writes.last().unwrap().kids(), [signer, rig.next()]);
+    assert_eq!(rig.kids(), [signer, rig.next()]);
 }
 
 #[test]
 fn with_derived_kids_a_revocation_brings_a_rotation_to_a_new_key_and_an_expiry_does_not() {
     let mut rig = published(json!({"kidFormat": "Thumbprint", "rotation": {"minInterval": "7d"}}));
     rig.annotate(&[("force-rotate", "1")]);
-    let known = rig.writes.last().unwrap().kids();
+    let known = rig.kids();
     rig.revoke(&known[2], 0);
     rig.run(DELAY);
     assert_eq!(rig.current(), known[0]);
@@ -258,7 +255,7 @@ fn with_derived_kids_a_revoked_signer_gives_way_to_the_propagated_key_first() {
 fn with_derived_kids_a_suspended_policy_says_that_the_flush_waits() {
     let mut rig = published(json!({"kidFormat": "Libtrust"}));
     let first = rotate(&mut rig);
-    let known = rig.writes.last().unwrap().kids();
+    let known = rig.kids();
     rig.set(json!({"suspend": true}));
     rig.revoke(&first, 0);
     rig.run(DAY);
@@ -293,11 +290,7 @@ fn a_pod_that_reads_no_kid_is_not_behind_after_a_renaming_but_is_once_its_key_is
     let (mut rig, first_kid) = after_a_revocation(json!({}));
     rig.run(5);
     let variable = json!({"name": "KEY", "valueFrom": {"secretKeyRef": {"name": "auth", "key": "current.key"}}});
-    let pod = json!({
-        "metadata": {"name": "app"}, "spec": {"containers": [{"name": "app", "env": [variable]}]},
-        "status": {"containerStatuses": [{"name": "app", "state": {"running": {"startedAt": rig.now}}}]},
-    });
-    rig.pods = vec![Arc::new(serde_json::from_value(pod).unwrap())];
+    rig.pods = vec![running_pod("app", json!({"containers": [{"name": "app", "env": [variable]}]}), rig.now)];
     rig.run(DAY);
     assert!(!rig.accepts(&first_kid) && rig.step().holders.is_empty());
 
@@ -312,10 +305,9 @@ fn a_ring_that_is_lost_at_any_point_of_a_flush_is_rebuilt_with_every_kid() {
         let (mut rig, first_kid) = after_a_revocation(json!({}));
         let second_kid = new_kids(&rig).remove(0);
         rig.run(wait);
-        let (mut before, key) = (rig.writes.last().unwrap().kids(), rig.entry("current.key"));
+        let (mut before, key) = (rig.kids(), rig.entry("current.key"));
         before.retain(|kid| key_of(kid) == key_of(&first_kid));
-        rig.keyring = None;
-        rig.reconcile();
+        rig.lose_ring();
         assert!(before.iter().all(|kid| rig.accepts(kid)), "after {wait} s");
         rig.run(DELAY + 1);
         assert_eq!((rig.current(), rig.entry("current.key")), (second_kid, key));

@@ -1,25 +1,11 @@
 //! Importing and following keys.
 
-use super::{
-    replicas::{Region, replica_of},
-    *,
-};
-
-const OLD: &str = "kT9vXq2Lm8RwZc4Jh7NbYs1Pd6GfUa3E";
-const NOW: &str = "Vn5Qe8Ks2Xw7Bc1Ry4Hm9Tz6Lp3Jd0Ga";
-const NEW: &str = "Zr6Mh1Wb8Ft3Yk9Cq4Sx7Ne2Dv5Lg0Pu";
+use super::{replicas::Region, *};
 
 fn importing(secret: &str, follow: bool, more: Value) -> Rig {
     let import = json!({"secretName": secret, "current": {"key": "K"}, "previous": {"key": "P"}, "follow": follow});
-    let mut rig = Rig::idle(json!({"ttl": "1h", "rotation": {"interval": "1d"}, "import": import}));
-    rig.source = BTreeMap::from([("K".into(), NOW.into()), ("P".into(), OLD.into())]);
-    rig.edit(more);
-    rig
-}
-
-fn offer(rig: &mut Rig, value: &str) {
-    rig.source.insert("K".into(), value.into());
-    rig.reconcile();
+    let spec = json!({"ttl": "1h", "rotation": {"interval": "1d"}, "import": import});
+    Rig::idle(spec).with_source(&[("K", NOW), ("P", OLD)]).start(more)
 }
 
 #[test]
@@ -62,12 +48,12 @@ fn a_followed_value_is_staged_then_promoted_and_nothing_is_generated() {
     let mut rig = importing("vault", true, json!({}));
     rig.run(3 * DAY);
     assert_eq!(rig.ring().accepted_count(), 1);
-    offer(&mut rig, NEW);
+    rig.offer(NEW);
     rig.run(10 * MINUTE);
     assert_eq!(rig.entry("current.key"), NOW);
     rig.run(1);
     assert_eq!(rig.entry("current.key"), NEW);
-    offer(&mut rig, NOW);
+    rig.offer(NOW);
     assert_eq!((rig.entry("current.key"), rig.ring().accepted_count()), (NOW.into(), 2));
 }
 
@@ -77,7 +63,7 @@ fn a_followed_value_waits_for_room_and_never_reuses_the_kid_given() {
         json!({"secretName": "vault", "current": {"key": "K", "kid": "api"}, "previous": {"key": "P"}, "follow": true});
     let mut rig = importing("vault", true, json!({"maxKeys": 2, "import": import}));
     assert_eq!(rig.current(), "api");
-    offer(&mut rig, NEW);
+    rig.offer(NEW);
     assert_eq!(rig.waiting(), Some(Reason::WaitingForRoom));
     rig.run(3 * HOUR);
     assert_eq!(rig.entry("current.key"), NEW);
@@ -91,10 +77,10 @@ fn revoking_a_followed_key_with_no_successor_removes_the_signing_entries_until_t
     rig.keyring = None;
     rig.edit(json!({"revoke": null}));
     assert_eq!(rig.findings()[0], Reason::NoSigningKey);
-    assert_eq!(rig.writes.last().unwrap().rendered.entries.keys().collect::<Vec<_>>(), ["jwks.json", "ttl"]);
-    offer(&mut rig, NEW);
+    assert_eq!(rig.rendered().entries.keys().collect::<Vec<_>>(), ["jwks.json", "ttl"]);
+    rig.offer(NEW);
     assert_eq!((rig.entry("X_API_KEY"), rig.findings()), (NEW.into(), vec![]));
-    offer(&mut rig, NOW);
+    rig.offer(NOW);
     assert_eq!((rig.entry("X_API_KEY"), rig.findings()), (NEW.into(), vec![Reason::ImportRefused]));
 }
 
@@ -102,11 +88,11 @@ fn revoking_a_followed_key_with_no_successor_removes_the_signing_entries_until_t
 fn a_followed_key_that_is_revoked_after_its_sweep_does_not_return_under_another_kid() {
     let import = json!({"secretName": "vault", "current": {"key": "K", "kid": "api"}, "follow": true});
     let mut rig = importing("vault", true, json!({"import": import}));
-    offer(&mut rig, NEW);
+    rig.offer(NEW);
     rig.run(DAY);
     assert_eq!(rig.state_of("api"), None);
     rig.revoke("api", 0);
-    offer(&mut rig, NOW);
+    rig.offer(NOW);
     rig.run(DAY);
     assert_eq!((rig.entry("current.key"), rig.findings()), (NEW.into(), vec![Reason::ImportRefused]));
 }
@@ -118,7 +104,7 @@ fn followed_text_that_the_first_release_took_for_a_secret_stays_that_secret() {
         // With `format`, this release makes the ring that the first one made without it.
         let mut import = json!({"secretName": "vault", "current": {"key": "K", "format": "Text"}, "follow": true});
         let mut rig = Rig::idle(json!({"import": import}));
-        offer(&mut rig, &text);
+        rig.offer(&text);
         let keyring = rig.keyring.clone();
         import["current"] = json!({"key": "K"});
         rig.edit(json!({"import": import}));
@@ -130,10 +116,8 @@ fn followed_text_that_the_first_release_took_for_a_secret_stays_that_secret() {
 
 fn in_place(current: &str, previous: &str, more: Value) -> Rig {
     let import = json!({"secretName": "auth", "current": {"key": "K"}, "previous": {"key": "P"}});
-    let mut rig = Rig::idle(json!({"ttl": "1h", "rotation": {"interval": "1d"}, "suspend": true, "import": import}));
-    rig.source = BTreeMap::from([("K".into(), current.into()), ("P".into(), previous.into())]);
-    rig.edit(more);
-    rig
+    let spec = json!({"ttl": "1h", "rotation": {"interval": "1d"}, "suspend": true, "import": import});
+    Rig::idle(spec).with_source(&[("K", current), ("P", previous)]).start(more)
 }
 
 fn oct(kid: &str, key: &str) -> Value {
@@ -166,7 +150,7 @@ fn a_dead_key_leaves_its_entry_and_the_ring_while_the_other_members_stay() {
     assert!(!rig.entry("K").contains(oct("a", NOW)["k"].as_str().unwrap()));
     assert!(rig.ring().kept().keys().all(|name| rig.ring().as_found(name).is_none()));
     assert!(!String::from_utf8_lossy(rig.keyring.as_ref().unwrap().expose()).contains("asFound"));
-    assert!(!rig.writes.last().unwrap().rendered.summary.contains(NEW));
+    assert!(!rig.rendered().summary.contains(NEW));
 }
 
 #[test]
@@ -177,7 +161,7 @@ fn a_key_that_is_revoked_at_the_import_is_not_left_in_its_entry() {
         let rig = in_place(&set, "", json!({"import": import, "revoke": [{"kid": revoked}]}));
         let keys: Vec<Value> = serde_json::from_str(&rig.entry("K")).unwrap();
         let kids: Vec<&str> = keys.iter().map(|key| key["kid"].as_str().unwrap()).collect();
-        assert!(!kids.contains(&revoked) && kids == rig.writes.last().unwrap().kids());
+        assert!(!kids.contains(&revoked) && kids == rig.kids());
     }
 }
 
@@ -185,10 +169,8 @@ fn a_key_that_is_revoked_at_the_import_is_not_left_in_its_entry() {
 fn a_list_of_fallback_secrets_gets_every_key_that_does_not_sign() {
     for (list, separator) in [(json!([OLD, NEW]).to_string(), ","), (format!("{OLD} {NEW}"), " "), ("[]".into(), ",")] {
         let mut rig = in_place(NOW, &list, json!({}));
-        assert_eq!(
-            (rig.entry("P"), rig.times(Reason::ImportWarning).len()),
-            (list.clone(), usize::from(separator == " "))
-        );
+        assert_eq!(rig.entry("P"), list);
+        assert_eq!(rig.times(Reason::ImportWarning).len(), usize::from(separator == " "));
         assert_eq!(rig.ring().accepted_count(), if list == "[]" { 1 } else { 3 });
         rig.edit(json!({"suspend": false}));
         rig.run(DAY + MINUTE);
@@ -197,8 +179,7 @@ fn a_list_of_fallback_secrets_gets_every_key_that_does_not_sign() {
         let secrets: Vec<&str> = written.split(separator).map(|item| item.trim_matches(['[', '"', ']'])).collect();
         let next = rig.ring().next().unwrap().signing_text().unwrap();
         assert_eq!(secrets, [str::from_utf8(next.expose()).unwrap(), NOW]);
-        rig.keyring = None;
-        rig.reconcile();
+        rig.lose_ring();
         assert_eq!(rig.entry("P"), written);
     }
 }
@@ -259,14 +240,12 @@ fn a_revocation_removes_a_key_that_is_held_for_the_first_resume_and_no_other() {
 
 #[test]
 fn a_replica_holds_the_key_with_its_owner_and_raises_no_alarm() {
-    let start = Timestamp::from_second(START).unwrap();
     let rig = in_place(NOW, OLD, json!({"maxHold": "1m", "maxKeys": 2}));
     let held = rig.ring().retired()[0].kid().to_owned();
-    let mut owner = Region::new("a", rig.spec.clone(), start);
+    let mut owner = Region::owner(rig.spec.clone());
     let meta = Meta { name: "auth".into(), namespace: "home".into(), ..Meta::default() };
     owner.store.import_source = Some(Output::secret_with(&Policy::new(meta, rig.typed_spec()), &rig.source, None));
-    let mut replica = Region::new("b", json!({"replicaOf": replica_of()}), start);
-    let at = |seconds| start + SignedDuration::from_secs(seconds);
+    let mut replica = Region::replica();
     for seconds in [0, HOUR, DAY, 10 * DAY] {
         let steps = owner.settle(&mut replica, at(seconds));
         assert!(replica.kids().contains(&held) && steps.iter().all(|step| step.findings.is_empty()), "{seconds}");
@@ -347,4 +326,46 @@ fn every_key_after_an_encoded_secret_has_its_length_and_its_padding() {
         rig.run(DAY);
         assert_eq!(codec.decode(rig.entry("K").as_bytes()).unwrap().len(), 64);
     }
+}
+
+#[test]
+fn keys_keep_their_kids_and_those_that_do_not_sign_are_retired() {
+    let set = json!({"keys": [oct("2023", NEW), oct("2024", NOW)]}).to_string();
+    let (current, previous) = (json!({"key": "keys.json", "kid": "2024"}), json!({"key": "OLD", "kid": "2022"}));
+    let import = json!({"import": {"secretName": "legacy", "current": current, "previous": previous}});
+    let mut rig = Rig::idle(json!({})).with_source(&[("keys.json", &set), ("OLD", OLD)]).start(import);
+    assert_eq!([rig.current(), rig.entry("current.key")], ["2024", NOW]);
+    for kid in ["2023", "2022"] {
+        assert!(rig.accepts(kid) && rig.expires_at(kid) > at(48 * HOUR));
+    }
+    // Pods still hold a view without the Next key, so unlike a new ring's it has to propagate.
+    rig.annotate(&[("rotate", "1")]);
+    rig.assert_condition("RotationPending", Reason::WaitingForPropagation, &[]);
+
+    rig.source.clear();
+    rig.edit(json!({"import": null}));
+    assert_eq!((rig.current(), rig.findings()), ("2024".into(), vec![]));
+}
+
+#[test]
+fn an_import_that_comes_too_late_is_reported_and_changes_no_key() {
+    let mut rig = Rig::new(json!({})).with_source(&[("KEY", NOW)]);
+    rig.edit(json!({"import": {"secretName": "legacy", "current": {"key": "KEY"}}}));
+    rig.assert_condition("Degraded", Reason::ImportIgnored, &["spec.import"]);
+    assert_eq!(rig.writes.len(), 1);
+}
+
+#[test]
+fn revoking_the_only_followed_key_asks_for_a_new_value_and_refuses_the_old_one() {
+    let mut rig = Rig::idle(json!({"import": {"secretName": "vault", "current": {"key": "K"}, "follow": true}}));
+    rig.offer(NOW);
+    rig.revoke(&rig.current(), 0);
+    rig.assert_condition("Stalled", Reason::NoSigningKey, &["spec.import.current"]);
+    assert!(rig.kids().is_empty());
+
+    rig.offer(NEW);
+    rig.set(json!({"revoke": null}));
+    rig.offer(NOW);
+    rig.assert_condition("Stalled", Reason::ImportRefused, &["revoked"]);
+    assert_eq!(rig.kids().len(), 1);
 }

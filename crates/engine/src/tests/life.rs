@@ -5,23 +5,26 @@ use keywheel_api::Algorithm;
 use super::*;
 
 fn daily(more: Value) -> Rig {
-    let mut rig = Rig::idle(json!({"ttl": "1h", "rotation": {"interval": "1d"}}));
-    rig.edit(more);
-    rig
+    Rig::idle(json!({"ttl": "1h", "rotation": {"interval": "1d"}})).start(more)
 }
 
 #[test]
 fn retention_is_ttl_times_the_factor_as_typed_rounded_up_and_capped() {
-    for (ttl, factor, seconds) in [
-        ("24h", 2.0, 48 * HOUR),
-        ("1h", 3.0, 3 * HOUR),
-        ("72h", 2.0, 72 * HOUR),
-        ("1h", 1.1, 3_960),
-        ("1s", 1.000_001, 2),
-        ("72h", 1000.0, 72 * HOUR),
+    let mut edited = Rig::new(json!({}));
+    for (ttl, factor, seconds, in_status) in [
+        ("24h", 2.0, 48 * HOUR, "48h"),
+        ("1h", 3.0, 3 * HOUR, "3h"),
+        ("72h", 2.0, 72 * HOUR, "72h"),
+        ("1h", 1.5, 5_400, "1h30m"),
+        ("3s", 1.1, 4, "4s"),
+        ("1h", 1.1, 3_960, "1h6m"),
+        ("1s", 1.000_001, 2, "2s"),
+        ("72h", 1000.0, 72 * HOUR, "72h"),
     ] {
-        let rig = Rig::new(json!({"ttl": ttl, "retentionFactor": factor}));
-        assert_eq!(i64::from(rig.ring().settings().retention), seconds, "{ttl} x {factor}");
+        let spec = json!({"ttl": ttl, "retentionFactor": factor});
+        assert_eq!(i64::from(Rig::new(spec.clone()).ring().settings().retention), seconds, "{spec}");
+        edited.edit(spec.clone());
+        assert_eq!(edited.status()["retention"], in_status, "{spec}");
     }
 }
 
@@ -168,10 +171,10 @@ fn raising_retention_brings_back_an_unswept_key_if_there_is_room_but_a_clock_jum
         let first = rig.current();
         rig.run(DAY + 3 * HOUR);
         rig.jump(-2 * HOUR);
-        assert_eq!(rig.state_of(&first), Some(KeyState::Expired));
+        assert_eq!((rig.state_of(&first), rig.accepts(&first)), (Some(KeyState::Expired), false));
         rig.jump(2 * HOUR);
         rig.edit(json!({"retentionFactor": 5}));
-        assert_eq!(rig.accepts(&first), returns);
+        assert_eq!([rig.state_of(&first) == Some(KeyState::Retired), rig.accepts(&first)], [returns; 2], "{max_keys}");
     }
 }
 
@@ -220,7 +223,7 @@ fn a_new_algorithm_signs_once_it_has_propagated_and_changing_back_calls_it_off()
     rig.run(1);
     assert_eq!(rig.entry("algorithm"), "ES256");
     assert!(rig.accepts(&first));
-    let public = &rig.writes.last().unwrap().rendered.public.entries()[entry::JWKS];
+    let public = &rig.rendered().public.entries()[entry::JWKS];
     assert!(!String::from_utf8_lossy(public.expose()).contains("oct"));
 }
 
@@ -250,10 +253,9 @@ fn suspend_and_a_bad_spec_stop_promotion_but_not_expiry() {
 fn a_lost_ring_is_rebuilt_with_the_same_entries_deadlines_and_schedule() {
     let mut rig = daily(json!({"secret": {"templates": {"A": "{{ previous.key }} {{ next.serial }}"}}}));
     rig.run(DAY + HOUR);
-    let before = rig.writes.last().unwrap().rendered.clone();
-    rig.keyring = None;
-    rig.reconcile();
-    let after = &rig.writes.last().unwrap().rendered;
+    let before = rig.rendered().clone();
+    rig.lose_ring();
+    let after = rig.rendered();
     assert_eq!((&after.entries, &after.summary), (&before.entries, &before.summary));
     rig.run(DAY);
     assert_eq!(rig.times(Reason::KeyExpired), [DAY + 1 + 10 * MINUTE + 2 * HOUR]);
@@ -264,8 +266,7 @@ fn a_lost_ring_is_rebuilt_with_the_same_entries_deadlines_and_schedule() {
 fn a_next_key_that_lost_its_private_half_only_verifies() {
     let mut rig = daily(json!({"algorithm": "ES256"}));
     let (current, next) = (rig.current(), rig.next());
-    rig.keyring = None;
-    rig.reconcile();
+    rig.lose_ring();
     assert_eq!((rig.current(), rig.state_of(&next)), (current, Some(KeyState::Retired)));
     rig.edit(json!({"pin": next}));
     assert_eq!(rig.findings(), [Reason::PinRefused]);
@@ -277,8 +278,7 @@ fn a_later_write_of_the_secret_does_not_extend_retention_when_the_ring_is_lost()
     rig.run(DAY + 30);
     // This changes only the Secret's annotation, half a minute after the rotation was delivered.
     rig.revoke(&rig.current(), 9 * DAY);
-    rig.keyring = None;
-    rig.reconcile();
+    rig.lose_ring();
     rig.run(3 * HOUR);
     assert_eq!(rig.times(Reason::KeyExpired)[0], DAY + 1 + 10 * MINUTE + 2 * HOUR);
 }

@@ -5,12 +5,14 @@ mod fixtures;
 mod flush;
 mod imports;
 mod life;
+mod lowered_terms;
 mod model;
 mod promises;
 mod reader;
+mod recovery;
 mod replicas;
-mod reported;
 mod requests;
+mod schedules;
 mod shapes;
 mod simulation;
 mod slots;
@@ -28,6 +30,7 @@ use serde_json::{Value, json};
 use super::{Action, MemoryStore, Output, Reconciler, RequestError, Response, State, Step, keyring_secret};
 use crate::{
     render::Rendered,
+    reporting::status::{conditions, key_status},
     resource::{Meta, Object, Pod, Policy},
 };
 
@@ -36,6 +39,34 @@ const HOUR: i64 = 60 * MINUTE;
 const DAY: i64 = 24 * HOUR;
 /// 2027-01-01T00:00:00Z
 const START: i64 = 1_798_761_600;
+/// The default `propagationDelay`.
+const DELAY: i64 = 10 * MINUTE;
+/// How long after a write every pod has it. Delivery counts from the next whole second.
+const PROPAGATED: i64 = 1 + DELAY;
+
+/// Three HMAC secrets to import.
+const OLD: &str = "kT9vXq2Lm8RwZc4Jh7NbYs1Pd6GfUa3E";
+const NOW: &str = "Vn5Qe8Ks2Xw7Bc1Ry4Hm9Tz6Lp3Jd0Ga";
+const NEW: &str = "Zr6Mh1Wb8Ft3Yk9Cq4Sx7Ne2Dv5Lg0Pu";
+
+/// The time that is this many seconds after the start.
+fn at(seconds: i64) -> Timestamp {
+    Timestamp::from_second(START + seconds).unwrap()
+}
+
+/// A spec with these templates.
+fn templates(templates: Value) -> Value {
+    json!({"secret": {"templates": templates}})
+}
+
+fn text_of(bytes: &SecretBytes) -> String {
+    str::from_utf8(bytes.expose()).unwrap().into()
+}
+
+fn kids_in(jwks: &SecretBytes) -> Vec<String> {
+    let jwks: Value = serde_json::from_slice(jwks.expose()).unwrap();
+    jwks["keys"].as_array().unwrap().iter().map(|jwk| jwk["kid"].as_str().unwrap().to_owned()).collect()
+}
 
 /// What the kids of one generated key have in common.
 fn key_of(kid: &str) -> &str {
@@ -57,6 +88,7 @@ enum Crash {
 }
 
 /// The engine with one output, driven as the operator drives it, and everything that it has written.
+#[derive(Default)]
 struct Rig {
     now: Timestamp,
     /// By how many seconds the API server's clock is behind `now`, if the engine is told of that clock.
@@ -79,27 +111,22 @@ struct Rig {
 
 impl Rig {
     fn new(spec: Value) -> Self {
-        let mut rig = Self::idle(spec);
-        rig.reconcile();
-        rig
+        Self::idle(spec).start(json!({}))
     }
 
     fn idle(spec: Value) -> Self {
-        Self {
-            now: Timestamp::from_second(START).unwrap(),
-            server_lag: None,
-            spec,
-            annotations: BTreeMap::new(),
-            source: BTreeMap::new(),
-            keyring: None,
-            secret: None,
-            pods: Vec::new(),
-            writes: Vec::new(),
-            output_fails: false,
-            keys_are_slow: false,
-            records: Vec::new(),
-            last: None,
-        }
+        Self { now: at(0), spec, ..Self::default() }
+    }
+
+    fn with_source(mut self, entries: &[(&str, &str)]) -> Self {
+        self.source = entries.iter().map(|(name, text)| ((*name).into(), (*text).into())).collect();
+        self
+    }
+
+    /// Runs the first reconcile, with `more` set in the spec.
+    fn start(mut self, more: Value) -> Self {
+        self.edit(more);
+        self
     }
 
     fn typed_spec(&self) -> JwtSecretPolicySpec {
@@ -156,10 +183,14 @@ impl Rig {
         }
     }
 
+    fn wake(&self) -> Option<Timestamp> {
+        self.step().upcoming.wake.map(UnixTime::timestamp)
+    }
+
     /// Lets time pass, with the operator waking only when it asked to.
     fn run(&mut self, seconds: i64) {
         let end = self.now + SignedDuration::from_secs(seconds);
-        while let Some(wake) = self.step().upcoming.wake.map(UnixTime::timestamp).filter(|wake| *wake <= end) {
+        while let Some(wake) = self.wake().filter(|wake| *wake <= end) {
             self.now = wake;
             self.reconcile();
         }
@@ -193,6 +224,29 @@ impl Rig {
         self.edit(json!({"revoke": [{"kid": kid, "at": UnixTime(self.now.as_second() + grace)}]}));
     }
 
+    /// Asks for a rotation and waits for it. Returns the kids that signed before and after.
+    #[track_caller]
+    fn rotate_safely(&mut self) -> (String, String) {
+        let old = self.current();
+        self.annotate(&[("rotate", &format!("{old} at {}", self.now))]);
+        if self.current() == old {
+            self.run(PROPAGATED);
+        }
+        assert_ne!(self.current(), old);
+        (old, self.current())
+    }
+
+    /// Puts a value in the entry `K` of the Secret to import from.
+    fn offer(&mut self, value: &str) {
+        self.source.insert("K".into(), value.into());
+        self.reconcile();
+    }
+
+    fn lose_ring(&mut self) {
+        self.keyring = None;
+        self.reconcile();
+    }
+
     fn step(&self) -> &Step {
         self.last.as_ref().unwrap()
     }
@@ -217,8 +271,17 @@ impl Rig {
         self.ring().next().unwrap().kid().to_owned()
     }
 
+    /// What the last write put in the Secret.
+    fn rendered(&self) -> &Rendered {
+        &self.writes.last().unwrap().rendered
+    }
+
+    fn kids(&self) -> Vec<String> {
+        self.writes.last().unwrap().kids()
+    }
+
     fn accepts(&self, kid: &str) -> bool {
-        self.writes.last().unwrap().kids().iter().any(|accepted| accepted == kid)
+        self.kids().iter().any(|accepted| accepted == kid)
     }
 
     fn state_of(&self, kid: &str) -> Option<KeyState> {
@@ -237,6 +300,27 @@ impl Rig {
     fn waiting(&self) -> Option<Reason> {
         self.step().upcoming.waiting.as_ref().map(|finding| finding.reason)
     }
+
+    fn status(&self) -> Value {
+        json!(key_status(self.ring(), &self.step().upcoming, "auth"))
+    }
+
+    /// A key's `expiresAt` in the status.
+    fn expires_at(&self, kid: &str) -> Timestamp {
+        let status = self.status();
+        let key = status["keys"].as_array().unwrap().iter().find(|key| key["kid"] == kid).unwrap();
+        key["expiresAt"].as_str().unwrap().parse().unwrap()
+    }
+
+    /// Asserts that a condition is true for this reason, and that its message has each of `parts`.
+    #[track_caller]
+    fn assert_condition(&self, type_: &str, reason: Reason, parts: &[&str]) {
+        let step = self.step();
+        let all = conditions(&step.findings, step.upcoming.waiting.as_ref(), true, &Default::default(), None, self.now);
+        let found = all.iter().find(|condition| condition.type_ == type_).unwrap_or_else(|| panic!("{all:?}"));
+        assert_eq!(found.reason, reason.to_string());
+        assert!(parts.iter().all(|part| found.message.contains(part)), "{parts:?} are not all in: {}", found.message);
+    }
 }
 
 impl Written {
@@ -245,11 +329,10 @@ impl Written {
     }
 
     fn entry(&self, name: &str) -> Option<String> {
-        Some(String::from_utf8(self.rendered.entries.get(name)?.expose().to_vec()).unwrap())
+        self.rendered.entries.get(name).map(text_of)
     }
 
     fn kids(&self) -> Vec<String> {
-        let jwks: Value = serde_json::from_str(&self.entry(entry::JWKS).unwrap()).unwrap();
-        jwks["keys"].as_array().unwrap().iter().map(|jwk| jwk["kid"].as_str().unwrap().to_owned()).collect()
+        kids_in(&self.rendered.entries[entry::JWKS])
     }
 }

@@ -146,11 +146,8 @@ impl Witness {
                 let in_window = calendar.latest((deadline / 1000).max(self.edited_at), limit / 1000) * 1000;
                 deadline = deadline.max(in_window.min(limit));
             }
-            assert!(
-                now < deadline || self.in_pod.contains(kid),
-                "{kid} is accepted {} ms past its deadline",
-                now - deadline
-            );
+            let late = now - deadline;
+            assert!(late < 0 || self.in_pod.contains(kid), "{kid} is accepted {late} ms past its deadline");
         }
     }
 

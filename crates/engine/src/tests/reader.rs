@@ -2,6 +2,17 @@
 
 use super::*;
 
+/// The spec of such a pod.
+pub fn env_from() -> Value {
+    json!({"containers": [{"name": "app", "envFrom": [{"secretRef": {"name": "auth"}}]}]})
+}
+
+/// A pod whose container `app` has run since `started`.
+pub fn running_pod(name: &str, spec: Value, started: Timestamp) -> Arc<Pod> {
+    let status = json!({"containerStatuses": [{"name": "app", "state": {"running": {"startedAt": started}}}]});
+    Arc::new(serde_json::from_value(json!({"metadata": {"name": name}, "spec": spec, "status": status})).unwrap())
+}
+
 pub struct Reader {
     pub signer: String,
     pub kids: Vec<String>,
@@ -14,14 +25,8 @@ pub struct Reader {
 impl Reader {
     /// Starts the pod in place of any earlier one.
     pub fn start(rig: &mut Rig) -> Self {
-        let pod = json!({
-            "metadata": {"name": "app"},
-            "spec": {"containers": [{"name": "app", "envFrom": [{"secretRef": {"name": "auth"}}]}]},
-            "status": {"containerStatuses": [{"name": "app", "state": {"running": {"startedAt": rig.now}}}]},
-        });
-        rig.pods = vec![Arc::new(serde_json::from_value(pod).unwrap())];
-        let kids = rig.writes.last().unwrap().kids();
-        Self { signer: rig.current(), kids, started: rig.now, is_excused: false, behind_since: None }
+        rig.pods = vec![running_pod("app", env_from(), rig.now)];
+        Self { signer: rig.current(), kids: rig.kids(), started: rig.now, is_excused: false, behind_since: None }
     }
 
     /// Checks that it neither refuses a token nor has one refused, and that it is named whenever it is behind. `delay` is

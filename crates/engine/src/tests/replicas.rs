@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// One cluster. Its HMAC keys are the same in every run, so that the model check can tell equal states.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Region {
     name: &'static str,
     pub spec: Value,
@@ -29,26 +29,20 @@ fn placeholder_id() -> Id {
     Id::new(Kind::Secret, "other-region", "auth")
 }
 
-pub fn replica_of() -> Value {
-    json!({"namespace": "other-region", "name": "auth", "credentials": "owner"})
-}
-
 impl Region {
-    pub fn new(name: &'static str, spec: Value, now: Timestamp) -> Self {
+    pub fn owner(spec: Value) -> Self {
+        Self::new("a", spec)
+    }
+
+    pub fn replica() -> Self {
+        Self::new("b", json!({"replicaOf": {"namespace": "other-region", "name": "auth", "credentials": "owner"}}))
+    }
+
+    fn new(name: &'static str, spec: Value) -> Self {
         let mut placeholder = Object::new(&placeholder_id());
         let labels = [(label::POLICY, "auth"), (label::FROM, "home")];
         placeholder.metadata.labels = labels.map(|(key, value)| (key.into(), value.into())).into();
-        let (annotations, store, view, answer, keys_made) = Default::default();
-        Self {
-            name,
-            spec,
-            annotations,
-            store,
-            placeholder: Some(placeholder.into_stored(now)),
-            view,
-            answer,
-            keys_made,
-        }
+        Self { name, spec, placeholder: Some(placeholder.into_stored(at(0))), ..Self::default() }
     }
 
     /// It returns the last step, unless it `crashes` after its first write.
@@ -122,28 +116,24 @@ impl Region {
     }
 
     pub fn signer(&self) -> Option<String> {
-        String::from_utf8(self.store.secret.as_ref()?.entry(entry::CURRENT_KID)?.expose().to_vec()).ok()
+        self.store.secret.as_ref()?.entry(entry::CURRENT_KID).as_ref().map(text_of)
     }
 
     pub fn kids(&self) -> Vec<String> {
-        kids_in(self.store.secret.as_ref())
+        kids_of(self.store.secret.as_ref())
     }
 }
 
-pub fn kids_in(secret: Option<&Object>) -> Vec<String> {
+pub fn kids_of(secret: Option<&Object>) -> Vec<String> {
     let jwks = secret.and_then(|secret| secret.entry(entry::JWKS)).unwrap_or_default();
-    let jwks: Value = serde_json::from_slice(jwks.expose()).unwrap_or_default();
-    jwks["keys"].as_array().into_iter().flatten().map(|jwk| jwk["kid"].as_str().unwrap().into()).collect()
+    if jwks.expose().is_empty() { Vec::new() } else { kids_in(&jwks) }
 }
 
-fn at(seconds: i64) -> Timestamp {
-    Timestamp::from_second(START + seconds).unwrap()
-}
-
-fn pair(spec: Value) -> (Region, Region) {
-    let mut pair = (Region::new("a", spec, at(0)), Region::new("b", json!({"replicaOf": replica_of()}), at(0)));
-    pair.0.settle(&mut pair.1, at(0));
-    pair
+/// An owner with this spec and its replica, which have settled at the start.
+pub fn pair(spec: Value) -> (Region, Region) {
+    let (mut owner, mut replica) = (Region::owner(spec), Region::replica());
+    owner.settle(&mut replica, at(0));
+    (owner, replica)
 }
 
 #[test]
@@ -153,10 +143,8 @@ fn a_replica_has_the_same_entries_as_its_owner_through_rotations_and_expiries() 
     let (mut now, mut signers) = (at(0), std::collections::BTreeSet::new());
     while now < at(DAY) {
         let [step, _] = owner.settle(&mut replica, now);
-        assert!(
-            owner.store.secret.as_ref().unwrap().entries() == replica.store.secret.as_ref().unwrap().entries(),
-            "{now}"
-        );
+        let entries = |region: &Region| region.store.secret.as_ref().unwrap().entries();
+        assert!(entries(&owner) == entries(&replica), "{now}");
         assert_eq!((step.findings, step.holders), (vec![], vec![]));
         signers.insert(owner.signer());
         now = step.upcoming.wake.unwrap().timestamp();
@@ -189,10 +177,8 @@ fn the_owner_waits_for_a_replicas_pod_that_has_one_key_and_the_replica_names_it(
     let first = owner.signer();
     owner.spec = json!({"rotation": {"trigger": "1"}});
     let [own, theirs] = owner.settle(&mut replica, at(HOUR)).map(|step| step.findings[0].message.clone());
-    assert!(
-        own.contains("other-region/auth") && theirs.contains("home/app, which reads current.key"),
-        "{own} {theirs}"
-    );
+    assert!(own.contains("other-region/auth"), "{own}");
+    assert!(theirs.contains("home/app, which reads current.key"), "{theirs}");
     assert_eq!(owner.signer(), first);
 
     replica.annotations.insert(annotation::SIGNS_ONLY.into(), "true".into());
@@ -274,31 +260,23 @@ fn a_snapshot_that_is_out_of_bounds_is_refused_without_being_quoted() {
 
 #[test]
 fn a_replicas_summary_has_the_owners_propagation_delay() {
-    let now = Timestamp::from_second(START).unwrap();
-    let mut owner = Region::new("a", json!({"propagationDelay": "1h"}), now);
-    let mut replica = Region::new("b", json!({"replicaOf": replica_of()}), now);
+    let (mut owner, mut replica) = (Region::owner(json!({"propagationDelay": "1h"})), Region::replica());
     let delay = |step: Step| Summary::of(&step.state.unwrap().ring).owners_propagation_delay();
-    assert_eq!(owner.settle(&mut replica, now).map(delay), [None, Some(3600)]);
+    assert_eq!(owner.settle(&mut replica, at(0)).map(delay), [None, Some(3600)]);
 }
 
 #[test]
 fn a_snapshot_in_the_first_format_stays_as_it_is_until_the_keys_change() {
-    let now = Timestamp::from_second(START).unwrap();
-    let mut owner = Region::new("a", json!({}), now);
-    let mut replica = Region::new("b", json!({"replicaOf": replica_of()}), now);
-    owner.settle(&mut replica, now);
-    let snapshot = |owner: &Region| {
-        let bytes = owner.placeholder.as_ref().unwrap().entry(entry::SNAPSHOT).unwrap();
-        String::from_utf8(bytes.expose().to_vec()).unwrap()
-    };
+    let (mut owner, mut replica) = pair(json!({}));
+    let snapshot = |owner: &Region| text_of(&owner.placeholder.as_ref().unwrap().entry(entry::SNAPSHOT).unwrap());
     let earlier = snapshot(&owner).replace(r#"{"version":2"#, r#"{"version":1"#);
     assert_ne!(earlier, snapshot(&owner));
     owner.placeholder.as_mut().unwrap().set_entry(entry::SNAPSHOT, &earlier.as_str().into());
 
-    owner.settle(&mut replica, now);
+    owner.settle(&mut replica, at(0));
     assert_eq!((snapshot(&owner), replica.kids()), (earlier, owner.kids()));
 
     owner.annotations.insert(annotation::FORCE_ROTATE.into(), "now".into());
-    owner.settle(&mut replica, now);
+    owner.settle(&mut replica, at(0));
     assert!(snapshot(&owner).starts_with(r#"{"version":2"#));
 }

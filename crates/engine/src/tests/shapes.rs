@@ -24,9 +24,9 @@ fn a_change_of_format_applies_to_new_keys_only() {
     ] {
         let mut rig = Rig::new(spec);
         let shape = |rig: &Rig| (rig.current().len(), rig.entry("current.key").len(), rig.entry("current.jwk").len());
-        let (before, first) = (rig.writes.last().unwrap().rendered.entries.clone(), shape(&rig));
+        let (before, first) = (rig.rendered().entries.clone(), shape(&rig));
         rig.edit(edit.clone());
-        assert!(rig.writes.last().unwrap().rendered.entries == before, "{edit}");
+        assert!(rig.rendered().entries == before, "{edit}");
         rig.run(30 * DAY);
         assert_eq!(shape(&rig), first, "{edit}");
         rig.run(30 * DAY);
@@ -36,11 +36,10 @@ fn a_change_of_format_applies_to_new_keys_only() {
 
 #[test]
 fn an_encoded_key_keeps_its_text_in_every_entry_and_through_the_loss_of_its_ring() {
-    let templates = json!({"KEY": "{{ current.key }}", "OTHER": "{{ secondary.key }}"});
+    let slots = json!({"KEY": "{{ current.key }}", "OTHER": "{{ secondary.key }}"});
     for (encoding, length) in [("Base64", 88), ("Base64Url", 86), ("Hex", 128)] {
-        let mut rig = Rig::new(
-            json!({"algorithm": "HS512", "hmacEncoding": encoding, "maxKeys": 2, "secret": {"templates": templates}}),
-        );
+        let spec = json!({"algorithm": "HS512", "hmacEncoding": encoding, "maxKeys": 2});
+        let mut rig = Rig::idle(spec).start(templates(slots.clone()));
         let entries = |rig: &Rig| ["current.key", "KEY", "secondary.key", "OTHER"].map(|name| rig.entry(name));
         let before = entries(&rig);
         assert!(before[0] == before[1] && before[2] == before[3] && before.iter().all(|text| text.len() == length));
@@ -67,10 +66,8 @@ fn imported_text_is_decoded_as_the_app_decodes_it() {
 #[test]
 fn an_imported_key_gets_the_kid_that_its_app_derives() {
     let source = Rig::new(json!({"algorithm": "ES256", "kidFormat": "SpkiSha256"}));
-    let import = json!({"secretName": "old", "current": {"key": "KEY"}});
-    let mut rig = Rig::idle(json!({"algorithm": "ES256", "kidFormat": "SpkiSha256", "import": import}));
-    rig.source.insert("KEY".into(), source.entry("current.key").into());
-    rig.reconcile();
+    let import = json!({"import": {"secretName": "old", "current": {"key": "KEY"}}});
+    let rig = Rig::idle(source.spec.clone()).with_source(&[("KEY", &source.entry("current.key"))]).start(import);
     assert_eq!(rig.current(), source.current());
 }
 
@@ -91,11 +88,11 @@ fn other_private_halves_are_shown_only_on_request_and_only_to_templates() {
     let private =
         |rig: &Rig| ["BEGIN PRIVATE", "BEGIN EC PRIVATE", "\"d\""].map(|it| rig.entry("ALL").matches(it).count());
     assert_eq!(private(&rig), [1, 1, 1]);
-    let mut before = rig.writes.last().unwrap().rendered.clone();
+    let mut before = rig.rendered().clone();
 
     rig.edit(json!({"secret": {"templates": {"ALL": all}, "privateKeys": "All"}}));
     assert_eq!(private(&rig), [3, 3, 3]);
-    let after = &rig.writes.last().unwrap().rendered;
+    let after = rig.rendered();
     before.entries.insert("ALL".into(), rig.entry("ALL").into());
     assert!(before.entries == after.entries && before.public.entries() == after.public.entries());
 }

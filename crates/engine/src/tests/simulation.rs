@@ -46,26 +46,25 @@ fn span() -> impl Strategy<Value = i64> {
 }
 
 fn edit() -> impl Strategy<Value = Value> {
-    let one = |field: &'static str, values: Vec<Value>| select(values).prop_map(move |value| json!({field: value}));
-    let list = |values: Value| values.as_array().unwrap().clone();
+    let one = |field: &'static str, values: Value| {
+        select(values.as_array().unwrap().clone()).prop_map(move |value| json!({field: value}))
+    };
+    let rotations = json!([
+        {"interval": "3d"},
+        {"interval": "30d", "minInterval": "1h"},
+        {"schedule": "30 2 * * 0", "timeZone": "Europe/Paris"},
+        {"schedule": "broken"},
+    ]);
     prop_oneof![
-        one("ttl", list(json!(["90s", "1h", "24h", "72h"]))),
-        one("retentionFactor", list(json!([1, 1.1, 2, 7]))),
-        one("maxRetention", list(json!(["72h", "720h"]))),
-        one("cleanupInterval", list(json!(["1s", "1h", "100d"]))),
-        one("propagationDelay", list(json!(["10m", "10m", "1h"]))),
-        one("maxKeys", list(json!([2, 2, 3, 32]))),
-        one("algorithm", list(json!(["HS256", "HS512", "ES256", "EdDSA"]))),
-        one("suspend", list(json!([true, false, false]))),
-        one(
-            "rotation",
-            list(json!([
-                {"interval": "3d"},
-                {"interval": "30d", "minInterval": "1h"},
-                {"schedule": "30 2 * * 0", "timeZone": "Europe/Paris"},
-                {"schedule": "broken"},
-            ]))
-        ),
+        one("ttl", json!(["90s", "1h", "24h", "72h"])),
+        one("retentionFactor", json!([1, 1.1, 2, 7])),
+        one("maxRetention", json!(["72h", "720h"])),
+        one("cleanupInterval", json!(["1s", "1h", "100d"])),
+        one("propagationDelay", json!(["10m", "10m", "1h"])),
+        one("maxKeys", json!([2, 2, 3, 32])),
+        one("algorithm", json!(["HS256", "HS512", "ES256", "EdDSA"])),
+        one("suspend", json!([true, false, false])),
+        one("rotation", rotations),
     ]
 }
 
@@ -137,13 +136,9 @@ impl Simulation {
         assert!(self.rig.ring().oldest_hold().is_none() && self.rig.step().holders.is_empty());
     }
 
-    fn wake(&self) -> Option<Timestamp> {
-        self.rig.step().upcoming.wake.map(UnixTime::timestamp)
-    }
-
     fn wait(&mut self, seconds: i64) {
         let end = self.rig.now + SignedDuration::from_secs(seconds);
-        while let Some(wake) = self.wake().filter(|wake| *wake <= end) {
+        while let Some(wake) = self.rig.wake().filter(|wake| *wake <= end) {
             self.witness.check_deadlines(&self.rig, wake - SignedDuration::from_millis(1));
             self.rig.now = wake;
             self.reconcile();
@@ -153,11 +148,11 @@ impl Simulation {
     }
 
     fn until_wake(&self) -> i64 {
-        self.wake().map_or(0, |wake| wake.as_second() - self.rig.now.as_second())
+        self.rig.wake().map_or(0, |wake| wake.as_second() - self.rig.now.as_second())
     }
 
     fn pick(&self, key: Index) -> String {
-        key.get(&self.rig.writes.last().unwrap().kids()).clone()
+        key.get(&self.rig.kids()).clone()
     }
 
     fn apply(&mut self, event: Event) {
@@ -166,7 +161,7 @@ impl Simulation {
             Event::WaitForWake(offset) => self.wait((self.until_wake() + offset).max(0)),
             Event::Outage(seconds) => self.rig.now += SignedDuration::from_secs(seconds),
             Event::Crash(point, down) => {
-                self.rig.now = self.wake().unwrap_or(self.rig.now);
+                self.rig.now = self.rig.wake().unwrap_or(self.rig.now);
                 self.rig.reconcile_until(Some(point));
                 self.observe();
                 self.rig.now += SignedDuration::from_secs(down);
@@ -206,10 +201,9 @@ impl Simulation {
             }
             Event::RestoreSecret => {
                 self.rig.secret.clone_from(&self.secret_backup);
-                let signer = self.rig.secret.as_ref().and_then(|secret| secret.entry(entry::CURRENT_KID));
-                signer
-                    .iter()
-                    .for_each(|kid| self.witness.signed_at(str::from_utf8(kid.expose()).unwrap(), self.rig.now));
+                if let Some(signer) = self.rig.secret.as_ref().and_then(|secret| secret.entry(entry::CURRENT_KID)) {
+                    self.witness.signed_at(&text_of(&signer), self.rig.now);
+                }
             }
             Event::StartPod => self.replace_pod(true),
             Event::StopPod => self.replace_pod(false),
@@ -268,16 +262,17 @@ const CASES: u32 = 8;
 /// Simulates lives of a policy that starts with `spec`, in which `counted` must happen many times.
 fn check_promises(spec: Value, calendar: Option<Calendar>, counted: Reason) {
     let seed = std::env::var("SEED").map_or(1, |seed| seed.parse().unwrap());
+    let cases = std::env::var("CASES").map_or(CASES, |cases| cases.parse().unwrap());
     let config = Config {
+        cases,
         rng_seed: RngSeed::Fixed(seed),
         failure_persistence: None,
         max_shrink_iters: 600,
         max_shrink_time: 20_000,
         ..Config::default()
     };
-    let cases = std::env::var("CASES").map_or(CASES, |cases| cases.parse().unwrap());
     let totals = std::cell::Cell::new((0, 0, 0));
-    let result = TestRunner::new(Config { cases, ..config }).run(&prop::collection::vec(event(), 1..120), |events| {
+    let result = TestRunner::new(config).run(&prop::collection::vec(event(), 1..120), |events| {
         let mut simulation = simulate(&spec, calendar, events);
         simulation.check_progress();
         let Simulation { rig, witness, .. } = simulation;
@@ -290,16 +285,11 @@ fn check_promises(spec: Value, calendar: Option<Calendar>, counted: Reason) {
     });
     result.unwrap_or_else(|error| panic!("{error}"));
     let (days, rotations, at_changes) = totals.get();
-    println!(
-        "{} years, {rotations} times {counted}, {at_changes} changes of the signer as the clocks change",
-        days / 365
-    );
-    let cases = cases as usize;
+    let (years, cases) = (days / 365, cases as usize);
+    println!("{years} years, {rotations} times {counted}, {at_changes} changes of the signer as the clocks change");
     assert!(calendar.is_none() || at_changes * 24 > 10 * cases, "too few windows met a change of the clocks");
-    assert!(
-        days as usize * 24 > 3650 * cases && rotations * 24 > 300 * cases,
-        "the runs are too short to show anything"
-    );
+    let is_long_enough = days as usize * 24 > 3650 * cases && rotations * 24 > 300 * cases;
+    assert!(is_long_enough, "the runs are too short to show anything");
 }
 
 #[test]

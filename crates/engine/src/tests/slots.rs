@@ -1,13 +1,11 @@
 //! A rotation is judged by the slots that apps really have.
 
-use super::*;
+use super::{reader::env_from, *};
 use crate::{
     Audience, Reader, SlotRule,
     resource::{Id, Kind, Workload},
 };
 
-const SECRET: &str = "Vn5Qe8Ks2Xw7Bc1Ry4Hm9Tz6Lp3Jd0Ga";
-const OLD_SECRET: &str = "kT9vXq2Lm8RwZc4Jh7NbYs1Pd6GfUa3E";
 const CURRENT: &str = "{{ current.key }}";
 const SECONDARY: &str = "{{ secondary.key }}";
 const PREVIOUS: &str = "{{ previous.key }}";
@@ -22,10 +20,7 @@ fn templated(texts: &[&str], mut spec: Value) -> Rig {
 fn imported(entries: &[(&str, &str)]) -> Rig {
     let previous = entries.get(1).map(|(name, _)| json!({"key": name}));
     let import = json!({"secretName": "auth", "current": {"key": entries[0].0}, "previous": previous});
-    let mut rig = Rig::idle(json!({"import": import}));
-    rig.source = entries.iter().map(|(name, text)| ((*name).into(), (*text).into())).collect();
-    rig.reconcile();
-    rig
+    Rig::idle(json!({})).with_source(entries).start(json!({"import": import}))
 }
 
 fn variables(entries: &[&str]) -> Value {
@@ -35,10 +30,6 @@ fn variables(entries: &[&str]) -> Value {
 
 fn reading(entries: &[&str]) -> Value {
     json!({"containers": [variables(entries)]})
-}
-
-fn env_from() -> Value {
-    json!({"containers": [{"name": "app", "envFrom": [{"secretRef": {"name": "auth"}}]}]})
 }
 
 fn mounting(mut volume: Value, sub_path: &str) -> Value {
@@ -181,9 +172,8 @@ fn the_annotation_excuses_one_key_and_nothing_else() {
 fn a_followed_key_does_not_wait_for_a_pod_with_one_key() {
     let mut rig = Rig::idle(json!({"import": {"secretName": "vault", "current": {"key": "K"}, "follow": true}}));
     rig = rig.with_pod(reading(&["current.key"]));
-    for secret in [OLD_SECRET, SECRET] {
-        rig.source.insert("K".into(), secret.into());
-        rig.reconcile();
+    for secret in [OLD, NOW] {
+        rig.offer(secret);
         rig.run(HOUR);
         assert_eq!((rig.entry("current.key"), rig.findings()), (secret.into(), vec![]));
     }
@@ -222,18 +212,18 @@ fn a_rotation_that_waits_for_slots_is_not_said_to_wait_for_its_window() {
 
 #[test]
 fn an_entry_that_was_imported_in_place_is_judged_unless_the_pods_have_moved_on() {
-    let one_key = || imported(&[("JWT_SECRET", SECRET)]);
+    let one_key = || imported(&[("JWT_SECRET", NOW)]);
     for mut rig in [one_key(), one_key().with_pod(env_from()), one_key().with_pod(whole_mount())] {
         assert_eq!(rig.rotations(), 0);
         rig.assert_short(&["JWT_SECRET", "just one key"]);
     }
     assert_eq!(one_key().with_pod(reading(&["current.jwk", "jwks.json"])).rotations(), 4);
-    assert_eq!(imported(&[("KEY", SECRET), ("FALLBACKS", &json!([OLD_SECRET]).to_string())]).rotations(), 4);
+    assert_eq!(imported(&[("KEY", NOW), ("FALLBACKS", &json!([OLD]).to_string())]).rotations(), 4);
 }
 
 #[test]
 fn two_imported_entries_show_each_key_before_it_signs_and_until_it_expires() {
-    let mut rig = imported(&[("KEY", SECRET), ("OLD", OLD_SECRET)]);
+    let mut rig = imported(&[("KEY", NOW), ("OLD", OLD)]);
     assert_eq!(rig.rotations(), 0);
     rig.assert_short(&["KEY and OLD", "1 Retired key"]);
     rig.run(2 * DAY);
@@ -269,12 +259,12 @@ fn a_change_of_family_goes_on_for_apps_that_can_tell_the_keys_apart_and_waits_fo
         rig.run(HOUR);
         assert_eq!(rig.entry("algorithm"), algorithm, "{second}");
     }
-    for previous in [OLD_SECRET.to_owned(), json!([OLD_SECRET]).to_string()] {
-        let mut rig = imported(&[("KEY", SECRET), ("OLD", &previous)]);
+    for previous in [OLD.to_owned(), json!([OLD]).to_string()] {
+        let mut rig = imported(&[("KEY", NOW), ("OLD", &previous)]);
         rig.edit(json!({"algorithm": "ES256"}));
         rig.run(9 * DAY);
         rig.assert_short(&["KEY and OLD", "spec.algorithm"]);
-        assert!(rig.entry("KEY") == SECRET && !rig.entry("OLD").contains("KEY-----"));
+        assert!(rig.entry("KEY") == NOW && !rig.entry("OLD").contains("KEY-----"));
     }
 }
 

@@ -1,9 +1,9 @@
-//! `secret.templates`.
+//! What the standard entries and `secret.templates` hold.
 
 use super::*;
 
 fn template(text: &str) -> Value {
-    json!({"secret": {"templates": {"A": text}}})
+    templates(json!({"A": text}))
 }
 
 #[test]
@@ -25,12 +25,18 @@ fn templates_see_the_keys_and_terms() {
 
 #[test]
 fn only_the_current_key_shows_its_private_half() {
-    let mut rig = Rig::idle(template("{{ next.key }}{{ next | tojson }}{{ secondary.jwk | tojson }}{{ keys[1] }}"));
-    rig.edit(json!({"algorithm": "ES256"}));
+    let others = "{{ next.key }}{{ next | tojson }}{{ secondary.jwk | tojson }}{{ keys[1] }}";
+    let entries = json!({"own": "{{ current.key }}{{ current.pub }}", "next": "{{ next | tojson }}", "A": others});
+    let rig = Rig::idle(templates(entries)).start(json!({"algorithm": "ES256"}));
+    assert_eq!(rig.entry("own"), rig.entry("current.key") + &rig.entry("current.pub"));
+    let next: Value = serde_json::from_str(&rig.entry("next")).unwrap();
+    assert!(next["key"].as_str().unwrap().contains("PUBLIC KEY"));
+    assert!(next["jwk"]["d"].is_null() && next["jwk"]["x"].is_string());
+
     let shown = rig.entry("A");
     let next = rig.ring().next().unwrap().material();
     let d = json!(next)["d"].as_str().unwrap().to_owned();
-    let pem = String::from_utf8(next.signing_text().unwrap().expose().to_vec()).unwrap();
+    let pem = text_of(&next.signing_text().unwrap());
     assert!(shown.contains("PUBLIC KEY") && !shown.contains(&d) && !shown.contains(pem.lines().nth(1).unwrap()));
 }
 
@@ -124,7 +130,7 @@ fn the_largest_templates_allowed_fit_the_stack_and_the_fuel() {
     let every_key = "{% for key in keys %}{{ key.kid }}={{ key.key }};{% endfor %}";
     rig.edit(json!({"secret": {"templates": {"A": "{{ jwks | tojson }}", "B": every_key}}}));
     assert_eq!((rig.findings(), rig.entry("A").len()), (vec![], rig.entry("jwks.json").len()));
-    assert!(rig.writes.last().unwrap().rendered.summary.len() < 128 * 1024);
+    assert!(rig.rendered().summary.len() < 128 * 1024);
 }
 
 #[test]
@@ -134,7 +140,47 @@ fn rebuilding_an_asymmetric_ring_leaves_the_previous_key_in_its_slot() {
     rig.run(HOUR);
     let previous = rig.current();
     rig.annotate(&[("force-rotate", "1")]);
-    rig.keyring = None;
-    rig.reconcile();
+    rig.lose_ring();
     assert_eq!(rig.entry("A"), format!("{previous} {previous}"));
+}
+
+#[test]
+fn the_key_set_lists_current_next_then_retired_newest_first() {
+    let mut rig = Rig::new(json!({}));
+    let ((first, second), (_, third)) = (rig.rotate_safely(), rig.rotate_safely());
+    assert_eq!(rig.kids(), [third, rig.next(), second, first]);
+}
+
+#[test]
+fn the_second_slot_of_an_asymmetric_policy_is_public_and_never_empty() {
+    let mut rig = Rig::new(json!({"algorithm": "ES256", "maxKeys": 2, "suspend": true}));
+    assert_eq!(rig.entry("secondary.kid"), rig.next());
+    assert!(rig.entry("secondary.key").starts_with("-----BEGIN PUBLIC KEY-----\n"));
+    rig.revoke(&rig.next(), 0);
+    assert_eq!([rig.entry("secondary.kid"), rig.entry("secondary.key")], [rig.current(), rig.entry("current.pub")]);
+}
+
+#[test]
+fn after_a_breaking_edit_the_last_good_text_still_follows_expiry_and_revocation() {
+    let mut rig = Rig::new(templates(json!({"KIDS": "{{ keys | map(attribute='kid') | join(' ') }}"})));
+    let ((first, _), _) = (rig.rotate_safely(), rig.rotate_safely());
+    rig.edit(templates(json!({"KIDS": "{{ keys"})));
+    rig.assert_condition("Stalled", Reason::InvalidTemplate, &[]);
+    rig.revoke(&first, 0);
+    rig.run(3 * DAY);
+    assert_eq!(rig.times(Reason::KeyExpired).len(), 1);
+    assert_eq!(rig.entry("KIDS"), rig.kids().join(" "));
+    assert_eq!(rig.kids().len(), 2);
+}
+
+#[test]
+fn a_template_that_fails_once_a_key_is_gone_does_not_keep_that_key() {
+    let mut rig = Rig::new(json!({}));
+    let material = rig.entry("current.key");
+    let (first, _) = rig.rotate_safely();
+    rig.edit(templates(json!({"OLD": "{{ keys[2].key }}"})));
+    assert_eq!((rig.entry("OLD"), rig.findings()), (material, vec![]));
+    rig.revoke(&first, 0);
+    rig.assert_condition("Stalled", Reason::InvalidTemplate, &[]);
+    assert_eq!((rig.try_entry("OLD"), rig.accepts(&first)), (None, false));
 }

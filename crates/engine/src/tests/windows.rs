@@ -5,7 +5,6 @@ use super::*;
 /// The tests start on a Friday, and the window is from 02:00 to 06:00 on Saturdays.
 const FIRST: i64 = DAY + 2 * HOUR;
 const SECOND: i64 = FIRST + 7 * DAY;
-const DELAY: i64 = 10 * MINUTE;
 
 fn rotation(schedule: &str) -> Value {
     json!({"rotation": {"interval": "90d", "windows": [{"schedule": schedule, "duration": "4h"}]}})
@@ -15,12 +14,15 @@ fn rotation(schedule: &str) -> Value {
 fn weekly(more: Value) -> Rig {
     let mut rig = Rig::idle(json!({"ttl": "1h", "retentionFactor": 1, "maxRetention": "8d"}));
     rig.set(rotation("0 2 * * 6"));
-    rig.edit(more);
-    rig
+    rig.start(more)
 }
 
+/// A policy that flushes caches, with a key that has just been retired and cannot wait for the window.
 fn flushing() -> Rig {
-    weekly(json!({"algorithm": "ES256", "publish": {"flushCaches": true}}))
+    let mut rig = weekly(json!({"algorithm": "ES256", "publish": {"flushCaches": true}}));
+    rig.edit(json!({"maxRetention": "1h"}));
+    force(&mut rig);
+    rig
 }
 
 /// Forces a rotation, and returns the kid that it retired.
@@ -39,7 +41,7 @@ fn deferred(rig: &Rig) -> String {
     rig.step().upcoming.deferred.join(", ")
 }
 
-fn at(seconds: i64) -> Option<UnixTime> {
+fn time(seconds: i64) -> Option<UnixTime> {
     Some(UnixTime(START + seconds))
 }
 
@@ -48,7 +50,7 @@ fn a_request_waits_for_the_window_and_is_not_late_meanwhile() {
     let mut rig = weekly(json!({}));
     rig.annotate(&[("rotate", "1")]);
     let upcoming = rig.step().upcoming.clone();
-    assert_eq!([upcoming.due, upcoming.rotation, upcoming.next_window, upcoming.wake], [at(FIRST); 4]);
+    assert_eq!([upcoming.due, upcoming.rotation, upcoming.next_window, upcoming.wake], [time(FIRST); 4]);
     assert_eq!((rig.waiting(), deferred(&rig)), (Some(Reason::WaitingForWindow), "the rotation".into()));
     rig.jump(DAY);
     assert_eq!((&rig.step().upcoming, rig.findings()), (&upcoming, vec![]));
@@ -63,7 +65,7 @@ fn a_rotation_that_is_blocked_through_its_window_is_late_and_takes_the_next() {
     (rig.secret, rig.output_fails) = (None, true);
     rig.reconcile();
     rig.run(2 * DAY);
-    assert_eq!([rig.step().upcoming.due, rig.step().upcoming.rotation], [at(FIRST), at(SECOND)]);
+    assert_eq!([rig.step().upcoming.due, rig.step().upcoming.rotation], [time(FIRST), time(SECOND)]);
     assert_eq!(rig.waiting(), Some(Reason::WaitingForDelivery));
     rig.output_fails = false;
     rig.reconcile();
@@ -76,27 +78,23 @@ fn a_change_of_algorithm_is_staged_and_promoted_in_the_window() {
     let mut rig = weekly(json!({}));
     rig.edit(json!({"algorithm": "ES256"}));
     assert!(rig.writes.iter().all(|write| write.rendered.entries == rig.writes[0].rendered.entries));
-    assert_eq!((rig.step().upcoming.rotation, rig.waiting()), (at(FIRST + DELAY), Some(Reason::WaitingForWindow)));
+    assert_eq!((rig.step().upcoming.rotation, rig.waiting()), (time(FIRST + DELAY), Some(Reason::WaitingForWindow)));
     rig.run(2 * DAY);
     assert_eq!((rig.times(Reason::KeyRotated), rig.entry("algorithm")), (vec![FIRST + 1 + DELAY], "ES256".into()));
 }
 
 #[test]
 fn a_followed_key_is_taken_in_the_window_unless_the_signer_is_revoked() {
-    let offer = |rig: &mut Rig, value: &str| {
-        rig.source.insert("K".into(), value.into());
-        rig.reconcile();
-    };
     let mut rig = weekly(json!({"import": {"secretName": "vault", "current": {"key": "K"}, "follow": true}}));
-    offer(&mut rig, "kT9vXq2Lm8RwZc4Jh7NbYs1Pd6GfUa3E");
-    offer(&mut rig, "Vn5Qe8Ks2Xw7Bc1Ry4Hm9Tz6Lp3Jd0Ga");
+    rig.offer(OLD);
+    rig.offer(NOW);
     assert_eq!(deferred(&rig), "the rotation, the new value of spec.import.current");
     rig.run(2 * DAY);
     assert_eq!([Reason::KeyStaged, Reason::KeyRotated].map(|it| rig.times(it)), [[FIRST], [FIRST + 1 + DELAY]]);
 
-    offer(&mut rig, "Zr6Mh1Wb8Ft3Yk9Cq4Sx7Ne2Dv5Lg0Pu");
+    rig.offer(NEW);
     rig.revoke(&rig.current(), 0);
-    assert_eq!(rig.entry("current.key"), "Zr6Mh1Wb8Ft3Yk9Cq4Sx7Ne2Dv5Lg0Pu");
+    assert_eq!(rig.entry("current.key"), NEW);
 }
 
 #[test]
@@ -184,8 +182,6 @@ fn two_keys_take_their_turns_within_one_window_and_raise_no_alarm() {
 fn the_renaming_after_an_expiry_waits_and_that_after_a_revocation_does_not() {
     for revokes in [false, true] {
         let mut rig = flushing();
-        rig.edit(json!({"maxRetention": "1h"}));
-        force(&mut rig);
         rig.run(3 * HOUR);
         assert_eq!(rig.times(Reason::KidStaged), rig.times(Reason::KeyExpired));
         assert_eq!(deferred(&rig), format!("the switch to the kid {}", rig.ring().new_names()[0].kid()));
@@ -200,8 +196,6 @@ fn the_renaming_after_an_expiry_waits_and_that_after_a_revocation_does_not() {
 #[test]
 fn an_expiry_does_not_make_the_renaming_after_a_revocation_wait() {
     let mut rig = flushing();
-    rig.edit(json!({"maxRetention": "1h"}));
-    force(&mut rig);
     rig.run(HOUR + DELAY / 2);
     rig.revoke(&rig.next(), 0);
     rig.run(HOUR);

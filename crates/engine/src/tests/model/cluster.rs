@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::judge::View;
 use crate::{
     resource::{Id, Kind, Meta, Object, Pod, Policy, Workload},
-    tests::START,
+    tests::{at, reader::env_from},
 };
 
 pub fn hash_of(value: impl Hash) -> u64 {
@@ -25,6 +25,7 @@ pub fn hash_of(value: impl Hash) -> u64 {
 }
 
 /// A large value that is shared between states, and is compared by a hash that was worked out once.
+#[derive(Default)]
 pub struct Interned<T>(pub u64, pub Arc<T>);
 
 impl<T> Clone for Interned<T> {
@@ -75,15 +76,12 @@ impl Stored {
         let written_before = object.metadata.managed_fields.clone();
         object = object.into_stored(now);
         if !by_operator {
-            let edit = serde_json::from_value(json!({"manager": "a-person", "time": now, "fieldsV1": {"f:data": {}}}))
-                .unwrap();
-            object.metadata.managed_fields = [written_before, vec![edit]].concat();
+            let edit = json!({"manager": "a-person", "time": now, "fieldsV1": {"f:data": {}}});
+            object.metadata.managed_fields = [written_before, vec![serde_json::from_value(edit).unwrap()]].concat();
         }
         object.metadata.resource_version += &format!("-{}-{by_operator}", now.as_second());
-        Interned(
-            hash_of(&object.metadata.resource_version),
-            Arc::new(Self { view: View::of(&object, by_operator), object }),
-        )
+        let view = View::of(&object, by_operator);
+        Interned(hash_of(&object.metadata.resource_version), Arc::new(Self { view, object }))
     }
 }
 
@@ -132,7 +130,7 @@ pub struct Deployment {
     pub pod_read: Interned<Stored>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Cluster {
     /// Seconds from the start.
     pub time: i64,
@@ -165,7 +163,7 @@ pub fn intern_status(status: JwtSecretPolicyStatus) -> Interned<JwtSecretPolicyS
 
 impl Cluster {
     pub fn now(&self) -> Timestamp {
-        Timestamp::from_second(START + self.time).unwrap() + SignedDuration::from_millis(self.restarts.into())
+        at(self.time) + SignedDuration::from_millis(self.restarts.into())
     }
 
     pub fn outputs(&self) -> impl Iterator<Item = &Interned<Stored>> {
@@ -200,8 +198,7 @@ impl Cluster {
 impl Deployment {
     fn pod_template(mark: Option<Timestamp>) -> Value {
         let annotations: Value = mark.iter().map(|mark| (annotation::restart("home", "auth"), json!(mark))).collect();
-        let spec = json!({"containers": [{"name": "app", "envFrom": [{"secretRef": {"name": "auth"}}]}]});
-        json!({"metadata": {"name": "app-1", "namespace": "home", "annotations": annotations}, "spec": spec})
+        json!({"metadata": {"name": "app-1", "namespace": "home", "annotations": annotations}, "spec": env_from()})
     }
 
     pub fn version(&self) -> String {
@@ -223,8 +220,7 @@ impl Deployment {
     }
 
     pub fn pod(&self) -> Pod {
-        let (mut pod, started) =
-            (Self::pod_template(self.pod_mark), Timestamp::from_second(START + self.pod_started).unwrap());
+        let (mut pod, started) = (Self::pod_template(self.pod_mark), at(self.pod_started));
         pod["metadata"]["ownerReferences"] = json!([{"kind": "Deployment", "name": "app", "controller": true}]);
         pod["status"] = json!({"containerStatuses": [{"name": "app", "state": {"running": {"startedAt": started}}}]});
         serde_json::from_value(pod).unwrap()

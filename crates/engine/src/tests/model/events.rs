@@ -70,19 +70,9 @@ impl Scenario {
     /// A policy with its first keys, a tick after they were delivered. They are also what every restore brings back.
     pub fn start(&self) -> World {
         let is_slow = self.requests.1.contains(&Request::LowerSettings);
-        let mut cluster = Cluster {
-            time: 0,
-            spec: Spec { is_slow, has_subscriber: self.has_subscriber, publishing: self.publishing, ..Spec::default() },
-            status: intern_status(Default::default()),
-            keyring: None,
-            secret: None,
-            copy: None,
-            deployment: None,
-            backup: [None, None],
-            secret_is_broken: false,
-            keys_made: 0,
-            restarts: 0,
-        };
+        let spec =
+            Spec { is_slow, has_subscriber: self.has_subscriber, publishing: self.publishing, ..Spec::default() };
+        let mut cluster = Cluster { spec, ..Cluster::default() };
         if self.has_subscriber {
             let labels = json!({"keywheel.dev/policy": "auth", "keywheel.dev/from": "home"});
             let placeholder =
@@ -136,11 +126,12 @@ impl Scenario {
         // The operator reads the policy last and only once, so an edit during a reconcile is the same as one before or after
         // it. The rival is the operator that goes on with an old policy. A pod can restart between any two requests.
         let is_in_time = |request: &&Request| is_idle || (is_running && **request == Request::RestartPod);
-        let requests = self.requests.1.iter().filter(|_| world.requests_left > 0).filter(is_in_time);
-        events.extend(requests.filter(can_request).copied().map(Event::Request));
-        events.extend(
-            self.faults.1.iter().filter(|_| world.faults_left > 0).filter(can_happen).copied().map(Event::Fault),
-        );
+        if world.requests_left > 0 {
+            events.extend(self.requests.1.iter().filter(is_in_time).filter(can_request).copied().map(Event::Request));
+        }
+        if world.faults_left > 0 {
+            events.extend(self.faults.1.iter().filter(can_happen).copied().map(Event::Fault));
+        }
         events.extend((is_idle && world.rival == Operator::Idle && world.ticks_left == 0).then_some(Event::Recover));
         events
     }
@@ -186,25 +177,21 @@ impl Scenario {
         let now = cluster.now();
         let [ring, secret]: [Slot; 2] = cluster.backup.clone();
         let restored = |backup: Slot| backup.map(|stored| Stored::new(stored.object.clone(), now, false));
+        let before = cluster.clone();
         match fault {
             Fault::Rival => return rival.step(cluster, judge, &self.memo, Delivery::Works),
             Fault::Crash => return *operator = Operator::Idle,
             Fault::Stall => return self.apply(world, Event::Tick),
             Fault::FailedWrite => return operator.step(cluster, judge, &self.memo, Delivery::Fails),
             Fault::LostReply => return operator.step(cluster, judge, &self.memo, Delivery::LosesReply),
-            Fault::BrokenSecret | Fault::MendedSecret => {
-                return cluster.secret_is_broken = fault == Fault::BrokenSecret;
-            }
-            _ => {}
-        }
-        let before = cluster.clone();
-        match fault {
+            Fault::BrokenSecret => return cluster.secret_is_broken = true,
+            Fault::MendedSecret => return cluster.secret_is_broken = false,
             Fault::DeleteRing => cluster.keyring = None,
             Fault::DeleteSecret => cluster.secret = None,
             Fault::DeleteBoth => (cluster.keyring, cluster.secret) = (None, None),
             Fault::RestoreRing => cluster.keyring = restored(ring),
             Fault::RestoreSecret => cluster.secret = restored(secret),
-            _ => {
+            Fault::RestoreBoth | Fault::RestoreNamespace => {
                 (cluster.keyring, cluster.secret) = (restored(ring), restored(secret));
                 // A revocation that no operator has reported yet is simply withdrawn, which is not what this is about.
                 let status = cluster.status.clone();

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     resource::Object,
-    tests::{START, key_of},
+    tests::{START, key_of, text_of},
 };
 
 type Kid = Arc<str>;
@@ -62,18 +62,15 @@ pub struct View {
 
 impl View {
     pub fn of(object: &Object, by_operator: bool) -> Self {
-        let text = |name| object.entry(name).map(|bytes| String::from_utf8(bytes.expose().to_vec()).unwrap());
+        let text = |name| object.entry(name).as_ref().map(text_of);
         let json = |name| text(name).map(|text| serde_json::from_str::<Value>(&text).unwrap()).unwrap_or_default();
         let (jwks, ring) = (json(entry::JWKS), json(entry::KEYRING));
         let lists =
             [&jwks["keys"], &ring["newNames"], &ring["retired"]].into_iter().filter_map(Value::as_array).flatten();
+        let keys = lists.chain([&ring["current"], &ring["next"]]);
         Self {
             signer: text(entry::CURRENT_KID).map(Into::into),
-            kids: lists
-                .chain([&ring["current"], &ring["next"]])
-                .filter_map(|key| key["kid"].as_str())
-                .map(Into::into)
-                .collect(),
+            kids: keys.filter_map(|key| key["kid"].as_str()).map(Into::into).collect(),
             ttl: text(entry::TTL).map_or(0, |ttl| ttl.parse().unwrap()),
             revision: object.metadata.annotation(annotation::REVISION).map_or(0, |it| it.parse().unwrap()),
             by_operator,
@@ -116,11 +113,9 @@ impl Judge {
 
     /// What consumers have now, leaving out whatever a person wrote.
     fn views<'a>(&'a self, cluster: &'a Cluster) -> impl Iterator<Item = &'a View> {
-        let present =
-            cluster.outputs().chain(cluster.deployment.as_ref().map(|it| &it.pod_read)).map(|stored| &stored.view);
-        present
-            .chain(self.lagging.iter().map(|(_, view)| view))
-            .filter(|view| view.by_operator && !view.kids.is_empty())
+        let present = cluster.outputs().chain(cluster.deployment.as_ref().map(|deployment| &deployment.pod_read));
+        let all = present.map(|stored| &stored.view).chain(self.lagging.iter().map(|(_, view)| view));
+        all.filter(|view| view.by_operator && !view.kids.is_empty())
     }
 
     pub fn revoke(&mut self, kid: Kid) {
@@ -226,10 +221,8 @@ impl Judge {
 
         // A revocation that is in the spec reaches every output, whatever else is wrong.
         let is_listed = |kid: &Kid| cluster.spec.revoke.iter().any(|listed| key_of(listed) == key_of(kid));
-        self.fail_unless(
-            !succeeded || !cluster.outputs().any(|it| it.view.kids.iter().any(is_listed)),
-            Breach::KeyOverdue,
-        );
+        let has_listed_key = cluster.outputs().any(|output| output.view.kids.iter().any(is_listed));
+        self.fail_unless(!succeeded || !has_listed_key, Breach::KeyOverdue);
         if !status.is_true(condition::READY) || status.is_true(condition::DEGRADED) {
             return self.stopped.clear();
         }
@@ -238,10 +231,8 @@ impl Judge {
             return self.fail_unless(false, Breach::Silent);
         };
         let has_signer = |view: &View| view.signer == secret.signer || cluster.spec.publishing.is_some();
-        self.fail_unless(
-            cluster.outputs().all(|it| it.view.kids == secret.kids && has_signer(&it.view)),
-            Breach::Silent,
-        );
+        let agree = cluster.outputs().all(|output| output.view.kids == secret.kids && has_signer(&output.view));
+        self.fail_unless(agree, Breach::Silent);
         self.fail_unless(!secret.kids.iter().any(|kid| self.is_revoked(kid)), Breach::RevokedKeyReturned);
         let mut signers = vec![&secret.signer];
         if let Some(deployment) = &cluster.deployment {
@@ -260,12 +251,9 @@ impl Judge {
             }
             signers.push(&pod.signer);
         }
-        self.stopped.retain(|kid, _| secret.has(kid) && !signers.contains(&&Some(kid.clone())));
-        for kid in secret
-            .kids
-            .iter()
-            .filter(|kid| self.have_signed.contains(*kid) && !signers.contains(&&Some((*kid).clone())))
-        {
+        let signs = |kid: &Kid| signers.iter().any(|signer| signer.as_ref() == Some(kid));
+        self.stopped.retain(|kid, _| secret.has(kid) && !signs(kid));
+        for kid in secret.kids.iter().filter(|kid| self.have_signed.contains(*kid) && !signs(kid)) {
             self.stopped.entry(kid.clone()).or_insert(now);
         }
         // The lag, the ttl, and the second by which each clock is rounded up, under the longest settings that there were.

@@ -9,7 +9,7 @@ use keywheel_api::{Algorithm, JwtSecretPolicyStatus};
 use keywheel_keys::{GeneratedKey, KeyKind, Material};
 
 use super::{
-    cluster::{Cluster, Deployment, Interned, Slot, Spec, Stored, copy_id, deployment_id, hash_of, intern_status},
+    cluster::{Cluster, Deployment, Interned, Slot, Stored, copy_id, deployment_id, hash_of, intern_status},
     judge::{Judge, Milestone},
 };
 use crate::{
@@ -89,10 +89,6 @@ impl Memo {
     }
 }
 
-fn policy_version(spec: &Spec, status: &Interned<JwtSecretPolicyStatus>) -> u64 {
-    hash_of((spec, status))
-}
-
 impl Operator {
     /// Whether its next request is a write of the ring or of an output.
     pub fn is_about_to_write(&self) -> bool {
@@ -103,6 +99,7 @@ impl Operator {
     /// Makes its next request.
     pub fn step(&mut self, cluster: &mut Cluster, judge: &mut Judge, memo: &Memo, delivery: Delivery) {
         let before = hash_of(&*cluster);
+        let policy_now = hash_of((&cluster.spec, &cluster.status));
         *self = match std::mem::take(self) {
             Self::Idle => {
                 let Cluster { secret, copy, deployment, .. } = cluster.clone();
@@ -110,20 +107,13 @@ impl Operator {
             }
             Self::HasReadOutputs(reads) => Self::HasReadRing(Reads { keyring: cluster.keyring.clone(), ..reads }),
             Self::HasReadRing(reads) => {
-                let policy = policy_version(&cluster.spec, &cluster.status);
-                let key = hash_of((
-                    &reads.secret,
-                    &reads.copy,
-                    &reads.deployment,
-                    &reads.keyring,
-                    policy,
-                    cluster.now(),
-                    cluster.keys_made,
-                ));
+                let Reads { secret, copy, deployment, keyring, undisturbed } = &reads;
+                let key = hash_of((secret, copy, deployment, keyring, policy_now, cluster.now(), cluster.keys_made));
                 let progress = memo.step(key, || {
                     advance(Reconciler::new(observe(&reads, cluster), cluster.now()), Vec::new(), cluster)
                 });
-                Self::Running { progress, policy, undisturbed: if reads.undisturbed == before { before } else { 0 } }
+                let undisturbed = if *undisturbed == before { before } else { 0 };
+                Self::Running { progress, policy: policy_now, undisturbed }
             }
             Self::Running { progress, policy, undisturbed } => match &*progress {
                 Progress::Acting(reconciler, actions) => {
@@ -133,15 +123,12 @@ impl Operator {
                         reconciler.record(respond());
                         advance(reconciler, actions[1..].to_vec(), cluster)
                     });
-                    Self::Running {
-                        progress,
-                        policy,
-                        undisturbed: if undisturbed == before { hash_of(&*cluster) } else { 0 },
-                    }
+                    let undisturbed = if undisturbed == before { hash_of(&*cluster) } else { 0 };
+                    Self::Running { progress, policy, undisturbed }
                 }
                 Progress::Finished(status, succeeded) => {
-                    if let Some(status) =
-                        status.as_ref().filter(|_| policy == policy_version(&cluster.spec, &cluster.status))
+                    if let Some(status) = status
+                        && policy == policy_now
                     {
                         cluster.status = status.clone();
                         if undisturbed == before {
@@ -199,10 +186,8 @@ fn advance(mut reconciler: Reconciler, unanswered: Vec<Action>, cluster: &Cluste
         Some(actions) => Progress::Acting(Box::new(reconciler), actions),
         None => {
             let outcome = reconciler.finish();
-            Progress::Finished(
-                outcome.report(cluster.now()).map(|report| intern_status(report.status)),
-                !outcome.needs_retry(),
-            )
+            let status = outcome.report(cluster.now()).map(|report| intern_status(report.status));
+            Progress::Finished(status, !outcome.needs_retry())
         }
     }
 }
@@ -237,10 +222,8 @@ fn carry_out(
         }
         Action::ListPods { outputs, .. } => {
             let deployment = cluster.deployment.clone().filter(|_| outputs[0].namespace() == "home");
-            (
-                hash_of(&deployment),
-                Box::new(move || Response::Pods(Ok(deployment.iter().map(|it| Arc::new(it.pod())).collect()))),
-            )
+            let answer = hash_of(&deployment);
+            (answer, Box::new(move || Response::Pods(Ok(deployment.iter().map(|app| Arc::new(app.pod())).collect()))))
         }
         Action::StoreRing(id, object) | Action::WriteOutput(id, object) => {
             let (id, is_ring, now) = (id.clone(), matches!(action, Action::StoreRing(..)), cluster.now());
@@ -255,12 +238,8 @@ fn carry_out(
                 memo.reach(Milestone::WriteConflicted);
                 Err(RequestError::Conflict)
             } else {
-                let mut writes = memo.writes.lock().unwrap();
-                let new = writes
-                    .entry(hash_of((step, now)))
-                    .or_insert_with(|| Stored::new(object.clone(), now, true))
-                    .clone();
-                drop(writes);
+                let store = || Stored::new(object.clone(), now, true);
+                let new = memo.writes.lock().unwrap().entry(hash_of((step, now))).or_insert_with(store).clone();
                 if is_ring {
                     judge.ring_stored(&new)
                 } else {
@@ -277,22 +256,16 @@ fn carry_out(
             (answer, Box::new(respond))
         }
         Action::RestartWorkload { id, resource_version, value, .. } => {
-            let deployment =
-                cluster.deployment.as_mut().filter(|it| it.version() == *resource_version).map(|deployment| {
-                    deployment.mark = Some(*value);
-                    deployment.clone()
-                });
-            if deployment.is_some() {
+            let (id, mut restarted) = (id.clone(), None);
+            if let Some(deployment) = cluster.deployment.as_mut().filter(|app| app.version() == *resource_version) {
+                deployment.mark = Some(*value);
+                restarted = Some(deployment.clone());
                 cluster.restarts += 1;
                 memo.reach(Milestone::Restarted);
             }
-            let id = id.clone();
-            (
-                hash_of(&deployment),
-                Box::new(move || {
-                    Response::WorkloadRestarted(id, deployment.map(|it| it.workload()).ok_or(RequestError::Conflict))
-                }),
-            )
+            let answer = hash_of(&restarted);
+            let result = move || restarted.map(|app| app.workload()).ok_or(RequestError::Conflict);
+            (answer, Box::new(move || Response::WorkloadRestarted(id, result())))
         }
         // A labelled Deployment has been observed already, so this one is unlabelled, and the engine has no use for it.
         Action::ReadWorkload(id) => {

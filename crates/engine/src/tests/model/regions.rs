@@ -18,13 +18,9 @@ use super::{
     TICK,
     cluster::{Interned, hash_of},
 };
-use crate::{
-    resource::Object,
-    tests::{
-        START,
-        replicas::{Region, kids_in, replica_of},
-    },
-};
+use crate::resource::Object;
+use crate::tests::at;
+use crate::tests::replicas::{Region, kids_of, pair};
 
 const OWNER: usize = 0;
 const REPLICA: usize = 1;
@@ -54,6 +50,7 @@ struct Regions {
 }
 
 /// A region, with what its Secret and its placeholder show.
+#[derive(Default)]
 struct Seen {
     region: Region,
     signer: Option<String>,
@@ -63,7 +60,7 @@ struct Seen {
     snapshot: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct World {
     regions: [Interned<Seen>; 2],
     ticks: u8,
@@ -85,15 +82,12 @@ fn intern(region: Region) -> Interned<Seen> {
     let objects = [&region.store.keyring, &region.store.secret, &region.placeholder].map(version);
     let hash = hash_of((objects, region.spec.to_string(), &region.annotations, &region.answer, region.keys_made));
     let snapshot = region.placeholder.as_ref().and_then(|it| it.entry(entry::SNAPSHOT)).unwrap_or_default();
-    let (kids, shared_kids) = (region.kids(), kids_in(region.placeholder.as_ref()));
-    Interned(
-        hash,
-        Arc::new(Seen { signer: region.signer(), kids, shared_kids, snapshot: hash_of(snapshot.expose()), region }),
-    )
+    let (signer, kids, shared_kids) = (region.signer(), region.kids(), kids_of(region.placeholder.as_ref()));
+    Interned(hash, Arc::new(Seen { signer, kids, shared_kids, snapshot: hash_of(snapshot.expose()), region }))
 }
 
 fn time(ticks: u8) -> Timestamp {
-    Timestamp::from_second(START + i64::from(ticks) * TICK).unwrap()
+    at(i64::from(ticks) * TICK)
 }
 
 impl Regions {
@@ -136,25 +130,8 @@ impl Model for Regions {
 
     /// A key has propagated after one tick, and expires two after it has stopped signing. Both have just become possible.
     fn init_states(&self) -> Vec<World> {
-        let spec = json!({"ttl": "10s", "maxRetention": "10s", "propagationDelay": "9s"});
-        let mut owner = Region::new("a", spec, time(0));
-        let mut replica = Region::new("b", json!({"replicaOf": replica_of()}), time(0));
-        owner.settle(&mut replica, time(0));
-        let (requests, faults, is_cut, signed, revoked, gone, kept_a_dead_key, has_expired_while_cut_off) =
-            Default::default();
-        let regions = [owner, replica].map(intern);
-        vec![World {
-            regions,
-            ticks: 1,
-            requests,
-            faults,
-            is_cut,
-            signed,
-            revoked,
-            gone,
-            kept_a_dead_key,
-            has_expired_while_cut_off,
-        }]
+        let (owner, replica) = pair(json!({"ttl": "10s", "maxRetention": "10s", "propagationDelay": "9s"}));
+        vec![World { regions: [owner, replica].map(intern), ticks: 1, ..World::default() }]
     }
 
     fn actions(&self, world: &World, events: &mut Vec<Event>) {
@@ -230,11 +207,8 @@ impl Model for Regions {
 
 fn check(only_pretends: bool) {
     let depth = std::env::var("MODEL_DEPTH").map_or(1, |depth| depth.parse::<u8>().unwrap());
-    let model = Regions {
-        only_pretends,
-        bounds: [2, depth.max(1), if depth == 0 && !only_pretends { 1 } else { 3 }],
-        ..Regions::default()
-    };
+    let bounds = [2, depth.max(1), if depth == 0 && !only_pretends { 1 } else { 3 }];
+    let model = Regions { only_pretends, bounds, ..Regions::default() };
     let checker = model.checker().finish_when(HasDiscoveries::AnyFailures).spawn_bfs().join();
     // No key can expire in the one tick of the shortest search.
     let properties = checker.model().properties().into_iter().filter(|it| depth > 0 || it.name != EXPIRES);

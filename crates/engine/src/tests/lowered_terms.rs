@@ -7,14 +7,6 @@ fn generous() -> Rig {
     Rig::new(json!({"ttl": "1h", "retentionFactor": 3, "propagationDelay": "10m"}))
 }
 
-/// Asserts that the status promises the key until the last token of a rotation at the start, and that it stays so long.
-#[track_caller]
-fn assert_outlasts_the_last_token(rig: &mut Rig, kid: &str) {
-    assert!(seconds(&rig.expires_at(kid)) >= 10 * MINUTE + HOUR, "{}", rig.spec);
-    rig.run(START + 10 * MINUTE + HOUR - 1 - rig.now.as_second());
-    assert!(rig.accepts(kid), "{}", rig.spec);
-}
-
 #[test]
 fn lowering_the_propagation_delay_does_not_hurry_a_key_that_is_on_its_way() {
     let mut rig = generous();
@@ -40,7 +32,9 @@ fn no_lowered_term_brings_a_deadline_before_the_last_token_whether_it_comes_befo
             }
             let (first, _) = rig.rotate_safely();
             rig.edit(edit.clone());
-            assert_outlasts_the_last_token(&mut rig, &first);
+            assert!(rig.expires_at(&first) >= at(DELAY + HOUR), "{}", rig.spec);
+            rig.run(START + DELAY + HOUR - 1 - rig.now.as_second());
+            assert!(rig.accepts(&first), "{}", rig.spec);
         }
     }
 }

@@ -3,25 +3,6 @@
 use super::*;
 
 #[test]
-fn the_status_spells_out_the_retention() {
-    let mut rig = Rig::new(json!({}));
-    for (ttl, factor, retention) in [("1h", 3.0, "3h"), ("72h", 2.0, "72h"), ("1h", 1.5, "1h30m"), ("3s", 1.1, "4s")] {
-        rig.edit(json!({"ttl": ttl, "retentionFactor": factor}));
-        assert_eq!(rig.status()["retention"], retention);
-    }
-}
-
-#[test]
-fn an_expired_key_is_refused_until_a_raised_retention_makes_it_retired_again() {
-    let mut rig = Rig::new(json!({"ttl": "1s"}));
-    let (old, _) = rig.rotate_safely();
-    rig.run(PROPAGATED + 2);
-    assert_eq!((rig.state_of(&old), rig.accepts(&old)), (Some(KeyState::Expired), false));
-    rig.edit(json!({"retentionFactor": 1000}));
-    assert_eq!((rig.state_of(&old), rig.accepts(&old)), (Some(KeyState::Retired), true));
-}
-
-#[test]
 fn a_two_key_app_loses_no_token_while_its_schedule_waits_for_room() {
     let slots = ["JWT_SECRET", "JWT_SECRET_PREVIOUS"];
     let templates = json!({slots[0]: "{{ current.key }}", slots[1]: "{{ secondary.key }}"});
@@ -61,13 +42,12 @@ fn suspend_stops_rotation_but_not_expiry_repair_or_force() {
     (rig.secret, rig.writes) = (None, Vec::new());
     rig.reconcile();
     assert_eq!(rig.current(), second);
-    assert_eq!(rig.accepted_kids(), std::slice::from_ref(&second), "nothing is staged");
+    assert_eq!(rig.kids(), std::slice::from_ref(&second), "nothing is staged");
 
     rig.edit(json!({"suspend": false}));
     rig.run(HOUR);
-    assert!(
-        rig.records.iter().any(|record| record.action == Reason::KeyExpired && record.kid.as_ref() == Some(&second))
-    );
+    let mut expiries = rig.records.iter().filter(|record| record.action == Reason::KeyExpired);
+    assert!(expiries.any(|record| record.kid.as_ref() == Some(&second)));
 }
 
 #[test]

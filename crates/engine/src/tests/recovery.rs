@@ -6,8 +6,7 @@ use super::*;
 fn a_key_left_without_its_private_half_never_signs() {
     let mut rig = Rig::new(json!({"algorithm": "EdDSA"}));
     let ((old, _), next) = (rig.rotate_safely(), rig.next());
-    rig.keyring = None;
-    rig.reconcile();
+    rig.lose_ring();
     assert_eq!(rig.times(Reason::KeyringRecovered), [0]);
 
     assert_ne!(rig.rotate_safely().1, next);
@@ -25,7 +24,7 @@ fn keys_that_only_an_old_backup_of_the_ring_holds_stay_dead() {
     rig.edit(json!({"revoke": null}));
     let essentials = |rig: &Rig| {
         let fields = ["currentKid", "lastRotationAt", "nextRotationAt"].map(|field| rig.status()[field].clone());
-        (fields, seconds(&rig.expires_at(&second)), rig.writes.last().unwrap().rendered.entries.clone())
+        (fields, rig.expires_at(&second), rig.rendered().entries.clone())
     };
     let before = essentials(&rig);
 
