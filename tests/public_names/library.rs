@@ -12,12 +12,10 @@ use std::time::SystemTime;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, ObjectMeta, Time};
 use keywheel::api::{
-    Algorithm, DeletionPolicy, Duration, DurationError, HistoryEntry, Import, ImportEntry, JwtSecretPolicy,
-    JwtSecretPolicySpec, JwtSecretPolicyStatus, KeyState, KeyStatus, Publish, Revoke, Rotation, SecretOutput, Share,
-};
-use keywheel::api::{
-    EntryFormat, Escrow, HmacEncoding, Holder, KeyStore, KeyringStatus, KidFormat, OtherKid, PrivateKeys, ReplicaOf,
-    ReplicaStatus, Verify, WaitingForWindow, Window,
+    Algorithm, DeletionPolicy, Duration, DurationError, EntryFormat, Escrow, HistoryEntry, HmacEncoding, Holder,
+    Import, ImportEntry, JwtSecretPolicy, JwtSecretPolicySpec, JwtSecretPolicyStatus, KeyState, KeyStatus, KeyStore,
+    KeyringStatus, KidFormat, OtherKid, PrivateKeys, Publish, ReplicaOf, ReplicaStatus, Revoke, Rotation, SecretOutput,
+    Share, Verify, WaitingForWindow, Window,
 };
 use keywheel::token::{Checks, Keys, LoadError, SignError, Signed, Status, Vault, VaultError, Verified, VerifyError};
 use kube::{CustomResourceExt, Resource};
@@ -69,6 +67,13 @@ const _: fn(&Keys) -> Result<(), LoadError> = Keys::reload;
 const _: [fn(Checks, String) -> Checks; 2] = [Checks::issuer, Checks::audience];
 const _: [fn(Checks, &'static str) -> Checks; 2] = [Checks::issuer, Checks::audience];
 const _: fn(Checks, Span) -> Checks = Checks::leeway;
+const _: fn() -> Result<Vault, VaultError> = Vault::from_env;
+const _: fn(&Vault, String) = Vault::set_token;
+const _: fn(&Vault, &'static str) = Vault::set_token;
+const _: fn(&Keys, &Vault, &Value, Option<Span>) = |keys, vault, claims, lifetime| {
+    fn check(_: impl Future<Output = Result<Signed, SignError>> + Send) {}
+    check(keys.sign_with::<Value>(vault, claims, lifetime));
+};
 
 fields!(Status { last_reload: SystemTime, last_error: Option<LoadError>, accepted_keys: usize, can_sign: bool });
 fields!(Signed { token: String, kid: Arc<str>, issued_at: SystemTime, expires_at: SystemTime });
@@ -81,6 +86,7 @@ variants!(LoadError {
     Thread { 0: Arc<io::Error> },
 });
 variants!(SignError { NoSigningKey, Claims { 0: String }, LifetimeTooShort, TooLarge, Crypto });
+variants!(SignError { KeyInTransit, Vault { 0: VaultError } });
 variants!(VerifyError {
     TooLarge,
     Malformed { 0: &'static str },
@@ -94,10 +100,11 @@ variants!(VerifyError {
     Claims { 0: String },
 });
 
-implement!(Keys, Status, Signed, Verified<Value>, Checks: Clone + Debug);
+implement!(Keys, Status, Signed, Verified<Value>, Checks, Vault: Clone + Debug);
 implement!(Checks: Default);
-implement!(LoadError, SignError, VerifyError: Clone + Error);
-implement!(SignError, VerifyError: Eq);
+implement!(LoadError, SignError, VerifyError, VaultError: Clone + Error);
+implement!(SignError, VerifyError, VaultError: Eq);
+implement!(VaultError: Into<SignError>);
 
 // keywheel::api
 
@@ -123,6 +130,13 @@ fields!(JwtSecretPolicySpec {
     secret: Option<SecretOutput>,
     publish: Option<Publish>,
     share: Option<Share>,
+    key_store: Option<KeyStore>,
+    kid_format: Option<KidFormat>,
+    hmac_encoding: Option<HmacEncoding>,
+    allow_long_retention: Option<bool>,
+    max_hold: Option<Duration>,
+    escrow: Option<Escrow>,
+    replica_of: Option<ReplicaOf>,
 });
 fields!(Rotation {
     interval: Option<Duration>,
@@ -130,17 +144,26 @@ fields!(Rotation {
     time_zone: Option<String>,
     trigger: Option<String>,
     min_interval: Option<Duration>,
+    windows: Vec<Window>,
+    jitter: Option<Duration>,
 });
 fields!(Revoke { kid: String, at: Option<Time> });
 fields!(Import { secret_name: String, current: ImportEntry, previous: Option<ImportEntry>, follow: bool });
-fields!(ImportEntry { key: String, kid: Option<String> });
+fields!(ImportEntry { key: String, kid: Option<String>, format: Option<EntryFormat> });
 fields!(SecretOutput {
     name: Option<String>,
     labels: BTreeMap<String, String>,
     annotations: BTreeMap<String, String>,
     templates: BTreeMap<String, String>,
+    private_keys: Option<PrivateKeys>,
 });
-fields!(Publish { config_map: Option<String>, issuer: Option<String> });
+fields!(Publish {
+    config_map: Option<String>,
+    issuer: Option<String>,
+    flush_caches: Option<bool>,
+    max_age: Option<Duration>,
+    verify: Option<Verify>,
+});
 fields!(Share { public_keys: Vec<String>, secret: Vec<String> });
 fields!(JwtSecretPolicyStatus {
     observed_generation: Option<i64>,
@@ -154,6 +177,12 @@ fields!(JwtSecretPolicyStatus {
     accepted_keys: Option<i32>,
     keys: Vec<KeyStatus>,
     history: Vec<HistoryEntry>,
+    waiting_for_window: Option<WaitingForWindow>,
+    holders: Vec<Holder>,
+    replicas: Vec<ReplicaStatus>,
+    pods_unseen: bool,
+    keyring: Option<KeyringStatus>,
+    observed_revoke_all: Option<String>,
 });
 fields!(KeyStatus {
     kid: String,
@@ -163,70 +192,13 @@ fields!(KeyStatus {
     activated_at: Option<Time>,
     retired_at: Option<Time>,
     expires_at: Option<Time>,
+    other_kids: Vec<OtherKid>,
 });
 fields!(HistoryEntry { at: Time, action: String, kid: Option<String>, by: Option<String>, reason: Option<String> });
-
-variants!(Algorithm { HS256, HS384, HS512, RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA });
-variants!(DeletionPolicy { Retain, Delete });
-variants!(KeyState { Next, Current, Retired, Expired });
-
-implement!(JwtSecretPolicy: Clone + Debug + Serialize + DeserializeOwned + JsonSchema);
-implement!(JwtSecretPolicy: Resource<DynamicType = ()> + CustomResourceExt);
-implement!(
-    JwtSecretPolicySpec, Rotation, Revoke, Import, ImportEntry, SecretOutput, Publish, Share, JwtSecretPolicyStatus,
-    KeyStatus, HistoryEntry, Algorithm, DeletionPolicy, KeyState, Duration:
-    Clone + Debug + PartialEq + Serialize + DeserializeOwned + JsonSchema
-);
-implement!(
-    JwtSecretPolicySpec, Rotation, Revoke, Import, ImportEntry, SecretOutput, Publish, Share, JwtSecretPolicyStatus,
-    Algorithm, DeletionPolicy:
-    Default
-);
-implement!(Algorithm, DeletionPolicy, KeyState: Copy + Eq);
-implement!(Algorithm, KeyState, Duration: Display);
-implement!(Algorithm: Hash);
-implement!(Duration: Eq + FromStr<Err = DurationError>);
-implement!(DurationError: Clone + Eq + Error);
-
-// What the second release added
-
-const _: fn() -> Result<Vault, VaultError> = Vault::from_env;
-const _: fn(&Vault, String) = Vault::set_token;
-const _: fn(&Vault, &'static str) = Vault::set_token;
-const _: fn(&Keys, &Vault, &Value, Option<Span>) = |keys, vault, claims, lifetime| {
-    fn check(_: impl Future<Output = Result<Signed, SignError>> + Send) {}
-    check(keys.sign_with::<Value>(vault, claims, lifetime));
-};
-
-variants!(SignError { KeyInTransit, Vault { 0: VaultError } });
-implement!(Vault: Clone + Debug);
-implement!(VaultError: Clone + Eq + Error + Into<SignError>);
-
-fields!(JwtSecretPolicySpec {
-    key_store: Option<KeyStore>,
-    kid_format: Option<KidFormat>,
-    hmac_encoding: Option<HmacEncoding>,
-    allow_long_retention: Option<bool>,
-    max_hold: Option<Duration>,
-    escrow: Option<Escrow>,
-    replica_of: Option<ReplicaOf>,
-});
-fields!(Rotation { windows: Vec<Window>, jitter: Option<Duration> });
 fields!(Window { schedule: String, duration: Duration });
-fields!(ImportEntry { format: Option<EntryFormat> });
-fields!(SecretOutput { private_keys: Option<PrivateKeys> });
-fields!(Publish { flush_caches: Option<bool>, max_age: Option<Duration>, verify: Option<Verify> });
 fields!(Verify { audiences: Vec<String> });
 fields!(Escrow { recipients: Vec<String>, config_map: Option<String> });
 fields!(ReplicaOf { namespace: String, name: String, credentials: String });
-fields!(JwtSecretPolicyStatus {
-    waiting_for_window: Option<WaitingForWindow>,
-    holders: Vec<Holder>,
-    replicas: Vec<ReplicaStatus>,
-    pods_unseen: bool,
-    keyring: Option<KeyringStatus>,
-    observed_revoke_all: Option<String>,
-});
 fields!(WaitingForWindow { opens_at: Option<Time>, changes: Vec<String> });
 fields!(ReplicaStatus { namespace: String, name: String, behind_since: Option<Time>, lacks: Vec<String> });
 fields!(KeyringStatus { id: String, revision: i64 });
@@ -241,7 +213,6 @@ fields!(Holder {
     unknown_keys: bool,
     wildcard: bool,
 });
-fields!(KeyStatus { other_kids: Vec<OtherKid> });
 fields!(OtherKid {
     kid: String,
     state: KeyState,
@@ -251,20 +222,34 @@ fields!(OtherKid {
     expires_at: Option<Time>,
 });
 
+variants!(Algorithm { HS256, HS384, HS512, RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA });
+variants!(DeletionPolicy { Retain, Delete });
+variants!(KeyState { Next, Current, Retired, Expired });
 variants!(KeyStore { Secret, Transit });
 variants!(KidFormat { Dated, Thumbprint, SpkiSha256, Libtrust });
 variants!(HmacEncoding { Text, Base64, Base64Url, Hex });
 variants!(PrivateKeys { Current, All });
 const _: EntryFormat = EntryFormat::Text;
 
+implement!(JwtSecretPolicy: Clone + Debug + Serialize + DeserializeOwned + JsonSchema);
+implement!(JwtSecretPolicy: Resource<DynamicType = ()> + CustomResourceExt);
 implement!(
-    Window, Verify, Escrow, ReplicaOf, WaitingForWindow, ReplicaStatus, KeyringStatus, Holder, OtherKid, KeyStore,
-    KidFormat, HmacEncoding, PrivateKeys, EntryFormat:
+    JwtSecretPolicySpec, Rotation, Revoke, Import, ImportEntry, SecretOutput, Publish, Share, JwtSecretPolicyStatus,
+    KeyStatus, HistoryEntry, Algorithm, DeletionPolicy, KeyState, Duration, Window, Verify, Escrow, ReplicaOf,
+    WaitingForWindow, ReplicaStatus, KeyringStatus, Holder, OtherKid, KeyStore, KidFormat, HmacEncoding, PrivateKeys,
+    EntryFormat:
     Clone + Debug + PartialEq + Serialize + DeserializeOwned + JsonSchema
 );
-implement!(Verify, Escrow, ReplicaOf, Holder, KeyStore, KidFormat, HmacEncoding, PrivateKeys: Default);
-implement!(KeyStore, KidFormat, HmacEncoding, PrivateKeys, EntryFormat: Copy + Eq);
-implement!(WaitingForWindow, ReplicaStatus, Holder: Display);
+implement!(
+    JwtSecretPolicySpec, Rotation, Revoke, Import, ImportEntry, SecretOutput, Publish, Share, JwtSecretPolicyStatus,
+    Algorithm, DeletionPolicy, Verify, Escrow, ReplicaOf, Holder, KeyStore, KidFormat, HmacEncoding, PrivateKeys:
+    Default
+);
+implement!(Algorithm, DeletionPolicy, KeyState, KeyStore, KidFormat, HmacEncoding, PrivateKeys, EntryFormat: Copy + Eq);
+implement!(Algorithm, KeyState, Duration, WaitingForWindow, ReplicaStatus, Holder: Display);
+implement!(Algorithm: Hash);
+implement!(Duration: Eq + FromStr<Err = DurationError>);
+implement!(DurationError: Clone + Eq + Error);
 
 #[test]
 fn the_api_types_read_each_captured_policy_and_write_it_back_whole() {

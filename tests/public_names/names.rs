@@ -8,26 +8,12 @@ use testkit::{
     items, keywheel, repository, text,
 };
 
-#[test]
-fn the_crd_keeps_its_names_fields_types_and_defaults() {
-    assert_names_remain(&["crd"], &crd());
-}
-
-#[test]
-fn the_chart_keeps_its_values_and_alerts() {
-    assert_names_remain(&["chart", "alert"], &chart());
-}
-
-#[test]
-fn the_command_line_keeps_its_commands_and_flags() {
-    assert_names_remain(&["command"], &commands());
-}
-
 fn members(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
     object.as_object().into_iter().flatten()
 }
 
-fn crd() -> Names {
+#[test]
+fn the_crd_keeps_its_names_fields_types_and_defaults() {
     let crd: Value = serde_saphyr::from_str(&keywheel().arg("crd").run().success()).unwrap();
     let spec = &crd["spec"];
     let mut names = Names::new();
@@ -42,7 +28,7 @@ fn crd() -> Names {
         let schema = &version["schema"]["openAPIV3Schema"];
         add_schema(&mut names, &format!("{prefix} field "), schema, schema);
     }
-    names
+    assert_names_remain(&["crd"], &names);
 }
 
 /// Adds what a JSON schema allows at `path` and below it. `root` is the document in which references are looked up.
@@ -69,7 +55,8 @@ fn add_schema(names: &mut Names, path: &str, schema: &Value, root: &Value) {
     }
 }
 
-fn chart() -> Names {
+#[test]
+fn the_chart_keeps_its_values_and_alerts() {
     fn add_values(names: &mut Names, path: &str, values: &Value) {
         for (name, value) in members(values) {
             names.insert(format!("{path}.{name}"));
@@ -84,13 +71,14 @@ fn chart() -> Names {
     let alerts: Value = serde_saphyr::from_str(&read("files/alerts.yaml")).unwrap();
     let rules = items(&alerts["groups"]).iter().flat_map(|group| items(&group["rules"]));
     names.extend(rules.filter_map(|rule| Some(format!("alert {}", rule["alert"].as_str()?))));
-    names
+    assert_names_remain(&["chart", "alert"], &names);
 }
 
-fn commands() -> Names {
+#[test]
+fn the_command_line_keeps_its_commands_and_flags() {
     let mut names = Names::new();
     add_command(&mut names, &[]);
-    names
+    assert_names_remain(&["command"], &names);
 }
 
 /// Adds what the help of `keywheel WORDS` lists, and that of each command under it.

@@ -114,3 +114,10 @@ pub fn mount(entries: &Entries) -> (Volume, Keys) {
     let keys = Keys::open(volume.path()).unwrap();
     (volume, keys)
 }
+
+/// Mounts a Secret with one HMAC key.
+pub fn mount_hmac(kid: &str) -> (Key, Volume, Keys) {
+    let key = Key::hmac(kid);
+    let (volume, keys) = mount(&secret(&[&key]));
+    (key, volume, keys)
+}

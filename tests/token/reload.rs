@@ -1,12 +1,13 @@
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fs, thread};
 
 use keywheel::token::{Keys, LoadError, SignError, VerifyError};
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use testkit::eventually_within;
 use testkit::volume::{Entries, Volume};
 
-use crate::fixture::{Key, edited, mount, public, secret, with};
+use crate::fixture::{Key, edited, mount, mount_hmac, public, secret, with};
 
 fn accepts(keys: &Keys, key: &Key) -> bool {
     keys.verify::<Value>(&key.token()).is_ok()
@@ -23,11 +24,8 @@ fn a_swap_is_picked_up_with_no_call_from_the_app() {
     let (keys, opened) = (keys.clone(), keys.status().last_reload);
     volume.deliver(&edited(secret(&[&b]), "ttl", "90"));
 
-    let deadline = Instant::now() + Duration::from_secs(30);
-    while accepts(&keys, &a) || keys.status().last_reload == opened {
-        assert!(Instant::now() < deadline, "the swap was not seen");
-        thread::sleep(Duration::from_millis(10));
-    }
+    let is_seen = || !accepts(&keys, &a) && keys.status().last_reload != opened;
+    eventually_within(Duration::from_secs(30), "the swap to be seen", || is_seen().then_some(()));
     let signed = keys.sign(&json!({})).unwrap();
     assert_eq!((&*signed.kid, signed.expires_at), ("b", signed.issued_at + Duration::from_secs(90)));
 }
@@ -51,8 +49,7 @@ fn a_read_that_races_with_swaps_never_mixes_two_versions() {
 
 #[test]
 fn a_failed_read_keeps_the_last_good_keys_and_shows_in_the_status_until_it_heals() {
-    let a = Key::hmac("a");
-    let (mut volume, keys) = mount(&secret(&[&a]));
+    let (a, mut volume, keys) = mount_hmac("a");
     for damage in ["", "{}", "{\"keys\":[", "{\"keys\":null}", &" ".repeat(2 << 20)] {
         volume.deliver(&edited(secret(&[&Key::hmac("b")]), "jwks.json", damage));
         let error = keys.reload().unwrap_err().to_string();
@@ -71,8 +68,7 @@ fn a_failed_read_keeps_the_last_good_keys_and_shows_in_the_status_until_it_heals
 
 #[test]
 fn a_volume_that_vanishes_is_a_failed_read() {
-    let a = Key::hmac("a");
-    let (volume, keys) = mount(&secret(&[&a]));
+    let (a, volume, keys) = mount_hmac("a");
     fs::rename(volume.path().join("..1"), volume.path().join("elsewhere")).unwrap();
     assert!(matches!(keys.reload(), Err(LoadError::Read { .. })));
     drop(volume);
@@ -99,12 +95,12 @@ fn an_empty_key_set_or_an_emptied_secret_is_no_failed_read_and_ends_every_key() 
 
 #[test]
 fn signing_stops_when_the_signing_entries_are_removed() {
-    let a = Key::hmac("a");
-    let (mut volume, keys) = mount(&secret(&[&a]));
+    let (a, mut volume, keys) = mount_hmac("a");
     volume.deliver(&public(&[&a]));
     keys.reload().unwrap();
     assert!(accepts(&keys, &a) && !keys.status().can_sign);
     assert_eq!(signs_with(&keys), Err(SignError::NoSigningKey));
+    assert_eq!(signs_with(&Keys::open(volume.path()).unwrap()), Err(SignError::NoSigningKey), "an HMAC key set signs");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use jsonwebtoken::{DecodingKey, Validation};
 use keywheel::token::SignError;
 use serde_json::{Value, json};
 
-use crate::fixture::{Key, TTL, mount, now, public, secret};
+use crate::fixture::{Key, TTL, mount, mount_hmac, now, secret};
 
 #[test]
 fn a_token_names_its_key_and_gains_only_iat_and_exp() {
@@ -66,15 +66,8 @@ fn an_imported_hmac_key_may_be_any_sixteen_bytes() {
 }
 
 #[test]
-fn a_key_set_alone_does_not_sign_even_if_its_keys_are_hmac() {
-    let (_volume, keys) = mount(&public(&[&Key::hmac("a")]));
-    assert_eq!(keys.sign(&json!({})).unwrap_err(), SignError::NoSigningKey);
-}
-
-#[test]
 fn debug_output_holds_no_key_and_no_token() {
-    let key = Key::hmac("a");
-    let (_volume, keys) = mount(&secret(&[&key]));
+    let (key, _volume, keys) = mount_hmac("a");
     let signed = keys.sign(&json!({})).unwrap();
     let shown = format!("{keys:?} {signed:?}");
     for secret in

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::{Value, json};
 
-use crate::fixture::{Key, b64, claims, edited, mount, now, public, secret, with};
+use crate::fixture::{Key, b64, claims, edited, mount, mount_hmac, now, public, secret, with};
 
 fn verifier_of(keys: &Keys, token: &str) -> Result<String, VerifyError> {
     keys.verify::<Value>(token).map(|verified| verified.kid.to_string())
@@ -35,7 +35,8 @@ fn no_key_is_current_in_a_secret_that_has_lost_its_signing_key() {
 }
 
 #[test]
-fn the_key_is_found_by_kid_then_by_key_id_then_by_trying() {
+fn the_key_is_found_by_kid_then_by_key_id_then_by_trying_and_only_it_can_verify() {
+    use VerifyError::{BadSignature, WrongAlgorithm};
     let (a, b, seven, stranger) = (Key::hmac("a"), Key::hmac("b"), Key::hmac("7"), Key::hmac("stranger"));
     let (_volume, keys) = mount(&secret(&[&a, &b, &seven]));
     let named = |id: Value| with(&claims(), "keyId", id);
@@ -45,9 +46,12 @@ fn the_key_is_found_by_kid_then_by_key_id_then_by_trying() {
         ("a numeric keyId", seven.forge(&json!({}), &named(7.into())), Ok("7")),
         ("a null kid", b.forge(&json!({"kid": null}), &claims()), Ok("b")),
         ("no name", b.forge(&json!({}), &claims()), Ok("b")),
-        ("another key's kid", b.forge(&json!({"kid": "a"}), &claims()), Err(VerifyError::BadSignature)),
-        ("another key's keyId", b.forge(&json!({}), &named("a".into())), Err(VerifyError::BadSignature)),
-        ("no name and no such key", stranger.forge(&json!({}), &claims()), Err(VerifyError::BadSignature)),
+        ("another key's kid", b.forge(&json!({"kid": "a"}), &claims()), Err(BadSignature)),
+        ("another key's keyId", b.forge(&json!({}), &named("a".into())), Err(BadSignature)),
+        ("no name and no such key", stranger.forge(&json!({}), &claims()), Err(BadSignature)),
+        ("forged and expired", stranger.forge(&json!({"kid": "a"}), &json!({"exp": 1})), Err(BadSignature)),
+        ("another algorithm", a.forge(&json!({"kid": "a", "alg": "HS512"}), &claims()), Err(WrongAlgorithm)),
+        ("that with no name", a.forge(&json!({"alg": "HS512"}), &claims()), Err(WrongAlgorithm)),
     ] {
         assert_eq!(verifier_of(&keys, &token), expected.map(String::from), "{case}");
     }
@@ -98,18 +102,8 @@ fn a_public_key_never_serves_as_an_hmac_secret() {
 }
 
 #[test]
-fn a_header_cannot_pick_another_algorithm_for_the_right_key() {
-    let key = Key::hmac("a");
-    let (_volume, keys) = mount(&secret(&[&key]));
-    for header in [json!({"kid": "a", "alg": "HS512"}), json!({"alg": "HS512"})] {
-        assert_eq!(verifier_of(&keys, &key.forge(&header, &claims())), Err(VerifyError::WrongAlgorithm));
-    }
-}
-
-#[test]
 fn exp_and_nbf_hold_to_the_second_unless_leeway_is_asked_for() {
-    let key = Key::hmac("a");
-    let (_volume, keys) = mount(&secret(&[&key]));
+    let (key, _volume, keys) = mount_hmac("a");
     let (now, lenient) = (now(), Checks::default().leeway(Duration::from_secs(120)));
     let time = |seconds| UNIX_EPOCH + Duration::from_secs(seconds);
     let (expired, early) = (key.token_with(&json!({"exp": now})), key.token_with(&with(&claims(), "nbf", now + 50)));
@@ -126,8 +120,7 @@ fn exp_and_nbf_hold_to_the_second_unless_leeway_is_asked_for() {
 
 #[test]
 fn a_token_with_no_usable_times_is_refused() {
-    let key = Key::hmac("a");
-    let (_volume, keys) = mount(&secret(&[&key]));
+    let (key, _volume, keys) = mount_hmac("a");
     let bad_nbf = with(&claims(), "nbf", "soon");
     for claims in [json!({}), json!({"exp": null}), json!({"exp": "9999999999"}), json!({"exp": 1e300}), bad_nbf] {
         assert!(matches!(verifier_of(&keys, &key.token_with(&claims)), Err(VerifyError::Claims(_))), "{claims}");
@@ -136,16 +129,8 @@ fn a_token_with_no_usable_times_is_refused() {
 }
 
 #[test]
-fn a_forged_token_is_never_reported_as_merely_expired() {
-    let (_volume, keys) = mount(&secret(&[&Key::hmac("a")]));
-    let token = Key::hmac("forger").forge(&json!({"kid": "a"}), &json!({"exp": 1}));
-    assert_eq!(verifier_of(&keys, &token), Err(VerifyError::BadSignature));
-}
-
-#[test]
 fn an_issuer_or_audience_that_is_asked_for_must_be_there() {
-    let key = Key::hmac("a");
-    let (_volume, keys) = mount(&secret(&[&key]));
+    let (key, _volume, keys) = mount_hmac("a");
     let checks = Checks::default().issuer("auth").issuer("old-auth").audience("api");
     for (iss, aud, expected) in [
         (json!("auth"), json!("api"), Ok(())),
@@ -166,8 +151,7 @@ fn an_issuer_or_audience_that_is_asked_for_must_be_there() {
 
 #[test]
 fn a_token_with_an_audience_is_refused_unless_the_caller_names_it_or_takes_any() {
-    let key = Key::hmac("a");
-    let (_volume, keys) = mount(&secret(&[&key]));
+    let (key, _volume, keys) = mount_hmac("a");
     for aud in [json!("password-reset"), json!(["password-reset"]), json!([]), json!(""), json!(7)] {
         let token = key.token_with(&with(&claims(), "aud", aud.clone()));
         let check = |checks: Checks| keys.verify_with::<Value>(&token, &checks).map(drop);
@@ -182,8 +166,7 @@ fn a_token_with_an_audience_is_refused_unless_the_caller_names_it_or_takes_any()
 #[test]
 fn the_limit_is_sixteen_kibibytes() {
     // base64 skips every fourth length, and this kid puts the limit on one that it has.
-    let key = Key::hmac("ab");
-    let (_volume, keys) = mount(&secret(&[&key]));
+    let (key, _volume, keys) = mount_hmac("ab");
     let tokens = (12_150..12_250).map(|padding| key.token_with(&with(&claims(), "pad", "x".repeat(padding))));
     let outcomes: Vec<_> = tokens.map(|token| (token.len(), verifier_of(&keys, &token))).collect();
     assert!(outcomes.contains(&(16_384, Ok("ab".into()))));
@@ -193,8 +176,7 @@ fn the_limit_is_sixteen_kibibytes() {
 
 #[test]
 fn what_is_not_a_plain_signed_jwt_is_malformed() {
-    let key = Key::hmac("a");
-    let (_volume, keys) = mount(&secret(&[&key]));
+    let (key, _volume, keys) = mount_hmac("a");
     let (good, claims) = (key.token(), claims().to_string());
     for token in [
         String::new(),
@@ -215,8 +197,7 @@ fn what_is_not_a_plain_signed_jwt_is_malformed() {
 
 #[test]
 fn no_edit_of_a_token_is_accepted() {
-    let key = Key::hmac("imported-1");
-    let (_volume, keys) = mount(&secret(&[&key]));
+    let (key, _volume, keys) = mount_hmac("imported-1");
     let good = key.token_with(&json!({"sub": "user-1", "exp": 9_999_999_999_u64}));
     let config = Config { cases: 3000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() };
     let edits = (0..good.len(), 0..3_usize, "[-_.=a-zA-Z0-9é ]{0,2}");

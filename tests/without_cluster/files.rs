@@ -45,10 +45,8 @@ fn every_way_to_save_a_policy_gives_the_same_plan() {
 
 #[test]
 fn each_policy_of_a_file_is_planned() {
-    assert_says(
-        &plan(format!("{HEAD}---\n{}", HEAD.replace("auth", "second")), &[]).success(),
-        &["auth: ", "second: "],
-    );
+    let file = format!("{HEAD}---\n{}", HEAD.replace("auth", "second"));
+    assert_says(&plan(file, &[]).success(), &["auth: ", "second: "]);
 }
 
 #[test]

@@ -24,6 +24,13 @@ impl Home {
         home
     }
 
+    /// Edits the spec, and runs `local --once`, which must succeed.
+    #[track_caller]
+    fn apply(&self, spec: &str) {
+        self.edit(spec);
+        self.once(&[]).success();
+    }
+
     fn edit(&self, spec: &str) {
         fs::write(self.path("policy.yaml"), format!("{HEAD}spec: {spec}\n")).unwrap();
     }
@@ -95,8 +102,7 @@ fn once_writes_private_entries_keeps_the_ring_apart_and_then_changes_nothing() {
     assert_eq!((home.names("keys"), home.read("keys.keyring/keyring.json")), (names, ring));
     home.verify(&token).success();
 
-    home.edit("{algorithm: ES256}");
-    home.once(&[]).success();
+    home.apply("{algorithm: ES256}");
     assert!(!home.names("keys").contains(&"app.env".into()));
     assert_says(&home.once(&["--keyring-dir", "keys/ring"]).failure(), &["outside --dir"]);
 }
@@ -112,14 +118,11 @@ fn a_request_waits_for_a_window_and_the_log_says_which() {
     home.once(&[]).success();
     let first = home.kid();
     home.edit(&spec("b", &closed));
-    assert_says(
-        &home.once(&[]).stderr,
-        &["WaitingForWindow", &opens.strftime("%FT%H:00:00Z: the rotation").to_string()],
-    );
+    let until = opens.strftime("%FT%H:00:00Z: the rotation").to_string();
+    assert_says(&home.once(&[]).stderr, &["WaitingForWindow", &until]);
     assert_eq!(home.kid(), first);
 
-    home.edit(&spec("b", "* * * * *"));
-    home.once(&[]).success();
+    home.apply(&spec("b", "* * * * *"));
     assert_ne!(home.kid(), first);
 }
 
@@ -309,8 +312,7 @@ fn what_is_lost_is_rebuilt_and_an_old_ring_brings_no_revoked_key_back() {
     home.once(&[]).success();
     let (first, ring) = (home.kid(), home.path("keys.keyring/keyring.json"));
     let backup = fs::read(&ring).unwrap();
-    home.edit(&format!("{{revoke: [{{kid: {first}}}]}}"));
-    home.once(&[]).success();
+    home.apply(&format!("{{revoke: [{{kid: {first}}}]}}"));
     home.edit("{}");
     let (accepted, token) = (home.accepted(), home.sign());
 
@@ -338,12 +340,10 @@ fn a_key_is_imported_from_a_secret_in_the_same_file() {
     assert_says(&home.once(&[]).failure(), &["the Secret legacy must be another document"]);
     let secret =
         format!("apiVersion: v1\nkind: Secret\nmetadata: {{name: legacy}}\nstringData: {{JWT_SECRET: {LEGACY}}}");
-    home.edit(&format!("{spec}\n---\n{secret}"));
-    home.once(&[]).success();
+    home.apply(&format!("{spec}\n---\n{secret}"));
     assert_eq!(home.read("keys/current.key"), LEGACY);
     assert!(!home.read("keys.keyring/policy.json").contains(LEGACY));
-    home.edit(spec);
-    home.once(&[]).success();
+    home.apply(spec);
 }
 
 #[test]
