@@ -2,6 +2,7 @@
 # Usage: hack/apt.sh PACKAGE...
 # Installs those of the Debian packages that are missing. Prints to stderr only, so callers can capture their own stdout.
 set -euo pipefail
+source "$(dirname "$0")/lib.sh"
 exec >&2 < /dev/null
 
 [ -z "${KEYWHEEL_NO_APT:-}" ] || exit 0
@@ -22,7 +23,6 @@ find_missing "$@"
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 # Tests run side by side, and a second `apt-get update` fails instead of waiting.
-cache=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}
 mkdir -p "$cache"
 exec 9> "$cache/apt.lock"
 flock 9

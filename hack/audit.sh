@@ -3,7 +3,6 @@
 # Checks the dependencies against deny.toml, and lints the hosted workflow.
 # The check for advisories needs their database. If REQUIRE_ADVISORIES is set, it is an error not to reach that.
 set -euo pipefail
-# shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
 cd "$hack/.."
 need_program cargo-deny

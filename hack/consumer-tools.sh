@@ -7,59 +7,27 @@
 #   java    prints a class path
 #   lint    lints all Python, JavaScript, Go and Java that git knows or would add, and type-checks what is not a test
 set -euo pipefail
-cd "$(dirname "$0")/.."
+source "$(dirname "$0")/lib.sh"
+cd "$hack/.."
 root=$PWD
 pins=$root/crates/cluster-tests/tests/consumers/tools
 go_recipe=$root/examples/apps/mounted/go
-cache=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}
 
 # provide NAME INPUT...: sets `dir` to what install_NAME makes of these inputs, running it unless that is cached.
 provide() {
   dir=$cache/consumers-$1-$({ cat "${@:2}"; [ "$1" != python ] || command -v python3; } | cksum | cut -d' ' -f1)
-  [ ! -e "$dir/.complete" ] || return 0
-  mkdir -p "$cache"
-  {
-    if command -v flock > /dev/null; then flock 9; fi
-    if [ ! -e "$dir/.complete" ]; then
-      echo "Installing the $1 test tools into $dir."
-      # A virtual environment cannot be moved, so a marker stands in for the usual rename.
-      rm -rf "$dir"
-      mkdir "$dir"
-      "install_$1" 9>&-
-      touch "$dir/.complete"
-    fi
-  } >&2 < /dev/null 9> "$dir.lock"
+  install_once "$dir" "the $1 test tools" "install_$1"
 }
 
 # require COMMAND DEBIAN_PACKAGE
 require() { command -v "$1" > /dev/null || hack/apt.sh "$2"; }
 
-# Debian's own Go and Node.js are too old.
-require_recent() {
-  command -v "$1" > /dev/null || { echo "hack/consumer-tools.sh: install $2, then run this again" >&2; exit 1; }
-}
-
-install_python() {
-  python3 -c 'import ensurepip' 2> /dev/null || hack/apt.sh python3-venv
-  python3 -m venv "$dir"
-  "$dir/bin/pip" install --quiet --disable-pip-version-check --requirement "$pins/requirements.txt"
-}
-
-install_node() {
-  require_recent npm "Node.js 20.19 or later (https://nodejs.org)"
-  cp "$pins"/package{,-lock}.json "$dir"
-  (cd "$dir" && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error)
-}
-
+install_python() { from_pypi "$pins" "$dir"; }
+install_node() { from_npm "$pins"; }
+install_java() { from_maven "$pins"; }
 install_go() {
-  require_recent go "Go (https://go.dev/dl)"
+  require_go
   GOWORK=off go build -C "$go_recipe" -buildvcs=false -o "$dir/tokens" .
-}
-
-install_java() {
-  require mvn maven
-  cp "$pins/pom.xml" "$dir"
-  mvn --batch-mode --quiet --file "$dir/pom.xml" dependency:copy-dependencies -DoutputDirectory="$dir/lib"
 }
 
 use_python() { require python3 python3; provide python "$pins/requirements.txt"; }
@@ -104,7 +72,7 @@ lint_node() {
 
 lint_go() {
   local folder
-  require_recent go "Go (https://go.dev/dl)"
+  require_go
   find_files '*.go'
   gofmt -d "${files[@]}" | diff - /dev/null
   dirname "${files[@]}" | sort -u | while IFS= read -r folder; do

@@ -16,7 +16,6 @@
 #   stop    kills kube-apiserver
 #   start   starts it again, on the same port and data
 set -euo pipefail
-# shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
 
 controllers=true etcd=etcd

@@ -2,7 +2,6 @@
 # Usage: hack/demo.sh
 # Shows a key's whole life, in seconds, on a throw-away control plane.
 set -euo pipefail
-# shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
 cd "$hack/.."
 

@@ -2,7 +2,6 @@
 # Usage: hack/dist.sh
 # Builds what a release ships into target/dist, for this machine's architecture. It publishes nothing.
 set -euo pipefail
-# shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
 cd "$hack/.."
 [ "$(uname)" = Linux ] || fail "the binary and the image are for Linux, so build them there"

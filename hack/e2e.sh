@@ -2,11 +2,9 @@
 # Usage: hack/e2e.sh [TEST_NAME]
 # Runs crates/cluster-tests/tests/e2e on the cluster of hack/node.sh. KEYWHEEL_BINARY_DIR may name a folder that already has a static binary.
 set -euo pipefail
-cd "$(dirname "$0")/.."
-if [ "$(uname)" != Linux ]; then
-  echo "make e2e runs a kubelet, which needs Linux." >&2
-  exit 1
-fi
+source "$(dirname "$0")/lib.sh"
+cd "$hack/.."
+[ "$(uname)" = Linux ] || fail "make e2e runs a kubelet, which needs Linux"
 
 packages=(buildah busybox-static containernetworking-plugins iproute2 iptables)
 # Docker's packages bring these two, and conflict with Debian's.

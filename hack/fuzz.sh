@@ -5,7 +5,8 @@
 # With FUZZ_OPTIMISE=1 the targets are optimised, which is worth its longer build for a run of minutes.
 # It needs a C++ compiler, for libFuzzer. Input that fails is saved in fuzz/artifacts/TARGET.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+source "$(dirname "$0")/lib.sh"
+cd "$hack/.."
 cp Cargo.lock fuzz/
 
 if [ "${1:-}" = lint ]; then
@@ -14,7 +15,7 @@ if [ "${1:-}" = lint ]; then
 fi
 
 version=0.13.2
-root=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}/cargo-fuzz-$version
+root=$cache/cargo-fuzz-$version
 [ -x "$root/bin/cargo-fuzz" ] || cargo install --locked --debug --root "$root" "cargo-fuzz@$version"
 PATH=$root/bin:$PATH
 
@@ -30,7 +31,4 @@ for target in "${targets[@]}"; do
   cargo fuzz run "${options[@]}" "$target" -- -max_total_time="${FUZZ_SECONDS:-40}" -timeout=10 -max_len=8192 \
     -print_final_stats=1 || failed+=("$target")
 done
-if [ ${#failed[@]} -gt 0 ]; then
-  echo "These targets failed: ${failed[*]}" >&2
-  exit 1
-fi
+[ ${#failed[@]} = 0 ] || fail "these targets failed: ${failed[*]}"

@@ -2,12 +2,16 @@
 # What the other scripts have in common. Source it.
 
 hack=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+cache=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}
+[[ $cache == /* ]] || cache=$PWD/$cache
+# A script that this one calls may start in another folder.
+export KEYWHEEL_CACHE=$cache
 
 # isolate: forgets the user's cluster and proxies. Call it once nothing is left to download.
 isolate() { unset KUBECONFIG KUBERNETES_SERVICE_HOST {http,https,all,no}_proxy {HTTP,HTTPS,ALL,NO}_PROXY "${!HELM_@}"; }
 
 fail() {
-  echo "${0##*/}: $*" >&2
+  echo "hack/${0##*/}: $*" >&2
   exit 1
 }
 
@@ -25,6 +29,48 @@ need_program() {
   dir=$("$hack/software.sh" "$1")
   hash -p "$dir/env/bin/$1" "$1"
 }
+
+# install_once DIR WHAT COMMAND...: runs COMMAND in the new folder DIR, unless it has already succeeded there.
+install_once() (
+  [ ! -e "$1/.complete" ] || exit 0
+  mkdir -p "$cache"
+  exec >&2 < /dev/null 9> "$1.lock"
+  if command -v flock > /dev/null; then flock 9; fi
+  [ ! -e "$1/.complete" ] || exit 0
+  echo "Installing $2 into $1."
+  # An environment cannot be moved, so a marker stands in for the usual rename.
+  rm -rf "$1"
+  mkdir "$1"
+  cd "$1" || exit
+  "${@:3}" 9>&-
+  touch "$1/.complete"
+)
+
+# The next three install into the working directory what the folder PINS has pinned.
+# from_pypi PINS VENV
+from_pypi() {
+  python3 -c 'import ensurepip' 2> /dev/null || "$hack/apt.sh" python3-venv
+  python3 -m venv "$2"
+  "$2/bin/pip" install --quiet --disable-pip-version-check --requirement "$1/requirements.txt"
+}
+
+# from_npm PINS
+from_npm() {
+  # Debian's own is too old.
+  command -v npm > /dev/null || fail "install Node.js 20.19 or later (https://nodejs.org), then run this again"
+  cp "$1"/package{,-lock}.json .
+  npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
+}
+
+# from_maven PINS
+from_maven() {
+  command -v mvn > /dev/null || "$hack/apt.sh" maven
+  cp "$1/pom.xml" .
+  mvn --batch-mode --quiet dependency:copy-dependencies -DoutputDirectory=lib
+}
+
+# Debian's own is too old.
+require_go() { command -v go > /dev/null || fail "install Go (https://go.dev/dl), then run this again"; }
 
 # check_version JSON: fails unless this answer of an API server to GET /version shows the chosen version of Kubernetes.
 check_version() {

@@ -9,7 +9,6 @@
 #   localhost/app:e2e        from crates/cluster-tests/tests/e2e/app
 # There is no cluster DNS. hack/e2e.sh installs what this needs.
 set -euo pipefail
-# shellcheck source=hack/lib.sh
 source "$(dirname "$0")/lib.sh"
 
 if [ "$(id -u)" != 0 ]; then

@@ -11,20 +11,14 @@
 #
 # KUBERNETES_VERSION chooses the minor version. The default is the newest one that needs no build, if there is one.
 set -euo pipefail
-modules=$(cd "$(dirname "$0")/tools" && pwd)
-cache=${KEYWHEEL_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywheel}
-[[ $cache == /* ]] || cache=$PWD/$cache
+source "$(dirname "$0")/lib.sh"
+modules=$hack/tools
 
 # These are the versions that are taken from conda-forge. Those of Kubernetes are in order, with the newest last.
 conda_kubernetes=(1.30.3 1.31.4 1.32.3 1.33.4 1.34.3)
 conda_helm=4.2.0
 conda_helm3=3.19.0
 conda_etcd=3.4.16
-
-fail() {
-  echo "hack/tool.sh: $*" >&2
-  exit 1
-}
 
 pinned() { awk -v path="$2" '$1 == path && $2 ~ /^v/ {print $2}' "$modules/$1/go.mod"; }
 
