@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use super::LoadError;
 use super::jwk::{ParsedJwk, VerifyingKey};
-use super::sign::Signer;
+use super::sign::{PrivateHalf, Signer};
 
 pub(super) const JWKS: &str = "jwks.json";
 pub(super) const CURRENT_JWK: &str = "current.jwk";
@@ -25,7 +25,6 @@ pub struct KeySet {
     pub(super) current: Option<Arc<str>>,
     pub(super) signer: Option<Arc<Signer>>,
     /// Why the signing entries, though present, cannot be used.
-    #[doc(hidden)]
     pub signing_error: Option<LoadError>,
 }
 
@@ -41,7 +40,6 @@ impl KeySet {
     /// This fails only if `jwks.json` is absent or is not a key set. After an error the caller keeps its old keys,
     /// which may include a revoked one, so nothing else may be an error: the set may be empty, a key that cannot be
     /// used is skipped (RFC 7517, section 5), and a fault in the signing entries is only recorded in `signing_error`.
-    #[doc(hidden)]
     pub fn from_entries<'a>(entry: impl Fn(&str) -> Option<&'a [u8]>) -> Result<Self, LoadError> {
         let jwks = entry(JWKS).ok_or_else(|| LoadError::entry(JWKS, "is absent; use a keywheel policy's Secret"))?;
         let jwks: ParsedJwks = parse(JWKS, "a JWK set", jwks)?;
@@ -78,7 +76,8 @@ impl KeySet {
     fn read_signer(&self, jwk: &[u8], ttl: Option<&[u8]>) -> Result<Signer, LoadError> {
         let ttl = read_ttl(ttl, CURRENT_JWK)?;
         let jwk: ParsedJwk = parse(CURRENT_JWK, "a JWK with kid and alg", jwk)?;
-        let signer = Signer::new(&jwk, ttl).ok_or_else(|| LoadError::entry(CURRENT_JWK, "is not a private key"))?;
+        let key = jwk.signing_key().ok_or_else(|| LoadError::entry(CURRENT_JWK, "is not a private key"))?;
+        let signer = Signer::new(PrivateHalf::Here(key), jwk.kid.as_ref().into(), jwk.alg, ttl);
         if !self.accepts(&signer) {
             return Err(LoadError::entry(CURRENT_JWK, "holds a key that is not in jwks.json"));
         }
@@ -96,7 +95,7 @@ impl KeySet {
         let key = self.current.as_ref().and_then(|kid| self.get(kid));
         let key =
             key.ok_or_else(|| LoadError::entry(CURRENT_KID, "names no accepted key; mount it beside current.transit"))?;
-        Ok(Signer::in_transit(key, name, ttl))
+        Ok(Signer::new(PrivateHalf::InTransit(name.into()), key.kid.clone(), key.algorithm, ttl))
     }
 
     /// Goes on signing as `earlier` did if the new signing entries are faulty, unless that key is no longer accepted.
@@ -125,9 +124,7 @@ fn read_ttl(ttl: Option<&[u8]>, beside: &str) -> Result<u32, LoadError> {
 fn parse<'a, T: Deserialize<'a>>(entry: &'static str, expected: &str, json: &'a [u8]) -> Result<T, LoadError> {
     let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
     serde_json::from_slice(json).map_err(|error| {
-        LoadError::entry(
-            entry,
-            format!("is not {expected} in UTF-8 (line {}, column {})", error.line(), error.column()),
-        )
+        let (line, column) = (error.line(), error.column());
+        LoadError::entry(entry, format!("is not {expected} in UTF-8 (line {line}, column {column})"))
     })
 }

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::error::unix;
-use super::jwk::{ParsedJwk, SigningKey, VerifyingKey};
+use super::jwk::{SigningKey, VerifyingKey};
 use super::{KeySet, MAX_TOKEN_LEN, SignError};
 
 /// A token, with the times that are written in it. Its `Debug` leaves the token out.
@@ -43,22 +43,14 @@ pub(super) struct Signer {
     ttl: u64,
 }
 
-enum PrivateHalf {
+pub(super) enum PrivateHalf {
     Here(SigningKey),
     /// The name of the Transit key.
     InTransit(#[cfg_attr(not(feature = "transit"), allow(dead_code))] String),
 }
 
 impl Signer {
-    pub fn new(jwk: &ParsedJwk, ttl: u32) -> Option<Self> {
-        Some(Self::with(PrivateHalf::Here(jwk.signing_key()?), jwk.kid.as_ref().into(), jwk.alg, ttl))
-    }
-
-    pub fn in_transit(key: &VerifyingKey, name: &str, ttl: u32) -> Self {
-        Self::with(PrivateHalf::InTransit(name.into()), key.kid.clone(), key.algorithm, ttl)
-    }
-
-    fn with(key: PrivateHalf, kid: Arc<str>, algorithm: Algorithm, ttl: u32) -> Self {
+    pub fn new(key: PrivateHalf, kid: Arc<str>, algorithm: Algorithm, ttl: u32) -> Self {
         let header = URL_SAFE_NO_PAD.encode(json!({"alg": algorithm, "kid": kid, "typ": "JWT"}).to_string());
         Self { kid, algorithm, key, header, ttl: ttl.into() }
     }
@@ -78,7 +70,6 @@ impl Signer {
 
 impl KeySet {
     /// Signs `claims` for the Secret's `ttl`, or for `lifetime` if that is shorter.
-    #[doc(hidden)]
     pub fn sign<C: Serialize + ?Sized>(
         &self,
         claims: &C,
@@ -93,7 +84,6 @@ impl KeySet {
 
     /// Like [`Self::sign`], but has `vault` make the signature if the key is there.
     #[cfg(feature = "transit")]
-    #[doc(hidden)]
     pub async fn sign_with<C: Serialize + ?Sized>(
         &self,
         vault: &super::Vault,

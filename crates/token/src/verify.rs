@@ -140,7 +140,6 @@ struct RegisteredClaims<'a> {
 }
 
 impl KeySet {
-    #[doc(hidden)]
     pub fn verify<C: DeserializeOwned>(
         &self,
         token: &str,

@@ -14,7 +14,6 @@ use jsonwebtoken::Algorithm;
 use serde_json::json;
 use zeroize::Zeroizing;
 
-#[doc(hidden)]
 pub use server::{VaultFailure, VaultServer, is_path};
 
 /// A connection to Vault or OpenBao, for [`Keys::sign_with`](super::Keys::sign_with). Clones share it.

@@ -23,7 +23,8 @@ const MAX_REPLY_BYTES: usize = 1024 * 1024;
 const MAX_ATTEMPTS: u32 = 3;
 const MAX_PAUSE: u64 = 60;
 
-#[doc(hidden)]
+type VaultRequest = Request<Full<Bytes>>;
+
 pub struct VaultServer {
     client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
     address: String,
@@ -31,7 +32,6 @@ pub struct VaultServer {
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[doc(hidden)]
 pub enum VaultFailure {
     /// The path is served, and has nothing.
     #[error("Vault has nothing at that path")]
@@ -45,7 +45,6 @@ pub enum VaultFailure {
 }
 
 /// Whether `text` can go into a URL as it is, and leads nowhere else.
-#[doc(hidden)]
 pub fn is_path(text: &str) -> bool {
     let is_plain = |part: &str| part.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     text.split('/').all(|part| is_plain(part) && !part.is_empty() && !part.starts_with('.'))
@@ -89,12 +88,11 @@ impl VaultServer {
         body: Option<&Value>,
     ) -> Result<Value, VaultFailure> {
         let unavailable = |why: &str| VaultFailure::Unavailable(format!("Vault at {} {why}", self.address));
+        let request = self.request(method, path, token, body);
+        let request = request.ok_or_else(|| unavailable("cannot be sent this token; give it alone, on one line"))?;
         let mut attempts = 0;
         loop {
-            let request = self.request(method.clone(), path, token, body);
-            let request =
-                request.ok_or_else(|| unavailable("cannot be sent this token; give it alone, on one line"))?;
-            let reply = tokio::time::timeout(TIMEOUT, self.send(request)).await;
+            let reply = tokio::time::timeout(TIMEOUT, self.send(request.clone())).await;
             let reply =
                 reply.map_err(|_| unavailable("did not answer in 30s; see that it runs, and is not overloaded"))?;
             let (status, pause, json) = reply.map_err(|why| unavailable(&why))?;
@@ -119,13 +117,7 @@ impl VaultServer {
         }
     }
 
-    fn request(
-        &self,
-        method: Method,
-        path: &str,
-        token: Option<&str>,
-        body: Option<&Value>,
-    ) -> Option<Request<Full<Bytes>>> {
+    fn request(&self, method: Method, path: &str, token: Option<&str>, body: Option<&Value>) -> Option<VaultRequest> {
         let mut request = Request::builder().method(method).uri(format!("{}/v1/{path}", self.address));
         if let Some(token) = token {
             let mut header = HeaderValue::try_from(token.trim_start_matches('\u{feff}').trim()).ok()?;
@@ -141,7 +133,7 @@ impl VaultServer {
     }
 
     /// The status, the seconds in `Retry-After`, and the body if it is JSON.
-    async fn send(&self, request: Request<Full<Bytes>>) -> Result<(u16, Option<u64>, Value), String> {
+    async fn send(&self, request: VaultRequest) -> Result<(u16, Option<u64>, Value), String> {
         let (head, body) = self.client.request(request).await.map_err(|error| explain(&error))?.into_parts();
         let body = Limited::new(body, MAX_REPLY_BYTES).collect().await.map_err(|error| explain(&*error))?.to_bytes();
         let pause = head.headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
