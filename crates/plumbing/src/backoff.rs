@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use backon::{BackoffBuilder, ExponentialBuilder};
-
 /// Delays that double from `first` up to `max`, each cut at random by up to a half, so that many clients which failed
 /// together do not all come back together.
 ///
@@ -18,10 +16,8 @@ pub struct Backoff {
 impl Backoff {
     /// The delay after a failure that followed `earlier_failures` others in a row.
     pub fn delay(self, earlier_failures: u32) -> Duration {
-        // backon's jitter adds up to as much again, so its delays start from half of ours.
-        let delays = ExponentialBuilder::new().with_min_delay(self.first / 2).with_max_delay(self.max / 2);
-        let doublings = earlier_failures.min(32) as usize;
-        delays.with_jitter().without_max_times().build().nth(doublings).unwrap_or(self.max)
+        let full = self.first.saturating_mul(2u32.saturating_pow(earlier_failures)).min(self.max);
+        full.mul_f64(rand::random_range(0.5..=1.0))
     }
 }
 

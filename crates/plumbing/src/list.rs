@@ -78,15 +78,11 @@ enum Place {
 }
 
 impl Splitter {
-    fn is_in_item(&self) -> bool {
-        self.is_in_items && self.depth > ITEM_DEPTH
-    }
-
     /// Gives each item that ends in `chunk` to `take`. Returns `None` if that does, or if this cannot be a page.
     fn feed(&mut self, chunk: &[u8], mut take: impl FnMut(&[u8]) -> Option<()>) -> Option<()> {
-        let (mut copied, mut at) = (0, 0);
-        while at < chunk.len() {
-            match (self.place, chunk[at]) {
+        let mut copied = 0;
+        for (at, byte) in chunk.iter().enumerate() {
+            match (self.place, *byte) {
                 (Place::Text, b'"') => self.place = Place::Structure,
                 (Place::Text, b'\\') => self.place = Place::AfterBackslash,
                 (Place::Text, _) => {}
@@ -112,9 +108,8 @@ impl Splitter {
                 }
                 (Place::Structure, _) => {}
             }
-            at += 1;
         }
-        let open = if self.is_in_item() { &mut self.item } else { &mut self.envelope };
+        let open = if self.is_in_items && self.depth > ITEM_DEPTH { &mut self.item } else { &mut self.envelope };
         open.extend_from_slice(&chunk[copied..]);
         Some(())
     }

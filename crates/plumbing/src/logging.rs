@@ -1,5 +1,6 @@
 //! Sets up logging to standard error, as text or as JSON.
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tracing::Level;
 use tracing_subscriber::{Layer, filter::Targets, fmt, layer::SubscriberExt, util::SubscriberInitExt};
 
@@ -10,8 +11,8 @@ pub struct Logging {
     #[arg(long, value_enum, default_value = "text")]
     log_format: Format,
     /// The least severe lines to log
-    #[arg(long, value_enum, default_value = "info")]
-    log_level: Threshold,
+    #[arg(long, default_value = "info", value_parser = levels())]
+    log_level: Level,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -20,22 +21,12 @@ enum Format {
     Json,
 }
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Threshold {
-    Error,
-    Warn,
-    Info,
-    Debug,
+fn levels() -> impl TypedValueParser<Value = Level> {
+    PossibleValuesParser::new(["error", "warn", "info", "debug"]).try_map(|name| name.parse::<Level>())
 }
 
 impl Logging {
     pub fn start(self) {
-        let level = match self.log_level {
-            Threshold::Error => Level::ERROR,
-            Threshold::Warn => Level::WARN,
-            Threshold::Info => Level::INFO,
-            Threshold::Debug => Level::DEBUG,
-        };
         let lines = fmt::layer().with_writer(std::io::stderr).with_target(false);
         let lines = match self.log_format {
             Format::Text => lines.boxed(),
@@ -43,6 +34,7 @@ impl Logging {
         };
         // Only keywheel's own lines are logged, whatever the level. When kube cannot parse a reply it logs the body,
         // which may be a Secret.
-        tracing_subscriber::registry().with(lines.with_filter(Targets::new().with_target("keywheel", level))).init();
+        let own = Targets::new().with_target("keywheel", self.log_level);
+        tracing_subscriber::registry().with(lines.with_filter(own)).init();
     }
 }
