@@ -14,15 +14,14 @@ mod options;
 mod reconcile;
 mod remote;
 mod scheduling;
-mod shared;
 mod telemetry;
 mod watch;
 
 use std::sync::Arc;
 
-use anyhow::{Context as _, Result, bail};
-use keywheel_plumbing::{Connection, shutdown};
-use tokio::{net::TcpListener, sync::watch::channel};
+use anyhow::{Result, bail};
+use keywheel_plumbing::{Connection, listener, shutdown};
+use tokio::sync::watch::channel;
 
 pub use options::Options;
 
@@ -54,14 +53,11 @@ async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
     options.watch_namespace.dedup();
     let config = connection.config().await?;
     let namespace = config.default_namespace.clone();
-    let (service, own_token) = config.service_with_token();
-    let (client, queue) = (Client::new(service), Arc::<Queue>::default());
-    let key_store = Transit::new(options.transit.clone(), own_token)?
-        .map(|transit| ExternalKeyStore::start(transit, queue.clone()));
-    let listener = TcpListener::bind(options.http_addr)
-        .await
-        .with_context(|| format!("cannot listen on {}; choose another --http-addr", options.http_addr))?;
-    tracing::info!(address = %listener.local_addr()?, version = env!("CARGO_PKG_VERSION"), "listening");
+    let (transit, queue) = (Transit::new(options.transit.clone(), config.transport.clone())?, Arc::<Queue>::default());
+    let key_store = transit.map(|transit| ExternalKeyStore::start(transit, queue.clone()));
+    let client = Client::new(config.service());
+    let socket = listener::bind(options.http_addr, "--http-addr").await?;
+    tracing::info!(address = %socket.local_addr()?, version = env!("CARGO_PKG_VERSION"), "listening");
 
     let identity = identity();
     let mut lease = options
@@ -69,7 +65,7 @@ async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
         .then(|| Lease::new(client.clone(), &namespace, &options.lease_name, &identity, options.lease_duration));
     let (metrics, cache) = (Arc::new(Metrics::new()), Arc::new(Cache::new(options.selector.is_some())));
     let (synced, is_synced) = channel(false);
-    tokio::spawn(probes::serve(listener, metrics.clone(), is_synced));
+    listener::spawn(socket, probes::routes(metrics.clone(), is_synced));
     let context = Arc::new(Context {
         remotes: Remotes::new(options.allow_remote.clone(), options.watch_timeout, queue.clone()),
         options,
@@ -99,10 +95,7 @@ async fn serve(connection: &Connection, mut options: Options) -> Result<()> {
         () = ready => {}
         () = &mut signal => return Ok(()),
     }
-    lead(&context, lease, signal).await
-}
 
-async fn lead(context: &Arc<Context>, lease: Option<Lease>, signal: impl Future<Output = ()>) -> Result<()> {
     context.metrics.lead();
     let reconcile = |work| reconcile::run(context.clone(), work);
     let work = context.queue.run(context.options.concurrency.get(), reconcile, signal);

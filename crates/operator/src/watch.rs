@@ -8,7 +8,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 use keywheel_api::names::label;
 use keywheel_engine::resource::{Id, Kind, Object, RawPolicy, Workload};
-use keywheel_plumbing::watch::{Slim, Watch};
+use keywheel_plumbing::watch::{Watch, read_timeout};
 use kube::runtime::watcher::Event;
 use tokio::sync::oneshot;
 
@@ -18,42 +18,19 @@ use super::{
     scheduling::Trigger,
 };
 
-/// How to queue the policies that a change of this object matters to.
-trait Watched: Cached {
-    fn trigger(&self, _cache: &Cache) -> Trigger {
+/// How to queue a policy that has changed, and that the cache has yet to be given.
+fn trigger_of(policy: &RawPolicy, cache: &Cache) -> Trigger {
+    // A burst of new policies must not hold up a revocation or a deadline of an existing one.
+    if !policy.has_keys() {
+        return Trigger::NewPolicy;
+    }
+    let requests = policy.urgent_requests();
+    let is_new = |old: RawPolicy| old.urgent_requests() != requests;
+    let has_any = requests != RawPolicy::default().urgent_requests();
+    if has_any && cache.get(&policy.metadata.id(Kind::Policy)).is_some_and(is_new) {
+        Trigger::Urgent
+    } else {
         Trigger::Change
-    }
-}
-
-impl Watched for Object {}
-
-impl Watched for Workload {}
-
-impl Watched for RawPolicy {
-    fn trigger(&self, cache: &Cache) -> Trigger {
-        // A burst of new policies must not hold up a revocation or a deadline of an existing one.
-        if !self.has_keys() {
-            return Trigger::NewPolicy;
-        }
-        let requests = self.urgent_requests();
-        let is_new = |old: RawPolicy| old.urgent_requests() != requests;
-        let has_any = requests != RawPolicy::default().urgent_requests();
-        if has_any && cache.get(&self.metadata.id(Kind::Policy)).is_some_and(is_new) {
-            Trigger::Urgent
-        } else {
-            Trigger::Change
-        }
-    }
-}
-
-/// An object as a watch brings it.
-#[derive(Clone, serde::Deserialize)]
-#[serde(transparent)]
-struct Delivered<T>(T);
-
-impl<T: Cached> Slim for Delivered<T> {
-    fn resource_version(&self) -> &str {
-        &self.0.meta().resource_version
     }
 }
 
@@ -81,30 +58,32 @@ pub async fn start(context: &Arc<Context>) {
 /// An outage changes the waits of every policy that was in the middle of one, so all are looked at when it ends.
 async fn track_outages(context: Arc<Context>) {
     let requeue_all = || context.cache.policies().into_iter().for_each(|id| context.queue.push(id, Trigger::Change));
-    context.client.contact.watch(|| context.client.is_reachable(), requeue_all).await;
+    context.client.outages.watch(&context.client, requeue_all).await;
 }
 
-fn fill<T: Watched>(
+fn fill<T: Cached>(
     context: &Arc<Context>,
     kind: Kind,
     namespace: Option<&str>,
     selector: Option<&str>,
 ) -> oneshot::Receiver<()> {
     let (context, namespace) = (context.clone(), namespace.map(str::to_owned));
-    let contact = context.client.contact.clone();
+    let outages = context.client.outages.clone();
     let watch = Watch {
-        client: context.client.kube(Watch::read_timeout(context.options.watch_timeout)),
+        client: context.client.kube(read_timeout(context.options.watch_timeout)),
         resource: kind.resource(),
         namespace: namespace.clone(),
         selector: selector.map(str::to_owned),
         seconds: context.options.watch_timeout,
-        on_failure: Box::new(move || contact.report_failure()),
+        version_of: |object: &T| &object.meta().resource_version,
+        on_failure: Box::new(move || outages.report_failure()),
     };
-    watch.spawn(move |event: Event<Delivered<T>>| {
+    watch.spawn(move |event| {
         let Context { cache, queue, .. } = &*context;
-        let put = |Delivered(mut object): Delivered<T>, source| {
+        let put = |mut object: T, source| {
             object.trim();
-            let (id, trigger) = (object.meta().id(kind), object.trigger(cache));
+            let id = object.meta().id(kind);
+            let trigger = object.as_policy().map_or(Trigger::Change, |policy| trigger_of(policy, cache));
             for policy in cache.put(&id, &object, source) {
                 match trigger {
                     Trigger::Change => queue.push_change(policy, &id, &object.meta().resource_version),
@@ -117,7 +96,7 @@ fn fill<T: Watched>(
             Event::Init => cache.start_list(kind, namespace.as_deref()),
             Event::InitApply(object) => put(object, SeenIn::List),
             Event::Apply(object) => put(object, SeenIn::Watch),
-            Event::Delete(Delivered(object)) => recheck(cache.remove(&object.meta().id(kind), &object)),
+            Event::Delete(object) => recheck(cache.remove(&object.meta().id(kind), &object)),
             Event::InitDone => recheck(cache.finish_list(kind, namespace.as_deref())),
         }
     })

@@ -7,12 +7,14 @@ pub mod escape;
 pub mod list;
 pub mod listener;
 mod logging;
+mod shared;
 mod throttle;
 pub mod watch;
 
 pub use backoff::{Backoff, jittered};
-pub use connection::{BearerToken, Config, Connection, Service};
+pub use connection::{Config, Connection, Service, Transport};
 pub use logging::Logging;
+pub use shared::Shared;
 pub use throttle::{MAX_PAUSE, Throttle};
 
 /// Resolves on SIGTERM or Ctrl-C. The signals are caught from this call on, not from the first poll.
@@ -33,9 +35,6 @@ pub fn random_id() -> String {
 }
 
 /// The message of the last error in a chain of causes.
-pub fn root_cause(mut error: &dyn std::error::Error) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
+pub fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
 }

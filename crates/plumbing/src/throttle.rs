@@ -1,4 +1,4 @@
-//! Makes a client honour 429 and `Retry-After`.
+//! Makes a client honour 429 and `Retry-After`, and notes what else the replies tell of the API server.
 //!
 //! A request that gets a 429 has had no effect, so it is sent again, even if it is a write. `Retry-After` also holds back the
 //! other requests for the same kind of object in the same namespace. It holds back no more than that, so that a limit on
@@ -7,13 +7,9 @@
 //! kube's `RetryPolicy` is not used. It knows only the request in hand, and it repeats a write after a 503 or a 504, which
 //! may have landed.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header::RETRY_AFTER};
+use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{Either, Full};
 use hyper::body::{Bytes, Incoming};
 use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
@@ -23,7 +19,7 @@ use tokio::time::{Instant, sleep};
 use tower::{BoxError, ServiceExt};
 use tower_http::timeout::TimeoutBody;
 
-use super::{Backoff, Service};
+use super::{Backoff, Service, Shared};
 
 const MAX_ATTEMPTS: u32 = 10;
 /// The least wait between attempts, which is all the wait there is if the reply has no `Retry-After`.
@@ -39,11 +35,13 @@ type Reply = Response<Either<Incoming, Full<Bytes>>>;
 
 pub struct Throttle {
     service: Service,
-    pauses: Mutex<HashMap<String, Pause>>,
+    pauses: Shared<HashMap<String, Pause>>,
     /// Called each time that the API server asks for a pause.
     announce: fn(Duration),
-    /// Called with the headers of each reply.
-    on_reply: Box<dyn Fn(&HeaderMap) + Send + Sync>,
+    /// The `Date` of the last reply, and when that reply came.
+    clock: Shared<Option<(Timestamp, Instant)>>,
+    /// When a watch of each collection last began.
+    watches: Shared<HashMap<String, Instant>>,
 }
 
 #[derive(Clone, Copy)]
@@ -55,15 +53,15 @@ struct Pause {
 
 impl Throttle {
     pub fn new(service: Service, announce: fn(Duration)) -> Arc<Self> {
-        Arc::new(Self { service, pauses: Mutex::default(), announce, on_reply: Box::new(|_| {}) })
+        let (pauses, clock, watches) = Default::default();
+        Arc::new(Self { service, pauses, announce, clock, watches })
     }
 
-    /// One that announces its pauses in the log, and shows the headers of each reply to `on_reply`.
-    pub fn logged(service: Service, on_reply: impl Fn(&HeaderMap) + Send + Sync + 'static) -> Arc<Self> {
-        let announce = |pause: Duration| {
+    /// One that announces its pauses in the log.
+    pub fn logged(service: Service) -> Arc<Self> {
+        Self::new(service, |pause| {
             tracing::warn!(seconds = pause.as_secs(), "the API server is busy, and asks for a pause");
-        };
-        Arc::new(Self { service, pauses: Mutex::default(), announce, on_reply: Box::new(on_reply) })
+        })
     }
 
     /// A client of kube's whose requests honour the pauses. It has no default namespace.
@@ -87,7 +85,18 @@ impl Throttle {
 
     /// When the latest pause ends, or ended.
     pub fn last_pause_end(&self) -> Option<Instant> {
-        self.pauses().values().map(|pause| pause.until).max()
+        self.pauses.lock().values().map(|pause| pause.until).max()
+    }
+
+    /// The time on the API server's clock, once it has replied. A `Date` is rounded down, so this is never ahead of it.
+    pub fn server_now(&self) -> Option<Timestamp> {
+        let (date, received) = (*self.clock.lock())?;
+        date.checked_add(received.elapsed()).ok()
+    }
+
+    /// When the watch that has gone longest without being opened again was opened.
+    pub fn oldest_watch(&self) -> Option<Instant> {
+        self.watches.lock().values().copied().min()
     }
 
     /// A request that would have to wait for more than `max_wait` in all gets the refusal instead, without reaching the
@@ -108,7 +117,9 @@ impl Throttle {
             }
             let request = Request::from_parts(head.clone(), body.clone().into());
             let response = self.service.clone().oneshot(request).await?.map(Either::Left);
-            (self.on_reply)(response.headers());
+            if let Some(date) = response.headers().get(header::DATE).and_then(|date| parse_date(date.to_str().ok()?)) {
+                *self.clock.lock() = Some((date, Instant::now()));
+            }
             let status = response.status();
             let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
             let asked = retry_after(response.headers()).filter(|_| is_throttled || status.is_server_error());
@@ -116,6 +127,7 @@ impl Throttle {
                 (self.announce)(pause);
                 self.start_pause(&head.uri, status, pause);
             } else if status.is_success() && is_watch(&head.uri) {
+                self.watches.lock().insert(head.uri.path().into(), Instant::now());
                 self.start_pause(&head.uri, StatusCode::TOO_MANY_REQUESTS, BETWEEN_WATCHES);
             }
             if !is_throttled && (asked.is_none() || head.method != Method::GET) {
@@ -132,18 +144,14 @@ impl Throttle {
     }
 
     fn pause_for(&self, uri: &Uri) -> Option<Pause> {
-        self.pauses().get(&lane(uri)).copied().filter(|pause| pause.until > Instant::now())
+        self.pauses.lock().get(&lane(uri)).copied().filter(|pause| pause.until > Instant::now())
     }
 
     fn start_pause(&self, uri: &Uri, status: StatusCode, length: Duration) {
-        let (mut pauses, lane, now) = (self.pauses(), lane(uri), Instant::now());
+        let (mut pauses, lane, now) = (self.pauses.lock(), lane(uri), Instant::now());
         pauses.retain(|_, pause| pause.until > now);
         let until = pauses.get(&lane).map_or(now, |pause| pause.until).max(now + length);
         pauses.insert(lane, Pause { until, status });
-    }
-
-    fn pauses(&self) -> MutexGuard<'_, HashMap<String, Pause>> {
-        self.pauses.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -165,12 +173,13 @@ fn lane(uri: &Uri) -> String {
 
 /// The header is a number of seconds, or a date.
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-    let until_date = || {
-        let date = DateTimeParser::new().parse_timestamp(text).ok()?;
-        Timestamp::now().duration_until(date).try_into().ok()
-    };
+    let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
+    let until_date = || Timestamp::now().duration_until(parse_date(text)?).try_into().ok();
     Some(text.parse().ok().map(Duration::from_secs).or_else(until_date)?.min(MAX_PAUSE))
+}
+
+fn parse_date(text: &str) -> Option<Timestamp> {
+    DateTimeParser::new().parse_timestamp(text).ok()
 }
 
 /// The reply that the API server would give during a pause.
@@ -190,7 +199,7 @@ mod tests {
 
     #[test]
     fn retry_after_is_seconds_or_a_date_and_has_a_limit() {
-        let parse = |text: &str| retry_after(&HeaderMap::from_iter([(RETRY_AFTER, text.parse().unwrap())]));
+        let parse = |text: &str| retry_after(&HeaderMap::from_iter([(header::RETRY_AFTER, text.parse().unwrap())]));
         assert_eq!(parse("2"), Some(Duration::from_secs(2)));
         assert_eq!([parse("86400"), parse("Fri, 01 Jan 2100 00:00:00 GMT")], [Some(MAX_PAUSE); 2]);
         assert_eq!([parse("-1"), parse("soon"), parse("Sat, 01 Jan 2000 00:00:00 GMT")], [None; 3]);

@@ -8,7 +8,7 @@ use futures::{AsyncBufReadExt, StreamExt};
 use kube::{
     Client, Error, Resource,
     api::{ApiResource, DynamicObject, ListParams, WatchEvent, WatchParams},
-    core::{Request, Status},
+    core::Request,
     runtime::watcher::Event,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -23,15 +23,9 @@ const PAGE: u32 = 200;
 /// may be one that the API server has lost, as after a restore of etcd.
 const RELIST_AFTER: u32 = 4;
 
-/// An object with only the fields that are needed.
-///
-/// It must decode from anything that a tenant can store, or one object stops the watch for all. `ObjectMeta` does not:
-/// its times can be set to a year that jiff refuses.
-pub trait Slim: Clone + DeserializeOwned + Send + 'static {
-    fn resource_version(&self) -> &str;
-}
-
-pub struct Watch {
+/// `T` is an object with only the fields that are needed. It must decode from anything that a tenant can store, or one
+/// object stops the watch for all. `ObjectMeta` does not: its times can be set to a year that jiff refuses.
+pub struct Watch<T> {
     pub client: Client,
     pub resource: ApiResource,
     /// Absent to watch every namespace.
@@ -39,24 +33,25 @@ pub struct Watch {
     pub selector: Option<String>,
     /// How long one request lasts. One that has gone silent is given up five seconds later.
     pub seconds: u32,
+    pub version_of: fn(&T) -> &str,
     /// Called each time that the watch fails.
     pub on_failure: Box<dyn Fn() + Send + Sync>,
 }
 
-impl Watch {
-    /// The client's read timeout that goes with a watch of `seconds`. It is all that bounds a list.
-    pub fn read_timeout(seconds: u32) -> Duration {
-        Duration::from_secs(u64::from(seconds) + 15)
-    }
+/// The client's read timeout that goes with a watch of `seconds`. It is all that bounds a list.
+pub fn read_timeout(seconds: u32) -> Duration {
+    Duration::from_secs(u64::from(seconds) + 15)
+}
 
+impl<T: DeserializeOwned + Send + 'static> Watch<T> {
     /// Gives each event to `apply`. What it returns resolves after the first list.
-    pub fn spawn<T: Slim>(self, apply: impl FnMut(Event<T>) + Send + 'static) -> oneshot::Receiver<()> {
+    pub fn spawn(self, apply: impl FnMut(Event<T>) + Send + 'static) -> oneshot::Receiver<()> {
         let (listed, has_listed) = oneshot::channel();
         tokio::spawn(self.run(apply, Some(listed)));
         has_listed
     }
 
-    async fn run<T: Slim>(self, mut apply: impl FnMut(Event<T>), mut listed: Option<oneshot::Sender<()>>) {
+    async fn run(self, mut apply: impl FnMut(Event<T>), mut listed: Option<oneshot::Sender<()>>) {
         let (mut version, mut failures) = (None, 0u32);
         loop {
             let result = match &mut version {
@@ -71,7 +66,11 @@ impl Watch {
                 }
             };
             let Err(error) = result else { continue };
-            let code = status(&error).map(|status| status.code);
+            let status = if let Error::Api(status) = &error { Some(status) } else { None };
+            let code = status.map(|status| status.code);
+            // An error that ends an open watch has no header, and asks for its pause in its details.
+            let pause =
+                status.and_then(|status| status.details.as_ref()).map_or(0, |details| details.retry_after_seconds);
             // An API server that is only busy is neither probed nor asked for a new list.
             let is_busy = code == Some(429);
             if let Some(cause) = cause(&error) {
@@ -81,7 +80,7 @@ impl Watch {
                     (self.on_failure)();
                 }
             }
-            tokio::time::sleep(retry_after(&error) + RETRY.delay(failures)).await;
+            tokio::time::sleep(Duration::from_secs(pause.into()).min(MAX_PAUSE) + RETRY.delay(failures)).await;
             failures = failures.saturating_add(1);
             if code == Some(410) || (failures % RELIST_AFTER == 0 && !is_busy) {
                 version = None;
@@ -90,7 +89,7 @@ impl Watch {
     }
 
     /// Gives each object that the watch covers to `each`, or only the one that is `named`. Returns the list's version.
-    pub async fn list<T: Slim>(&self, named: Option<&str>, mut each: impl FnMut(T)) -> Result<String, Error> {
+    pub async fn list(&self, named: Option<&str>, mut each: impl FnMut(T)) -> Result<String, Error> {
         let mut query = ListParams { label_selector: self.selector.clone(), ..Default::default() }.limit(PAGE);
         query.field_selector = named.map(|name| format!("metadata.name={name}"));
         loop {
@@ -104,7 +103,7 @@ impl Watch {
     }
 
     /// Applies the changes after `version`, and moves that on, until one request ends or goes silent.
-    async fn follow<T: Slim>(
+    async fn follow(
         &self,
         version: &mut String,
         mut apply: impl FnMut(Event<T>),
@@ -124,11 +123,11 @@ impl Watch {
             };
             match event {
                 WatchEvent::Added(object) | WatchEvent::Modified(object) => {
-                    (*version, *failures) = (versioned(object.resource_version())?, 0);
+                    (*version, *failures) = (versioned((self.version_of)(&object))?, 0);
                     apply(Event::Apply(object));
                 }
                 WatchEvent::Deleted(object) => {
-                    *version = versioned(object.resource_version())?;
+                    *version = versioned((self.version_of)(&object))?;
                     apply(Event::Delete(object));
                 }
                 WatchEvent::Bookmark(bookmark) => *version = versioned(&bookmark.metadata.resource_version)?,
@@ -160,16 +159,6 @@ fn parse_event<T: DeserializeOwned>(line: &str) -> serde_json::Result<WatchEvent
 /// A watch from no version would start from now, and miss what came before.
 fn versioned(version: &str) -> Result<String, Error> {
     if version.is_empty() { Err(Error::ReadEvents(io::ErrorKind::InvalidData.into())) } else { Ok(version.into()) }
-}
-
-fn status(error: &Error) -> Option<&Status> {
-    if let Error::Api(status) = error { Some(status) } else { None }
-}
-
-/// The pause that an error asks for. One that ends an open watch has no header, and says so in its details.
-fn retry_after(error: &Error) -> Duration {
-    let details = status(error).and_then(|status| status.details.as_ref());
-    Duration::from_secs(details.map_or(0, |details| details.retry_after_seconds.into())).min(MAX_PAUSE)
 }
 
 /// What to log of an error, unless it is routine. It never quotes a reply, which may hold whatever a Secret does.

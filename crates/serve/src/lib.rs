@@ -6,7 +6,6 @@
 //! for the API server, and no Secret is ever read.
 
 mod catalog;
-mod contact;
 mod metrics;
 mod reply;
 mod roster;
@@ -20,15 +19,15 @@ mod watch;
 
 use std::{net::SocketAddr, num::NonZeroUsize, path::PathBuf, sync::Arc};
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use keywheel_plumbing::{
-    Connection, Logging,
-    listener::{self, Crowd, Limits, Listeners},
+    Connection, Logging, Throttle,
+    listener::{self, Crowd, Limits, Listeners, bind},
     shutdown,
 };
-use tokio::net::TcpListener;
+use tokio::time::Instant;
 
-use self::{catalog::Catalog, contact::LastContact, metrics::ServeMetrics};
+use self::{catalog::Catalog, metrics::ServeMetrics};
 pub use self::{roster::Roster, served::ServedKeys};
 
 /// The worker threads are capped because a pod with no CPU limit sees every core of its node, and each thread costs
@@ -76,11 +75,9 @@ pub fn run(connection: &Connection, options: Options) -> Result<()> {
 async fn serve(connection: &Connection, options: Options) -> Result<()> {
     let signal = shutdown()?;
     let files = options.tls_cert_file.zip(options.tls_private_key_file);
-    let tls = files
-        .map(|(certificate, private_key)| tls::acceptor(tls::CertificateFiles { certificate, private_key }))
-        .transpose()?;
-    let (contact, crowd) = (LastContact::new(), Crowd::new(limits(options.max_connections as usize)));
-    let client = contact.observe(watch::client(connection.config().await?));
+    let tls = files.map(|(certificate, private_key)| tls::acceptor(certificate, private_key)).transpose()?;
+    let (started, crowd) = (Instant::now(), Crowd::new(limits(options.max_connections as usize)));
+    let throttle = Throttle::logged(connection.config().await?.service());
     let socket = bind(options.http_addr, "--http-addr").await?;
     let mut tls_socket = None;
     if let Some(address) = options.https_addr {
@@ -91,12 +88,13 @@ async fn serve(connection: &Connection, options: Options) -> Result<()> {
     if let Some(address) = options.metrics_addr {
         let socket = bind(address, "--metrics-addr").await?;
         tracing::info!(address = %socket.local_addr()?, "listening for metrics");
-        let metrics = ServeMetrics { catalog: catalog.clone(), contact, crowd: crowd.clone() };
-        tokio::spawn(listener::serve(socket, metrics::routes(metrics), std::future::pending()));
+        let metrics =
+            ServeMetrics { catalog: catalog.clone(), throttle: throttle.clone(), started, crowd: crowd.clone() };
+        listener::spawn(socket, metrics::routes(metrics));
     }
     tracing::info!(address = %socket.local_addr()?, version = env!("CARGO_PKG_VERSION"), "listening");
 
-    tokio::spawn(watch::start(client, options.watch_namespace.into_iter().collect(), catalog.clone()));
+    tokio::spawn(watch::start(throttle, options.watch_namespace.into_iter().collect(), catalog.clone()));
     Listeners { plain: socket, tls: tls_socket.zip(tls) }.serve(crowd, routes::routes(catalog), signal).await;
     Ok(())
 }
@@ -110,8 +108,4 @@ fn limits(max_connections: usize) -> Limits {
         );
     }
     limits
-}
-
-async fn bind(address: SocketAddr, flag: &str) -> Result<TcpListener> {
-    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}; choose another {flag}"))
 }

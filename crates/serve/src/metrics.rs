@@ -3,20 +3,24 @@
 use std::{fmt, sync::Arc};
 
 use axum::{Router, http::header, routing::get};
-use hyper_util::service::TowerToHyperService;
-use keywheel_plumbing::listener::{Crowd, OPEN_METRICS, Routes};
+use keywheel_plumbing::{
+    Throttle,
+    listener::{Crowd, OPEN_METRICS},
+};
 use prometheus_client::{
     collector::Collector,
     encoding::{DescriptorEncoder, text},
     metrics::MetricType,
     registry::Registry,
 };
+use tokio::time::Instant;
 
-use super::{catalog::Catalog, contact::LastContact};
+use super::catalog::Catalog;
 
 pub struct ServeMetrics {
     pub catalog: Arc<Catalog>,
-    pub contact: Arc<LastContact>,
+    pub throttle: Arc<Throttle>,
+    pub started: Instant,
     /// The connections of the public ports.
     pub crowd: Arc<Crowd>,
 }
@@ -32,29 +36,23 @@ impl Collector for ServeMetrics {
         let mut gauge = |name, help, value: f64| {
             encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
         };
-        let silence = self.contact.silence(self.catalog.is_synced()).as_secs_f64();
+        // The watches are opened anew twice a minute, so their age tells a `serve` that is cut off from one in a quiet
+        // cluster, whatever the cause is. Until every watch has listed, it is the age of the process.
+        let oldest = if self.catalog.is_synced() { self.throttle.oldest_watch() } else { None };
+        let silence = oldest.unwrap_or(self.started).elapsed().as_secs_f64();
         gauge("keywheel_serve_watch_age_seconds", "How long ago the oldest watch was last renewed.", silence)?;
         gauge("keywheel_serve_connections", "Open connections.", self.crowd.open() as f64)?;
         let limit = self.crowd.limits.connections as f64;
         gauge("keywheel_serve_max_connections", "The limit on connections that is in effect.", limit)?;
-        self.encode_shed(&mut encoder)?;
-        self.encode_tokens(&mut encoder)
-    }
-}
 
-impl ServeMetrics {
-    fn encode_shed(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
         let help = "Connections that were closed to stay within the limits, by reason.";
         let mut family =
             encoder.encode_descriptor("keywheel_serve_connections_shed", help, None, MetricType::Counter)?;
         for (reason, count) in self.crowd.shed() {
             family.encode_family(&[("reason", reason)])?.encode_counter::<[(&str, &str); 0], _, f64>(&count, None)?;
         }
-        Ok(())
-    }
 
-    /// The names have been checked by the API server, so none needs escaping.
-    fn encode_tokens(&self, encoder: &mut DescriptorEncoder) -> fmt::Result {
+        // The names have been checked by the API server, so none needs escaping.
         let help = "Tokens that /verify has judged, by result.";
         let mut family = encoder.encode_descriptor("keywheel_tokens", help, None, MetricType::Counter)?;
         for (policy, counts) in self.catalog.token_counts() {
@@ -67,7 +65,7 @@ impl ServeMetrics {
     }
 }
 
-pub fn routes(metrics: ServeMetrics) -> impl Routes {
+pub fn routes(metrics: ServeMetrics) -> Router {
     let mut registry = Registry::default();
     registry.register_collector(Box::new(metrics));
     let registry = Arc::new(registry);
@@ -76,5 +74,5 @@ pub fn routes(metrics: ServeMetrics) -> impl Routes {
         text::encode(&mut body, &registry).expect("writing to a String cannot fail");
         ([(header::CONTENT_TYPE, OPEN_METRICS)], body)
     };
-    TowerToHyperService::new(Router::new().route("/metrics", get(scrape)))
+    Router::new().route("/metrics", get(scrape))
 }

@@ -9,16 +9,28 @@ use keywheel_api::{
     names::{annotation, entry, label},
 };
 use keywheel_keys::{Jwk, Jwks, Material};
-use keywheel_plumbing::watch::Slim;
 use keywheel_ring::SigningTimes;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{catalog::NamespacedName, roster::Roster};
+use super::roster::Roster;
 
 /// The longest `max-age`, unless `publish.maxAge` asks for more. kube-apiserver does not fetch keys, even for an unknown
 /// kid, while more than this is left of its last reply's.
 const MAX_CACHE_SECONDS: u32 = 30;
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct NamespacedName {
+    pub namespace: String,
+    pub name: String,
+}
+
+impl NamespacedName {
+    /// Another object in the same namespace.
+    pub fn beside(&self, name: &str) -> Self {
+        Self { namespace: self.namespace.clone(), name: name.into() }
+    }
+}
 
 /// A policy or a ConfigMap, as a watch receives it. The spec is left untyped, so that a policy that was stored under a
 /// looser schema cannot fail to decode and stop the watch.
@@ -51,10 +63,8 @@ impl RawObject {
     pub fn policy(&self) -> Option<&str> {
         self.metadata.labels.get(label::POLICY).map(String::as_str)
     }
-}
 
-impl Slim for RawObject {
-    fn resource_version(&self) -> &str {
+    pub fn resource_version(&self) -> &str {
         &self.metadata.resource_version
     }
 }
@@ -93,10 +103,7 @@ impl Publication {
 }
 
 /// The public keys in a ConfigMap.
-#[derive(PartialEq)]
 pub struct PublicKeys {
-    /// The policy that the ConfigMap is labelled for.
-    pub policy: String,
     pub jwks: Bytes,
     pub signing_times: Option<SigningTimes>,
 }
@@ -105,7 +112,6 @@ impl PublicKeys {
     /// Whoever may write the ConfigMap can put a secret in it, so its bytes are never passed on: each key is encoded
     /// anew from its public half.
     pub fn of(RawObject { metadata, data, .. }: &RawObject) -> Option<Self> {
-        let policy = metadata.labels.get(label::POLICY)?.clone();
         let warn = |what| tracing::warn!(namespace = metadata.namespace, configmap = metadata.name, "{what}");
         // The parser's message is not logged, because it could quote a key.
         let Ok(Jwks { keys: found }) = serde_json::from_str(data.get(entry::JWKS)?) else {
@@ -118,9 +124,8 @@ impl PublicKeys {
             warn("jwks.json has keys that are secret or malformed, and those are not served");
         }
         let jwks = serde_json::to_vec(&Jwks { keys }).expect("a JWK has only strings in it").into();
-        let signing_times =
-            metadata.annotations.get(annotation::SIGNING_TIMES).and_then(|it| SigningTimes::from_json(it));
-        Some(Self { policy, jwks, signing_times })
+        let times = metadata.annotations.get(annotation::SIGNING_TIMES);
+        Some(Self { jwks, signing_times: times.and_then(|text| SigningTimes::from_json(text)) })
     }
 }
 

@@ -26,9 +26,9 @@ use tokio_rustls::{
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
 
-pub struct CertificateFiles {
-    pub certificate: PathBuf,
-    pub private_key: PathBuf,
+struct CertificateFiles {
+    certificate: PathBuf,
+    private_key: PathBuf,
 }
 
 type PemPair = [SecretBytes; 2];
@@ -43,7 +43,8 @@ impl ResolvesServerCert for ServerCertificate {
 }
 
 /// Reads the files, and starts a thread that keeps the acceptor up to date with them.
-pub fn acceptor(files: CertificateFiles) -> Result<TlsAcceptor> {
+pub fn acceptor(certificate: PathBuf, private_key: PathBuf) -> Result<TlsAcceptor> {
+    let files = CertificateFiles { certificate, private_key };
     let contents = files.read()?;
     let certificate = Arc::new(ServerCertificate(ArcSwap::from_pointee(files.parse(&contents)?)));
     let mut config = ServerConfig::builder_with_provider(default_provider().into())
@@ -114,14 +115,10 @@ impl CertificateFiles {
 }
 
 fn read(flag: &str, path: &Path) -> Result<SecretBytes> {
-    let mut bytes = Vec::new();
+    let (mut bytes, name) = (Vec::new(), path.display());
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {flag} {}; check the path and its permissions", path.display()))?;
-    ensure!(
-        bytes.len() as u64 <= MAX_FILE_BYTES,
-        "{flag} {} is over 1 MiB, so it is not the right file",
-        path.display()
-    );
+        .with_context(|| format!("cannot read {flag} {name}; check the path and its permissions"))?;
+    ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{flag} {name} is over 1 MiB, so it is not the right file");
     Ok(bytes.into())
 }

@@ -6,12 +6,13 @@
 use std::{
     collections::BTreeMap,
     sync::{
-        Arc, Mutex, PoisonError,
+        Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
 use keywheel_api::KeyState;
+use keywheel_plumbing::Shared;
 use keywheel_ring::{SigningTimes, Suspicion, UnixTime};
 
 /// For how many seconds a token is put aside, at most. One of the Next key waits for all of `propagationDelay` instead,
@@ -43,7 +44,7 @@ pub struct Tokens {
     retired: AtomicU64,
     suspect: AtomicU64,
     refused: AtomicU64,
-    put_aside: Mutex<PutAside>,
+    put_aside: Shared<PutAside>,
 }
 
 impl Tokens {
@@ -56,14 +57,13 @@ impl Tokens {
             (if sample.is_current { &self.current } else { &self.retired }).fetch_add(1, Relaxed);
             return;
         };
-        let mut put_aside = self.put_aside.lock().unwrap_or_else(PoisonError::into_inner);
-        put_aside.entry((sample.kid.clone(), suspicion)).or_insert((sample, 0)).1 += 1;
+        self.put_aside.lock().entry((sample.kid.clone(), suspicion)).or_insert((sample, 0)).1 += 1;
     }
 
     /// Counts the tokens that were put aside, if `times` now clear them or they have waited long enough.
     pub fn settle(&self, times: Option<&SigningTimes>, now: UnixTime) {
         let Some(times) = times else { return };
-        self.put_aside.lock().unwrap_or_else(PoisonError::into_inner).retain(|(_, first), (sample, count)| {
+        self.put_aside.lock().retain(|(_, first), (sample, count)| {
             let is_next = times.state(&sample.kid) == Some(KeyState::Next);
             let wait = if is_next { times.propagation_delay } else { times.propagation_delay.min(MAX_WAIT) };
             let counter = match (sample.suspicion(times), times.state(&sample.kid)) {

@@ -25,13 +25,13 @@ const MAX_KEYS_TRIED: usize = 32;
 pub struct Verifier {
     keys: KeySet,
     checks: Checks,
-    pub tokens: Arc<Tokens>,
+    tokens: Arc<Tokens>,
     /// Absent until the operator has written them. No token is suspect meanwhile.
-    pub times: Option<SigningTimes>,
+    times: Option<SigningTimes>,
 }
 
 #[derive(Deserialize)]
-pub struct Times {
+struct Times {
     #[serde(default)]
     iat: serde_json::Value,
 }
@@ -42,7 +42,7 @@ impl Verifier {
         publication: &Publication,
         keys: &ServedKeys,
         times: Option<&SigningTimes>,
-        tokens: impl FnOnce() -> Arc<Tokens>,
+        tokens: Arc<Tokens>,
     ) -> Option<Self> {
         let audiences = &publication.audiences;
         if audiences.is_empty() {
@@ -51,7 +51,7 @@ impl Verifier {
         let mut checks = audiences.iter().fold(Checks::default().issuer(&publication.issuer), Checks::audience);
         checks.max_keys_tried = Some(MAX_KEYS_TRIED);
         let set = KeySet::from_entries(|name| (name == entry::JWKS).then_some(&keys.jwks[..])).ok()?;
-        Some(Self { keys: set, checks, tokens: tokens(), times: times.cloned() })
+        Some(Self { keys: set, checks, tokens, times: times.cloned() })
     }
 
     pub fn answer(&self, request: &HeaderMap) -> Response {

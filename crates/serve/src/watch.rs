@@ -1,70 +1,57 @@
 //! Watches policies and ConfigMaps to keep the catalog up to date. While a watch is failing, the catalog goes on
 //! serving what it last knew.
 
-mod claims;
-
-use std::{
-    collections::BTreeSet,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use k8s_openapi::api::core::v1::ConfigMap;
 use keywheel_api::{JwtSecretPolicy, names::label};
 use keywheel_plumbing::{
-    Backoff, Config, MAX_PAUSE, Throttle,
-    watch::{Watch, cause},
+    Backoff, MAX_PAUSE, Throttle,
+    watch::{Watch, cause, read_timeout},
 };
 use kube::{Client, api::ApiResource, runtime::watcher::Event};
 use tokio::sync::oneshot;
 
-use self::claims::NamedConfigMaps;
 use super::{
-    catalog::{Catalog, NamespacedName},
-    source::{Publication, RawObject},
+    catalog::{Catalog, Via},
+    source::{NamespacedName, Publication, RawObject},
 };
 
 const RETRY: Backoff = Backoff { first: Duration::from_millis(200), max: Duration::from_secs(5) };
 const WATCH_SECONDS: u32 = 30;
 
-pub fn client(config: Config) -> Client {
-    Throttle::logged(config.service(), |_| {}).client_with_timeout(MAX_PAUSE, Watch::read_timeout(WATCH_SECONDS))
-}
-
 /// Watches `namespaces`, or all if there are none, and marks the catalog as synced once every watch has listed.
-pub async fn start(client: Client, namespaces: BTreeSet<String>, catalog: Arc<Catalog>) {
+pub async fn start(throttle: Arc<Throttle>, namespaces: BTreeSet<String>, catalog: Arc<Catalog>) {
     let everywhere = namespaces.is_empty().then_some(None);
     let namespaces: Vec<_> = namespaces.into_iter().map(Some).chain(everywhere).collect();
-    let feed =
-        Arc::new(Feed { client, catalog: catalog.clone(), claims: Mutex::new(NamedConfigMaps::new(catalog.clone())) });
+    let feed = Feed { client: throttle.client_with_timeout(MAX_PAUSE, read_timeout(WATCH_SECONDS)), catalog };
     // The policies come first, because only the ConfigMaps that they name are kept.
     join_all(namespaces.iter().map(|namespace| feed.clone().watch_policies(namespace.clone()))).await;
     join_all(namespaces.iter().map(|namespace| feed.clone().watch_config_maps(namespace.clone()))).await;
-    catalog.set_synced();
+    feed.catalog.set_synced();
     tracing::info!("caches are filled");
 }
 
 /// What the watches share. Each gives a receiver that resolves once it has finished its first list.
 ///
 /// During a later list, the objects that were already known stay served. One is removed only if the list ends without it.
+#[derive(Clone)]
 struct Feed {
     client: Client,
     catalog: Arc<Catalog>,
-    claims: Mutex<NamedConfigMaps>,
 }
 
 impl Feed {
-    fn watch_policies(self: Arc<Self>, namespace: Option<String>) -> oneshot::Receiver<()> {
-        let watch = self.watch(ApiResource::erase::<JwtSecretPolicy>(&()), namespace.clone(), None);
+    fn watch_policies(self, namespace: Option<String>) -> oneshot::Receiver<()> {
         let mut unseen = BTreeSet::new();
-        watch.spawn(move |event: Event<RawObject>| {
+        self.watch(ApiResource::erase::<JwtSecretPolicy>(&()), namespace.clone(), None).spawn(move |event| {
             let set = |policy: &NamespacedName, publication| {
-                let missing = self.claims().set_policy(policy, publication);
+                let missing = self.catalog.set_policy(policy, publication);
                 missing.map(|name| tokio::spawn(self.clone().fetch(name)));
             };
             match event {
-                Event::Init => unseen = within(&namespace, self.catalog.names::<Publication>().into_iter().collect()),
+                Event::Init => unseen = within(&namespace, self.catalog.policies()),
                 Event::InitApply(object) | Event::Apply(object) => {
                     unseen.remove(&object.name());
                     set(&object.name(), Publication::of(&object));
@@ -75,34 +62,25 @@ impl Feed {
         })
     }
 
-    fn watch_config_maps(self: Arc<Self>, namespace: Option<String>) -> oneshot::Receiver<()> {
-        let mut unseen = BTreeSet::new();
-        self.config_maps(namespace.clone()).spawn(move |event: Event<RawObject>| {
-            let mut claims = self.claims();
-            match event {
-                Event::Init => unseen = within(&namespace, claims.config_map_names()),
-                Event::InitApply(object) => {
-                    unseen.remove(&object.name());
-                    claims.set_config_map(&object);
-                }
-                Event::Apply(object) => claims.update_config_map(&object),
-                Event::Delete(object) => claims.remove_config_map(&object.name()),
-                Event::InitDone => std::mem::take(&mut unseen).iter().for_each(|name| claims.remove_config_map(name)),
+    fn watch_config_maps(self, namespace: Option<String>) -> oneshot::Receiver<()> {
+        let (watch, catalog, mut unseen) = (self.config_maps(namespace.clone()), self.catalog, BTreeSet::new());
+        watch.spawn(move |event| match event {
+            Event::Init => unseen = within(&namespace, catalog.config_maps()),
+            Event::InitApply(object) => {
+                unseen.remove(&object.name());
+                catalog.set_config_map(&object, Via::List);
             }
+            Event::Apply(object) => catalog.set_config_map(&object, Via::Watch),
+            Event::Delete(object) => catalog.remove_config_map(&object.name()),
+            Event::InitDone => std::mem::take(&mut unseen).iter().for_each(|name| catalog.remove_config_map(name)),
         })
     }
 
     /// Reads a ConfigMap that was seen before a policy named it. `serve` may only list, so this is a list of one.
-    async fn fetch(self: Arc<Self>, name: NamespacedName) {
+    async fn fetch(self, name: NamespacedName) {
         let (config_maps, mut failures) = (self.config_maps(Some(name.namespace.clone())), 0u32);
-        while self.claims().is_missing(&name) {
-            let take = |object: RawObject| {
-                let mut claims = self.claims();
-                // Otherwise the watch has brought it, or its deletion, meanwhile.
-                if claims.is_missing(&name) {
-                    claims.set_config_map(&object);
-                }
-            };
+        while self.catalog.is_missing(&name) {
+            let take = |object| self.catalog.set_config_map(&object, Via::Read);
             let Err(error) = config_maps.list(Some(&name.name), take).await else { return };
             let (namespace, configmap, cause) = (&name.namespace, &name.name, cause(&error));
             tracing::warn!(namespace, configmap, cause, "cannot read it; retrying");
@@ -111,19 +89,15 @@ impl Feed {
         }
     }
 
-    fn config_maps(&self, namespace: Option<String>) -> Watch {
+    fn config_maps(&self, namespace: Option<String>) -> Watch<RawObject> {
         // The selector leaves out placeholders, because they contain the keys of another namespace's policy.
         let own = format!("{},!{}", label::POLICY, label::FROM);
         self.watch(ApiResource::erase::<ConfigMap>(&()), namespace, Some(own))
     }
 
-    fn watch(&self, resource: ApiResource, namespace: Option<String>, selector: Option<String>) -> Watch {
-        let (client, on_failure) = (self.client.clone(), Box::new(|| ()));
-        Watch { client, resource, namespace, selector, seconds: WATCH_SECONDS, on_failure }
-    }
-
-    fn claims(&self) -> MutexGuard<'_, NamedConfigMaps> {
-        self.claims.lock().unwrap_or_else(PoisonError::into_inner)
+    fn watch(&self, resource: ApiResource, namespace: Option<String>, selector: Option<String>) -> Watch<RawObject> {
+        let (client, version_of, on_failure) = (self.client.clone(), RawObject::resource_version, Box::new(|| ()));
+        Watch { client, resource, namespace, selector, seconds: WATCH_SECONDS, version_of, on_failure }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Runs the requests to a [`KeyService`] in the background, and keeps track of its health.
+//! Runs the requests to [`Transit`] in the background, and keeps track of its health.
 //!
 //! Each policy has a list of jobs, and one task that works through it. So a key is never being made and deleted at once. A
 //! reconcile waits a moment for its jobs, which usually saves it a second write, and is queued again when they end.
@@ -11,18 +11,15 @@ use std::{
 
 use keywheel_engine::{Response, TransitHealth, resource::Id};
 use keywheel_keys::{GeneratedKey, KeyKind};
-use keywheel_plumbing::{Backoff, jittered};
+use keywheel_plumbing::{Backoff, Shared, jittered};
 use keywheel_ring::KeysNeeded;
 use tokio::{
     sync::{Semaphore, watch},
     time::{Instant, sleep, timeout_at},
 };
 
-use super::{KeyService, ServiceError};
-use crate::{
-    scheduling::{Queue, Trigger},
-    shared::Shared,
-};
+use super::transit::{ServiceError, Transit};
+use crate::scheduling::{Queue, Trigger};
 
 const WAIT: Duration = Duration::from_millis(300);
 /// A revocation that leaves no key to sign with waits longer for the successor.
@@ -36,7 +33,7 @@ const BETWEEN_ROUNDS: Duration = Duration::from_secs(10);
 const BETWEEN_CHECKS: Duration = Duration::from_millis(100);
 
 pub struct ExternalKeyStore {
-    service: Box<dyn KeyService>,
+    service: Transit,
     queue: Arc<Queue>,
     policies: Shared<HashMap<Id, PolicyJobs>>,
     /// Why the last request failed, if any other would have too.
@@ -80,10 +77,10 @@ impl PolicyJobs {
 }
 
 impl ExternalKeyStore {
-    pub fn start(service: impl KeyService + 'static, queue: Arc<Queue>) -> Arc<Self> {
+    pub fn start(service: Transit, queue: Arc<Queue>) -> Arc<Self> {
         let (waiting, requests) = (Semaphore::new(MAX_WAITING), Semaphore::new(MAX_REQUESTS));
         let (policies, outage) = Default::default();
-        let store = Arc::new(Self { service: Box::new(service), queue, policies, outage, waiting, requests });
+        let store = Arc::new(Self { service, queue, policies, outage, waiting, requests });
         tokio::spawn(store.clone().keep_checking());
         store
     }
@@ -101,9 +98,8 @@ impl ExternalKeyStore {
 
     pub async fn create(self: &Arc<Self>, policy: &Id, names: Vec<String>, needed: KeysNeeded) -> Response {
         self.edit(policy, |entry| {
-            entry
-                .created
-                .retain(|name, key| names.contains(name) && key.as_ref().is_none_or(|it| it.kind == needed.kind));
+            let fits = |key: &GeneratedKey| key.kind == needed.kind;
+            entry.created.retain(|name, key| names.contains(name) && key.as_ref().is_none_or(fits));
             let unmade: Vec<&String> = names.iter().filter(|name| !entry.created.contains_key(*name)).collect();
             entry.want(unmade.into_iter(), Some(needed.kind));
         });
@@ -127,9 +123,8 @@ impl ExternalKeyStore {
             entry.want(left.into_iter(), None);
         });
         self.run_jobs(policy, WAIT).await;
-        Response::TransitKeysDeleted(
-            self.edit(policy, |entry| std::mem::take(&mut entry.deleted).into_iter().collect()),
-        )
+        let deleted = self.edit(policy, |entry| std::mem::take(&mut entry.deleted));
+        Response::TransitKeysDeleted(deleted.into_iter().collect())
     }
 
     /// Sets the keys to check on for `policy`, and forgets the policy if it then has nothing to do with the service.

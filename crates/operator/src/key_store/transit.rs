@@ -2,24 +2,23 @@
 
 use std::{
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow};
-use futures::{FutureExt, future::BoxFuture};
 use http::Method;
 use keywheel_api::Family;
 use keywheel_keys::{KeyKind, Material, decode_text};
-use keywheel_plumbing::BearerToken;
+use keywheel_plumbing::Transport;
 use keywheel_token::vault::{VaultFailure, VaultServer, is_path};
 use serde_json::{Value, json};
 use tokio::{sync::Mutex, time::Instant};
 use zeroize::Zeroizing;
 
-use super::{KeyService, ServiceError};
-
 /// A token that Vault refuses is replaced no more often than this, since its rights may simply be too few.
 const MIN_LOGIN_INTERVAL: Duration = Duration::from_secs(10);
+const NO_TOKEN: &str = "the operator has no ServiceAccount token to log in to Vault with; set --transit-jwt-file";
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Transit")]
@@ -53,10 +52,11 @@ fn mount(text: &str) -> Result<String, &'static str> {
     Some(text.trim_matches('/').to_owned()).filter(|path| is_path(path)).ok_or("must be a path such as transit")
 }
 
+/// Every request can be repeated, because the operator may have been cut off in the middle of it.
 pub struct Transit {
     server: VaultServer,
     options: TransitOptions,
-    own_token: BearerToken,
+    cluster: Arc<Transport>,
     session: Mutex<Option<VaultSession>>,
 }
 
@@ -65,6 +65,13 @@ struct VaultSession {
     began: Instant,
     /// Absent if the token never expires.
     renew_at: Option<Instant>,
+}
+
+pub struct ServiceError {
+    /// The cause and the fix, in words that are safe to show.
+    pub message: String,
+    /// A request for any other key would fail too.
+    pub is_general: bool,
 }
 
 fn general(message: String) -> ServiceError {
@@ -78,7 +85,7 @@ fn read_token(flag: &str, path: &Path) -> Result<Zeroizing<String>, ServiceError
 
 impl Transit {
     /// Returns `None` if the options name no server. Nothing is sent until a policy needs it.
-    pub fn new(options: TransitOptions, own_token: BearerToken) -> Result<Option<Self>> {
+    pub fn new(options: TransitOptions, cluster: Arc<Transport>) -> Result<Option<Self>> {
         let Some(address) = &options.transit_addr else { return Ok(None) };
         let authorities = options.transit_ca_file.as_ref().map(std::fs::read).transpose();
         let authorities = authorities.context("cannot read --transit-ca-file; check the path and its permissions")?;
@@ -88,7 +95,33 @@ impl Transit {
         if address.starts_with("http:") {
             tracing::warn!("--transit-addr has no TLS, so whoever is on the way can plant a key; use https");
         }
-        Ok(Some(Self { server, options, own_token, session: Mutex::default() }))
+        Ok(Some(Self { server, options, cluster, session: Mutex::default() }))
+    }
+
+    /// Makes a key whose private half cannot be exported, unless there is one of this name. Returns its public half, or
+    /// `None` if the key that has the name is not such a key.
+    pub async fn create(&self, name: &str, kind: KeyKind) -> Result<Option<Material>, ServiceError> {
+        // Vault reports success for a name that is taken, whatever key has it. So the key is read back.
+        self.call(Method::POST, name, "", Some(json!({"type": key_type(kind)}))).await?;
+        let key = self.call(Method::GET, name, "", None).await?.unwrap_or_default()["data"].take();
+        let is_fit = key["type"] == key_type(kind)
+            && ["exportable", "allow_plaintext_backup", "derived", "imported_key"].iter().all(|flag| key[flag] != true);
+        let public = if is_fit { key["keys"]["1"]["public_key"].as_str() } else { None };
+        Ok(public.and_then(|text| Material::from_public_text(text).ok()))
+    }
+
+    pub async fn exists(&self, name: &str) -> Result<bool, ServiceError> {
+        Ok(self.call(Method::GET, name, "", None).await?.is_some())
+    }
+
+    /// Succeeds if the key is gone afterwards.
+    pub async fn delete(&self, name: &str) -> Result<(), ServiceError> {
+        // Vault answers 400 to the deletion of a key that is gone, as it does to other mistakes.
+        if self.exists(name).await? {
+            self.call(Method::POST, name, "/config", Some(json!({"deletion_allowed": true}))).await?;
+            self.call(Method::DELETE, name, "", None).await?;
+        }
+        Ok(())
     }
 
     /// The token to send. A login is repeated when two thirds of its lease are over, which also works for tokens that
@@ -112,11 +145,7 @@ impl Transit {
         let TransitOptions { transit_role, transit_auth_mount, transit_jwt_file, .. } = &self.options;
         let jwt = match transit_jwt_file {
             Some(path) => read_token("--transit-jwt-file", path)?,
-            None => self.own_token.get().await.ok_or_else(|| {
-                general(
-                    "the operator has no ServiceAccount token to log in to Vault with; set --transit-jwt-file".into(),
-                )
-            })?,
+            None => self.cluster.bearer_token().await.ok_or_else(|| general(NO_TOKEN.into()))?,
         };
         let (role, began) = (transit_role.as_deref().unwrap_or_default(), Instant::now());
         let (path, request) = (format!("auth/{transit_auth_mount}/login"), json!({"role": role, "jwt": *jwt}));
@@ -177,36 +206,5 @@ fn key_type(kind: KeyKind) -> String {
         Family::P384 => "ecdsa-p384".into(),
         Family::Ed25519 => "ed25519".into(),
         Family::Rsa | Family::Hmac => format!("rsa-{}", kind.bits.unwrap_or_default()),
-    }
-}
-
-impl KeyService for Transit {
-    fn create<'a>(&'a self, name: &'a str, kind: KeyKind) -> BoxFuture<'a, Result<Option<Material>, ServiceError>> {
-        async move {
-            // Vault reports success for a name that is taken, whatever key has it. So the key is read back.
-            self.call(Method::POST, name, "", Some(json!({"type": key_type(kind)}))).await?;
-            let key = self.call(Method::GET, name, "", None).await?.unwrap_or_default()["data"].take();
-            let is_fit = key["type"] == key_type(kind)
-                && ["exportable", "allow_plaintext_backup", "derived", "imported_key"].iter().all(|it| key[it] != true);
-            let public = key["keys"]["1"]["public_key"].as_str().filter(|_| is_fit);
-            Ok(public.and_then(|text| Material::from_public_text(text).ok()))
-        }
-        .boxed()
-    }
-
-    fn exists<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<bool, ServiceError>> {
-        async move { Ok(self.call(Method::GET, name, "", None).await?.is_some()) }.boxed()
-    }
-
-    fn delete<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<(), ServiceError>> {
-        async move {
-            // Vault answers 400 to the deletion of a key that is gone, as it does to other mistakes.
-            if self.exists(name).await? {
-                self.call(Method::POST, name, "/config", Some(json!({"deletion_allowed": true}))).await?;
-                self.call(Method::DELETE, name, "", None).await?;
-            }
-            Ok(())
-        }
-        .boxed()
     }
 }

@@ -8,9 +8,9 @@
 use std::collections::{BTreeSet, HashMap};
 
 use keywheel_engine::resource::{Id, Kind};
+use keywheel_plumbing::Shared;
 
 use super::{Cached, other_shards::OtherShards, packed::Packed};
-use crate::shared::Shared;
 
 mod claims;
 #[cfg(test)]
@@ -18,13 +18,13 @@ mod tests;
 
 pub struct Cache(Shared<Items>);
 
+#[derive(Default)]
 struct Items {
     /// The items are boxed because up to half of the table is empty.
     items: HashMap<Id, Box<Item>>,
     /// Each link, as its target and then its source. The source is always there: it is an `Option` only so that a range
     /// can start before every source.
     linked: BTreeSet<(Id, Option<Id>)>,
-    watches: Vec<WatchScope>,
     outlined_workloads: BTreeSet<Id>,
     /// It is absent unless the operator is a shard.
     other_shards: Option<OtherShards>,
@@ -34,8 +34,8 @@ struct Item {
     /// The resource versions of one kind are integers that grow. A version that is not an integer is stored as 0, and
     /// such an object always counts as changed.
     version: u64,
-    /// The number of the last list that showed it. An object that a finished list did not show is dropped.
-    listing: u32,
+    /// Whether a list that covers it is under way, and has yet to show it. It is dropped if that list ends so.
+    is_unlisted: bool,
     /// The low bits of its generation, which show whether a policy's spec has changed.
     generation: u32,
     links: Box<[Id]>,
@@ -48,15 +48,6 @@ impl Item {
     fn is_whole(&self) -> bool {
         self.whole_size.is_none()
     }
-}
-
-/// What one watch covers.
-struct WatchScope {
-    kind: Kind,
-    /// It is absent for a watch of every namespace.
-    namespace: Option<String>,
-    /// The number of its latest list.
-    listing: u32,
 }
 
 /// Where an object was seen.
@@ -72,14 +63,7 @@ pub enum SeenIn {
 impl Cache {
     /// A shard is an operator that sees only some of the policies in its namespaces.
     pub fn new(is_shard: bool) -> Self {
-        let (items, linked, watches, outlined_workloads) = Default::default();
-        Self(Shared::new(Items {
-            items,
-            linked,
-            watches,
-            outlined_workloads,
-            other_shards: is_shard.then(OtherShards::default),
-        }))
+        Self(Shared::new(Items { other_shards: is_shard.then(OtherShards::default), ..Items::default() }))
     }
 
     pub fn get<T: Cached>(&self, id: &Id) -> Option<T> {
@@ -130,31 +114,25 @@ impl Cache {
     /// Stores `object` unless the cache has that version or a later one. Returns the policies that the change matters to.
     pub fn put<T: Cached>(&self, id: &Id, object: &T, source: SeenIn) -> Vec<Id> {
         let version = object.meta().resource_version.parse().unwrap_or(0);
-        let is_output = object.as_output().is_some();
         let mut items = self.0.lock();
-        let latest_list = items.watches.iter().find(|watch| watch.covers(id)).map_or(0, |watch| watch.listing);
-        let listing = match (source, items.items.get_mut(id)) {
-            (_, Some(old)) if old.version == version && version != 0 => {
-                if source == SeenIn::List {
-                    old.listing = latest_list;
-                }
+        match items.items.get_mut(id) {
+            Some(old) if old.version == version && version != 0 => {
+                old.is_unlisted &= source != SeenIn::List;
                 if old.is_whole() {
                     return Vec::new();
                 }
                 // A policy may have claimed it since.
-                let listing = old.listing;
-                let policies = items.store(id, object, version, listing);
+                let policies = items.store(id, object, version);
                 let is_news = source != SeenIn::Reply && items.items.get(id).is_some_and(|new| new.is_whole());
                 return if is_news { policies } else { Vec::new() };
             }
-            (SeenIn::List, _) => latest_list,
-            (_, Some(old)) if old.version > version && version != 0 => return Vec::new(),
-            (_, Some(old)) => old.listing,
+            Some(old) if source == SeenIn::List => old.is_unlisted = false,
+            Some(old) if old.version > version && version != 0 => return Vec::new(),
             // Only the watch knows whether a policy or a workload matches its selector.
-            (SeenIn::Reply, None) if !is_output => return Vec::new(),
-            (_, None) => latest_list,
-        };
-        items.store(id, object, version, listing)
+            None if source == SeenIn::Reply && object.as_output().is_none() => return Vec::new(),
+            _ => {}
+        }
+        items.store(id, object, version)
     }
 
     /// Drops an object that its watch no longer shows, and returns the policies that it mattered to.
@@ -165,33 +143,27 @@ impl Cache {
 
     /// Notes that the watch of `kind` in `namespace`, or in all of them, has begun a list.
     pub fn start_list(&self, kind: Kind, namespace: Option<&str>) {
-        let (watches, namespace) = (&mut self.0.lock().watches, namespace.map(str::to_owned));
-        let earlier = watches.extract_if(.., |it| it.kind == kind && it.namespace == namespace).next();
-        let listing = earlier.map_or(0, |it| it.listing) + 1;
-        watches.push(WatchScope { kind, namespace, listing });
+        for (id, item) in &mut self.0.lock().items {
+            item.is_unlisted |= is_within(id, kind, namespace);
+        }
     }
 
     /// Drops what the list did not show, and returns the policies that those mattered to.
     pub fn finish_list(&self, kind: Kind, namespace: Option<&str>) -> Vec<Id> {
-        let mut guard = self.0.lock();
-        let Items { items, watches, .. } = &*guard;
-        let watch = watches.iter().find(|watch| watch.kind == kind && watch.namespace.as_deref() == namespace);
-        let Some(watch) = watch else { return Vec::new() };
-        let gone = items.iter().filter(|(id, item)| watch.covers(id) && item.listing != watch.listing);
+        let mut items = self.0.lock();
+        let gone = items.items.iter().filter(|(id, item)| item.is_unlisted && is_within(id, kind, namespace));
         let gone: Vec<Id> = gone.map(|(id, _)| id.clone()).collect();
-        gone.iter().flat_map(|id| guard.remove_for_good(id)).collect()
+        gone.iter().flat_map(|id| items.remove_for_good(id)).collect()
     }
 }
 
-impl WatchScope {
-    fn covers(&self, id: &Id) -> bool {
-        self.kind == id.kind && self.namespace.as_ref().is_none_or(|namespace| namespace == id.namespace())
-    }
+fn is_within(id: &Id, kind: Kind, namespace: Option<&str>) -> bool {
+    id.kind == kind && namespace.is_none_or(|namespace| namespace == id.namespace())
 }
 
 impl Items {
     /// Replaces what the cache has of `id`, and returns the policies that it mattered to or now does.
-    fn store<T: Cached>(&mut self, id: &Id, object: &T, version: u64, listing: u32) -> Vec<Id> {
+    fn store<T: Cached>(&mut self, id: &Id, object: &T, version: u64) -> Vec<Id> {
         let (id, is_output) = (self.interned(id), object.as_output().is_some());
         let mut links: Box<[Id]> = object.links().iter().map(|link| self.interned(link)).collect();
         if is_output && links.first().is_none_or(|policy| self.leave_out(policy, &id)) {
@@ -200,7 +172,9 @@ impl Items {
         let whole = Packed::new(object);
         let size = whole.size();
         let is_whole = self.is_claimed(&id, object, &links, size);
-        let (was_whole, old_generation) = self.items.get(&id).map(|old| (old.is_whole(), old.generation)).unzip();
+        let old = self.items.get(&id);
+        let (was_whole, old_generation) = old.map(|old| (old.is_whole(), old.generation)).unzip();
+        let is_unlisted = old.is_some_and(|old| old.is_unlisted);
         let mut policies = self.remove(&id);
         if !is_whole && !is_output {
             links = Box::default();
@@ -209,7 +183,7 @@ impl Items {
         self.linked.extend(links.iter().map(|target| (target.clone(), Some(id.clone()))));
         let generation = object.meta().generation.unwrap_or(0) as u32;
         let (object, whole_size) = if is_whole { (whole, None) } else { (Packed::new(&object.outline()), Some(size)) };
-        self.items.insert(id.clone(), Box::new(Item { version, listing, generation, links, object, whole_size }));
+        self.items.insert(id.clone(), Box::new(Item { version, is_unlisted, generation, links, object, whole_size }));
         if is_output && is_whole && was_whole != Some(true) {
             self.link_outlined_workloads(&id);
         } else if id.kind == Kind::Policy && old_generation.is_some_and(|old| old != generation) {

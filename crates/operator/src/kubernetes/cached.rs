@@ -14,7 +14,9 @@ pub trait Cached: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     fn meta(&self) -> &Meta;
 
     /// The objects that a change of this one matters to: an output's policy, or the outputs that a workload reads.
-    fn links(&self) -> Vec<Id>;
+    fn links(&self) -> Vec<Id> {
+        Vec::new()
+    }
 
     /// Drops the parts that nothing reads.
     fn trim(&mut self) {}
@@ -22,6 +24,10 @@ pub trait Cached: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     /// What is kept of it while no policy claims it.
     fn outline(&self) -> Self {
         self.clone()
+    }
+
+    fn as_policy(&self) -> Option<&RawPolicy> {
+        None
     }
 
     /// Itself, if it is a Secret or a ConfigMap.
@@ -43,8 +49,8 @@ impl Cached for RawPolicy {
         &self.metadata
     }
 
-    fn links(&self) -> Vec<Id> {
-        Vec::new()
+    fn as_policy(&self) -> Option<&RawPolicy> {
+        Some(self)
     }
 }
 

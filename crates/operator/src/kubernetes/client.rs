@@ -16,20 +16,25 @@ use keywheel_plumbing::{
     list::{PageEnd, from_json, read_page},
     root_cause,
 };
+use keywheel_ring::UnixTime;
 use kube::{
     api::{GetParams, ListParams, Patch, PatchParams, PostParams},
     core::{Request, request::Error as BuildError},
 };
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{
+    Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
 use serde_json::{Value, json};
 
-use super::contact::Contact;
+use super::outages::Outages;
 
 const DEADLINE: Duration = Duration::from_secs(10);
 /// How much of that a request may spend waiting because the API server is busy. The queue's back-off covers longer pauses.
 const MAX_WAIT: Duration = Duration::from_secs(5);
 const PROBE_DEADLINE: Duration = Duration::from_secs(5);
-const UNPARSED: &str = "the reply could not be parsed";
+
+type BuiltRequest = Result<http::Request<Vec<u8>>, BuildError>;
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("cannot {verb} {subject}: {cause}")]
@@ -94,7 +99,9 @@ fn cause(kind: Kind, error: &kube::Error) -> String {
         }
         kube::Error::BuildRequest(_) => "its name or its contents are not valid".into(),
         kube::Error::Auth(_) => "the credentials could not be loaded".into(),
-        kube::Error::ReadEvents(error) if error.kind() == io::ErrorKind::InvalidData => UNPARSED.into(),
+        kube::Error::ReadEvents(error) if error.kind() == io::ErrorKind::InvalidData => {
+            "the reply could not be parsed".into()
+        }
         error => format!("the API server did not answer ({})", clip(&root_cause(error), 200)),
     }
 }
@@ -103,15 +110,18 @@ fn cause(kind: Kind, error: &kube::Error) -> String {
 pub struct Client {
     throttle: Arc<Throttle>,
     api: kube::Client,
-    pub contact: Arc<Contact>,
+    pub outages: Arc<Outages>,
 }
 
 impl Client {
     pub fn new(service: Service) -> Self {
-        let contact = Arc::<Contact>::default();
-        let recorder = contact.clone();
-        let throttle = Throttle::logged(service, move |headers| recorder.record_reply(headers));
-        Self { api: throttle.client(MAX_WAIT), throttle, contact }
+        let throttle = Throttle::logged(service);
+        Self { api: throttle.client(MAX_WAIT), throttle, outages: Arc::default() }
+    }
+
+    /// The time on the API server's clock, once it has replied.
+    pub fn server_now(&self) -> Option<UnixTime> {
+        self.throttle.server_now().map(Into::into)
     }
 
     /// A client whose requests fail at once when the API server is busy.
@@ -137,12 +147,12 @@ impl Client {
         match self.send("read", id, collection(id).get(id.name(), &GetParams::default())).await {
             Err(error) if error.code == Some(404) => Ok(None),
             Err(error) if error.code == Some(429) => Err(error),
-            result => result.map(Some).inspect_err(|_| self.contact.report_failure()),
+            result => result.map(Some).inspect_err(|_| self.outages.report_failure()),
         }
     }
 
     pub async fn namespace_uid(&self, name: &str) -> Result<String, ApiError> {
-        let request = kube::core::Request::new("/api/v1/namespaces").get(name, &GetParams::default());
+        let request = Request::new("/api/v1/namespaces").get(name, &GetParams::default());
         let namespace: Object = self.send("read", &Id::new(Kind::Namespace, "", name), request).await?;
         Ok(namespace.metadata.uid)
     }
@@ -167,7 +177,7 @@ impl Client {
 
     /// Like [`Self::create`], for a caller that has no use for the reply.
     pub async fn post(&self, id: &Id, object: &impl Serialize) -> Result<(), ApiError> {
-        self.exchange("create", id, collection(id).create(&post_params(), to_json(object))).await.map(drop)
+        self.create::<IgnoredAny>(id, object).await.map(drop)
     }
 
     /// `object` carries the resourceVersion that it was read at, which makes the write conditional.
@@ -186,27 +196,17 @@ impl Client {
         self.send("patch", id, collection(id).patch_subresource("status", id.name(), &patch_params(), &patch)).await
     }
 
+    /// The reply is read as bytes, because kube's own decoding logs the whole of one that it cannot parse.
     async fn send<T: DeserializeOwned>(
         &self,
         verb: &'static str,
         id: &Id,
-        request: Result<http::Request<Vec<u8>>, BuildError>,
+        request: BuiltRequest,
     ) -> Result<T, ApiError> {
-        let reply = self.exchange(verb, id, request).await?;
-        from_json(&reply).ok_or_else(|| ApiError { verb, subject: id.to_string(), cause: UNPARSED.into(), code: None })
-    }
-
-    /// Returns the reply as bytes, because kube's own decoding logs the whole of a reply that it cannot parse.
-    async fn exchange(
-        &self,
-        verb: &'static str,
-        id: &Id,
-        request: Result<http::Request<Vec<u8>>, BuildError>,
-    ) -> Result<Vec<u8>, ApiError> {
         let reply = async {
             let mut bytes = Vec::new();
             pin!(self.open(request).await?).read_to_end(&mut bytes).await.map_err(kube::Error::ReadEvents)?;
-            Ok(bytes)
+            from_json(&bytes).ok_or_else(|| kube::Error::ReadEvents(io::ErrorKind::InvalidData.into()))
         };
         self.in_time(verb, id, reply).await
     }
@@ -235,7 +235,7 @@ impl Client {
         }
     }
 
-    async fn open(&self, request: Result<http::Request<Vec<u8>>, BuildError>) -> kube::Result<impl AsyncBufRead> {
+    async fn open(&self, request: BuiltRequest) -> kube::Result<impl AsyncBufRead> {
         self.api.request_stream(request.map_err(kube::Error::BuildRequest)?).await
     }
 }

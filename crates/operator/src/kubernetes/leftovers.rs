@@ -6,9 +6,9 @@ use keywheel_engine::{
     Copies, Outcome,
     resource::{Id, Object, RawPolicy},
 };
+use keywheel_plumbing::Shared;
 
 use super::{ApiError, Client};
-use crate::shared::Shared;
 
 #[derive(Default)]
 pub struct Leftovers {

@@ -3,11 +3,11 @@
 mod cache;
 mod cached;
 mod client;
-mod contact;
 mod installation;
 mod lease;
 mod leftovers;
 mod other_shards;
+mod outages;
 mod packed;
 mod pods;
 mod rescue;

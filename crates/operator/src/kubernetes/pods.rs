@@ -13,11 +13,11 @@ use keywheel_engine::{
     PodsError,
     resource::{Id, Kind, Pod},
 };
+use keywheel_plumbing::Shared;
 use kube::api::ListParams;
 use tokio::time::Instant;
 
 use super::{Cache, Client};
-use crate::shared::Shared;
 
 /// A page must arrive within a request's deadline, however large its pods are.
 const PAGE_SIZE: u32 = 50;

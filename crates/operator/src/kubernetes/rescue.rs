@@ -9,10 +9,10 @@ use keywheel_engine::{
     Observed,
     resource::{Id, Meta, Object, RawPolicy},
 };
+use keywheel_plumbing::Shared;
 use tokio::time::Instant;
 
 use super::{ApiError, Client};
-use crate::shared::Shared;
 
 /// How long after the policy has gone its objects are still put back.
 const TIME_LIMIT: Duration = Duration::from_secs(600);

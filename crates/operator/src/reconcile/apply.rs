@@ -45,7 +45,7 @@ impl<'a> Applier<'a> {
                 _ => Vec::new(),
             };
             // The future is large, and would otherwise be copied at each step on its way to being polled.
-            requests.push(Box::pin(one(self.context, self.work, action, KeysAtHand { spares, has_ring })));
+            requests.push(Box::pin(one(self.context, self.work, action, spares, has_ring)));
         }
         let mut responses = stream::iter(requests).buffer_unordered(REQUESTS_AT_ONCE);
         let now = Timestamp::now();
@@ -77,13 +77,14 @@ impl<'a> Applier<'a> {
     }
 }
 
-/// The keys that a policy already has when it asks for more.
-struct KeysAtHand {
+/// `spares` and `has_ring` say what keys the policy already has, for when it asks for more.
+async fn one(
+    context: &Arc<Context>,
+    work: &Work,
+    action: Action,
     spares: Vec<GeneratedKey>,
     has_ring: bool,
-}
-
-async fn one(context: &Arc<Context>, work: &Work, action: Action, at_hand: KeysAtHand) -> Response {
+) -> Response {
     let policy = &work.policy;
     let key_store =
         || context.key_store.as_ref().expect("the engine asks nothing of a Vault that it was told is missing");
@@ -111,7 +112,7 @@ async fn one(context: &Arc<Context>, work: &Work, action: Action, at_hand: KeysA
             let workload = read_workload(context, &id).await.map_err(failed);
             Response::Workload(id, workload)
         }
-        Action::GenerateKeys(needed) => Response::Keys(generate_keys(context, policy, needed, at_hand).await),
+        Action::GenerateKeys(needed) => Response::Keys(generate_keys(context, policy, needed, spares, has_ring).await),
         Action::CreateTransitKeys(names, needed) => key_store().create(policy, names, needed).await,
         Action::DeleteTransitKeys(names) => key_store().delete(policy, names).await,
         Action::StoreRing(id, object) => Response::RingStored(write(context, policy, &id, &object).await),
@@ -158,7 +159,8 @@ async fn generate_keys(
     context: &Arc<Context>,
     policy: &Id,
     needed: KeysNeeded,
-    KeysAtHand { spares: mut keys, has_ring }: KeysAtHand,
+    mut keys: Vec<GeneratedKey>,
+    has_ring: bool,
 ) -> Result<Vec<GeneratedKey>, KeyError> {
     if keys.len() < needed.count && needed.kind.is_slow() && !needed.urgent {
         if context.key_generator.register(policy) {

@@ -3,22 +3,26 @@
 //! The cache may be behind the API server. So it is only ever trusted to say that there is nothing to do: if it is wrong,
 //! the watch is about to deliver the change, and the policy is queued again.
 
+use std::ops::ControlFlow;
+
 use jiff::Timestamp;
 use keywheel_engine::{Action, Observed, Reconciler, Response};
 
 use super::{apply::Applier, observe};
-use crate::{context::Context, scheduling::Requeue};
+use crate::{
+    context::Context,
+    scheduling::{Requeue, Trigger},
+};
 
-pub enum Idleness {
-    Idle(Requeue),
-    /// The policy is handed back without what the cache had for it, to be reconciled on live reads.
-    HasWork(Box<Observed>),
-}
-
-pub async fn check(context: &Context, mut observed: Box<Observed>, applier: &mut Applier<'_>) -> Idleness {
+/// Breaks if it is idle. Otherwise the policy is handed back without what the cache had for it, to be reconciled on live reads.
+pub async fn check(
+    context: &Context,
+    mut observed: Box<Observed>,
+    applier: &mut Applier<'_>,
+) -> ControlFlow<Requeue, Box<Observed>> {
     let now = Timestamp::now();
     observe::cached(context, &mut observed).await;
-    observed.look_is_due = applier.work.triggers.look;
+    observed.look_is_due = applier.work.has(Trigger::Look);
     context.rivals.mark(&mut observed);
     let mut reconciler = Reconciler::new(observed, now);
     while let Some(actions) = reconciler.next_actions(now) {
@@ -40,8 +44,8 @@ pub async fn check(context: &Context, mut observed: Box<Observed>, applier: &mut
             super::acknowledge(context, &outcome, true);
             context.metrics.observe(&policy.id, &report);
             context.events.refuse(&policy.id, &observed.refused_placeholders).await;
-            Idleness::Idle(Requeue { at: outcome.wake(), retry: false, look: outcome.next_look() })
+            ControlFlow::Break(Requeue { at: outcome.wake(), retry: false, look: outcome.next_look() })
         }
-        _ => Idleness::HasWork(observe::start(outcome.observed.policy)),
+        _ => ControlFlow::Continue(observe::start(outcome.observed.policy)),
     }
 }

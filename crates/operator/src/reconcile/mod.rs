@@ -6,7 +6,7 @@ mod observe;
 mod report;
 mod unread;
 
-use std::sync::Arc;
+use std::{ops::ControlFlow, sync::Arc};
 
 use jiff::Timestamp;
 use keywheel_engine::{NextLook, Outcome, Reconciler, resource::RawPolicy};
@@ -17,7 +17,7 @@ use self::{apply::Applier, unread::Unread};
 use super::{
     context::Context,
     kubernetes::ApiError,
-    scheduling::{Requeue, Work},
+    scheduling::{Requeue, Trigger, Work},
 };
 
 enum Error {
@@ -58,19 +58,19 @@ async fn reconcile(context: &Arc<Context>, work: &mut Work) -> Result<Requeue, E
         return Ok(requeue);
     }
     let mut applier = Applier::new(context, work);
-    let trusts_cache = !work.triggers.recheck && !work.triggers.urgent;
+    let trusts_cache = !work.has(Trigger::Recheck) && !work.has(Trigger::Urgent);
     let is_new = trusts_cache && observe::is_new(context, &observed.policy);
     if trusts_cache && !is_new && !Unread::of(&observed.policy, &context.cache).exists {
         match idle::check(context, observed, &mut applier).await {
-            idle::Idleness::Idle(requeue) => return Ok(requeue),
-            idle::Idleness::HasWork(returned) => observed = returned,
+            ControlFlow::Break(requeue) => return Ok(requeue),
+            ControlFlow::Continue(returned) => observed = returned,
         }
     }
 
     let Some(mut observed) = observe::live(context, observed, is_new).await? else {
         return Ok(Requeue::default());
     };
-    observed.look_is_due = work.triggers.look;
+    observed.look_is_due = work.has(Trigger::Look);
     context.rivals.mark(&mut observed);
     let mut reconciler = Reconciler::new(observed, Timestamp::now());
     while let Some(actions) = reconciler.next_actions(Timestamp::now())
@@ -108,7 +108,7 @@ fn acknowledge(context: &Context, outcome: &Outcome, status_is_written: bool) {
 pub async fn run(context: Arc<Context>, mut work: Work) -> Requeue {
     let (started, id) = (Instant::now(), &work.policy.clone());
     // A look that was due must not be lost with a reconcile that failed.
-    let retry = Requeue { at: None, retry: true, look: work.triggers.look.then_some(NextLook::AfterBackoff) };
+    let retry = Requeue { at: None, retry: true, look: work.has(Trigger::Look).then_some(NextLook::AfterBackoff) };
     let (result, mut requeue) = match reconcile(&context, &mut work).await {
         Ok(requeue) => (if requeue.retry { "error" } else { "ok" }, requeue),
         Err(Error::Conflict(requeue)) => {

@@ -125,8 +125,7 @@ impl Observer<'_> {
         if !is_new || observed.outputs.secret.object.is_some() {
             observed.keyring = self.get(&observed.policy.keyring_id()).await.map_err(Into::into);
         }
-        let contact = &self.context.client.contact;
-        (observed.server_now, observed.outages) = (contact.server_now(), contact.outages());
+        (observed.server_now, observed.outages) = (context.client.server_now(), context.client.outages.recent());
     }
 
     async fn read_outputs(self, observed: &mut Observed) {

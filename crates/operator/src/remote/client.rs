@@ -42,16 +42,14 @@ struct WatchEvent {
 
 /// Each error is the rest of a sentence about the server.
 impl OwnerClient {
-    pub async fn new(
-        server: &ApiServerAddress,
-        Credentials { placeholder, authorities, token, .. }: &Credentials,
-    ) -> Result<Self, String> {
+    pub async fn new(server: &ApiServerAddress, credentials: &Credentials) -> Result<Self, String> {
+        let Credentials { placeholder, authorities, token, .. } = credentials;
         if !is_object_name(placeholder.namespace()) || !is_object_name(placeholder.name()) {
             return Err("cannot be asked for that name; correct spec.replicaOf".into());
         }
         let config = Config::direct(&server.0, authorities.as_bytes(), &String::from_utf8_lossy(token.expose())).await;
         let config = config.map_err(|error| format!("cannot be used with these credentials: {error:#}"))?;
-        let kube = Throttle::logged(config.service(), |_| {}).client(MAX_PAUSE);
+        let kube = Throttle::logged(config.service()).client(MAX_PAUSE);
         Ok(Self { kube, placeholder: placeholder.clone() })
     }
 

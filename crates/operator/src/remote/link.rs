@@ -10,7 +10,7 @@ use keywheel_engine::{
 use keywheel_plumbing::{Backoff, jittered};
 use tokio::{sync::watch::Sender, task::JoinHandle, time::sleep};
 
-use super::{ApiServerAddress, client::OwnerClient};
+use super::{ApiServerAddress, Remotes, client::OwnerClient};
 use crate::scheduling::{Queue, Trigger};
 
 /// A revocation waits for at most this long after a partition has ended.
@@ -52,16 +52,10 @@ impl LinkState {
 }
 
 impl Link {
-    pub fn start(
-        policy: Id,
-        server: ApiServerAddress,
-        credentials: Credentials,
-        watch_seconds: u32,
-        queue: Arc<Queue>,
-    ) -> Self {
-        let placeholder = credentials.placeholder.clone();
+    pub fn start(remotes: &Remotes, policy: Id, server: ApiServerAddress, credentials: Credentials) -> Self {
+        let (placeholder, queue) = (credentials.placeholder.clone(), remotes.queue.clone());
         let shared = Arc::new(LinkInner { policy, server, placeholder, queue, state: Sender::default() });
-        let task = tokio::spawn(shared.clone().run(credentials.clone(), watch_seconds));
+        let task = tokio::spawn(shared.clone().run(credentials.clone(), remotes.watch_seconds));
         Self { credentials, shared, task }
     }
 
@@ -175,10 +169,9 @@ impl LinkInner {
                 Reason::OwnerUnreachable
                     .because(format!("the owner's rotations wait for an answer, and {server} {why}"))
             });
-            if self
-                .state
-                .send_if_modified(|state| std::mem::replace(&mut state.answer_failure, failure.clone()) != failure)
-            {
+            let record =
+                |state: &mut LinkState| std::mem::replace(&mut state.answer_failure, failure.clone()) != failure;
+            if self.state.send_if_modified(record) {
                 self.queue.push(self.policy.clone(), Trigger::Change);
             }
             last = Some(text);

@@ -10,9 +10,10 @@ use std::{collections::HashMap, sync::Arc};
 use http::Uri;
 use keywheel_api::reason::{Finding, Reason};
 use keywheel_engine::{Credentials, OwnerView, resource::Id};
+use keywheel_plumbing::Shared;
 
 use self::link::Link;
-use super::{scheduling::Queue, shared::Shared};
+use super::scheduling::Queue;
 
 /// An API server's address, in a form in which two that are the same are equal.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,8 +49,7 @@ impl Remotes {
         match credentials.map(|it| it.and_then(|credentials| Ok((self.allow(&credentials)?, credentials)))) {
             Some(Ok((server, credentials))) => {
                 if links.get(policy).is_none_or(|link| link.credentials != credentials) {
-                    let link = Link::start(policy.clone(), server, credentials, self.watch_seconds, self.queue.clone());
-                    links.insert(policy.clone(), link);
+                    links.insert(policy.clone(), Link::start(self, policy.clone(), server, credentials));
                 }
                 links[policy].view()
             }

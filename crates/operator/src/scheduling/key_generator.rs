@@ -3,29 +3,26 @@
 //! An RSA key can take a second to generate. Unless a revocation or a forced rotation is waiting for it, it is made in
 //! the background, so that it holds up no other work. Its policy is queued again when it is ready.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
 
 use keywheel_engine::resource::Id;
 use keywheel_keys::{GeneratedKey, KeyError, KeyKind};
-use keywheel_plumbing::jittered;
+use keywheel_plumbing::{Shared, jittered};
 use keywheel_ring::KeysNeeded;
 use tokio::sync::Semaphore;
-
-use crate::shared::Shared;
 
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 pub struct KeyGenerator {
-    jobs: Shared<HashMap<Id, Generation>>,
+    running: Shared<HashSet<Id>>,
+    finished: Shared<HashMap<Id, Vec<GeneratedKey>>>,
     threads: Semaphore,
     /// Jobs for a policy's first keys wait here before they wait for a thread. However many of them there are, the
     /// replacement of a used-up Next key then has only a few ahead of it.
     first_keys: Semaphore,
-}
-
-enum Generation {
-    Running,
-    Finished(Vec<GeneratedKey>),
 }
 
 impl KeyGenerator {
@@ -33,7 +30,7 @@ impl KeyGenerator {
     pub fn new() -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let permits = || Semaphore::new(cores.saturating_sub(1).clamp(1, 8));
-        Self { jobs: Shared::default(), threads: permits(), first_keys: permits() }
+        Self { running: Shared::default(), finished: Shared::default(), threads: permits(), first_keys: permits() }
     }
 
     /// Generates one key now.
@@ -47,17 +44,13 @@ impl KeyGenerator {
     /// Takes the keys that were made for `policy` in the background. Each is handed out once, so that none can enter a
     /// ring twice.
     pub fn take_finished(&self, policy: &Id) -> Vec<GeneratedKey> {
-        let mut jobs = self.jobs.lock();
-        let Some(Generation::Finished(keys)) = jobs.get_mut(policy) else { return Vec::new() };
-        let keys = std::mem::take(keys);
-        jobs.remove(policy);
-        keys
+        self.finished.lock().remove(policy).unwrap_or_default()
     }
 
     /// Registers a background job for `policy`. Returns whether the caller must [`Self::run`] it, which it need not if
     /// one is running already.
     pub fn register(&self, policy: &Id) -> bool {
-        !matches!(self.jobs.lock().insert(policy.clone(), Generation::Running), Some(Generation::Running))
+        self.running.lock().insert(policy.clone())
     }
 
     /// Generates the keys of a registered job, for as long as they are `still_wanted`.
@@ -74,7 +67,8 @@ impl KeyGenerator {
                 }
             }
         }
-        self.jobs.lock().insert(policy.clone(), Generation::Finished(keys));
+        self.finished.lock().insert(policy.clone(), keys);
+        self.running.lock().remove(policy);
     }
 }
 

@@ -12,11 +12,9 @@ use std::{
 
 use jiff::Timestamp;
 use keywheel_engine::{NextLook, resource::Id};
-use keywheel_plumbing::{Backoff, jittered};
+use keywheel_plumbing::{Backoff, Shared, jittered};
 use keywheel_ring::UnixTime;
 use tokio::{sync::Notify, task::JoinSet, time::Instant};
-
-use crate::shared::Shared;
 
 /// Sleeps run on the monotonic clock, so this is how late a jump of the wall clock can be noticed.
 const MAX_SLEEP: Duration = Duration::from_secs(1);
@@ -31,7 +29,7 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
 const MAX_UNCLAIMED: usize = 16;
 
 /// Why a policy is queued.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Trigger {
     /// It has no keys yet, so none of them can be late.
     NewPolicy,
@@ -49,7 +47,8 @@ pub enum Trigger {
 /// One reconcile that is to be run.
 pub struct Work {
     pub policy: Id,
-    pub triggers: Triggers,
+    /// One reconcile answers them all.
+    pub triggers: BTreeSet<Trigger>,
     /// When the last of the triggers happened. What was read since then is recent enough.
     pub triggered_at: Instant,
     /// Notified if an urgent request comes in meanwhile.
@@ -65,28 +64,9 @@ pub struct Requeue {
     pub look: Option<NextLook>,
 }
 
-/// One value for each trigger.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct ByTrigger<T> {
-    pub new_policy: T,
-    pub change: T,
-    pub recheck: T,
-    pub urgent: T,
-    pub look: T,
-}
-
-/// Which triggers a policy has had. One reconcile answers them all.
-pub type Triggers = ByTrigger<bool>;
-
-impl<T> ByTrigger<T> {
-    fn get_mut(&mut self, trigger: Trigger) -> &mut T {
-        match trigger {
-            Trigger::NewPolicy => &mut self.new_policy,
-            Trigger::Change => &mut self.change,
-            Trigger::Recheck => &mut self.recheck,
-            Trigger::Urgent => &mut self.urgent,
-            Trigger::Look => &mut self.look,
-        }
+impl Work {
+    pub fn has(&self, trigger: Trigger) -> bool {
+        self.triggers.contains(&trigger)
     }
 }
 
@@ -100,18 +80,18 @@ pub struct Queue {
 struct QueueState {
     entries: HashMap<Id, QueuedPolicy>,
     /// A policy may wait in several lanes. Once it is taken from one, its places in the others are skipped.
-    lanes: ByTrigger<VecDeque<Id>>,
+    lanes: HashMap<Trigger, VecDeque<Id>>,
     /// Whether the last policy was taken from the lane of changes.
     took_change: bool,
     deadlines: BTreeSet<(UnixTime, Id)>,
-    retries: BTreeSet<(Instant, Id)>,
-    looks: BTreeSet<(Instant, Id)>,
+    /// The retries and the looks.
+    timers: BTreeSet<(Instant, Id, Trigger)>,
 }
 
 #[derive(Default)]
 struct QueuedPolicy {
     /// The triggers that the policy has had since it was last taken, and when the last of them came.
-    triggers: Triggers,
+    triggers: BTreeSet<Trigger>,
     triggered_at: Option<Instant>,
     /// Set while it is being reconciled.
     running: Option<Box<Running>>,
@@ -199,10 +179,10 @@ impl QueueState {
         entry.triggered_at = entry.triggered_at.max(Some(at));
         // A policy that is waiting in one lane joins the other too, so that an edit is not stuck behind a long lane of
         // deadlines in which its policy happens to be.
-        let is_new = !std::mem::replace(entry.triggers.get_mut(trigger), true);
+        let is_new = entry.triggers.insert(trigger);
         match &entry.running {
             Some(running) if trigger == Trigger::Urgent => running.interrupt.notify_one(),
-            None if is_new => self.lanes.get_mut(trigger).push_back(id),
+            None if is_new => self.lanes.entry(trigger).or_default().push_back(id),
             _ => {}
         }
     }
@@ -223,16 +203,14 @@ impl QueueState {
     fn pop(&mut self, urgent_only: bool) -> Option<Work> {
         use Trigger::{Change, Look, NewPolicy, Recheck, Urgent};
         loop {
-            let turns = if self.took_change { [Recheck, Change] } else { [Change, Recheck] };
-            let mut lanes =
-                [Urgent].into_iter().chain(turns.into_iter().chain([Look, NewPolicy]).filter(|_| !urgent_only));
-            let (lane, policy) = lanes.find_map(|lane| Some((lane, self.lanes.get_mut(lane).pop_front()?)))?;
+            let (first, second) = if self.took_change { (Recheck, Change) } else { (Change, Recheck) };
+            let lanes: &[Trigger] = if urgent_only { &[Urgent] } else { &[Urgent, first, second, Look, NewPolicy] };
+            let (lane, policy) = lanes.iter().find_map(|lane| Some((*lane, self.lanes.get_mut(lane)?.pop_front()?)))?;
             let Some(entry) = self.entries.get_mut(&policy).filter(|entry| entry.running.is_none()) else { continue };
             if let Some(triggered_at) = entry.triggered_at.take() {
                 self.took_change = lane == Change;
-                let (triggers, interrupt) =
-                    (std::mem::take(&mut entry.triggers), entry.running.insert(Box::default()).interrupt.clone());
-                return Some(Work { policy, triggers, triggered_at, interrupt });
+                let interrupt = entry.running.insert(Box::default()).interrupt.clone();
+                return Some(Work { policy, triggers: std::mem::take(&mut entry.triggers), triggered_at, interrupt });
             }
         }
     }
@@ -240,12 +218,13 @@ impl QueueState {
     fn finish(&mut self, id: Id, requeue: Requeue) {
         let Some(mut old) = self.entries.remove(&id) else { return };
         if let Some(change) = old.running.as_ref().and_then(|running| running.unclaimed.last()) {
-            (old.triggers.change, old.triggered_at) = (true, old.triggered_at.max(Some(change.at)));
+            old.triggers.insert(Trigger::Change);
+            old.triggered_at = old.triggered_at.max(Some(change.at));
         }
         old.deadline.map(|at| self.deadlines.remove(&(at, id.clone())));
-        old.retry.map(|at| self.retries.remove(&(at, id.clone())));
+        old.retry.map(|at| self.timers.remove(&(at, id.clone(), Trigger::Recheck)));
         // A look that was asked for is still taken, even if this reconcile asks for none.
-        let pending_look = old.look.filter(|at| self.looks.remove(&(*at, id.clone())));
+        let pending_look = old.look.filter(|at| self.timers.remove(&(*at, id.clone(), Trigger::Look)));
 
         let now = Instant::now();
         let is_look_near = pending_look.is_some_and(|at| at <= now + 2 * LOOK_AGAIN.max);
@@ -259,19 +238,15 @@ impl QueueState {
         };
         let retry = requeue.retry.then(|| now + RETRY.delay(old.failures.into()));
         self.deadlines.extend(requeue.at.map(|at| (at, id.clone())));
-        self.retries.extend(retry.map(|at| (at, id.clone())));
-        self.looks.extend(look.map(|at| (at, id.clone())));
+        self.timers.extend(retry.map(|at| (at, id.clone(), Trigger::Recheck)));
+        self.timers.extend(look.map(|at| (at, id.clone(), Trigger::Look)));
         if requeue.at.is_some() || requeue.retry || look.is_some() {
             let failures = if requeue.retry { old.failures.saturating_add(1) } else { 0 };
-            self.entries.insert(
-                id.clone(),
-                QueuedPolicy { failures, looks, deadline: requeue.at, retry, look, ..QueuedPolicy::default() },
-            );
+            let entry = QueuedPolicy { failures, looks, deadline: requeue.at, retry, look, ..QueuedPolicy::default() };
+            self.entries.insert(id.clone(), entry);
         }
-        for trigger in [Trigger::Urgent, Trigger::Change, Trigger::Recheck, Trigger::Look, Trigger::NewPolicy] {
-            if let Some(at) = old.triggered_at.filter(|_| *old.triggers.get_mut(trigger)) {
-                self.push(id.clone(), trigger, at);
-            }
+        if let Some(at) = old.triggered_at {
+            old.triggers.into_iter().for_each(|trigger| self.push(id.clone(), trigger, at));
         }
     }
 
@@ -282,21 +257,14 @@ impl QueueState {
             self.deadlines.pop_first();
             self.push(id, Trigger::Recheck, instant);
         }
-        while let Some((at, id)) = pop_due(&mut self.retries, instant) {
-            self.push(id, Trigger::Recheck, at);
-        }
-        while let Some((at, id)) = pop_due(&mut self.looks, instant) {
-            self.push(id, Trigger::Look, at);
+        while let Some((at, id, trigger)) = self.timers.first().filter(|(at, ..)| *at <= instant).cloned() {
+            self.timers.pop_first();
+            self.push(id, trigger, at);
         }
         let deadline = self.deadlines.first().map(|(at, _)| at.timestamp().duration_since(now).unsigned_abs());
-        let timers = [&self.retries, &self.looks].into_iter().filter_map(|timers| Some(timers.first()?.0 - instant));
-        deadline.into_iter().chain(timers).fold(MAX_SLEEP, Duration::min)
+        let timer = self.timers.first().map(|(at, ..)| *at - instant);
+        deadline.into_iter().chain(timer).fold(MAX_SLEEP, Duration::min)
     }
-}
-
-fn pop_due(timers: &mut BTreeSet<(Instant, Id)>, now: Instant) -> Option<(Instant, Id)> {
-    timers.first().filter(|(at, _)| *at <= now)?;
-    timers.pop_first()
 }
 
 #[cfg(test)]
@@ -324,7 +292,7 @@ mod tests {
         state.push(id.clone(), Urgent, Instant::now());
         assert!(futures::FutureExt::now_or_never(running.interrupt.notified()).is_some());
         state.finish(id, Requeue::default());
-        assert!(state.pop(true).unwrap().triggers.urgent);
+        assert!(state.pop(true).unwrap().has(Urgent));
     }
 
     #[test]
@@ -338,7 +306,7 @@ mod tests {
             queue.claim(&policy, &secret, "2");
             let mut state = queue.state.lock();
             state.finish(policy.clone(), Requeue::default());
-            state.pop(false).is_some_and(|work| work.triggers.change)
+            state.pop(false).is_some_and(|work| work.has(Trigger::Change))
         };
         assert!(!is_queued_again(&[(&secret, "2")]));
         assert!(is_queued_again(&[(&secret, "2"), (&secret, "3")]));

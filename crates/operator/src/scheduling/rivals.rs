@@ -15,12 +15,11 @@ use keywheel_engine::{
     NextLook, Observed, Outcome, Rewrite,
     resource::{Id, Meta},
 };
-use keywheel_plumbing::Backoff;
+use keywheel_plumbing::{Backoff, Shared};
 use keywheel_ring::UnixTime;
 use tokio::time::Instant;
 
-use super::{Requeue, Work};
-use crate::shared::Shared;
+use super::{Requeue, Trigger, Work};
 
 /// This many repairs in a row are no accident.
 const CONTESTED_AFTER: u32 = 4;
@@ -63,7 +62,7 @@ impl Rivals {
     /// Waits a moment if the policy's writes keep conflicting.
     pub async fn pace(&self, work: &Work) {
         let conflicts = self.conflicts.lock().get(&work.policy).and_then(|it| it.checked_sub(SLOW_AFTER_CONFLICTS));
-        if let Some(conflicts) = conflicts.filter(|_| !work.triggers.urgent) {
+        if let Some(conflicts) = conflicts.filter(|_| !work.has(Trigger::Urgent)) {
             tokio::time::sleep(AFTER_CONFLICT.delay(conflicts)).await;
         }
     }
@@ -76,12 +75,9 @@ impl Rivals {
         let is_paused = objects.values().any(|it| it.last.is_trusted && it.paused_until > Instant::now())
             && (&seen.uid, seen.generation, &seen.annotations) == (&policy.uid, policy.generation, &policy.annotations)
             && wake.is_none_or(|at| at.timestamp() > Timestamp::now())
-            && !work.triggers.urgent;
-        is_paused.then(|| Requeue {
-            at: *wake,
-            retry: false,
-            look: work.triggers.look.then_some(NextLook::AfterBackoff),
-        })
+            && !work.has(Trigger::Urgent);
+        let look = work.has(Trigger::Look).then_some(NextLook::AfterBackoff);
+        is_paused.then_some(Requeue { at: *wake, retry: false, look })
     }
 
     /// Tells the engine which objects are contested. Anyone may be able to make an output that is not trusted, so a rival
@@ -129,11 +125,8 @@ impl Rivals {
         let (mut contests, now) = (self.contests.lock(), Instant::now());
         let Some(contest) = contests.get_mut(policy) else { return };
         // A contest may have ended during the reconcile that reported it, so an end that has just passed counts too.
-        let ends =
-            contest.objects.values().filter(|it| it.count >= CONTESTED_AFTER).map(|it| match it.paused_until > now {
-                true => it.paused_until,
-                false => it.paused_until + CALM,
-            });
+        let contested = contest.objects.values().filter(|repairs| repairs.count >= CONTESTED_AFTER);
+        let ends = contested.map(|repairs| repairs.paused_until).map(|end| if end > now { end } else { end + CALM });
         if let Some(end) = ends.min() {
             let end = UnixTime::after(Timestamp::now() + end.saturating_duration_since(now));
             requeue.at = Some(requeue.at.map_or(end, |at| at.min(end)));

@@ -7,6 +7,7 @@
 use std::{
     collections::{HashMap, HashSet},
     sync::Arc,
+    time::Duration,
 };
 
 use jiff::Timestamp;
@@ -20,50 +21,27 @@ use keywheel_engine::{
     resource::{Id, Kind, Meta, Object, Policy},
 };
 use keywheel_keys::digest;
+use keywheel_plumbing::{Backoff, Shared};
 use keywheel_ring::Record;
-use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
+use tokio::{
+    sync::mpsc::{Receiver, Sender, channel},
+    time::{Instant, sleep},
+};
 
-use super::{Metrics, backlog::Backlog};
-use crate::{kubernetes::Client, shared::Shared};
+use super::Metrics;
+use crate::kubernetes::Client;
 
 /// One reconcile raises Events for no more than this many records. The log and the metrics still get all of them.
 const MAX_EVENTS_AT_ONCE: usize = 20;
-
-/// An Event as the API server takes it.
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-struct Event<'a> {
-    metadata: Name<'a>,
-    /// It must have exactly six decimals.
-    event_time: String,
-    r#type: &'a str,
-    reason: &'a str,
-    action: &'a str,
-    note: String,
-    regarding: EventSubject<'a>,
-    reporting_controller: &'a str,
-    reporting_instance: &'a str,
-}
-
-#[derive(Serialize)]
-struct Name<'a> {
-    name: &'a str,
-}
-
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-struct EventSubject<'a> {
-    api_version: &'a str,
-    kind: &'a str,
-    namespace: &'a str,
-    name: &'a str,
-    uid: &'a str,
-}
+const MAX_BACKLOG: usize = 1000;
+const MAX_BACKLOG_AGE: Duration = Duration::from_secs(600);
+const RETRY: Backoff = Backoff { first: Duration::from_secs(1), max: Duration::from_secs(15) };
 
 pub struct Events {
     client: Client,
-    backlog: Backlog,
+    /// The Events that the API server was too busy to take.
+    backlog: Sender<(Instant, Id, Value)>,
     metrics: Arc<Metrics>,
     identity: String,
     /// The last record that was raised for each policy whose status does not show it yet.
@@ -74,7 +52,9 @@ pub struct Events {
 
 impl Events {
     pub fn new(client: Client, metrics: Arc<Metrics>, identity: String) -> Self {
-        let (client, backlog) = (client.without_waiting(), Backlog::start(client));
+        let (backlog, waiting) = channel(MAX_BACKLOG);
+        tokio::spawn(send_backlog(client.clone(), waiting));
+        let client = client.without_waiting();
         Self { client, backlog, metrics, identity, last_raised: Shared::default(), refused: Shared::default() }
     }
 
@@ -157,30 +137,48 @@ impl Events {
         let stem = subject.name.get(..200).unwrap_or(&subject.name).trim_end_matches(['-', '.']);
         let id = Id::new(Kind::Event, &subject.namespace, &format!("{stem}.{unique}"));
         let (api_version, kind, _) = kind.names();
-        let event = Event {
-            metadata: Name { name: id.name() },
-            event_time: format!("{:.6}", Timestamp::now()),
-            r#type: if finding.reason.is_warning() { "Warning" } else { "Normal" },
-            reason: &reason,
-            action: "Reconcile",
-            note: clip(&finding.message, 1024),
-            regarding: EventSubject {
-                api_version,
-                kind,
-                namespace: &subject.namespace,
-                name: &subject.name,
-                uid: &subject.uid,
-            },
-            reporting_controller: "keywheel.dev/operator",
-            reporting_instance: &self.identity,
-        };
+        let Meta { namespace, name, uid, .. } = subject;
+        let event = json!({
+            "metadata": {"name": id.name()},
+            // It must have exactly six decimals.
+            "eventTime": format!("{:.6}", Timestamp::now()),
+            "type": if finding.reason.is_warning() { "Warning" } else { "Normal" },
+            "reason": reason,
+            "action": "Reconcile",
+            "note": clip(&finding.message, 1024),
+            "regarding": {"apiVersion": api_version, "kind": kind, "namespace": namespace, "name": name, "uid": uid},
+            "reportingController": "keywheel.dev/operator",
+            "reportingInstance": self.identity,
+        });
         match self.client.post(&id, &event).await {
             Err(error) if error.is_conflict() => return,
-            Err(error) if error.is_busy() => self.backlog.push(id.clone(), json!(event)),
+            Err(error) if error.is_busy() => {
+                if self.backlog.try_send((Instant::now(), id, event)).is_err() {
+                    tracing::warn!(error = "too many are waiting for the API server", "an Event is lost");
+                }
+            }
             Err(error) => tracing::warn!(%error, "an Event is lost"),
             Ok(()) => {}
         }
         self.metrics.raised(finding.reason);
+    }
+}
+
+/// Sends one Event at a time, so that no reconcile waits for them.
+async fn send_backlog(client: Client, mut events: Receiver<(Instant, Id, Value)>) {
+    while let Some((since, id, event)) = events.recv().await {
+        for failures in 0.. {
+            match client.post(&id, &event).await {
+                Err(error) if error.is_busy() && since.elapsed() < MAX_BACKLOG_AGE => {
+                    sleep(RETRY.delay(failures)).await
+                }
+                Err(error) if !error.is_conflict() => {
+                    tracing::warn!(%error, "an Event is lost");
+                    break;
+                }
+                _ => break,
+            }
+        }
     }
 }
 

@@ -4,14 +4,13 @@ use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
 use keywheel_api::{names::condition, reason::Reason};
 use keywheel_engine::{Gauges, Report, resource::Id};
+use keywheel_plumbing::Shared;
 use prometheus_client::{
     collector::Collector,
     encoding::{DescriptorEncoder, text},
     metrics::{MetricType, counter::Counter, family::Family, gauge::Gauge, histogram::Histogram},
     registry::Registry,
 };
-
-use crate::shared::Shared;
 
 const HOUR: f64 = 3_600.0;
 const RETENTION_HOURS: [f64; 10] = [1.0, 3.0, 6.0, 12.0, 24.0, 48.0, 72.0, 168.0, 336.0, 720.0];

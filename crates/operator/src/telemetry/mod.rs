@@ -1,6 +1,5 @@
 //! What the operator tells people and monitoring: Events, the audit log, metrics and probes.
 
-mod backlog;
 mod events;
 mod metrics;
 pub mod probes;

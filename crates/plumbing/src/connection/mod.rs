@@ -21,6 +21,7 @@ use std::{
     io::ErrorKind,
     mem,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -35,10 +36,10 @@ use kube::{
 use tower::ServiceBuilder;
 
 use kubeconfig::Files;
-use login::{Credential, Login};
+use login::Login;
 use proxy::Proxy;
-pub use transport::{BearerToken, Service};
-use transport::{Route, Transport};
+use transport::Route;
+pub use transport::{Service, Transport};
 use url::Url;
 
 const NO_CLUSTER: &str = "no cluster to talk to";
@@ -113,27 +114,17 @@ pub struct Config {
     /// The server's address. It has no user name or password in it, so it may be shown.
     pub cluster_url: Uri,
     pub default_namespace: String,
+    pub transport: Arc<Transport>,
     impersonation: ExtraHeadersLayer,
-    route: Route,
-    login: Login,
-    credential: Credential,
 }
 
 impl Config {
     /// What sends the requests. It repeats none, because repeating a write that had succeeded would be reported as a
     /// conflict.
     pub fn service(self) -> Service {
-        self.service_with_token().0
-    }
-
-    /// Like [`Self::service`], with a way to get the token that it sends.
-    pub fn service_with_token(self) -> (Service, BearerToken) {
-        let transport = Transport::new(self.route, self.login, self.credential);
-        let service = ServiceBuilder::new()
-            .layer(BaseUriLayer::new(self.cluster_url))
-            .layer(self.impersonation)
-            .service(transport.clone());
-        (service, BearerToken(transport))
+        let layers = ServiceBuilder::new().layer(BaseUriLayer::new(self.cluster_url)).layer(self.impersonation);
+        let transport = self.transport;
+        Service::new(layers.service_fn(move |request| transport.clone().send(request)))
     }
 
     /// A server that is reached without a proxy, with a token and nothing else. No file is read, and no plugin run.
@@ -145,14 +136,10 @@ impl Config {
 
     async fn without_proxy(mut config: kube::Config) -> Result<Self> {
         let mut login = Login::of(mem::take(&mut config.auth_info), "", Path::new(""))?;
-        Ok(Self {
-            credential: login.obtain().await?,
-            login,
-            impersonation: config.extra_headers_layer()?,
-            route: Route::new(&config, None)?,
-            cluster_url: config.cluster_url,
-            default_namespace: config.default_namespace,
-        })
+        let (credential, impersonation) = (login.obtain().await?, config.extra_headers_layer()?);
+        let transport = Transport::new(Route::new(&config, None)?, login, credential);
+        let kube::Config { cluster_url, default_namespace, .. } = config;
+        Ok(Self { cluster_url, default_namespace, transport, impersonation })
     }
 
     async fn of_context(kubeconfig: Kubeconfig, name: String, user_files: &HashMap<String, PathBuf>) -> Result<Self> {
@@ -196,7 +183,7 @@ impl Config {
         }
         let credential = login.obtain().await.with_context(as_user)?;
         let (cluster_url, default_namespace) = (server.to_uri().with_context(in_cluster)?, config.default_namespace);
-        Ok(Self { cluster_url, default_namespace, impersonation, route, login, credential })
+        Ok(Self { cluster_url, default_namespace, transport: Transport::new(route, login, credential), impersonation })
     }
 }
 

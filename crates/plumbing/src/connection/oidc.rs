@@ -42,7 +42,7 @@ pub struct Oidc {
 
 impl Oidc {
     pub async fn obtain(&mut self) -> Result<Credential> {
-        if self.usable().is_none() {
+        if !self.is_usable() {
             self.renew().await.context("its OIDC id-token has expired, and cannot be renewed")?;
         }
         self.credential().context("its OIDC issuer gave an id-token that is not a JWT; check idp-issuer-url")
@@ -60,8 +60,8 @@ impl Oidc {
         Some(Credential { authorization: Some(bearer(token).ok()?), identity: None, expires_at })
     }
 
-    fn usable(&self) -> Option<Credential> {
-        self.credential().filter(|credential| !credential.is_expiring())
+    fn is_usable(&self) -> bool {
+        self.credential().is_some_and(|credential| !credential.is_expiring())
     }
 
     async fn renew(&mut self) -> Result<()> {
@@ -76,7 +76,7 @@ impl Oidc {
         let user = latest.merged.unwrap_or_default().auth_infos.into_iter().find(|user| user.name == self.user);
         let provider = user.and_then(|user| user.auth_info?.auth_provider);
         self.config = provider.context("its auth-provider has left the kubeconfig; run this again")?.config;
-        if self.usable().is_some() {
+        if self.is_usable() {
             return Ok(());
         }
         ensure!(!self.setting(REFRESH_TOKEN).is_empty(), "it has no refresh-token; {LOG_IN_AGAIN}");

@@ -5,12 +5,10 @@
 
 use std::{
     sync::Arc,
-    task::{Context, Poll},
     time::{Duration, Instant},
 };
 
 use anyhow::Context as _;
-use futures::future::BoxFuture;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, header::AUTHORIZATION};
 use hyper::body::Incoming;
 use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder, MaybeHttpsStream};
@@ -25,10 +23,7 @@ use hyper_util::{
     },
     rt::{TokioExecutor, TokioIo, TokioTimer},
 };
-use kube::client::{
-    Body,
-    middleware::{BaseUri, ExtraHeaders},
-};
+use kube::client::Body;
 use tokio::{net::TcpStream, sync::Mutex};
 use tokio_rustls::rustls::{
     ClientConfig,
@@ -53,7 +48,7 @@ const MAX_BUFFER: usize = 16 * 1024;
 const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Sends a request that has only a path to the API server, with the user's credentials.
-pub type Service = BaseUri<ExtraHeaders<Transport>>;
+pub type Service = BoxCloneSyncService<Request<Body>, Response<Incoming>, BoxError>;
 /// Opens a stream to a server, over which TLS to that server has yet to start.
 type Dialer = BoxCloneSyncService<Uri, MaybeHttpsStream<TokioIo<TcpStream>>, BoxError>;
 type HttpClient = legacy::Client<TimeoutConnector<HttpsConnector<Dialer>>, Body>;
@@ -138,10 +133,7 @@ impl Route {
 }
 
 /// Sends requests along a route, as one user.
-#[derive(Clone)]
-pub struct Transport(Arc<TransportInner>);
-
-struct TransportInner {
+pub struct Transport {
     route: Route,
     session: Mutex<Session>,
 }
@@ -156,24 +148,30 @@ struct Session {
 }
 
 impl Transport {
-    pub(super) fn new(route: Route, login: Login, credential: Credential) -> Self {
+    pub(super) fn new(route: Route, login: Login, credential: Credential) -> Arc<Self> {
         let client = Arc::new(route.client(credential.identity.clone()));
         let session = Session { login, credential, client, renewed_at: Instant::now(), was_refused: false };
-        Self(Arc::new(TransportInner { route, session: Mutex::new(session) }))
+        Arc::new(Self { route, session: Mutex::new(session) })
     }
 
-    async fn send(self, mut request: Request<Body>) -> Result<Response<Incoming>, BoxError> {
+    /// The token that it sends, which changes as it is renewed. It is absent if the user logs in with something else.
+    pub async fn bearer_token(&self) -> Option<zeroize::Zeroizing<String>> {
+        let (_, header) = self.authorize().await.ok()?;
+        Some(header?.to_str().ok()?.strip_prefix("Bearer ")?.to_owned().into())
+    }
+
+    pub(super) async fn send(self: Arc<Self>, mut request: Request<Body>) -> Result<Response<Incoming>, BoxError> {
         let (client, authorization) = self.authorize().await?;
         request.headers_mut().extend(authorization.map(|header| (AUTHORIZATION, header)));
-        let response = client.request(request).await.map_err(|error| self.0.route.explain(error))?;
+        let response = client.request(request).await.map_err(|error| self.route.explain(error))?;
         if response.status() == StatusCode::UNAUTHORIZED {
-            self.0.session.lock().await.was_refused = true;
+            self.session.lock().await.was_refused = true;
         }
         Ok(response)
     }
 
     async fn authorize(&self) -> Result<(Arc<HttpClient>, Option<HeaderValue>), BoxError> {
-        let mut session = self.0.session.lock().await;
+        let mut session = self.session.lock().await;
         let is_due = session.was_refused || session.credential.is_expiring();
         if is_due && session.renewed_at.elapsed() >= MIN_RENEWAL_INTERVAL {
             let renewed = session.login.obtain().await;
@@ -181,35 +179,10 @@ impl Transport {
             let renewed = renewed.map_err(|error| format!("cannot renew the credentials: {error:#}"))?;
             let chain = |credential: &Credential| credential.identity.as_ref().map(|identity| identity.cert.clone());
             if chain(&renewed) != chain(&session.credential) {
-                session.client = Arc::new(self.0.route.client(renewed.identity.clone()));
+                session.client = Arc::new(self.route.client(renewed.identity.clone()));
             }
             (session.credential, session.was_refused) = (renewed, false);
         }
         Ok((session.client.clone(), session.credential.authorization.clone()))
-    }
-}
-
-/// The token that a client sends, which changes as it is renewed.
-pub struct BearerToken(pub(super) Transport);
-
-impl BearerToken {
-    /// It is absent if the client logs in with something else.
-    pub async fn get(&self) -> Option<zeroize::Zeroizing<String>> {
-        let (_, header) = self.0.authorize().await.ok()?;
-        Some(header?.to_str().ok()?.strip_prefix("Bearer ")?.to_owned().into())
-    }
-}
-
-impl tower::Service<Request<Body>> for Transport {
-    type Response = Response<Incoming>;
-    type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        Box::pin(self.clone().send(request))
     }
 }

@@ -1,12 +1,10 @@
 //! What one connection is waiting for, and whether it has been told to go.
 
-use std::{
-    sync::{Mutex, MutexGuard, PoisonError},
-    task::Waker,
-    time::Instant,
-};
+use std::time::Instant;
 
 use futures::task::AtomicWaker;
+
+use crate::Shared;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
@@ -56,8 +54,9 @@ impl ConnectionState {
 
 pub struct Activity {
     pub opened: Instant,
-    state: Mutex<ConnectionState>,
-    task: AtomicWaker,
+    pub state: Shared<ConnectionState>,
+    /// Woken when the connection is dismissed.
+    pub task: AtomicWaker,
 }
 
 impl Activity {
@@ -71,20 +70,12 @@ impl Activity {
             held: 0,
             dismissal: None,
         };
-        Self { opened, state: Mutex::new(state), task: AtomicWaker::new() }
-    }
-
-    pub fn state(&self) -> MutexGuard<'_, ConnectionState> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn wake_on_dismissal(&self, task: &Waker) {
-        self.task.register(task);
+        Self { opened, state: Shared::new(state), task: AtomicWaker::new() }
     }
 
     /// Tells the connection to go, unless it has moved on from the state in which it was `seen`.
     pub fn dismiss(&self, seen: &ConnectionState, dismissal: Dismissal) {
-        let mut state = self.state();
+        let mut state = self.state.lock();
         if dismissal == Dismissal::Busy {
             state.dismissal = Some(dismissal);
         } else if state.since == seen.since {

@@ -24,6 +24,7 @@ use tokio::{
     net::TcpStream,
 };
 use tokio_rustls::TlsAcceptor;
+use tower::ServiceExt;
 
 use super::{
     Routes,
@@ -42,11 +43,11 @@ const REPLYING_BYTES: usize = 16 * 1024 + MAX_UNSENT_TLS_BYTES;
 /// The size of rustls's read buffer while it is empty.
 const TLS_BUFFER_BYTES: usize = 4096;
 
-pub async fn serve_plain(stream: TcpStream, seat: Seat, routes: impl Routes) {
+pub async fn serve_plain(stream: TcpStream, seat: Seat, routes: Routes) {
     answer(Socket { stream, seat: &seat }, &seat, &routes, |_| 0).await;
 }
 
-pub async fn serve_tls(stream: TcpStream, acceptor: TlsAcceptor, seat: Seat, routes: impl Routes) {
+pub async fn serve_tls(stream: TcpStream, acceptor: TlsAcceptor, seat: Seat, routes: Routes) {
     // rustls keeps the start of a record or a handshake message in a buffer that grows by doubling.
     let buffered = |state: &ConnectionState| 2 * (state.received + state.buffer_space.saturating_sub(TLS_BUFFER_BYTES));
     let stream = {
@@ -54,9 +55,9 @@ pub async fn serve_tls(stream: TcpStream, acceptor: TlsAcceptor, seat: Seat, rou
         let handshake = acceptor.accept_with(socket, |tls| tls.set_buffer_limit(Some(MAX_UNSENT_TLS_BYTES)));
         let mut handshake = Box::new(handshake.map_ok(Box::new));
         let finished = poll_fn(|cx| {
-            seat.activity.wake_on_dismissal(cx.waker());
+            seat.activity.task.register(cx.waker());
             let finished = handshake.poll_unpin(cx);
-            let mut state = seat.activity.state();
+            let mut state = seat.activity.state.lock();
             if finished.is_ready() {
                 state.received = 0;
                 state.advance(Phase::Opened);
@@ -75,19 +76,20 @@ pub async fn serve_tls(stream: TcpStream, acceptor: TlsAcceptor, seat: Seat, rou
 async fn answer(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     seat: &Seat,
-    routes: &impl Routes,
+    routes: &Routes,
     buffered: impl Fn(&ConnectionState) -> usize,
 ) {
     let progress = Progress::default();
     let service = service_fn(|request: Request<Incoming>| {
         progress.has_had_request.store(true, Relaxed);
-        let mut state = seat.activity.state();
+        let mut state = seat.activity.state.lock();
         state.received = 0;
         // No route reads a body. If the connection went on, what is left of one could be taken for a request.
-        let is_last = !request.body().is_end_stream() || state.dismissal == Some(Dismissal::Busy) || seat.is_stopping();
+        let has_body = !request.body().is_end_stream();
+        let is_last = has_body || state.dismissal == Some(Dismissal::Busy) || seat.crowd.is_stopping.load(Relaxed);
         drop(state);
         progress.is_closing.fetch_or(is_last, Relaxed);
-        routes.call(request).map_ok(move |mut response| {
+        routes.clone().oneshot(request).map_ok(move |mut response| {
             if is_last {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
@@ -97,7 +99,7 @@ async fn answer(
     let mut waiting = Some(Resumed { unparsed: Bytes::new(), stream: &mut stream, progress: &progress });
     let mut replying = None;
     poll_fn(|cx| {
-        seat.activity.wake_on_dismissal(cx.waker());
+        seat.activity.task.register(cx.waker());
         let mut connection = replying.take().unwrap_or_else(|| {
             let stream = waiting.take().expect("a connection that is not replying is waiting");
             Box::new(http().serve_connection(TokioIo::new(stream), &service))
@@ -105,7 +107,7 @@ async fn answer(
         if connection.poll_unpin(cx).is_ready() {
             return Poll::Ready(());
         }
-        let mut state = seat.activity.state();
+        let mut state = seat.activity.state.lock();
         let held = if progress.awaits_request() {
             let parts = connection.into_parts();
             let stream = waiting.insert(parts.io.into_inner());

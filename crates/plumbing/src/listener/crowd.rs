@@ -6,7 +6,7 @@
 use std::{
     collections::HashMap,
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc,
         atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     time::{Duration, Instant},
@@ -21,6 +21,7 @@ use super::{
     activity::{Activity, ConnectionState, Dismissal, Phase},
     limits::{FAIR_SHARE_BYTES, Limits},
 };
+use crate::Shared;
 
 /// A connection that was used more recently than this is not idle, and may have its next request on the way.
 const IDLE_AFTER: Duration = Duration::from_secs(1);
@@ -37,11 +38,11 @@ const SHED: [(Dismissal, &str); 4] =
 pub struct Crowd {
     pub limits: Limits,
     vacancies: Arc<Semaphore>,
-    connections: Mutex<HashMap<u64, Arc<Activity>>>,
+    connections: Shared<HashMap<u64, Arc<Activity>>>,
     next_id: AtomicU64,
     /// The sum of what the connections hold.
     held: AtomicUsize,
-    is_stopping: AtomicBool,
+    pub(super) is_stopping: AtomicBool,
     needs_sweep: Notify,
     shed: [AtomicU64; SHED.len()],
 }
@@ -69,7 +70,7 @@ impl Crowd {
         Arc::new(Self {
             limits,
             vacancies: Arc::new(Semaphore::new(limits.ceiling())),
-            connections: Mutex::default(),
+            connections: Shared::default(),
             next_id: AtomicU64::default(),
             held: AtomicUsize::default(),
             is_stopping: AtomicBool::default(),
@@ -79,7 +80,7 @@ impl Crowd {
     }
 
     pub fn open(&self) -> usize {
-        self.connections().len()
+        self.connections.lock().len()
     }
 
     /// How many connections were closed to stay within the limits, for each reason.
@@ -93,7 +94,7 @@ impl Crowd {
 
     pub(super) fn admit(self: &Arc<Self>, vacancy: OwnedSemaphorePermit) -> Seat {
         let (id, activity) = (self.next_id.fetch_add(1, Relaxed), Arc::new(Activity::new()));
-        self.connections().insert(id, activity.clone());
+        self.connections.lock().insert(id, activity.clone());
         Seat { activity, crowd: self.clone(), id, _vacancy: vacancy }
     }
 
@@ -120,9 +121,9 @@ impl Crowd {
     }
 
     fn sweep(&self, limits: Limits) {
-        let (activities, now) = (self.connections().values().cloned().collect::<Vec<_>>(), Instant::now());
+        let (activities, now) = (self.connections.lock().values().cloned().collect::<Vec<_>>(), Instant::now());
         let see = |activity: Arc<Activity>| {
-            let state = *activity.state();
+            let state = *activity.state.lock();
             Seen { activity, state, waited: now.saturating_duration_since(state.since) }
         };
         let mut all: Vec<_> = activities.into_iter().map(see).collect();
@@ -149,12 +150,8 @@ impl Crowd {
         }
     }
 
-    fn is_short_of_memory(&self) -> bool {
+    pub(super) fn is_short_of_memory(&self) -> bool {
         self.held.load(Relaxed) > self.limits.memory()
-    }
-
-    fn connections(&self) -> MutexGuard<'_, HashMap<u64, Arc<Activity>>> {
-        self.connections.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -197,7 +194,7 @@ fn dismiss_excess(all: &mut [Seen], limits: Limits) {
 /// One connection's place in the crowd.
 pub(super) struct Seat {
     pub activity: Arc<Activity>,
-    crowd: Arc<Crowd>,
+    pub crowd: Arc<Crowd>,
     id: u64,
     _vacancy: OwnedSemaphorePermit,
 }
@@ -210,25 +207,17 @@ impl Seat {
             self.crowd.held.fetch_sub(before - bytes, Relaxed);
         } else if bytes > before {
             self.crowd.held.fetch_add(bytes - before, Relaxed);
-            if self.is_short_of_memory() {
+            if self.crowd.is_short_of_memory() {
                 self.crowd.needs_sweep.notify_one();
             }
         }
-    }
-
-    pub fn is_short_of_memory(&self) -> bool {
-        self.crowd.is_short_of_memory()
-    }
-
-    pub fn is_stopping(&self) -> bool {
-        self.crowd.is_stopping.load(Relaxed)
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.crowd.connections().remove(&self.id);
-        let mut state = self.activity.state();
+        self.crowd.connections.lock().remove(&self.id);
+        let mut state = self.activity.state.lock();
         self.hold(&mut state, 0);
         if let Some(index) = SHED.iter().position(|(dismissal, _)| state.dismissal == Some(*dismissal)) {
             self.crowd.shed[index].fetch_add(1, Relaxed);

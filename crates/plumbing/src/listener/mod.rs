@@ -14,18 +14,21 @@ mod tests;
 use std::{
     convert::Infallible,
     io::{self, ErrorKind},
+    net::SocketAddr,
     sync::Arc,
     time::Duration,
 };
 
-use axum::response::Response;
-use hyper::{Request, body::Incoming, service::Service};
+use anyhow::Context;
+use axum::{Router, response::Response};
+use hyper::{Request, body::Incoming};
 use socket2::SockRef;
 use tokio::{
     net::{TcpListener, TcpStream},
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
+use tower::util::BoxCloneSyncService;
 
 pub use self::{crowd::Crowd, limits::Limits};
 
@@ -36,24 +39,18 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many connections the kernel keeps waiting. One that finds no place tries again a second later.
 const BACKLOG: i32 = 4096;
 
-/// The service that answers requests: an axum router or handler, wrapped in `TowerToHyperService`.
-pub trait Routes:
-    Service<Request<Incoming>, Response = Response, Error = Infallible, Future: Send> + Clone + Send + Sync + 'static
-{
+/// What answers requests: an axum router or handler.
+pub type Routes = BoxCloneSyncService<Request<Incoming>, Response, Infallible>;
+
+/// Listens on the `address` that `flag` has set.
+pub async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}; choose another {flag}"))
 }
 
-impl<S> Routes for S where
-    S: Service<Request<Incoming>, Response = Response, Error = Infallible, Future: Send>
-        + Clone
-        + Send
-        + Sync
-        + 'static
-{
-}
-
-/// Answers probes and scrapes with `routes`, until `stop` resolves.
-pub async fn serve(listener: TcpListener, routes: impl Routes, stop: impl Future<Output = ()>) {
-    Listeners { plain: listener, tls: None }.serve(Crowd::new(Limits::for_probes()), routes, stop).await;
+/// Answers probes and scrapes in the background, for as long as the process runs.
+pub fn spawn(listener: TcpListener, router: Router) {
+    let (listeners, crowd) = (Listeners { plain: listener, tls: None }, Crowd::new(Limits::for_probes()));
+    tokio::spawn(listeners.serve(crowd, Routes::new(router), std::future::pending()));
 }
 
 /// The ports that share one limit on connections.
@@ -64,7 +61,7 @@ pub struct Listeners {
 
 impl Listeners {
     /// Answers with `routes` until `stop` resolves, and then finishes the requests that are under way.
-    pub async fn serve(self, crowd: Arc<Crowd>, routes: impl Routes, stop: impl Future<Output = ()>) {
+    pub async fn serve(self, crowd: Arc<Crowd>, routes: Routes, stop: impl Future<Output = ()>) {
         let serve = async {
             tokio::select! {
                 () = stop => {}
@@ -78,7 +75,7 @@ impl Listeners {
         }
     }
 
-    async fn accept_all(self, crowd: &Arc<Crowd>, routes: impl Routes) {
+    async fn accept_all(self, crowd: &Arc<Crowd>, routes: Routes) {
         for listener in [&self.plain].into_iter().chain(self.tls.as_ref().map(|(listener, _)| listener)) {
             _ = SockRef::from(listener).listen(BACKLOG);
         }

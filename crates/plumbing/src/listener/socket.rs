@@ -32,7 +32,7 @@ impl Socket<'_> {
     }
 
     fn record_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        let mut state = self.seat.activity.state();
+        let mut state = self.seat.activity.state.lock();
         match (&written, state.dismissal) {
             (Poll::Ready(Ok(_)), _) => state.advance(Phase::InRequest),
             (Poll::Pending, Some(dismissal)) if dismissal != Dismissal::Busy => return dismissed(),
@@ -49,14 +49,14 @@ fn dismissed<T>() -> Poll<io::Result<T>> {
 impl AsyncRead for Socket<'_> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let (seat, space) = (self.seat, buffer.remaining());
-        let read = if seat.is_short_of_memory() {
+        let read = if seat.crowd.is_short_of_memory() {
             // This lasts only until the connections that were dismissed for their size have had their turn to close.
             cx.waker().wake_by_ref();
             Poll::Pending
         } else {
             Pin::new(&mut self.stream).poll_read(cx, buffer)
         };
-        let mut state = seat.activity.state();
+        let mut state = seat.activity.state.lock();
         match (&read, state.dismissal) {
             (Poll::Ready(_), _) => {
                 state.received += space - buffer.remaining();

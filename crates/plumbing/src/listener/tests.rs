@@ -1,6 +1,5 @@
 //! The listener with limits that a test can reach. `crates/cluster-tests/tests/serve/limits.rs` has the real ones.
 
-use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
@@ -10,7 +9,7 @@ const LONG: Duration = Duration::from_secs(600);
 const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Server {
-    address: std::net::SocketAddr,
+    address: SocketAddr,
     crowd: Arc<Crowd>,
 }
 
@@ -18,7 +17,7 @@ impl Server {
     async fn start(limits: Limits, body_bytes: usize) -> Self {
         let plain = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (address, crowd) = (plain.local_addr().unwrap(), Crowd::new(limits));
-        let routes = TowerToHyperService::new(axum::Router::new().fallback(async move || vec![b'x'; body_bytes]));
+        let routes = Routes::new(Router::new().fallback(async move || vec![b'x'; body_bytes]));
         tokio::spawn(Listeners { plain, tls: None }.serve(crowd.clone(), routes, std::future::pending()));
         Self { address, crowd }
     }

@@ -1,4 +1,4 @@
-//! A mutex for data that the operator's tasks share.
+//! A mutex for data that tasks share.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
