@@ -189,9 +189,7 @@ impl Api {
     pub fn resume_and_rotate(&self, policy: &str) -> Entries {
         self.edit(policy, json!({"suspend": false}));
         wait_until("a Next key", || self.status(policy)["nextKid"].is_string());
-        let old = self.signer(policy);
-        self.annotate(policy, FORCE_ROTATE, &old);
-        self.successor(policy, &old);
+        self.force_rotation(policy);
         self.entries(policy)
     }
 

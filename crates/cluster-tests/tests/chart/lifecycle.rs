@@ -73,8 +73,7 @@ fn the_plain_manifests_install_a_working_operator() {
 
     let ns = cluster.namespace();
     let _operator = ns.operator().cluster_wide().start();
-    ns.policy("auth", json!({}));
-    ns.ready("auth");
+    ns.ready_policy("auth", json!({}));
 
     // The overlay in the manual, as a user would save it beside the checkout's deploy/.
     let page = read("docs/install.md");

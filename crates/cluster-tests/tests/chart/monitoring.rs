@@ -41,8 +41,7 @@ fn keywheel_has_exactly_the_metrics_that_the_alerts_dashboard_and_manual_name() 
     // Some series exist only in trouble, so make some: lost keys, a Secret that cannot give up an expired key, and a
     // pod that signs with an old one.
     let (ns, mut operator) = start();
-    ns.policy("lost", json!({}));
-    ns.ready("lost");
+    ns.ready_policy("lost", json!({}));
     operator.kill();
     ns.delete("Secret", "lost");
     ns.delete("Secret", "lost-keyring");
@@ -50,16 +49,13 @@ fn keywheel_has_exactly_the_metrics_that_the_alerts_dashboard_and_manual_name() 
     let brief = json!({"ttl": "1s", "maxRetention": "1s", "propagationDelay": "1s", "rotation": {"interval": "1s"}});
     ns.policy("expiring", brief);
     ns.await_event("expiring", "KeyExpired");
-    ns.policy("retired", json!({}));
-    ns.policy("frozen", json!({}));
-    ns.ready("retired");
-    ns.annotate("retired", "keywheel.dev/force-rotate", "1");
-    let kid = ns.ready("frozen")["currentKid"].clone();
+    ns.ready_policy("retired", json!({}));
+    ns.annotate("retired", FORCE_ROTATE, "1");
+    let kid = ns.ready_policy("frozen", json!({}))["currentKid"].clone();
     ns.patch("Secret", "frozen", json!({"immutable": true}));
     ns.edit("frozen", json!({"revoke": [{"kid": kid}]}));
 
-    ns.policy("held", json!({"propagationDelay": "1s"}));
-    ns.ready("held");
+    ns.ready_policy("held", json!({"propagationDelay": "1s"}));
     let container = json!({"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "held"}}]});
     ns.create(json!({"kind": "Pod", "metadata": {"name": "signer"}, "spec": {"containers": [container]}}));
     ns.report_pod("signer", json!({"phase": "Running"}));

@@ -69,8 +69,7 @@ fn a_release_for_some_namespaces_works_there_and_has_no_right_elsewhere() {
     let (operator, serve) = (home.name(), &format!("{}-serve", home.name()));
 
     let running = run_operator(&home);
-    watched.policy("auth", json!({}));
-    watched.ready("auth");
+    watched.ready_policy("auth", json!({}));
     assert_eq!(running.requests().iter().find(|request| request.code == 403), None);
 
     assert_eq!(rights(&watched, home.name(), operator), expand(&KEYS));

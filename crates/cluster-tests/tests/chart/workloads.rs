@@ -116,8 +116,7 @@ fn two_releases_split_the_policies_and_moving_one_rotates_nothing() {
     ns.patch("JwtSecretPolicy", "moving", json!({"metadata": {"labels": {"shard": "b"}}}));
     wait_until("the move", || handled_by("moving") == [false, true]);
     assert!(ns.entries("moving") == before, "the move changed the Secret");
-    ns.annotate("moving", "keywheel.dev/force-rotate", "1");
-    wait_until("its new operator to rotate it", || ns.entries("moving")["current.kid"] != before["current.kid"]);
+    ns.force_rotation("moving");
     for home in &homes {
         assert!(home.get("Lease", home.name()).unwrap()["spec"]["holderIdentity"].is_string());
     }

@@ -68,8 +68,7 @@ fn pods_are_listed_with_how_they_read_the_keys_and_only_those_that_mount_them_ar
 fn the_pods_of_a_subscriber_count_too() {
     let ([home, other], _operator) = tenants();
     other.create(placeholder(&home, "Secret", "copy"));
-    home.policy("auth", json!({"share": {"secret": [other.name()]}}));
-    home.ready("auth");
+    home.ready_policy("auth", json!({"share": {"secret": [other.name()]}}));
     wait_until("the copy", || !other.accepted_kids("copy").is_empty());
     pod(&other, "billing", "copy", mount(""), Some(LONG_AGO));
 

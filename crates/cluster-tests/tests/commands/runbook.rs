@@ -65,8 +65,8 @@ fn the_runbook_revokes_leaked_keys() {
 
     let (old, new) = ("k3Jx9QvB7mWn2RtY5cLp8ZdF4hGs6AeU", "T1oN0iMy7bVq4XwE9uKa2SfH5jDg8CrP");
     ns.app_secret("provider", Some("api"), &[("X_API_KEY", old)]);
-    ns.policy("api", json!({"import": {"secretName": "provider", "current": {"key": "X_API_KEY"}, "follow": true}}));
-    ns.ready("api");
+    let import = json!({"secretName": "provider", "current": {"key": "X_API_KEY"}, "follow": true});
+    ns.ready_policy("api", json!({"import": import}));
     fs::write(reader.dir.path().join("new-key"), format!("{new}\n")).unwrap();
     reader.follow(&ns, "A provider's key");
     assert_eq!((ns.entries("api")["current.key"].as_str(), ns.accepted_kids("api").len()), (new, 1));

@@ -4,7 +4,7 @@
 use regex_lite::Regex;
 use serde_json::{Value, json};
 use testkit::fixture::{Names, assert_names_remain};
-use testkit::{Metrics, pods::specs::mounting, sharing::placeholder, steps::*};
+use testkit::{Metrics, pods::specs::mounting, sharing::placeholder, steps::*, workload::*};
 
 #[test]
 fn routes_metrics_entries_labels_annotations_and_fields_of_output_remain() {
@@ -21,10 +21,8 @@ fn in_use() -> Names {
         "escrow": {"recipients": [age::pq::Identity::generate().to_public().to_string()]},
         "share": {"publicKeys": [subscriber.name()]},
     });
-    ns.policy("auth", spec);
-    ns.policy("pair", json!({"algorithm": "ES256", "maxKeys": 2}));
-    ns.ready("auth");
-    ns.ready("pair");
+    ns.ready_policy("auth", spec);
+    ns.ready_policy("pair", json!({"algorithm": "ES256", "maxKeys": 2}));
 
     let mut names = routes(&ns, &operator);
     subscribe(&ns, &subscriber);
@@ -82,23 +80,15 @@ fn restart_and_refresh(ns: &Namespace) {
     let pod = mounting(json!({"secret": {"secretName": "pair"}}));
     ns.create(json!({"kind": "Pod", "metadata": {"name": "mounting"}, "spec": pod}));
     ns.report_pod("mounting", json!({"phase": "Running"}));
-    let labels = json!({"app": "app"});
-    ns.create(json!({
-        "kind": "Deployment",
-        "metadata": {"name": "app", "labels": {"keywheel.dev/restart": "true"}},
-        "spec": {
-            "replicas": 0,
-            "selector": {"matchLabels": labels},
-            "template": {"metadata": {"labels": labels}, "spec": pod},
-        },
-    }));
+    let mut app =
+        workload_object("Deployment", json!({"name": "app", "labels": {"keywheel.dev/restart": "true"}}), pod);
+    app["spec"]["replicas"] = json!(0);
+    ns.create(app);
     // The ring must know the Deployment before the keys change, or it could pass for one that started with the new keys.
     let ring = || ns.entries("pair-keyring").into_values().collect::<String>();
     wait_until("keywheel.dev/restart to act", || ring().contains("/app"));
     ns.keywheel(&["revoke", "pair", "--all", "--yes", "--wait"]).success();
-    wait_until("a restart", || {
-        ns.get("Deployment", "app").unwrap()["spec"]["template"]["metadata"]["annotations"].is_object()
-    });
+    Workload::existing(ns, "Deployment", "app").restarted(&Value::Null);
 }
 
 /// The fields that scripts read from each command that prints JSON of its own.
@@ -152,8 +142,7 @@ fn on_objects(ns: &Namespace) -> Names {
 
 /// Some series exist only while something is wrong, so this loses one policy's keys and spoils another's ConfigMap.
 fn metrics(ns: &Namespace, operator: &Operator) -> Names {
-    ns.policy("lost", json!({}));
-    ns.ready("lost");
+    ns.ready_policy("lost", json!({}));
     // The operator would rebuild either Secret from the other.
     operator.signal("STOP");
     ns.delete("Secret", "lost");

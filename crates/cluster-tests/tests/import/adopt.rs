@@ -1,7 +1,7 @@
 //! `keywheel adopt` changes nothing, shows no key, and prints a policy and steps that work.
 
 use serde_json::{Value, json};
-use testkit::{fixture::read, imports::*, pods::specs::*, steps::*, workload::Workload};
+use testkit::{fixture::read, imports::*, pods::specs::*, steps::*, workload::workload_object};
 
 pub fn adopt(api: &Api, secret: &str) -> String {
     api.keywheel(&["adopt", secret]).success()
@@ -34,7 +34,7 @@ fn the_walk_through_in_the_manual_is_what_it_prints() {
         [("JWT_SECRET", &*current), ("JWT_SECRET_PREVIOUS", &previous), ("DATABASE_URL", "postgres://db/shop")];
     let before = ns.app_secret("shop", None, &entries);
     let container = json!({"name": "app", "image": "app", "envFrom": [{"secretRef": {"name": "shop"}}]});
-    Workload::with_labels(&ns, "Deployment", "shop", json!({"containers": [container]}), json!({}));
+    ns.create(workload_object("Deployment", json!({"name": "shop"}), json!({"containers": [container]})));
     let manifest = adopt(&ns, "shop");
     assert_eq!((ns.get("Secret", "shop").unwrap(), ns.list(POLICY)), (before, vec![]));
     assert!(!manifest.contains(&current[..12]) && !manifest.contains(&previous[..12]));
@@ -75,7 +75,7 @@ fn it_finds_the_algorithm_the_kid_the_entries_that_must_match_and_who_reads_them
         ("ENCRYPTION_KEY", &password),
     ];
     ns.app_secret("1e3", None, &entries);
-    let workload = |kind, name, pod| Workload::with_labels(&ns, kind, name, pod, json!({}));
+    let workload = |kind, name: &str, pod| ns.create(workload_object(kind, json!({"name": name}), pod));
     workload("StatefulSet", "signer", mounting(json!({"secret": {"secretName": "1e3"}})));
     workload("DaemonSet", "gateway", reading("1e3", "public.pem"));
     workload("Deployment", "database", reading("1e3", "DB_PASSWORD"));

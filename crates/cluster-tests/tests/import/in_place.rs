@@ -33,8 +33,7 @@ fn an_encryption_key_beside_the_signing_key_outlives_rotations_a_revocation_and_
     ns.delete("Secret", "auth");
     assert_eq!(assert_kept(), rotated);
 
-    ns.edit("auth", json!({"revoke": [{"kid": "sig"}]}));
-    wait_until("the revocation", || !ns.accepts("auth", "sig"));
+    ns.revoke_key("auth", "sig");
     assert!(!assert_kept().contains(&text(&signing["x"])));
     let record = public_record(&ns, &operator) + &ns.get("Secret", "auth").unwrap()["metadata"].to_string();
     assert!([&encryption, &signing].iter().all(|jwk| !record.contains(&text(&jwk["d"])[..20])));

@@ -11,8 +11,7 @@ const BRIEF: &str = "  ttl: 2s\n  retentionFactor: 1\n  propagationDelay: 1s";
 
 /// Adopts the Secret `auth`, which `pod` reads, and follows the steps until the policy has been applied.
 fn adopted(pod: Value) -> (Scene, Operator, Workload, String) {
-    let scene = Scene::empty();
-    let operator = scene.operator().start();
+    let (scene, operator) = Scene::with_operator();
     scene.app_secret("auth", None, &[("JWT_SECRET", &random_text())]);
     let workload = scene.unlabelled("Deployment", "shop", pod);
     next_second();
@@ -86,8 +85,7 @@ fn an_app_that_mounts_the_whole_secret_waits_though_it_has_been_restarted_since(
 
 #[test]
 fn an_app_that_only_signs_is_promised_a_rotation_and_gets_it() {
-    let scene = Scene::empty();
-    let _operator = scene.operator().start();
+    let (scene, _operator) = Scene::with_operator();
     scene.app_secret("auth", None, &[("JWT_SECRET", &random_text())]);
     let workload = scene.unlabelled("Deployment", "shop", env_from());
     scene.patch("Deployment", "shop", json!({"metadata": {"annotations": {"keywheel.dev/signs-only": "true"}}}));

@@ -39,8 +39,7 @@ fn rotate(ns: &Namespace, program: &Path) {
     };
     let _operator = ns.operator().program(program).start();
 
-    ns.policy("auth", json!({"algorithm": "ES256", "propagationDelay": "1s", "rotation": {"interval": "5s"}}));
-    ns.ready("auth");
+    ns.ready_policy("auth", json!({"algorithm": "ES256", "propagationDelay": "1s", "rotation": {"interval": "5s"}}));
     let token = keywheel().args(["sign", "auth"]).run().success();
     ns.successor("auth", &ns.signer("auth"));
     keywheel().args(["verify", "auth", token.trim()]).run().success();

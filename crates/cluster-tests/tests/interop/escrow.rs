@@ -22,8 +22,7 @@ fn age_brings_back_a_policy_that_was_deleted_with_all_its_objects() {
         operator.restart();
         let ring = command(bin.join("age")).args(["-d", "-i"]).arg(&key).run_with_input(sealed).success();
         ns.command(testkit::binary()).args(["restore", "auth", "-f", "-", "--yes"]).run_with_input(ring).success();
-        ns.policy("auth", quick(spec));
-        ns.ready("auth");
+        ns.ready_policy("auth", quick(spec));
         assert!(tokens.iter().all(|token| accepts(&ns, token)), "{name}");
     }
 }

@@ -10,8 +10,7 @@ fn the_operators_keys_are_served_byte_for_byte_for_every_kind_of_key() {
     let (_operator, server) = (ns.operator().start(), ns.serve().start());
     for algorithm in ["RS256", "PS384", "ES256", "ES384", "EdDSA"] {
         let name = algorithm.to_lowercase();
-        ns.policy(&name, json!({"algorithm": algorithm, "publish": {"issuer": ISSUER}}));
-        ns.ready(&name);
+        ns.ready_policy(&name, json!({"algorithm": algorithm, "publish": {"issuer": ISSUER}}));
         wait_until(algorithm, || server.get(&jwks_path(&ns, &name)) == (200, ns.entries(&name)["jwks.json"].clone()));
     }
     assert!(server.requests().iter().all(|made| !made.is_write() && made.resource != "secrets"));

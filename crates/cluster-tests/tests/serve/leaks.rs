@@ -68,8 +68,7 @@ fn a_full_run_puts_key_material_in_no_config_map_reply_status_event_metric_or_lo
         "ttl": "2s", "propagationDelay": "1s", "cleanupInterval": "1s", "import": import,
         "secret": {"templates": {"KEY": "{{ current.key }}"}}, "share": {"secret": [billing.name()]},
     });
-    ns.policy("auth", spec);
-    ns.ready("auth");
+    ns.ready_policy("auth", spec);
     sample();
     ns.rotate("auth");
 

@@ -121,8 +121,7 @@ fn a_jwks_that_another_writer_or_policy_put_there_is_not_overwritten() {
 
     // Nor is it by a policy that was Ready before it named the ConfigMap.
     config_map(&ns, "later-jwks", json!({"keywheel.dev/policy": "later"}), &key_set("theirs"));
-    ns.policy("later", json!({"algorithm": "ES256"}));
-    ns.ready("later");
+    ns.ready_policy("later", json!({"algorithm": "ES256"}));
     ns.edit("later", json!({"publish": {}}));
     ns.because("later", "Stalled", "EntryConflict");
     assert_eq!(data(&ns, "ConfigMap", "later-jwks")["jwks.json"], key_set("theirs"));

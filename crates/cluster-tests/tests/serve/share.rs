@@ -14,9 +14,7 @@ fn only_a_secret_in_a_namespace_that_share_secret_names_gets_private_keys() {
         ns.create(placeholder(&owner, kind, "keys"));
     }
     share(&owner, json!({"secret": [trusted.name()], "publicKeys": [named.name(), "*"]}));
-    let retired = owner.rotate("auth").0;
-    owner.edit("auth", json!({"revoke": [{"kid": retired}]}));
-    wait_until("the revocation", || !owner.accepted_kids("auth").contains(&retired));
+    owner.revoke_key("auth", &owner.rotate("auth").0);
 
     assert_eq!(await_copy(&owner, &trusted, "Secret", "keys"), owner.entries("auth"));
     let (secret, map) = ("Secret", "ConfigMap");
@@ -37,8 +35,7 @@ fn no_hmac_key_is_among_the_public_keys_while_a_policy_moves_to_another_algorith
     let ([owner, gateway], _operator) = tenants();
     let kinds = ["Secret", "ConfigMap"];
     kinds.iter().for_each(|kind| drop(gateway.create(placeholder(&owner, kind, "keys"))));
-    owner.policy("auth", json!({"suspend": true}));
-    owner.ready("auth");
+    owner.ready_policy("auth", json!({"suspend": true}));
     owner.edit("auth", json!({"algorithm": "ES256", "share": {"publicKeys": [gateway.name()]}}));
     for kind in kinds {
         wait_until("the delivery", || !data(&gateway, kind, "keys").is_empty());

@@ -13,9 +13,9 @@ fn unwritable(owner: &Api, ns: &Api) {
     ns.create(object);
 }
 
-/// A Deployment that reads the object `keys`. With no kubelet, it finishes a rollout only once it is scaled to zero.
+/// A Deployment that reads the object `copy`. With no kubelet, it finishes a rollout only once it is scaled to zero.
 fn reader(ns: &Api, name: &str, reference: &str, restart: &str) {
-    let container = json!({"name": "app", "image": "app", "envFrom": [{reference: {"name": "keys"}}]});
+    let container = json!({"name": "app", "image": "app", "envFrom": [{reference: {"name": "copy"}}]});
     let labels = json!({"keywheel.dev/restart": restart});
     Workload::with_labels(ns, "Deployment", name, json!({"containers": [container]}), labels);
 }
@@ -52,13 +52,13 @@ fn a_failing_named_subscriber_holds_rotation_back_but_not_delivery_to_the_others
 fn a_failing_namespace_that_only_the_wildcard_lets_in_holds_nothing_back() {
     let ([owner, guest], _operator) = tenants();
     unwritable(&owner, &guest);
-    guest.create(placeholder(&owner, "ConfigMap", "keys"));
+    guest.create(placeholder(&owner, "ConfigMap", "copy"));
     owner.policy("auth", quick(json!({"algorithm": "ES256", "ttl": "1s", "share": {"publicKeys": ["*"]}})));
-    await_copy(&owner, &guest, "ConfigMap", "keys");
+    await_copy(&owner, &guest, "ConfigMap", "copy");
     reader(&guest, "stuck", "configMapRef", "true");
     (0..3).for_each(|_| drop(owner.rotate("auth")));
 
-    await_copy(&owner, &guest, "ConfigMap", "keys");
+    await_copy(&owner, &guest, "ConfigMap", "copy");
     wait_until("the guest's restart", || !restart_mark(&owner, "auth", &guest, "stuck").is_null());
     let degraded = owner.await_condition("auth", "Degraded");
     assert!(degraded["message"].as_str().unwrap().contains(guest.name()), "{degraded}");
@@ -87,17 +87,12 @@ fn a_key_signs_only_once_a_late_subscriber_has_had_it_for_the_whole_delay() {
 
 #[test]
 fn rotation_waits_for_a_labelled_workload_of_a_named_subscriber_to_restart() {
-    let ([owner, billing], _operator) = tenants();
-    billing.create(placeholder(&owner, "Secret", "keys"));
-    share(&owner, json!({"secret": [billing.name()]}));
-    await_copy(&owner, &billing, "Secret", "keys");
+    let (owner, billing, _operator) = with_subscriber("secret", "Secret", json!({}));
     reader(&billing, "labelled", "secretRef", "true");
     reader(&billing, "unlabelled", "secretRef", "false");
 
     // Forced, since the Deployment may be too close in age to the keys to count as having started with them.
-    let first = owner.signer("auth");
-    owner.annotate("auth", "keywheel.dev/force-rotate", "now");
-    owner.successor("auth", &first);
+    owner.force_rotation("auth");
     wait_until("the restart", || !restart_mark(&owner, "auth", &billing, "labelled").is_null());
     let signing = owner.request_rotation("auth");
     let_time_pass(&owner);

@@ -24,9 +24,8 @@ impl Scene {
     fn new() -> Self {
         let (ns, _operator) = start();
         let publish = json!({"issuer": ISSUER, "flushCaches": false, "verify": {"audiences": ["api"]}});
-        ns.policy("auth", json!({"algorithm": "RS256", "propagationDelay": "2s", "publish": publish}));
-        ns.policy("stranger", json!({"algorithm": "RS256"}));
-        ["auth", "stranger"].iter().for_each(|policy| drop(ns.ready(policy)));
+        ns.ready_policy("auth", json!({"algorithm": "RS256", "propagationDelay": "2s", "publish": publish}));
+        ns.ready_policy("stranger", json!({"algorithm": "RS256"}));
         let stranger = (keys_in(&ns.entries("stranger")["jwks.json"])[0].clone(), sign(&ns, "stranger"));
         let (first, retired) = (sign(&ns, "auth"), ns.rotate("auth").0);
         wait_until("the status", || items(&ns.ready("auth")["keys"]).len() == 3);

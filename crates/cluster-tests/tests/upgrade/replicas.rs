@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use serde_json::{Value, json};
-use testkit::{Cluster, binary, pods::specs::env_from, steps::*};
+use testkit::{Cluster, binary, pods::specs::env_from, steps::*, workload::workload_object};
 
 use crate::release::*;
 
@@ -19,13 +19,10 @@ struct Region {
 impl Region {
     fn start(release: &Release, cluster: &Cluster, flags: Vec<String>) -> Self {
         let ns = cluster.namespace_named("prod");
-        let labels = json!({"app": "app"});
-        let template = json!({"metadata": {"labels": labels}, "spec": env_from()});
-        ns.create(json!({
-            "kind": "Deployment",
-            "metadata": {"name": "app", "labels": {"keywheel.dev/restart": "true"}},
-            "spec": {"replicas": 0, "selector": {"matchLabels": labels}, "template": template},
-        }));
+        let metadata = json!({"name": "app", "labels": {"keywheel.dev/restart": "true"}});
+        let mut app = workload_object("Deployment", metadata, env_from());
+        app["spec"]["replicas"] = json!(0);
+        ns.create(app);
         Self { operator: run(&ns, &release.program, &flags), ns, flags }
     }
 

@@ -109,8 +109,7 @@ fn the_operator_gets_a_new_certificate_when_its_own_expires() {
     };
     let operator = format!("system:serviceaccount:{SYSTEM_NAMESPACE}:keywheel");
     let operator = start(&scene, "operator", status("carol", Some(Timestamp::now())), status(&operator, None));
-    scene.ns.policy("auth", json!({}));
-    scene.ns.ready("auth");
+    scene.ns.ready_policy("auth", json!({}));
     assert!(!operator.log().contains("PRIVATE KEY"));
 }
 

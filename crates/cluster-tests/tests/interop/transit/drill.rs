@@ -20,8 +20,7 @@ fn restore_elsewhere(scene: &Scene, objects: &[Value]) -> (Namespace, Operator) 
 fn a_drill_deletes_none_of_productions_keys_and_a_recovery_does_after_a_claim() {
     let scene = Scene::start(false);
     let (production, mut operator) = (&scene.ns, scene.operator().start());
-    production.policy("auth", in_transit(json!({"ttl": "1s", "maxRetention": "1s", "cleanupInterval": "1s"})));
-    production.ready("auth");
+    production.ready_policy("auth", in_transit(json!({"ttl": "1s", "maxRetention": "1s", "cleanupInterval": "1s"})));
     scene.await_same_keys("auth");
     let keys = scene.keys_in_vault("auth");
     let backup = [("Secret", "auth-keyring"), ("Secret", "auth"), (POLICY, "auth")];
@@ -49,8 +48,7 @@ fn a_drill_deletes_none_of_productions_keys_and_a_recovery_does_after_a_claim() 
 fn a_ring_that_is_rebuilt_in_its_own_cluster_needs_no_claim() {
     let scene = Scene::start(false);
     let (ns, _operator) = (&scene.ns, scene.operator().start());
-    ns.policy("auth", in_transit(json!({})));
-    ns.ready("auth");
+    ns.ready_policy("auth", in_transit(json!({})));
     ns.delete("Secret", "auth-keyring");
     ns.await_event("auth", "KeyringRecovered");
     run(ns, "revoke auth --all --yes --wait").success();

@@ -12,8 +12,7 @@ fn while_vault_is_sealed_refusing_slow_or_gone_the_policy_says_so_and_keys_still
     let log = scene.vault.process.log();
     let unseal_key = log.lines().find_map(|line| line.strip_prefix("Unseal Key: ")).unwrap().to_owned();
     scene.ns.policy("plain", quick(json!({})));
-    scene.ns.policy("auth", in_transit(json!({"ttl": "2s", "maxRetention": "2s"})));
-    scene.ns.ready("auth");
+    scene.ns.ready_policy("auth", in_transit(json!({"ttl": "2s", "maxRetention": "2s"})));
 
     let suffer = |scene: &Scene, begin: &dyn Fn(), says: &str| {
         let ns = &scene.ns;

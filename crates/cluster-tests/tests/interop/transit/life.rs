@@ -19,8 +19,7 @@ fn a_token_of_each_algorithm_verifies_in_pyjwt_and_no_secret_has_a_private_key()
     assert!(algorithms.len() >= 9);
     for algorithm in algorithms {
         let name = algorithm.to_lowercase();
-        ns.policy(&name, in_transit(json!({"algorithm": algorithm})));
-        ns.ready(&name);
+        ns.ready_policy(&name, in_transit(json!({"algorithm": algorithm})));
         let jwks = &ns.entries(&name)["jwks.json"];
         python().args(["-c", PYJWT, &scene.sign(&name), jwks, &algorithm]).run().success();
         for entries in [ns.entries(&name), ns.entries(&format!("{name}-keyring"))] {
@@ -38,8 +37,7 @@ fn a_rotation_a_revocation_and_a_move_in_either_direction_keep_the_promises() {
     fs::write(&jwt, ns.kubectl(&["-n", SYSTEM_NAMESPACE, "create", "token", "keywheel", "--audience=vault"]).success())
         .unwrap();
     let operator = scene.operator().args(&["--transit-jwt-file", jwt.to_str().unwrap()]).start();
-    ns.policy("auth", quick(json!({"algorithm": "ES256"})));
-    ns.ready("auth");
+    ns.ready_policy("auth", quick(json!({"algorithm": "ES256"})));
     let (first, mut tokens) = (ns.signer("auth"), vec![sign(ns)]);
 
     ns.edit("auth", json!({"keyStore": "Transit"}));
@@ -74,8 +72,7 @@ fn nobody_can_do_more_with_a_key_than_their_part() {
     let flags = ["--transit-addr", &vault.url, "--transit-token-file", file.to_str().unwrap()];
     let mut operator = ns.operator().args(&flags).start();
     for policy in ["auth", "other"] {
-        ns.policy(policy, in_transit(json!({})));
-        ns.ready(policy);
+        ns.ready_policy(policy, in_transit(json!({})));
     }
     let (name, keys) = (ns.entries("other")["current.transit"].clone(), scene.keys_in_vault("other"));
     for (line, body) in [

@@ -77,8 +77,7 @@ fn vault_drops_a_revoked_key_though_only_a_replica_has_an_issuer() {
 #[test]
 fn vault_drops_a_strangers_key_that_it_has_fetched() {
     let mut issuer = Issuer::start("vault", &SHORT_DURATIONS);
-    issuer.ns.policy("theirs", json!({"algorithm": "RS256", "ttl": "5s"}));
-    issuer.ns.ready("theirs");
+    issuer.ns.ready_policy("theirs", json!({"algorithm": "RS256", "ttl": "5s"}));
     let (theirs, own) = (issuer.ns.entries("theirs"), issuer.ns.entries(POLICY));
 
     // `serve` lets the key through only while the status has no thumbprints, as after a restore.
