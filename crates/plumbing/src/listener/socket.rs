@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::{
-    activity::{Dismissal, Phase},
+    activity::{ConnectionState, Dismissal},
     crowd::Seat,
 };
 
@@ -34,7 +34,7 @@ impl Socket<'_> {
     fn record_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         let mut state = self.seat.activity.state.lock();
         match (&written, state.dismissal) {
-            (Poll::Ready(Ok(_)), _) => state.advance(Phase::InRequest),
+            (Poll::Ready(Ok(_)), _) => state.advance(ConnectionState::InRequest),
             (Poll::Pending, Some(dismissal)) if dismissal != Dismissal::Busy => return dismissed(),
             _ => {}
         }
@@ -60,8 +60,8 @@ impl AsyncRead for Socket<'_> {
         match (&read, state.dismissal) {
             (Poll::Ready(_), _) => {
                 state.received += space - buffer.remaining();
-                if state.phase != Phase::InRequest {
-                    state.advance(Phase::InRequest);
+                if state.phase != ConnectionState::InRequest {
+                    state.advance(ConnectionState::InRequest);
                 }
             }
             (Poll::Pending, Some(Dismissal::Large)) => return dismissed(),
