@@ -26,13 +26,13 @@ mutant() {
   fi
 }
 
-mutant "promoting early" simulation::no_valid_token 'is refused with write' crates/ring/src/rotation.rs \
-  'self.has_propagated(next) &&' 'next.serial > 0 &&'
-mutant "retention from creation" model::any_one_fault 'not true that no valid token is refused' crates/ring/src/key.rs \
+mutant "promoting early" simulation::no_valid_token 'is refused with write' crates/ring/src/planning/rotation.rs \
+  'self.has_propagated(next) && delivery' 'next.serial > 0 && delivery'
+mutant "retention from creation" model::any_one_fault 'not true that no valid token is refused' crates/ring/src/keys/key.rs \
   'self.last_signs_at(settings)? +' 'self.last_signs_at(settings).and(Some(self.created_at))? +'
 mutant "publishing before storing" model::any_one_fault 'not true that no key is delivered before' crates/engine/src/reconciler/mod.rs \
   'self.generated_keys.clear();' \
-  'let early = self.observed.writes(Stage::OwnOutputs, step.state.as_ref(), self.started);
+  'let early = self.observed.writes(Stage::OwnOutputs, step.state.as_deref(), self.started);
    if !early.is_empty() { return (Phase::Store(step), early); }
    self.generated_keys.clear();'
 mutant "an unconditional write" model::two_operators 'not true that' crates/engine/src/output/update.rs \
@@ -40,16 +40,16 @@ mutant "an unconditional write" model::two_operators 'not true that' crates/engi
   'let differs = self.object.as_ref() != Some(&object);
    object.metadata.resource_version = "*".into();
    differs.then_some(object)'
-mutant "a cap on holds" model::a_secret_that_cannot 'not true that no valid token is refused' crates/ring/src/key.rs \
+mutant "a cap on holds" model::a_secret_that_cannot 'not true that no valid token is refused' crates/ring/src/keys/key.rs \
   'settings.max_hold?' 'settings.max_retention'
-mutant "promoting past a pod" model::a_pod_that_reads_once 'not true that no valid token is refused' crates/ring/src/rotation.rs \
+mutant "promoting past a pod" model::a_pod_that_reads_once 'not true that no valid token is refused' crates/ring/src/planning/rotation.rs \
   ' && !delivery.pods_lack.contains(&next.kid)' ''
 mutant "overwriting a newer copy" model::a_lost_namespace 'not true that' crates/engine/src/identity/conflict.rs \
   '(is_same_ring && !is_ahead)' 'is_same_ring'
-mutant "not naming a stale pod" model::a_pod_that_reads_once 'not true that a broken promise' crates/engine/src/holders.rs \
+mutant "not naming a stale pod" model::a_pod_that_reads_once 'not true that a broken promise' crates/engine/src/reporting/holders.rs \
   '.take(MAX_FINDINGS)' '.take(0)'
-mutant "signing under a second kid at once" model::a_verifier_that 'not true that no valid token is refused' crates/ring/src/flush.rs \
-  '|name| self.may_sign(name)' '|name| name.serial > 0'
-mutant "no second kid after an expiry" model::a_verifier_that 'not true that no verifier keeps' crates/ring/src/expiry.rs \
+mutant "signing under a second kid at once" model::a_verifier_that 'not true that no valid token is refused' crates/ring/src/planning/flush.rs \
+  'self.may_sign(name) && self.name_is_ready(name)' 'name.serial > 0'
+mutant "no second kid after an expiry" model::a_verifier_that 'not true that no verifier keeps' crates/ring/src/planning/expiry.rs \
   'self.flush_expired(&key);' ''
 exit $status
