@@ -4,7 +4,9 @@ use testkit::{Run, repository};
 
 fn tree(flags: &[&str]) -> Vec<String> {
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["tree", "--locked", "--edges", "normal,build", "--prefix", "none"]).current_dir(repository(""));
+    cargo
+        .args(["tree", "--locked", "--package=keywheel", "--edges", "normal,build", "--prefix", "none"])
+        .current_dir(repository(""));
     cargo.args(flags).run().success().lines().filter_map(|line| line.split(' ').next()).map(Into::into).collect()
 }
 

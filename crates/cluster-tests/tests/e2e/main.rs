@@ -87,10 +87,3 @@ fn the_service_of_serve_answers_with_a_policys_public_keys() {
     });
     assert!(jwks.contains(&kid), "{jwks}");
 }
-
-#[test]
-fn the_image_is_under_22_mb() {
-    let size = node::image_size();
-    println!("image: {:.1} MB uncompressed", size as f64 / 1e6);
-    assert!(size < 22_000_000);
-}

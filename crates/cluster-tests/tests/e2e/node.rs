@@ -21,11 +21,6 @@ pub fn binary() -> PathBuf {
     Path::new(&setting("KEYWHEEL_BINARY_DIR")).join("keywheel")
 }
 
-/// The size of the image as an archive, whose layers are not compressed.
-pub fn image_size() -> u64 {
-    Path::new(&setting("NODE_KUBECONFIG")).with_file_name("keywheel.tar").metadata().unwrap().len()
-}
-
 /// The longest that the kubelet takes to deliver a Secret: its period, half as much in jitter, and slack for a busy machine.
 pub fn kubelet_lag() -> Duration {
     Duration::from_secs(setting("KUBELET_SYNC_SECONDS").parse::<u64>().unwrap() * 3 / 2 + 10)

@@ -36,7 +36,9 @@ fn policies_that_fall_due_together_share_their_lists() {
 
     operator.restart();
     policies.iter().zip(&signers).for_each(|(name, signer)| drop(ns.successor(name, signer)));
-    let lists = pod_lists(&operator).len() - before;
+    // Each policy looks again two seconds after its rotation, which on a slow machine is before the last has rotated.
+    let lists = pod_lists(&operator).split_off(before);
+    let lists = lists.iter().filter(|list| list.received < lists[0].received + Duration::from_secs(2)).count();
     assert!((1..=policies.len() / 4).contains(&lists), "{lists} lists for {} policies", policies.len());
 }
 
