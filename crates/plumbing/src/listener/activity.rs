@@ -7,7 +7,7 @@ use futures::task::AtomicWaker;
 use crate::Shared;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum ConnectionState {
+pub enum RequestPhase {
     /// The client has yet to begin its first request.
     Opened,
     /// The client is in the middle of a TLS handshake or a request, or has yet to read a reply.
@@ -31,7 +31,7 @@ pub enum Dismissal {
 
 #[derive(Clone, Copy)]
 pub struct ConnectionState {
-    pub phase: ConnectionState,
+    pub phase: RequestPhase,
     /// Since when it has been the client's turn: the start of the request, or the server's last write. More bytes of
     /// one request do not move this, so a trickle counts as slow.
     pub since: Instant,
@@ -46,7 +46,7 @@ pub struct ConnectionState {
 
 impl ConnectionState {
     /// Starts a new turn for the client. It was dismissed for what it did in the last one, so it may now stay.
-    pub fn advance(&mut self, phase: ConnectionState) {
+    pub fn advance(&mut self, phase: RequestPhase) {
         (self.phase, self.since) = (phase, Instant::now());
         self.dismissal.take_if(|dismissal| *dismissal != Dismissal::Busy);
     }
@@ -63,7 +63,7 @@ impl Activity {
     pub fn new() -> Self {
         let opened = Instant::now();
         let state = ConnectionState {
-            phase: ConnectionState::Opened,
+            phase: RequestPhase::Opened,
             since: opened,
             received: 0,
             buffer_space: 0,

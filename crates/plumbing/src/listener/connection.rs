@@ -28,7 +28,7 @@ use tower::ServiceExt;
 
 use super::{
     Routes,
-    activity::{ConnectionState, Dismissal},
+    activity::{ConnectionState, Dismissal, RequestPhase},
     crowd::Seat,
     socket::Socket,
 };
@@ -60,7 +60,7 @@ pub async fn serve_tls(stream: TcpStream, acceptor: TlsAcceptor, seat: Seat, rou
             let mut state = seat.activity.state.lock();
             if finished.is_ready() {
                 state.received = 0;
-                state.advance(ConnectionState::Opened);
+                state.advance(RequestPhase::Opened);
             }
             let held = buffered(&state);
             seat.hold(&mut state, held);
@@ -115,9 +115,9 @@ async fn answer(
             stream.unparsed = Bytes::copy_from_slice(&parts.read_buf);
             progress.read.store(0, Relaxed);
             state.phase = match (stream.unparsed.len() + state.received, progress.has_had_request.load(Relaxed)) {
-                (0, true) => ConnectionState::Idle,
-                (0, false) => ConnectionState::Opened,
-                _ => ConnectionState::InRequest,
+                (0, true) => RequestPhase::Idle,
+                (0, false) => RequestPhase::Opened,
+                _ => RequestPhase::InRequest,
             };
             stream.unparsed.len().max(buffered(&state))
         } else {

@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use super::{
-    activity::{Activity, ConnectionState, Dismissal},
+    activity::{Activity, ConnectionState, Dismissal, RequestPhase},
     limits::{FAIR_SHARE_BYTES, Limits},
 };
 use crate::Shared;
@@ -140,9 +140,9 @@ impl Crowd {
         let is_stopping = self.is_stopping.load(Relaxed);
         for seen in all.iter_mut().filter(|seen| seen.stays()) {
             let allowed = match seen.state.phase {
-                ConnectionState::Opened | ConnectionState::Idle if is_stopping => Duration::ZERO,
-                ConnectionState::Opened | ConnectionState::InRequest => self.limits.request,
-                ConnectionState::Idle => self.limits.idle,
+                RequestPhase::Opened | RequestPhase::Idle if is_stopping => Duration::ZERO,
+                RequestPhase::Opened | RequestPhase::InRequest => self.limits.request,
+                RequestPhase::Idle => self.limits.idle,
             };
             if seen.waited >= allowed {
                 seen.dismiss(Dismissal::Timeout);
@@ -176,7 +176,7 @@ fn dismiss_excess(all: &mut [Seen], limits: Limits) {
     let slow_after = if is_full { SLOW_AFTER_IF_FULL } else { SLOW_AFTER };
     let staying: Vec<_> = all.iter_mut().filter(|seen| seen.stays()).collect();
     let excess = staying.len().saturating_sub(limits.connections);
-    let is_in_request = |seen: &Seen| seen.state.phase == ConnectionState::InRequest;
+    let is_in_request = |seen: &Seen| seen.state.phase == RequestPhase::InRequest;
     let (mut stalled, mut active): (Vec<_>, Vec<_>) =
         staying.into_iter().partition(|seen| seen.waited >= if is_in_request(seen) { slow_after } else { IDLE_AFTER });
 

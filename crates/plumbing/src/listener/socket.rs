@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::{
-    activity::{ConnectionState, Dismissal},
+    activity::{Dismissal, RequestPhase},
     crowd::Seat,
 };
 
@@ -34,7 +34,7 @@ impl Socket<'_> {
     fn record_write(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         let mut state = self.seat.activity.state.lock();
         match (&written, state.dismissal) {
-            (Poll::Ready(Ok(_)), _) => state.advance(ConnectionState::InRequest),
+            (Poll::Ready(Ok(_)), _) => state.advance(RequestPhase::InRequest),
             (Poll::Pending, Some(dismissal)) if dismissal != Dismissal::Busy => return dismissed(),
             _ => {}
         }
@@ -60,8 +60,8 @@ impl AsyncRead for Socket<'_> {
         match (&read, state.dismissal) {
             (Poll::Ready(_), _) => {
                 state.received += space - buffer.remaining();
-                if state.phase != ConnectionState::InRequest {
-                    state.advance(ConnectionState::InRequest);
+                if state.phase != RequestPhase::InRequest {
+                    state.advance(RequestPhase::InRequest);
                 }
             }
             (Poll::Pending, Some(Dismissal::Large)) => return dismissed(),
