@@ -160,7 +160,7 @@ pub enum DeletionPolicy {
 }
 
 /// When to rotate.
-#[serde_with::skip_serializing_none]
+#[serde_with::apply(Option => #[serde(default, skip_serializing_if = "Option::is_none")])]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Rotation {
@@ -228,7 +228,7 @@ pub struct Import {
 }
 
 /// One entry of the Secret to import from.
-#[serde_with::skip_serializing_none]
+#[serde_with::apply(Option => #[serde(default, skip_serializing_if = "Option::is_none")])]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ImportEntry {
     /// The entry's name. It holds HMAC text, or keys as PEM, DER, a JWK, a JWKS or an array of JWKs.
@@ -265,7 +265,7 @@ pub struct SecretOutput {
 }
 
 /// Where the public keys are published.
-#[serde_with::skip_serializing_none]
+#[serde_with::apply(Option => #[serde(default, skip_serializing_if = "Option::is_none")])]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Publish {
