@@ -33,17 +33,24 @@ fn a_replica_has_its_own_outputs_takes_no_requests_and_makes_no_writes_while_idl
     replica.ns.edit("auth", json!({"publish": {"issuer": "https://keys.example.com"}}));
     assert_says(&replica.ns.because("auth", "Stalled", "InvalidSpec"), &["spec.propagationDelay", "which is 1s"]);
     replica.ns.edit("auth", json!({"propagationDelay": "1s"}));
+    let placeholder = owner.ns.cluster().in_namespace(&owner.door(1).name);
+    wait_until("the replica to ask for flushes", || {
+        let annotations = placeholder.get("Secret", "auth").unwrap()["metadata"]["annotations"].take();
+        parse(annotations["keywheel.dev/acknowledged"].as_str().unwrap())["flush"] == true
+    });
+    let signing_key = replica.ns.entries("auth")["current.pub"].clone();
 
     assert_says(&run(&replica.ns, "rotate auth").failure(), &["is a replica", "owner's cluster"]);
     replica.ns.annotate("auth", FORCE_ROTATE, "1");
     replica.ns.edit("auth", json!({"revoke": [{"kid": old}]}));
     assert_says(&replica.ns.because("auth", "Degraded", "RequestIgnored"), &[&old, "still accepted"]);
     run(&owner.ns, &format!("revoke auth {old} --yes --wait")).success();
-    assert!(!replica.ns.accepts("auth", &old) && replica.ns.signer("auth") == new);
+    assert!(!replica.ns.accepts("auth", &old) && replica.ns.entries("auth")["current.pub"] == signing_key);
 
+    // The revocation brings a second kid, and nothing is idle until that signs.
+    owner.ns.successor("auth", &new);
     owner.await_in_step(&[&replica]);
     wait_past(now() + 3);
-    let placeholder = owner.ns.cluster().in_namespace(&owner.door(1).name);
     let before = (owner.operator.writes().len(), replica.operator.writes().len(), placeholder.version("auth"));
     replica.operator.restart();
     wait_past(now() + 3);
