@@ -1,7 +1,7 @@
 //! What a replica tells its owner.
 //!
-//! The owner believes it only as a reason to wait or to go on. No key is added, removed or revoked because of it, and the
-//! only kids of it that are shown are the owner's own.
+//! The owner believes it only as a reason to wait, to go on, or to flush verifiers' caches. No key is taken in or revoked
+//! because of it, and the only kids of it that are shown are the owner's own.
 
 use std::collections::BTreeSet;
 
@@ -29,6 +29,8 @@ pub struct Acknowledgement {
     pub reached_signers: bool,
     /// It has verifiers that fetch its keys by URL, and wants them flushed.
     pub flush: bool,
+    /// The last version of its published ConfigMap that had a stranger's key, which those verifiers may have fetched.
+    pub tainted: Option<String>,
     /// Some of its apps have a fixed number of places for keys, and so none for a second kid.
     pub fixed_slots: bool,
     /// The kids that all of its outputs have.

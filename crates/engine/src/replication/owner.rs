@@ -71,6 +71,7 @@ impl Observed {
             };
             delivery.reached_signers &= is_current && (answer.delivered || answer.reached_signers);
             delivery.replica_flushes |= answer.flush;
+            delivery.tainted_at_replicas.extend(answer.tainted.map(|version| format!("{} {version}", placeholder.id)));
             delivery.has_fixed_slots |= answer.fixed_slots;
             delivery.complete &= is_current && answer.delivered;
             let kids = ring.accepted_kids();

@@ -171,6 +171,7 @@ impl Observed {
         let wishes = (self.policy.validated.asks_for_flushes(), self.has_fixed_slots(ring));
         let is_settled = |sent: Acknowledgement| {
             (&sent.by, &sent.snapshot, (sent.flush, sent.fixed_slots)) == (&by, &snapshot.digest, wishes)
+                && sent.tainted == tainted_version(ring)
                 && sent.is_settled()
                 && sent.extra == 0
                 && sent.revoked.is_empty()
@@ -207,6 +208,7 @@ impl Observed {
             delivered: delivery.complete && delivery.pods_known && ring.is_in_step(),
             reached_signers: delivery.reached_signers && delivery.signers_known && ring.is_in_step(),
             flush: self.policy.validated.asks_for_flushes(),
+            tainted: tainted_version(ring),
             fixed_slots: delivery.has_fixed_slots,
             kids: own().map(|key| key.kid().to_owned()).filter(|kid| !delivery.missing_kids.contains(kid)).collect(),
             signers: signers.filter(|kid| ring.accepts(kid)).map(str::to_owned).collect(),
@@ -234,4 +236,8 @@ impl Observed {
             self.policy.id.path()
         )))
     }
+}
+
+fn tainted_version(ring: &Ring) -> Option<String> {
+    ring.replica()?.tainted.clone()
 }

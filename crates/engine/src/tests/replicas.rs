@@ -19,6 +19,8 @@ pub struct Region {
     pub store: MemoryStore,
     /// The placeholder that the other region reads while this one is the owner.
     pub placeholder: Option<Object>,
+    /// The ConfigMap of `spec.publish`, if that has an issuer.
+    pub published: Option<Object>,
     pub view: OwnerView,
     /// The acknowledgement that has yet to be sent.
     pub answer: Option<String>,
@@ -58,6 +60,10 @@ impl Region {
             }
             None => {}
         }
+        if observed.policy.validated.serves_keys() {
+            let id = observed.policy.id.beside(Kind::ConfigMap, "auth-jwks");
+            observed.outputs.others.push(Output::new(&observed.policy, id, Role::Published, self.published.clone()));
+        }
         let mut generate = |kind: KeyKind| {
             if !kind.algorithm.is_hmac() {
                 return kind.generate();
@@ -73,6 +79,9 @@ impl Region {
                 let response = match action {
                     Action::WriteOutput(id, object) if id == placeholder_id() => {
                         Response::OutputWritten(id, write(&mut self.placeholder, object, now))
+                    }
+                    Action::WriteOutput(id, object) if id.kind == Kind::ConfigMap => {
+                        Response::OutputWritten(id, write(&mut self.published, object, now))
                     }
                     action => self.store.apply(action, now, &mut generate),
                 };
@@ -220,6 +229,32 @@ fn a_replica_signs_under_each_new_kid_that_flushes_its_owners_verifiers() {
     }
     let ring = replica.reconcile(now, false).unwrap().state.unwrap().ring;
     assert!(ring.history().iter().filter(|record| record.action == Reason::KeyRenamed).count() > 2);
+}
+
+#[test]
+fn a_strangers_key_in_a_replicas_config_map_brings_one_flush() {
+    let (mut owner, mut replica) = pair(json!({"algorithm": "EdDSA", "rotation": {"interval": "30d"}}));
+    replica.spec["publish"] = json!({"issuer": "https://eu.example.com"});
+    owner.settle(&mut replica, at(HOUR));
+    let (known, mut published) = (replica.kids(), replica.published.clone().unwrap());
+    let mut jwks: Value = serde_json::from_slice(published.entry(entry::JWKS).unwrap().expose()).unwrap();
+    jwks["keys"][1]["kid"] = json!("stranger");
+    published.set_entry(entry::JWKS, &jwks.to_string().into());
+    replica.published = Some(published.into_stored(at(2 * HOUR)));
+
+    for hour in 2..8 {
+        owner.settle(&mut replica, at(hour * HOUR));
+    }
+    assert!(!kids_of(replica.published.as_ref()).contains(&"stranger".into()));
+    assert!(!known.contains(&replica.signer().unwrap()), "a verifier meets no new kid, so it keeps the stranger's key");
+
+    // A rotation ends the flush, and the replica's standing report must not start another.
+    owner.spec["rotation"]["trigger"] = json!("now");
+    let steps = (8..14).map(|hour| owner.settle(&mut replica, at(hour * HOUR)));
+    let [step, _] = steps.collect::<Vec<_>>().pop().unwrap();
+    let history = step.state.unwrap().ring.into_history();
+    let count = |action| history.iter().filter(|record| record.action == action).count();
+    assert_eq!([Reason::KidStaged, Reason::KeyRotated].map(count), [1, 1]);
 }
 
 #[test]

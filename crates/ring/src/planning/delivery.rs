@@ -46,6 +46,8 @@ pub struct Delivery {
     pub replica_flushes: bool,
     /// The version of the published ConfigMap, if a stranger's key is in that.
     pub tainted_version: Option<String>,
+    /// Names each replica's last such version. A replica goes on reporting it after the repair.
+    pub tainted_at_replicas: Vec<String>,
     /// The kids that the status has yet to vouch for, and since when that is known. `serve` leaves those out.
     pub unreported: Option<(BTreeSet<String>, UnixTime)>,
     /// Rotation waits for a consumer that gets only the public keys.

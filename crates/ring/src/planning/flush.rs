@@ -117,6 +117,9 @@ impl Planner<'_> {
 
     /// Starts a flush if verifiers may have fetched a stranger's key, once for each version of the set that has one.
     pub fn flush_strangers(&mut self) {
+        if self.ring.handled.record_flushed_for(&self.inputs.delivery.tainted_at_replicas) {
+            self.start_urgent_flush();
+        }
         let found = &self.inputs.delivery.tainted_version;
         if found.is_some() && self.ring.flush.as_ref().is_none_or(|flush| flush.tainted != *found) {
             self.start_urgent_flush();

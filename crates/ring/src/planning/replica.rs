@@ -28,6 +28,9 @@ pub struct Replica {
     pub kids: BTreeSet<String>,
     /// Those of them whose retention has not started, since some region may still sign with them.
     pub held: BTreeSet<String>,
+    /// The last version of its own published ConfigMap that had a stranger's key. Only the owner can flush for that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tainted: Option<String>,
 }
 
 impl Replica {
@@ -38,6 +41,7 @@ impl Replica {
             signer: owner.current_kid(),
             kids: kids(|_| true).collect(),
             held: kids(|key| !key.retirement.is_some_and(Retirement::is_confirmed)).collect(),
+            tainted: None,
         }
     }
 }
@@ -60,7 +64,8 @@ pub(crate) fn replicate(ring: Option<Ring>, inputs: Inputs) -> Plan {
     ring.handled.mark_all_handled(inputs.spec);
     // An owner that has just become a replica holds what it held, until its own owner says otherwise.
     let before = ring.replica.take().unwrap_or_else(|| Replica { owner: String::new(), ..Replica::of(&ring) });
-    let replica = inputs.owner.map_or_else(|| before.clone(), Replica::of);
+    let tainted = inputs.delivery.tainted_version.clone().or(before.tainted.clone());
+    let replica = Replica { tainted, ..inputs.owner.map_or_else(|| before.clone(), Replica::of) };
     (ring.pending, ring.flush, ring.next_is_owed) = (None, None, false);
 
     let mut delivery = inputs.delivery.clone();

@@ -30,6 +30,8 @@ pub struct HandledRequests {
     revoke_all: Vec<String>,
     /// The names of the conflicts that a person has answered.
     resolved: Vec<String>,
+    /// The replicas' reports of a stranger's key for which a flush has been started.
+    flushed_for: Vec<String>,
     requested_by: Option<String>,
     reason: Option<String>,
     pub(crate) suspend: bool,
@@ -70,6 +72,11 @@ impl HandledRequests {
         for name in conflicts {
             insert_value(&mut self.resolved, Some(name));
         }
+    }
+
+    /// Returns whether any of these reports of a stranger's key is new.
+    pub fn record_flushed_for(&mut self, reports: &[String]) -> bool {
+        reports.iter().filter(|report| insert_value(&mut self.flushed_for, Some(report))).count() > 0
     }
 
     /// The fingerprint of the key that an import gave this kid to.
