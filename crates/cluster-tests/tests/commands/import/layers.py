@@ -71,5 +71,5 @@ BINARY_ENCODINGS = {
 ENCODINGS = BINARY_ENCODINGS | {
     "bom": text_encoding("utf-8", b"\xef\xbb\xbf"),
     "utf-16le": text_encoding("utf-16-le", b"\xff\xfe"),
-    "utf-16be": text_encoding("utf-16-be", b""),
+    "utf-16be": text_encoding("utf-16-be", b"\xfe\xff"),
 }
