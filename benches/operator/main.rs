@@ -1,6 +1,6 @@
 //! The release binary on a real API server, beside a bare client. It prints a Markdown table.
 //!
-//! Arguments pick parts: `ring`, `writes`, `thousand`, `ten-thousand`, `revocation`, `crowd`, `shard`,
+//! Arguments pick parts: `ring`, `writes`, `thousand`, `five-thousand`, `ten-thousand`, `revocation`, `crowd`, `shard`,
 //! `replicas`. With none, all run.
 //! If `BASELINE` names another keywheel binary, there is one more part, `baseline`, which compares this build with it.
 
@@ -18,10 +18,11 @@ mod usage;
 
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let parts: [(&str, fn()); 9] = [
+    let parts: [(&str, fn()); 10] = [
         ("ring", ring_cost::run),
         ("writes", deadlines::writes),
         ("thousand", scale::thousand),
+        ("five-thousand", scale::five_thousand),
         ("ten-thousand", scale::ten_thousand),
         ("revocation", deadlines::revocation),
         ("crowd", crowd::run),

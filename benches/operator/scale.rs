@@ -96,14 +96,18 @@ pub fn thousand() {
     let floors = CONCURRENCIES.map(|at_once| (sample.floor(1_000, at_once), at_once));
     let (floor, at_once) = floors.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).unwrap();
     compare(1_000, seconds, floor, *BEST.get_or_init(|| at_once));
-    // One run is short enough for chance to move it by a tenth, so the two take more turns.
-    let mut ratios = vec![seconds / floor];
-    for _ in 1..ROUNDS {
-        let seconds = Fleet::create(1_000).seconds;
-        ratios.push(seconds / sample.floor(1_000, at_once));
-    }
-    let [least, median, most] = quantiles(ratios, [0.0, 0.5, 1.0]);
-    row("1000 new policies against the floor", format!("{median:.2} ({least:.2} to {most:.2} in {ROUNDS} rounds)"));
+}
+
+/// One round is short enough for chance to move it by a tenth, so the operator and the floor take several turns.
+pub fn five_thousand() {
+    let ratio = |_| {
+        let fleet = Fleet::create(5_000);
+        let (sample, seconds) = (Sample::of(&fleet.namespace), fleet.seconds);
+        drop(fleet);
+        seconds / sample.floor(5_000, *BEST.get_or_init(|| 32))
+    };
+    let [least, median, most] = quantiles((0..ROUNDS).map(ratio), [0.0, 0.5, 1.0]);
+    row("5000 new policies against the floor", format!("{median:.2} ({least:.2} to {most:.2} in {ROUNDS} rounds)"));
 }
 
 pub fn ten_thousand() {
