@@ -37,8 +37,6 @@ use self::{
 /// Runs until a signal, or until the Lease is lost.
 pub fn run(connection: &Connection, options: Options) -> Result<()> {
     options.logging.start();
-    // By default the allocator keeps freed memory for a second, which adds 2 MiB to the peak while pods are being listed.
-    mimalloc::option_set(mimalloc::sys::mi_option_purge_delay, 0);
     // Most of the work is waiting for the API server, which one thread does with the least CPU time and memory.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(serve(connection, options));
