@@ -169,13 +169,13 @@ impl Nginx {
         let address = free_address();
         let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|it| format!("{it}_temp_path {it};"));
         let config = format!(
-            "daemon off; pid nginx.pid; worker_processes auto;
-             events {{}}
+            "daemon off; pid nginx.pid; worker_processes auto; worker_rlimit_nofile 16000;
+             events {{ worker_connections 16000; }}
              http {{
                {}
                access_log off; open_file_cache max=16; keepalive_requests 1000000000; default_type application/json;
                server {{
-                 listen {address} reuseport; root www;
+                 listen {address} reuseport backlog=16000; root www;
                  add_header Cache-Control 'public, max-age=30'; add_header Access-Control-Allow-Origin *;
                }}
              }}",
