@@ -189,7 +189,8 @@ const WITH_VERIFIERS: &[Request] = &[Request::Rotate, Request::Revoke, Request::
 #[test]
 fn a_verifier_that_never_refreshes_beside_one_whose_cache_expires() {
     let (publishing, milestones) = (Some(Publishing::Flushed), &[Milestone::Expired, Milestone::Renamed]);
-    Scenario { publishing, milestones, ..Scenario::new((2, WITH_VERIFIERS), (0, &[]), 5) }.check();
+    // A key expires in the third tick, and its flush may take six more.
+    Scenario { publishing, milestones, ..Scenario::new((2, WITH_VERIFIERS), (0, &[]), 9) }.check();
 }
 
 #[test]

@@ -54,8 +54,8 @@ impl Verifiers {
         let is_dead = |kid: &&Arc<str>| published.iter().all(|other| key_of(other) != key_of(kid));
         let dead = self.lazy.iter().chain(&self.expiring).filter(is_dead);
         self.dead_since = dead.map(|kid| (kid.clone(), *self.dead_since.get(kid).unwrap_or(&cluster.time))).collect();
-        // The kid for an expiry waits for three times as long as that for a revocation.
-        let limit = |kid: &Arc<str>| if judge.is_revoked(kid) { 2 * TICK } else { 4 * TICK };
+        // A new kid waits one tick after a revocation and three after an expiry, and a rotation can start that wait again.
+        let limit = |kid: &Arc<str>| if judge.is_revoked(kid) { 2 * TICK } else { 6 * TICK };
         let is_in_time = self.dead_since.iter().all(|(kid, since)| cluster.time < since + limit(kid));
         judge.fail_unless(is_in_time, Breach::DeadKeyCached);
     }
