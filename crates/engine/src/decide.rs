@@ -281,7 +281,7 @@ impl Observed {
         }
         let names = status.keys.iter().flat_map(KeyStatus::names).filter(|name| name.state != KeyState::Expired);
         let reported: BTreeSet<String> = names.map(|name| name.kid).collect();
-        Some(ring.accepted().map(|(_, key)| key.kid().to_owned()).filter(|kid| !reported.contains(kid)).collect())
+        Some(ring.accepted_kids().map(str::to_owned).filter(|kid| !reported.contains(kid)).collect())
     }
 
     /// Whether the status or an output shows that the policy has had keys before.

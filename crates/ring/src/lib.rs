@@ -212,12 +212,12 @@ impl Ring {
     }
 
     pub fn accepts(&self, kid: &str) -> bool {
-        self.accepted().any(|(_, key)| key.kid == kid)
+        self.accepted_keys().any(|key| key.kid == kid)
     }
 
     /// How many keys are accepted. A key counts once, however many kids it has.
     pub fn accepted_count(&self) -> usize {
-        self.accepted().map(|(_, key)| key.serial).collect::<BTreeSet<_>>().len()
+        self.accepted_keys().map(|key| key.serial).collect::<BTreeSet<_>>().len()
     }
 
     fn has_room(&self) -> bool {

@@ -20,7 +20,7 @@ impl Reconciler {
             times.map(UnixTime::timestamp).filter(|at| *at > self.started).min()
         };
         let limit = match self.phase {
-            Phase::AwaitPods => next(&mut ring.accepted().filter_map(|(_, key)| key.revoked_at())),
+            Phase::AwaitPods => next(&mut ring.accepted_keys().filter_map(|key| key.revoked_at())),
             Phase::Deliver { done: Some(Stage::NamedSubscribers | Stage::AwaitedRestarts), .. } => {
                 let ending = ring.accepted().filter(|(_, key)| {
                     key.revoked_at().is_some() || key.retirement().is_some_and(Retirement::is_confirmed)

@@ -98,7 +98,7 @@ fn standard_entries(ring: &Ring) -> Result<Entries, KeyError> {
 }
 
 fn jwks(ring: &Ring) -> Jwks {
-    Jwks { keys: ring.accepted().map(|(_, key)| verifying_jwk(key)).collect() }
+    Jwks { keys: ring.accepted_keys().map(verifying_jwk).collect() }
 }
 
 fn signing_jwk(key: &Key) -> Jwk {

@@ -110,7 +110,7 @@ impl<'a> Templates<'a> {
     fn would_list_public_key_as_secret(&self, text: &str) -> bool {
         let ring = self.ring;
         ring.current().is_some_and(|key| key.algorithm().is_hmac())
-            && ring.accepted().any(|(_, key)| !key.algorithm().is_hmac())
+            && ring.accepted_keys().any(|key| !key.algorithm().is_hmac())
             && Probe::of(text, ring.settings().max_keys).lists_bare_text()
     }
 }

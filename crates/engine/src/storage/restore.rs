@@ -37,7 +37,7 @@ impl Observed {
             Some(_) => None,
         };
         let dead: Vec<_> =
-            ring.accepted().filter_map(|(_, key)| Some((key.kid().to_owned(), dead_at(key.kid())?))).collect();
+            ring.accepted_keys().filter_map(|key| Some((key.kid().to_owned(), dead_at(key.kid())?))).collect();
         dead.iter().for_each(|(kid, at)| ring.revoke(kid, *at, now));
 
         let mut records = 0;

@@ -124,7 +124,7 @@ impl Ring {
     /// The bytes that the entry `name` was found with, unless its keys have changed since.
     pub fn as_found(&self, name: &str) -> Option<&SecretBytes> {
         let (entry, found) = (self.adopted.get(name)?, self.kept.get(name)?.as_found.as_ref()?);
-        let is_accepted = |serial: &u64| self.accepted().any(|(_, key)| key.serial == *serial);
+        let is_accepted = |serial: &u64| self.accepted_keys().any(|key| key.serial == *serial);
         (found.holds.iter().all(is_accepted) && found.shows == self.digest_of_keys(entry)).then_some(&found.bytes.0)
     }
 
@@ -209,7 +209,7 @@ impl Ring {
             };
             let is_right = |holds: &Vec<u64>| match &holds[..] {
                 // It has been blank since the import, if no key has been made since.
-                [] => entry.slot == EntrySlot::Secondary && self.accepted().all(|(_, key)| key.imported),
+                [] => entry.slot == EntrySlot::Secondary && self.accepted_keys().all(|key| key.imported),
                 holds => holds.iter().collect::<HashSet<_>>() == shown.iter().map(|(_, key)| &key.serial).collect(),
             };
             let holds = keys.and_then(|keys: Vec<Material>| self.serials_of(&keys)).filter(is_right);

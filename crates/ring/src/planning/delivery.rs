@@ -76,7 +76,7 @@ impl Delivery {
     /// Records that consumers may have seen an output with none of the ring's keys.
     pub fn mark_all_missing(&mut self, ring: &Ring) {
         self.complete = false;
-        self.missing_kids.extend(ring.accepted().map(|(_, key)| key.kid.clone()));
+        self.missing_kids.extend(ring.accepted_kids().map(str::to_owned));
     }
 }
 

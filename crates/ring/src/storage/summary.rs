@@ -115,7 +115,7 @@ impl Summary {
             former: ring.former_kids.clone(),
             flush: ring.flush.clone(),
             replica: ring.replica.clone().map(|replica| (replica, ring.settings)),
-            transit: ring.accepted().filter_map(|(_, key)| Some((key.serial, key.transit.clone()?))).collect(),
+            transit: ring.accepted_keys().filter_map(|key| Some((key.serial, key.transit.clone()?))).collect(),
         }
     }
 
